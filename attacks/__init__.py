@@ -1,0 +1,5 @@
+"""The attack library."""
+
+from attacks.waveforms import Bias, Ramp
+
+__all__ = ["Bias", "Ramp"]

@@ -1,0 +1,1 @@
+"""The command line, its Hydra configs, and the report."""

@@ -1,0 +1,68 @@
+"""Monte Carlo studies of attack detection on hybrid control systems.
+
+The public API is what `__all__` lists here and in `testbed.model`, `testbed.detectors`, `plants` and
+`attacks`. Names load on first use, so that the command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from testbed.errors import ConfigError, NotApplicable, TestbedError
+
+if TYPE_CHECKING:
+    from testbed.engine.attack import Attack, Intruder
+    from testbed.engine.batch import Batch
+    from testbed.engine.detector import Detector, Monitor, Verdict
+    from testbed.engine.discrete import DiscreteSimulation
+    from testbed.engine.events import Events
+    from testbed.engine.observation import Observation
+    from testbed.engine.plant import Controller, Panel, Plant, Simulation
+    from testbed.study.results import Results, load
+    from testbed.study.study import Study
+
+__all__ = [
+    "Attack",
+    "Batch",
+    "ConfigError",
+    "Controller",
+    "Detector",
+    "DiscreteSimulation",
+    "Events",
+    "Intruder",
+    "Monitor",
+    "NotApplicable",
+    "Observation",
+    "Panel",
+    "Plant",
+    "Results",
+    "Simulation",
+    "Study",
+    "TestbedError",
+    "Verdict",
+    "load",
+]
+
+_HOMES = {
+    "engine.attack": ("Attack", "Intruder"),
+    "engine.batch": ("Batch",),
+    "engine.detector": ("Detector", "Monitor", "Verdict"),
+    "engine.discrete": ("DiscreteSimulation",),
+    "engine.events": ("Events",),
+    "engine.observation": ("Observation",),
+    "engine.plant": ("Controller", "Panel", "Plant", "Simulation"),
+    "study.results": ("Results", "load"),
+    "study.study": ("Study",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"testbed.{module}"), name)
+    if name in ("detectors", "model"):
+        return importlib.import_module(f"testbed.{name}")
+    raise AttributeError(f"module 'testbed' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "detectors", "model"]

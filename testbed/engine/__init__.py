@@ -1,0 +1,1 @@
+"""The closed loop: one SimPy environment that advances a batch of runs."""

@@ -1,0 +1,39 @@
+"""The contract of an attack."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from testbed.engine.batch import Batch
+from testbed.engine.events import Events
+from testbed.engine.plant import Simulation
+from testbed.jit import Floats
+from testbed.settings import Component
+
+
+class Intruder:
+    """An attack at work on one batch. At each sample the engine calls these methods in this order;
+    an attack overrides those that it needs."""
+
+    started: Floats
+    """(runs,): when the attack starts in each run, or inf while that is unknown."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.started = np.full(batch.size, np.inf)
+
+    def observe(self, time: float, truth: Simulation, events: Events) -> None:
+        """The plant has reached `time`, with these true events on the way."""
+
+    def sensors(self, time: float, y: Floats) -> None:
+        """Falsify the measurements (runs, sensors) in place."""
+
+    def actuators(self, time: float, u: Floats) -> None:
+        """Falsify the inputs (runs, inputs) in place."""
+
+
+class Attack(Component, ABC):
+    """The settings of an attack. It holds no state, so one object serves any number of batches."""
+
+    @abstractmethod
+    def launch(self, batch: Batch) -> Intruder:
+        """An intruder built from `batch.model`. Raises a ConfigError if the plant lacks what it needs."""

@@ -1,0 +1,31 @@
+"""What a component is told when a batch of runs begins."""
+
+from dataclasses import dataclass, replace
+
+from testbed.engine.random import Stream
+from testbed.jit import Ints
+from testbed.model import Model
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The plant's published model, the horizon in seconds, and this component's random streams."""
+
+    model: Model
+    horizon: float
+    _runs: Ints
+    _seed: int
+    _scope: str = ""
+
+    @property
+    def size(self) -> int:
+        """The number of runs, which is the first axis of every array."""
+        return len(self._runs)
+
+    def stream(self, name: str) -> Stream:
+        """The stream of that name, from its beginning. Open it once, and give each purpose its own."""
+        return Stream(self._seed, f"{self._scope}/{name}", self._runs)
+
+    def part(self, name: str) -> "Batch":
+        """The same batch for a component inside this one, with streams of its own."""
+        return replace(self, _scope=f"{self._scope}/{name}")

@@ -1,0 +1,48 @@
+"""The contract of a detector."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from testbed.engine.batch import Batch
+from testbed.engine.observation import Observation
+from testbed.jit import Bools, Floats, Ints
+from testbed.settings import Component
+
+
+@dataclass(slots=True)
+class Verdict:
+    """A detector's answer at one sample. The engine copies what it keeps, so the arrays may be reused."""
+
+    score: Floats
+    """(runs,): larger is more suspicious."""
+    alarm: Bools | None = None
+    """(runs,). By default, whether the score exceeds the monitor's threshold."""
+    diagnosis: Ints | None = None
+    """(runs,): a position in the monitor's `diagnoses`, or -1 for none."""
+    modes: Bools | None = None
+    """(runs, modes): the modes that are still possible."""
+    lower: Floats | None = None
+    """(runs, states): a bound on the true state."""
+    upper: Floats | None = None
+    extras: Mapping[str, Floats] = field(default_factory=dict)
+    """Further columns of the trace, each (runs,)."""
+
+
+class Monitor(ABC):
+    """A detector at work on one batch."""
+
+    threshold: float = 1.0
+    diagnoses: Sequence[str] = ()
+
+    @abstractmethod
+    def step(self, seen: Observation) -> Verdict:
+        """Judge the next sample."""
+
+
+class Detector(Component, ABC):
+    """The settings of a detector. It holds no state, so one object serves any number of batches."""
+
+    @abstractmethod
+    def watch(self, batch: Batch) -> Monitor:
+        """A monitor built from `batch.model`. Raises NotApplicable if the model breaks an assumption."""

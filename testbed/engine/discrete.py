@@ -1,0 +1,87 @@
+"""The simulation of any discrete-time piecewise-affine model."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.engine.batch import Batch
+from testbed.engine.plant import Simulation
+from testbed.errors import NotApplicable
+from testbed.jit import Floats, Ints, kernel
+from testbed.model import AffineMap, Model
+
+
+class AffineModes(NamedTuple):
+    """The matrices of all modes, stacked along a first axis."""
+
+    A: Floats
+    B: Floats
+    c: Floats
+
+
+def affine_modes(model: Model) -> AffineModes:
+    flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap)]
+    if len(flows) < len(model.modes):
+        raise NotApplicable("discrete-time affine dynamics in every mode")
+    return AffineModes(*(np.array([getattr(flow, name) for flow in flows]) for name in AffineModes._fields))
+
+
+class DiscreteSimulation(Simulation):
+    """One step of the current mode per sample. If the new state lies in a guard, the run takes that
+    transition at this same sample, reset included, and the next step follows the new mode."""
+
+    def __init__(self, batch: Batch, x0: ArrayLike, mode: int) -> None:
+        super().__init__(batch, x0, mode)
+        model = self.model
+        self._flows = affine_modes(model)
+        self._noise = batch.stream("process noise")
+        guards = [(k, t.source, t.guard) for k, t in enumerate(model.transitions) if t.guard is not None]
+        self._transition = np.array([k for k, _, _ in guards], dtype=np.int64)
+        self._source = np.array([model.mode_index(source) for _, source, _ in guards], dtype=np.int64)
+        self._H = np.vstack([np.zeros((0, len(model.states))), *(guard.H for _, _, guard in guards)])
+        self._h = np.concatenate([np.zeros(0), *(guard.h for _, _, guard in guards)])
+        self._rows = np.cumsum([0, *(len(guard.h) for _, _, guard in guards)])
+        self._hit = np.empty(batch.size, dtype=np.int64)
+
+    def advance(self, start: float, end: float, u: Floats) -> None:
+        following = self._noise.noise(self.model.process_noise)
+        _add_flow(*self._flows, self.mode, self.state, u, following)
+        self.state = following
+        if _find_guards(self._H, self._h, self._rows, self._source, self.mode, self.state, self._hit):
+            runs = np.flatnonzero(self._hit >= 0)
+            self.take(runs, self._transition[self._hit[runs]], end)
+
+
+@kernel
+def _add_flow(A: Floats, B: Floats, c: Floats, mode: Ints, x: Floats, u: Floats, out: Floats) -> None:
+    for i in range(x.shape[1]):
+        for r in range(len(x)):
+            out[r, i] += c[mode[r], i]
+        for j in range(x.shape[1]):
+            for r in range(len(x)):
+                out[r, i] += A[mode[r], i, j] * x[r, j]
+        for j in range(u.shape[1]):
+            for r in range(len(x)):
+                out[r, i] += B[mode[r], i, j] * u[r, j]
+
+
+@kernel
+def _find_guards(H: Floats, h: Floats, rows: Ints, source: Ints, mode: Ints, x: Floats, hit: Ints) -> int:
+    """Set `hit` to the first guard that holds in each run, or -1. Returns how many runs have one."""
+    count = 0
+    hit[:] = -1
+    for g in range(len(source)):
+        for r in range(len(x)):
+            if mode[r] != source[g] or hit[r] >= 0:
+                continue
+            inside = True
+            for row in range(rows[g], rows[g + 1]):
+                value = 0.0
+                for j in range(x.shape[1]):
+                    value += H[row, j] * x[r, j]
+                inside &= value <= h[row]
+            if inside:
+                hit[r] = g
+                count += 1
+    return count

@@ -1,0 +1,19 @@
+"""What an operator sees. Controllers and detectors get this and nothing else."""
+
+from dataclasses import dataclass
+
+from testbed.engine.events import Events
+from testbed.jit import Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    """One sample of a batch. The arrays are read-only and may be kept."""
+
+    time: float
+    measured: Floats
+    """(runs, sensors): the values received at this sample."""
+    command: Floats
+    """(runs, inputs): the latest command sent. A detector sees the one that acts from now on."""
+    events: Events
+    """The observable events received since the last sample."""

@@ -1,0 +1,139 @@
+"""Random streams keyed by seed, run and name.
+
+Each run of a stream has an SFC64 generator of its own, so what it draws does not depend on the batch.
+"""
+
+import hashlib
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.jit import Floats, Ints, inlined, kernel
+from testbed.model.noise import SIGMAS, Noise
+
+Words = NDArray[np.uint64]
+
+_CUT, _UNIFORM, _CORNERS, _GAUSSIAN = range(4)
+_CODES = {"cut_gaussian": _CUT, "uniform": _UNIFORM, "corners": _CORNERS, "gaussian": _GAUSSIAN}
+
+
+class Stream:
+    """Random numbers for each run of a batch. Every draw has the shape (runs, size)."""
+
+    def __init__(self, seed: int, name: str, runs: Ints) -> None:
+        digest = hashlib.blake2b(f"{seed}/{name}".encode(), digest_size=24).digest()
+        self._state = _seeded(np.frombuffer(digest, dtype="<u8").astype(np.uint64), runs)
+        self._corner: Floats | None = None
+
+    def uniform(self, size: int = 1) -> Floats:
+        """Uniform on [0, 1)."""
+        return (self._draw(_UNIFORM, np.ones(size)) + 1) / 2
+
+    def normal(self, size: int = 1) -> Floats:
+        """Standard normal."""
+        return self._draw(_GAUSSIAN, np.full(size, SIGMAS))
+
+    def noise(self, noise: Noise) -> Floats:
+        """The next sample of `noise`. Other bounds scale the same draws, which keeps sweeps paired."""
+        if noise.kind == "none":
+            return np.zeros((len(self._state), len(noise.bound)))
+        if noise.kind == "held_corner":
+            if self._corner is None:
+                self._corner = self._draw(_CORNERS, np.ones(len(noise.bound)))
+            return self._corner * noise.bound
+        return self._draw(_CODES[noise.kind], noise.bound)
+
+    def _draw(self, code: int, bound: Floats) -> Floats:
+        return _fill(self._state, code, bound)
+
+
+def _ziggurat_edges() -> Floats:
+    """Right edges of 256 layers of equal area under exp(-x^2 / 2) (Marsaglia and Tsang, 2000)."""
+    tail = 3.6541528853610088
+    area = tail * math.exp(-(tail**2) / 2) + math.sqrt(math.pi / 2) * math.erfc(tail / math.sqrt(2))
+    edges = [area / math.exp(-(tail**2) / 2), tail]
+    for _ in range(254):
+        edges.append(math.sqrt(-2 * math.log(area / edges[-1] + math.exp(-(edges[-1] ** 2) / 2))))
+    return np.array([*edges, 0.0])
+
+
+_EDGE = _ziggurat_edges()
+_HEIGHT = np.exp(-(_EDGE**2) / 2)
+_U = np.uint64
+State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+
+
+@inlined
+def _next(state: State) -> tuple[np.uint64, State]:
+    a, b, c, counter = state
+    word = a + b + counter
+    rotated = (c << _U(24)) | (c >> _U(40))
+    return word, (b ^ (b >> _U(11)), c + (c << _U(3)), rotated + word, counter + _U(1))
+
+
+@inlined
+def _signed(word: np.uint64) -> float:
+    """The top 53 bits as a number in [-1, 1)."""
+    return float(np.int64(word) >> 11) * 2.0**-52
+
+
+@kernel
+def _normal(state: State) -> tuple[float, State]:
+    while True:
+        word, state = _next(state)
+        layer = np.int64(word & _U(255))
+        x = _signed(word) * _EDGE[layer]
+        if abs(x) < _EDGE[layer + 1]:
+            return x, state
+        if layer == 0:
+            while True:
+                first, state = _next(state)
+                second, state = _next(state)
+                excess = -math.log(0.5 - _signed(first) / 2) / _EDGE[1]
+                if -2 * math.log(0.5 - _signed(second) / 2) > excess**2:
+                    return math.copysign(_EDGE[1] + excess, x), state
+        word, state = _next(state)
+        height = _HEIGHT[layer] + (_HEIGHT[layer + 1] - _HEIGHT[layer]) * (0.5 + _signed(word) / 2)
+        if height < math.exp(-x * x / 2):
+            return x, state
+
+
+@kernel
+def _seeded(key: Words, runs: Ints) -> Words:
+    out = np.empty((len(runs), 4), dtype=np.uint64)
+    for r in range(len(runs)):
+        for i in range(3):  # the SplitMix64 finaliser
+            z = key[i] + _U(runs[r]) * _U(0x9E3779B97F4A7C15)
+            z = (z ^ (z >> _U(30))) * _U(0xBF58476D1CE4E5B9)
+            z = (z ^ (z >> _U(27))) * _U(0x94D049BB133111EB)
+            out[r, i] = z ^ (z >> _U(31))
+        state = (out[r, 0], out[r, 1], out[r, 2], _U(1))
+        for _ in range(12):
+            _word, state = _next(state)
+        out[r, 0], out[r, 1], out[r, 2], out[r, 3] = state
+    return out
+
+
+@kernel
+def _fill(states: Words, code: int, bound: Floats) -> Floats:
+    out = np.empty((len(states), len(bound)))
+    for r in range(len(states)):
+        state = (states[r, 0], states[r, 1], states[r, 2], states[r, 3])
+        for i in range(len(bound)):
+            word, after = _next(state)
+            unit = _signed(word)
+            if code in (_CUT, _GAUSSIAN):
+                layer = np.int64(word & _U(255))
+                z = unit * _EDGE[layer]
+                if abs(z) >= min(_EDGE[layer + 1], SIGMAS):  # 1 draw in 60 takes the full algorithm
+                    z, after = _normal(state)
+                    while code == _CUT and abs(z) >= SIGMAS:
+                        z, after = _normal(after)
+                unit = z * (1 / SIGMAS)
+            elif code == _CORNERS:
+                unit = math.copysign(1.0, unit)
+            out[r, i] = unit * bound[i]
+            state = after
+        states[r, 0], states[r, 1], states[r, 2], states[r, 3] = state
+    return out

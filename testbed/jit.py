@@ -1,0 +1,44 @@
+"""Compiled kernels and the array types that they exchange.
+
+A kernel loops over runs and treats each on its own, without BLAS or fast-math, so a run's bits do not
+depend on the batch around it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile `function` on first use, and cache it on disk if any cache folder is writable."""
+    try:
+        return cast(F, numba.njit(cache=True, error_model="numpy")(function))
+    except RuntimeError:
+        return cast(F, numba.njit(error_model="numpy")(function))
+
+
+def inlined(function: F) -> F:
+    """A helper that is compiled into the kernels that call it."""
+    return cast(F, numba.njit(inline="always", error_model="numpy")(function))
+
+
+@kernel
+def apply(M: Floats, x: Floats) -> Floats:
+    """`x @ M.T` for x of shape (runs, n), bit for bit the same in any batch."""
+    out = np.zeros((x.shape[0], M.shape[0]))
+    for i in range(M.shape[0]):
+        for j in range(M.shape[1]):
+            weight = M[i, j]
+            if weight != 0.0:
+                for r in range(x.shape[0]):
+                    out[r, i] += weight * x[r, j]
+    return out

@@ -1,0 +1,184 @@
+"""The hybrid automaton that a plant publishes: all that an operator knows before a run."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.errors import ConfigError, below, unknown
+from testbed.jit import Floats
+from testbed.model.flows import Flow, check_array
+from testbed.model.noise import Noise
+from testbed.sets import Box, Polyhedron
+
+
+@dataclass(frozen=True)
+class Signal:
+    name: str
+    unit: str = ""
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A constant of which only an interval is known."""
+
+    name: str
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """`number` is the label that users see; arrays index modes by their position in the model.
+
+    The invariant is a claim about the state while in this mode, which detectors rely on. It is the guards
+    that make a plant switch.
+    """
+
+    number: int
+    name: str
+    flow: Flow
+    invariant: Box
+
+
+class Reset:
+    """The jump x+ = A x + c."""
+
+    def __init__(self, A: ArrayLike, c: ArrayLike) -> None:
+        self.A: Floats = np.array(A, dtype=float, ndmin=2)
+        self.c: Floats = np.array(c, dtype=float, ndmin=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """A switch between two mode numbers, taken as soon as the state lies in `guard`. Where several guards
+    hold, the first listed wins. Without a guard, the plant's own code or an attack takes it."""
+
+    source: int
+    target: int
+    event: str
+    guard: Polyhedron | None = None
+    observable: bool = True
+    reset: Reset | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """A hybrid automaton with the measurement y = C x + v, sampled every `period` seconds."""
+
+    period: float
+    states: Sequence[Signal]
+    sensors: Sequence[Signal]
+    C: Floats
+    modes: Sequence[Mode]
+    initial: Box
+    """What is known of the state at time 0."""
+    initial_modes: Sequence[int]
+    """The mode numbers that are possible at time 0."""
+    process_noise: Noise
+    sensor_noise: Noise
+    transitions: Sequence[Transition] = ()
+    inputs: Sequence[Signal] = ()
+    input_range: Box = field(default_factory=lambda: Box([], []))
+    """The commands that the controller can send."""
+    parameters: Sequence[Parameter] = ()
+    unsafe: Sequence[Polyhedron] = ()
+    """The safety property: the state stays out of the interior of each of these."""
+    domain: Box | None = None
+    """A run whose state leaves this box is over."""
+    nominal_error: float | None = None
+    """A typical estimation error (theta) that the model's source states. It is no bound."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "C", np.array(self.C, dtype=float, ndmin=2))
+        if not 1e-6 <= self.period < np.inf:
+            raise ConfigError("period", f"should be finite and at least a microsecond, not {self.period}")
+        for key in ("states", "sensors", "inputs", "parameters"):
+            _check_distinct(key, (signal.name for signal in getattr(self, key)))
+        _check_distinct("inputs", names([*self.sensors, *self.inputs]))  # attacks choose both by name
+        _check_distinct("modes", self.mode_numbers)
+        self._check_sizes()
+        if not self.initial_modes:
+            raise ConfigError("initial_modes", "should name at least one mode")
+        with below("initial_modes"):
+            for number in self.initial_modes:
+                self.mode_index(number)
+        for position, transition in enumerate(self.transitions):
+            with below(f"transitions.{position}"):
+                self._check_transition(transition)
+
+    @cached_property
+    def mode_numbers(self) -> tuple[int, ...]:
+        return tuple(mode.number for mode in self.modes)
+
+    @cached_property
+    def events(self) -> tuple[str, ...]:
+        """The event names; arrays hold an event as its position here."""
+        return tuple(dict.fromkeys(transition.event for transition in self.transitions))
+
+    @cached_property
+    def observable_events(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(t.event for t in self.transitions if t.observable))
+
+    def mode_index(self, number: int) -> int:
+        return _position("mode", number, self.mode_numbers)
+
+    def event_index(self, name: str) -> int:
+        return _position("event", name, self.events)
+
+    def state_index(self, name: str) -> int:
+        return _position("state", name, names(self.states))
+
+    def sensor_index(self, name: str) -> int:
+        return _position("sensor", name, names(self.sensors))
+
+    def input_index(self, name: str) -> int:
+        return _position("actuator", name, names(self.inputs))
+
+    def _check_sizes(self) -> None:
+        n, outputs, inputs = len(self.states), len(self.sensors), len(self.inputs)
+        check_array("C", self.C, (outputs, n))
+        check_array("process_noise", self.process_noise.bound, (n,))
+        check_array("sensor_noise", self.sensor_noise.bound, (outputs,))
+        check_array("input_range", self.input_range.center, (inputs,))
+        check_array("initial", self.initial.center, (n,))
+        if self.domain is not None:
+            check_array("domain", self.domain.center, (n,))
+        for position, region in enumerate(self.unsafe):
+            check_array(f"unsafe.{position}", region.H, (len(region.h), n))
+        for mode in self.modes:
+            with below(f"modes.{mode.number}"):
+                mode.flow.check(n, inputs)
+                check_array("invariant", mode.invariant.center, (n,))
+
+    def _check_transition(self, transition: Transition) -> None:
+        n = len(self.states)
+        self.mode_index(transition.source)
+        self.mode_index(transition.target)
+        if transition.observable != (transition.event in self.observable_events):
+            raise ConfigError("observable", f"the event '{transition.event}' is observable elsewhere")
+        if transition.guard is not None:
+            check_array("guard", transition.guard.H, (len(transition.guard.h), n))
+        if transition.reset is not None:
+            check_array("reset.A", transition.reset.A, (n, n))
+            check_array("reset.c", transition.reset.c, (n,))
+
+
+def names(signals: Iterable[Signal | Parameter]) -> list[str]:
+    return [signal.name for signal in signals]
+
+
+def _position(kind: str, name: object, known: Sequence[object]) -> int:
+    if name not in known:
+        raise ConfigError("", unknown(kind, name, known))
+    return known.index(name)
+
+
+def _check_distinct(key: str, labels: Iterable[object]) -> None:
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise ConfigError(key, f"'{label}' appears {count} times")

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: sweeps, execution, the result store and metrics."""

@@ -1,0 +1,153 @@
+"""Running a study: batches go to worker processes, and this process alone writes the results."""
+
+import platform
+import shutil
+import tempfile
+import time
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib import metadata
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import joblib
+import pandas as pd
+import pyarrow as pa
+from rich import progress as bars
+from rich.console import Console
+
+from testbed.settings import Count, validated
+from testbed.study import summary
+from testbed.study.points import Point, check, points_of
+from testbed.study.results import Results
+from testbed.study.store import SUMMARY, Store, refuse_existing
+from testbed.study.study import Study
+from testbed.study.tasks import Task, labelled, perform, tasks_of
+
+_PACKAGES = ("hybrid-testbed", "numba", "numpy", "pandas", "pyarrow", "scipy", "simpy")
+
+
+def execute(
+    study: Study, out: str | PathLike[str] | None, workers: int | None, batch: int | None, progress: bool
+) -> Results:
+    workers = validated("workers", workers, Count | None) or joblib.cpu_count()
+    batch = validated("batch", batch, Count | None)
+    if out is not None:
+        refuse_existing(Path(out).expanduser())
+    points = points_of(study)
+    setups = {str(point.number): setup for point in points if (setup := check(point))}
+    tasks = list(tasks_of(points, study.traces, workers, batch))
+    folder = Path(tempfile.mkdtemp(prefix="testbed-") if out is None else out).expanduser()
+    try:
+        _fill(
+            Store(folder, study.config()), _manifest(study, points, setups), points, tasks, workers, progress
+        )
+    except BaseException:
+        if out is None:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    results = Results(folder)
+    if out is None:
+        weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)
+    return results
+
+
+def _fill(
+    store: Store,
+    manifest: dict[str, Any],
+    points: list[Point],
+    tasks: list[Task],
+    workers: int,
+    progress: bool,
+) -> None:
+    swept = {key: pa.array([point.values[key] for point in points]) for key in points[0].values}
+    state = manifest["progress"] = {"complete": False, "done": 0, "total": sum(len(t.runs) for t in tasks)}
+    store.write_manifest(manifest)
+    saved_at = time.monotonic()
+    try:
+        with _progress_bar(state["total"], progress) as advance:
+            for task, tables in _performed(tasks, workers):
+                number = task.point.number
+                for table, rows in tables.items():
+                    values = {key: swept[key][number] for key in _keys_in(table, list(swept))}
+                    store.write_part(table, number, task.runs.start, labelled(rows, number, values))
+                state["done"] += len(task.runs)
+                advance(len(task.runs))
+                if time.monotonic() - saved_at > 1:
+                    store.write_manifest(manifest)
+                    saved_at = time.monotonic()
+        store.unify("traces")
+        store.write_table(store.folder / SUMMARY, _summary(store, points, swept))
+        state["complete"] = True
+    finally:
+        store.write_manifest(manifest)
+
+
+def _keys_in(table: str, swept: list[str]) -> list[str]:
+    if table == "attack_free":
+        return [key for key in swept if key.split(".")[0] != "attack"]
+    return swept if table == "runs" else []
+
+
+def _performed(tasks: Sequence[Task], workers: int) -> Iterator[tuple[Task, dict[str, pa.Table]]]:
+    pool = joblib.Parallel(min(workers, len(tasks)), return_as="generator_unordered", batch_size=1)
+    return pool(joblib.delayed(perform)(task) for task in tasks)
+
+
+def _summary(store: Store, points: Sequence[Point], swept: dict[str, pa.Array]) -> pa.Table:
+    """Reads one point at a time, and of that only the columns that it needs."""
+
+    def by_detector(table: str, point: int) -> dict[str, pd.DataFrame]:
+        rows = pd.read_parquet(store.parts(table, point), columns=summary.COLUMNS)
+        return dict(list(rows.groupby("detector", sort=False)))
+
+    tables = {}
+    baseline, attack_free = -1, {}
+    for point in sorted(points, key=lambda point: point.baseline):
+        if point.baseline != baseline:
+            baseline, attack_free = point.baseline, by_detector("attack_free", point.baseline)
+        runs = by_detector("runs", point.number)
+        rows = pd.DataFrame(
+            {"detector": name} | summary.summarise(runs[name], attack_free[name]) for name in runs
+        )
+        values = {key: column[point.number] for key, column in swept.items()}
+        tables[point.number] = labelled(pa.Table.from_pandas(rows), point.number, values)
+    return pa.concat_tables(tables[point.number] for point in points)
+
+
+def _manifest(study: Study, points: Sequence[Point], setups: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES},
+        "seed": study.seed,
+        "progress": None,
+        "points": [
+            {
+                "point": point.number,
+                "values": point.values,
+                "runs": point.runs,
+                "attacked": point.scenario.attack is not None,
+                "baseline": point.baseline,
+            }
+            for point in points
+        ],
+        "setups": setups,
+    }
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+@contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    columns = ("runs", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(True, True))
+    with bars.Progress(*columns, console=Console(stderr=True, quiet=not shown), disable=not shown) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda runs: bar.advance(task, runs)

@@ -1,0 +1,106 @@
+"""Stored results, opened."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import yaml
+
+from testbed.errors import ConfigError, TestbedError
+from testbed.settings import Whole, validated
+from testbed.study.points import points_of
+from testbed.study.store import CONFIG, SUMMARY, for_pandas, read_manifest
+from testbed.study.study import Study
+from testbed.study.tasks import Task, labelled, perform
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One run again: its rows as in `runs`, `traces` and `events`, and whether they match the stored ones."""
+
+    rows: pd.DataFrame
+    trace: pd.DataFrame
+    events: pd.DataFrame
+    matches: bool
+
+
+class Results:
+    """The tables of a result folder, each read when first used."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser()
+        self.manifest: dict[str, Any] = read_manifest(self.folder)
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.folder)!r})"
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.manifest["progress"]["complete"])
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        try:
+            return yaml.safe_load((self.folder / CONFIG).read_text(encoding="utf-8"))
+        except (OSError, ValueError, yaml.YAMLError) as error:
+            raise TestbedError(f"cannot read {self.folder / CONFIG}: {error}") from error
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        if not self.complete:
+            done, total = (self.manifest["progress"][key] for key in ("done", "total"))
+            raise TestbedError(f"{self.folder} has no summary: the study stopped at {done} of {total} runs")
+        return self.read(SUMMARY)
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        return self.read("runs")
+
+    @cached_property
+    def attack_free(self) -> pd.DataFrame:
+        return self.read("attack_free")
+
+    @cached_property
+    def traces(self) -> pd.DataFrame:
+        return self.read("traces")
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        return self.read("events")
+
+    def read(self, table: str, columns: list[str] | None = None, **equal: object) -> pd.DataFrame:
+        """Part of a table, without loading the rest: `read("runs", ["delay"], point=3)`."""
+        filters = [(column, "==", value) for column, value in equal.items()] or None
+        try:
+            return pd.read_parquet(self.folder / table, columns=columns, filters=filters)
+        except (OSError, pa.ArrowException) as error:
+            raise TestbedError(f"cannot read {self.folder / table}: {error}") from error
+
+    def replay(self, point: int = 0, run: int = 0) -> Replay:
+        """Simulate one run again from the stored config, with its full trace."""
+        point, run = validated("point", point, Whole), validated("run", run, Whole)
+        points = points_of(Study.from_config(self.config))
+        if point >= len(points):
+            raise ConfigError("point", f"this study has the points 0 to {len(points) - 1}, not {point}")
+        if run >= points[point].runs:
+            raise ConfigError("run", f"this study has the runs 0 to {points[point].runs - 1}, not {run}")
+        _, tables = perform(Task(points[point], range(run, run + 1), traces=run + 1))
+        rows, trace, events = (
+            for_pandas(labelled(tables[name], point, {})).to_pandas() for name in ("runs", "traces", "events")
+        )
+        stored = self.read("runs", point=point, run=run)
+        shared = [column for column in rows if column in stored]
+        return Replay(rows, trace, events, matches=_values(rows[shared]) == _values(stored[shared]))
+
+
+def load(folder: str | PathLike[str]) -> Results:
+    """Open a result folder."""
+    return Results(folder)
+
+
+def _values(rows: pd.DataFrame) -> list[list[Any]]:
+    return [[None if pd.isna(value) else value for value in row] for row in rows.itertuples(index=False)]

@@ -1,0 +1,95 @@
+"""A study: what to simulate, how often, and over which values."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import field
+from os import PathLike
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import BeforeValidator
+
+from testbed.config import build, describe, plain
+from testbed.engine.attack import Attack
+from testbed.engine.detector import Detector
+from testbed.engine.plant import Plant
+from testbed.errors import ConfigError, below
+from testbed.settings import Count, Positive, Whole, check_arguments, settings
+from testbed.study.sweep import expand
+
+if TYPE_CHECKING:
+    from testbed.study.results import Results
+
+_TRACE_PREFIXES = ("true", "measured", "command", "attack")
+
+
+def label(component: type) -> str:
+    """The name that a class goes by in tables: TrainGate is train_gate."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", component.__name__).lower()
+
+
+def _named(detectors: Any) -> Any:
+    if not isinstance(detectors, list | tuple):
+        return detectors
+    named = {label(type(detector)): detector for detector in detectors}
+    if len(named) < len(detectors):
+        raise ConfigError("", "two detectors are of one class; name them in a dict")
+    return named
+
+
+@settings
+class Study:
+    """`runs` simulations at each point of `sweep`, all watched by the same detectors.
+
+    detectors  a dict by name, or a list, which names each after its class
+    horizon    seconds per run; by default the plant's
+    traces     how many runs per point are kept in full
+    sweep      values by config key, such as {"attack.slope": [0.01, 0.02]}
+    """
+
+    plant: Plant
+    attack: Attack | None = None
+    detectors: Annotated[Mapping[str, Detector], BeforeValidator(_named)]
+    runs: Count = 100
+    seed: Whole = 0
+    horizon: Positive | None = None
+    traces: Whole = 3
+    sweep: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.detectors:
+            raise ConfigError("detectors", "should name at least one detector")
+        for name in self.detectors:
+            if not name or "." in name or name in _TRACE_PREFIXES:
+                reserved = ", ".join(_TRACE_PREFIXES)
+                raise ConfigError(
+                    "detectors", f"'{name}' cannot be a name: it has a dot or is one of {reserved}"
+                )
+        with below("sweep"):
+            expand(self.sweep)
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "Study":
+        """The study that a tree like `config.yaml` describes. It imports each `_target_`."""
+        check_arguments(cls, config)
+        built = build({key: value for key, value in config.items() if key != "sweep"})
+        return cls(**built, sweep=config.get("sweep") or {})
+
+    def config(self) -> dict[str, Any]:
+        """Every setting, defaults included, as plain data."""
+        return plain(describe(self))
+
+    def run(
+        self,
+        out: str | PathLike[str] | None = None,
+        *,
+        workers: int | None = None,
+        batch: int | None = None,
+        progress: bool = False,
+    ) -> "Results":
+        """Run the study and store it in the new folder `out`, or else in a temporary one.
+
+        `workers` (processes; default: all cores) and `batch` (runs simulated at once) change no result.
+        """
+        from testbed.study.execution import execute
+
+        return execute(self, out, workers, batch, progress)
