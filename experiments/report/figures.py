@@ -1,0 +1,151 @@
+"""The look that all figures share, and their way to PNG and PDF."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.style
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
+
+from experiments.report.text import shortened
+
+WIDTH = 7.2
+"""Inches: the text width of a two-column paper."""
+INK, FAINT, ATTACK = "#1c2430", "#66707d", "#b2182b"
+COLOURS = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9"),  # Okabe and Ito
+    *("#332288", "#999933", "#882255", "#44aa99", "#aa4499", "#117733"),  # Tol
+)
+MARKERS = "osD^vPX<>ph"
+_DASHES = ("-", (0, (5, 2)), (0, (1.2, 1.4)), (0, (6, 1.5, 1.2, 1.5)), (0, (2.5, 2.5)))
+HARM: dict[str, Any] = {"color": INK, "linestyle": (0, (4, 1.5, 1, 1.5, 1, 1.5)), "linewidth": 1.0}
+
+Entries = Sequence[tuple[Artist, str]]
+"""What a legend shows."""
+
+_RC: dict[Any, Any] = {
+    "figure.dpi": 250,
+    "font.size": 8,
+    "text.parse_math": False,
+    "pdf.fonttype": 42,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": FAINT,
+    "axes.linewidth": 0.6,
+    "axes.titlesize": 8,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.titlepad": 4,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.formatter.limits": (-4, 6),
+    "grid.color": "#e7eaee",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "legend.frameon": False,
+    "legend.fontsize": 7.5,
+    "legend.borderpad": 0,
+    "legend.columnspacing": 1.3,
+    "legend.handletextpad": 0.5,
+    "legend.labelspacing": 0.3,
+    **{
+        f"{axis}tick.{key}": setting
+        for axis in "xy"
+        for key, setting in {"color": FAINT, "labelsize": 7.5, "major.size": 2.5, "major.width": 0.6}.items()
+    },
+}
+
+
+@dataclass(frozen=True)
+class Look:
+    """How one detector is drawn in every figure."""
+
+    colour: str
+    dashes: Any
+    marker: str
+
+    @classmethod
+    def numbered(cls, k: int) -> "Look":
+        return cls(COLOURS[k % len(COLOURS)], _DASHES[k % len(_DASHES)], MARKERS[k % len(MARKERS)])
+
+    @property
+    def line(self) -> dict[str, Any]:
+        return {"color": self.colour, "linestyle": self.dashes, "marker": self.marker, "fillstyle": "none"}
+
+
+def render(name: str, draw: Callable[[Figure], None]) -> dict[str, bytes]:
+    """The figure's files by name. The caller's Matplotlib settings neither apply nor change."""
+    formats: dict[str, dict[str, Any]] = {
+        "png": {"pil_kwargs": {"compress_level": 3}},
+        "pdf": {"metadata": {"CreationDate": None}},
+    }
+    files = {}
+    with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page still shows such a name
+        figure = Figure()
+        FigureCanvasAgg(figure)
+        draw(figure)
+        if layout := figure.get_layout_engine():  # once, and not again for each format
+            layout.execute(figure)
+            figure.set_layout_engine(None)
+        for suffix, options in formats.items():
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=suffix, **options)
+            files[f"{name}.{suffix}"] = buffer.getvalue()
+    return files
+
+
+def multiples(figure: Figure, panels: int, most_columns: int = 3, spare: float = 0.0) -> list[Axes]:
+    """A grid of `panels` axes with one y scale. `spare` is extra height for each row, in inches."""
+    columns = min(panels, 2 if panels == 4 else most_columns)
+    rows = math.ceil(panels / columns)
+    figure.set_size_inches(WIDTH, 0.6 + rows * ((2.4 if panels == 1 else 1.8) + spare))
+    figure.set_layout_engine("constrained")
+    grid = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
+    for unused in grid[panels:]:
+        unused.remove()
+    return grid[:panels]
+
+
+def legend(owner: Axes | Figure, entries: Entries, room: float = WIDTH - 0.3, **options: Any) -> Legend:
+    """A legend in as few rows as fit into `room` inches."""
+    labels = [shortened(label) for _, label in entries]
+    widths = [0.34 + 0.03 * options.get("handlelength", 2) + 0.06 * len(label) for label in labels]
+    columns = len(labels) if sum(widths) <= room else max(1, int(room / max(widths)))
+    made = owner.legend([handle for handle, _ in entries], ["-"] * len(labels), ncols=columns, **options)
+    for text, label in zip(made.get_texts(), labels, strict=True):
+        text.set_text(label)  # given to `legend`, a label with a leading underscore may be dropped
+    return made
+
+
+def top_legend(figure: Figure, entries: Entries) -> None:
+    """The legend of a figure made by `multiples`, which grows to hold it."""
+    made = legend(figure, entries, loc="outside upper center", handlelength=3)
+    figure.set_figheight(figure.get_figheight() + made.get_window_extent().height / figure.dpi)
+
+
+def share_axis(axes: Axes, label: str) -> None:
+    """A y axis from 0 to 100%."""
+    axes.set_ylim(-0.04, 1.04)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(axis="y")
+    if (spec := axes.get_subplotspec()) is None or spec.is_first_col():
+        axes.set_ylabel(label)
+
+
+def plain_numbers(axis: Axis, digits: int = 6) -> None:
+    """Logarithmic axes need this: their own labels are mathtext, which is switched off."""
+    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.{digits}g}".replace("-", "\N{MINUS SIGN}")))
+    axis.set_minor_locator(NullLocator())

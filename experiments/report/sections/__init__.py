@@ -1,0 +1,15 @@
+"""The parts of a study's report. Each module's `sections(study)` yields nothing if it has nothing to say."""
+
+from collections.abc import Iterator
+
+from experiments.report.page import Section
+from experiments.report.sections import delays, diagnoses, example, problems, rates, setup, summary
+from experiments.report.stored import Stored
+
+_ALWAYS = (problems, setup)
+_WHEN_COMPLETE = (summary, rates, delays, diagnoses, example)
+
+
+def sections(study: Stored) -> Iterator[Section]:
+    for module in _ALWAYS + (_WHEN_COMPLETE if study.results.complete else ()):
+        yield from module.sections(study)

@@ -1,0 +1,82 @@
+"""How soon the alarms came, beside how soon the harm did."""
+
+import textwrap
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from experiments.report import figures, text
+from experiments.report.page import Picture, Section
+from experiments.report.stored import Stored
+from testbed.jit import Floats
+
+_MOST_STEPS = 1000
+
+
+def sections(study: Stored) -> Iterator[Section]:
+    if study.results.summary["attacked_runs"].any():
+        caption = (
+            "The share of attacked runs detected within a given time. Each curve ends at the detection rate, "
+            f"so the gap to 100% is the runs that were never detected.{study.featured_note}"
+        )
+        yield Section("Delay", [Picture("delays", caption, partial(_draw, study))])
+
+
+def cumulative(times: pd.Series) -> tuple[Floats, Floats]:
+    """The corners of the share of all `times` up to each time, from (0, 0) on. Null means never."""
+    x, counts = np.unique(times.dropna().to_numpy(dtype=float), return_counts=True)
+    share = np.cumsum(counts) / max(len(times), 1)
+    if len(x) > _MOST_STEPS:
+        kept = np.unique(np.searchsorted(share, np.linspace(0, share[-1], _MOST_STEPS)))
+        x, share = x[kept], share[kept]
+    return np.append(0.0, x), np.append(0.0, share)
+
+
+def _draw(study: Stored, figure: Figure) -> None:
+    grid = figures.multiples(figure, len(study.featured))
+    harmed = False
+    for axes, point in zip(grid, study.featured, strict=True):
+        harmed |= _draw_point(axes, study, point)
+        if study.points[point]["values"]:
+            title = textwrap.fill(text.shortened(study.name(point), 90), 90 // min(len(grid), 3))
+            axes.set_title(title, weight="normal")
+    entries = [(Line2D([], [], **look.line), name) for name, look in study.looks.items()]
+    figures.top_legend(figure, entries + [(Line2D([], [], **figures.HARM), "harm")] * harmed)
+
+
+def _draw_point(axes: Axes, study: Stored, point: int) -> bool:
+    """Returns whether there was harm to draw."""
+    runs, setup = study.outcomes(point), study.setup(point)
+    judged = runs.loc[runs["detected"].notna(), ["detector", "delay"]]
+    delays = {name: rows["delay"] for name, rows in judged.groupby("detector", sort=False)}
+    attacked = runs[runs["attack_start"].notna()]
+    unknown = attacked.loc[attacked["unsafe_at"].isna() & (attacked["status"] == "diverged"), "run"]
+    known = attacked[~attacked["run"].isin(unknown)].drop_duplicates("run")
+    harm = (known["unsafe_at"] - known["attack_start"]).clip(lower=0)
+
+    period = setup["period"] or setup["horizon"] / 1000
+    seen = [times.dropna() for times in (*delays.values(), harm) if times.notna().any()]
+    end = 1.06 * max(5 * period, *(times.max() for times in seen)) if seen else setup["horizon"]
+    if end > 100 * period and any(0 < times.quantile(0.9) < end / 50 for times in seen):
+        axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(period)), linscale=0.5)
+        figures.plain_numbers(axes.xaxis)
+    scale = axes.xaxis.get_transform()
+    for k, (name, times) in enumerate(delays.items()):
+        x, share = cumulative(times)
+        style = study.looks[name].line
+        axes.step([*x, end], [*share, share[-1]], where="post", **style | {"marker": ""})
+        places = (np.arange(4) + (k + 0.5) / len(delays)) / 4 * scale.transform(np.array([end]))
+        marked = scale.inverted().transform(places)
+        axes.plot(marked, share[np.searchsorted(x, marked, "right") - 1], **style | {"linestyle": "none"})
+    if harmed := bool(harm.notna().any()):
+        x, share = cumulative(harm)
+        axes.step([*x, end], [*share, share[-1]], where="post", **figures.HARM)
+    axes.set(xlim=(scale.inverted().transform(-0.015 * scale.transform(np.array([end])))[0], end))
+    axes.set_xlabel("time since the attack's start (s)")
+    figures.share_axis(axes, "share of attacked runs")
+    return harmed

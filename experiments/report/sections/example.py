@@ -1,0 +1,45 @@
+"""One run in full."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+
+from experiments.report import text
+from experiments.report.page import Block, Code, Picture, Section
+from experiments.report.run import Run, draw_run, estimate_rows, plant_rows, score_rows
+from experiments.report.stored import Stored
+
+
+def sections(study: Stored) -> Iterator[Section]:
+    point = study.telling_point
+    if not study.config["traces"]:
+        lead = "No run was kept in full (traces=0). This command simulates one again and draws it:"
+        yield Section("Example run", [lead, Code(study.replay_command(point, 0))])
+        return
+    outcomes = study.outcomes(point)
+    number = _typical(outcomes, study.config["traces"])
+    trace, events = (study.results.read(table, point=point, run=number) for table in ("traces", "events"))
+    run = Run(study, point, number, outcomes[outcomes["run"] == number], trace, events)
+    kept = text.count(min(study.config["traces"], study.points[point]["runs"]), "run")
+    lead = f"Run {number} of {study.name(point)}. Of the {kept} kept in full, its outcome is the most usual."
+    if len(study.points) > 1:
+        lead += " The point is chosen for its alarms, its harm, and how much the detectors differ."
+    caption = "The plant, the attack, and each detector's score. A score's plot is shaded while it alarms."
+    blocks: list[Block] = [
+        lead,
+        Picture("example_run", caption, partial(draw_run, run, [*plant_rows(run), *score_rows(run)])),
+    ]
+    if estimates := estimate_rows(run):
+        caption = "What the detectors estimated in the same run, against the truth."
+        blocks.append(Picture("example_estimates", caption, partial(draw_run, run, estimates)))
+    yield Section("Example run", [*blocks, Code(study.replay_command(point, number))])
+
+
+def _typical(outcomes: pd.DataFrame, traces: int) -> int:
+    """The first traced run that is as near as any to the point's shares of alarms, harm and stops."""
+    flags = outcomes[["first_alarm", "delay", "unsafe_at"]].notna().assign(ok=outcomes["status"] == "ok")
+    usual = flags.groupby(outcomes["detector"]).mean()
+    traced = outcomes[outcomes["run"] < traces]
+    distance = (flags.loc[traced.index] - usual.loc[traced["detector"]].to_numpy()).abs().sum(axis=1)
+    return int(distance.groupby(traced["run"]).sum().idxmin())

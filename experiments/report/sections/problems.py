@@ -1,0 +1,75 @@
+"""Warnings: a study that did not finish, runs that diverged, detectors that failed."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from experiments.report import text
+from experiments.report.page import Block, Cell, Section, Table
+from experiments.report.stored import Stored
+
+_COLUMNS = ["point", "run", "detector", "stopped_at", "error"]
+_LISTED = 5
+
+
+def sections(study: Stored) -> Iterator[Section]:
+    if not study.results.complete:
+        progress = study.results.manifest["progress"]
+        message = (
+            f"It stopped, or is still running, at {progress['done']:,} of {progress['total']:,} runs "
+            "(attack-free runs included). No rates are given for an unfinished study."
+        )
+        yield Section("This study is incomplete", [message], warning=True)
+    diverged = _stopped(study, "diverged").drop_duplicates(["replayable", "point", "run"])
+    if len(diverged):
+        message = (
+            "The state stopped being finite. An alarm or harm before that moment counts. Otherwise the run "
+            "is left out of the rate, and is not counted as undetected."
+        )
+        title = f"{text.count(len(diverged), 'run')} diverged"
+        yield Section(title, [message, *_listing(study, diverged)], warning=True)
+    for name, failed in _stopped(study, "failed").groupby("detector", sort=False):
+        message = (
+            "It raised an error or scored NaN. An alarm before that moment counts. Otherwise the run is left "
+            "out of this detector's rates. The other detectors are not affected."
+        )
+        title = f"Detector {name} failed in {text.count(len(failed), 'run')}"
+        yield Section(title, [message, *_listing(study, failed)], warning=True)
+
+
+def _stopped(study: Stored, status: str) -> pd.DataFrame:
+    """The rows with this status. A point without an attack has its runs in both tables, and counts once."""
+    runs, twins = (
+        study.results.read(table, _COLUMNS, status=status)
+        if any((study.results.folder / table).glob("[0-9]*.parquet"))
+        else pd.DataFrame(columns=_COLUMNS)
+        for table in ("runs", "attack_free")
+    )
+    twins = twins[twins["point"].isin([point["point"] for point in study.points if point["attacked"]])]
+    return pd.concat([runs.assign(replayable=True), twins.assign(replayable=False)], ignore_index=True)
+
+
+def _listing(study: Stored, stopped: pd.DataFrame) -> Iterator[Block]:
+    """The first few, with different errors ahead of repeats."""
+    repeats = stopped.duplicated(["replayable", "error"])
+    shown = stopped.loc[repeats.sort_values(kind="stable").index[:_LISTED]]
+    errors = bool(shown["error"].notna().any())
+    rows: list[list[Cell | str]] = [
+        [
+            str(row.point),
+            str(row.run),
+            Cell(text.seconds(row.stopped_at)),
+            *([row.error] if errors else []),
+            Cell(study.replay_command(row.point, row.run), code=True)
+            if row.replayable
+            else "attack-free run: run the study with attack=none to replay it",
+        ]
+        for row in shown.itertuples()
+    ]
+    yield Table(["Point", "Run", "Stopped at", *(["Error"] if errors else []), "Replay"], rows)
+    twins = int((~stopped["replayable"].astype(bool)).sum())
+    if len(stopped) > len(shown):
+        yield (
+            f"All are stored with their status: {len(stopped) - twins:,} in the table runs and {twins:,} "
+            "more in attack_free."
+        )

@@ -1,0 +1,103 @@
+"""Detection and false-alarm rates: against the swept value, or else side by side."""
+
+import textwrap
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
+
+from experiments.report import figures, text
+from experiments.report.page import Picture, Section
+from experiments.report.stored import Stored, spread
+from experiments.report.sweep import Layout, dimensions
+
+_NAMES = {"detection_rate": "detection rate", "false_alarm_rate": "false-alarm rate"}
+_MOST_PANELS = 12
+
+
+def sections(study: Stored) -> Iterator[Section]:
+    swept = dimensions(study)
+    pictures = []
+    if swept and study.attacked:
+        pictures.append(_curves(study, "detection_rate", Layout(study, swept, study.points)))
+    if beyond_attack := [d for d in swept if any(key.split(".")[0] != "attack" for key in d.keys)]:
+        baselines = [point for point in study.points if point["baseline"] == point["point"]]
+        pictures.append(_curves(study, "false_alarm_rate", Layout(study, beyond_attack, baselines)))
+    else:
+        rates = list(_NAMES) if study.attacked and not swept else ["false_alarm_rate"]
+        caption = f"Each detector's {' and '.join(_NAMES[rate] for rate in rates)}, with exact 95% intervals."
+        if swept:
+            caption += " It is measured without the attack, so it holds for every point."
+        pictures.append(Picture("rates", caption, partial(_draw_dots, study, rates)))
+    yield Section("Detection and false alarms" if study.attacked else "False alarms", pictures)
+
+
+def _curves(study: Stored, rate: str, layout: Layout) -> Picture:
+    titles = spread(list(layout.panels), _MOST_PANELS)
+    caption = f"The {_NAMES[rate]} against {layout.label}, with exact 95% intervals."
+    if len(titles) < len(layout.panels):
+        caption += f" Shown for {len(titles)} of the {len(layout.panels):,} settings of the other keys."
+    return Picture(rate, caption, partial(_draw_curves, study, rate, layout, titles))
+
+
+def _draw_curves(study: Stored, rate: str, layout: Layout, titles: list[str], figure: Figure) -> None:
+    summary = study.results.summary
+    styles = {name: look.line for name, look in study.looks.items()}
+    harm = figures.HARM | {"marker": "x"}
+    with_harm = rate == "detection_rate" and bool((summary["harm_rate"] > 0).any())
+    columns = 1 if layout.categories > 12 else 2 if layout.categories else 3
+    grid = figures.multiples(figure, len(titles), columns, spare=0.4 * bool(layout.categories))
+    width = (figures.WIDTH - 0.8) / min(len(titles), columns)
+    for axes, title in zip(grid, titles, strict=True):
+        rows = summary[summary["point"].isin(layout.panels[title])].set_index("point")
+        series = [(rows[rows["detector"] == name], rate, style) for name, style in styles.items()]
+        if with_harm:
+            series.append((rows[~rows.index.duplicated()], "harm_rate", harm))
+        for k, (own, column, style) in enumerate(series):
+            values = own[[column, f"{column}_low", f"{column}_high"]].reindex(layout.panels[title])
+            _draw_series(axes, layout, values, style, (k + 0.5) / len(series))
+        layout.dress(axes, width)
+        figures.share_axis(axes, _NAMES[rate])
+        axes.set_title(textwrap.fill(text.shortened(title, 90), int(14 * width)), weight="normal")
+    entries = [*styles.items(), *([("share of runs harmed", harm)] if with_harm else [])]
+    figures.top_legend(figure, [(Line2D([], [], **style), name) for name, style in entries])
+
+
+def _draw_series(
+    axes: Axes, layout: Layout, values: pd.DataFrame, style: dict[str, Any], turn: float
+) -> None:
+    """`values` has a rate and its interval by point. `turn`, within (0, 1), keeps series off each other."""
+    x = np.array([layout.x[point] for point in values.index], dtype=float)
+    joined = values.index.isin(layout.joined)
+    rate, low, high = values.to_numpy(dtype=float).T
+    step = max(1, joined.sum() // 12) if np.isfinite(rate).all() else 1
+    axes.fill_between(x[joined], low[joined], high[joined], color=style["color"], alpha=0.15, linewidth=0)
+    axes.plot(x[joined], rate[joined], **style, markevery=(int(turn * step), int(step)))
+    if not joined.all():
+        x += 0.6 * (turn - 0.5) * bool(layout.categories)
+        axes.vlines(x[~joined], low[~joined], high[~joined], color=style["color"], linewidth=1)
+        axes.plot(x[~joined], rate[~joined], **style | {"linestyle": "none"})
+
+
+def _draw_dots(study: Stored, rates: list[str], figure: Figure) -> None:
+    rows = study.results.summary.query("point == 0").to_dict("records")
+    figure.set_size_inches(figures.WIDTH, 0.6 + 0.25 * len(rows))
+    figure.set_layout_engine("constrained", wspace=0.06)
+    for axes, rate in zip(figure.subplots(1, len(rates), sharey=True, squeeze=False)[0], rates, strict=True):
+        for y, row in enumerate(rows):
+            look = study.looks[row["detector"]]
+            axes.plot([row[f"{rate}_low"], row[f"{rate}_high"]], [y, y], color=look.colour, marker="|")
+            axes.plot(row[rate], y, color=look.colour, marker=look.marker, markersize=5)
+            axes.text(1.02, y, text.percent(row[rate]), va="center", transform=axes.get_yaxis_transform())
+        axes.set(xlim=(-0.03, 1.03), ylim=(len(rows) - 0.5, -0.5), xlabel=_NAMES[rate])
+        axes.set_yticks(range(len(rows)), [text.shortened(row["detector"], 30) for row in rows])
+        axes.tick_params(axis="y", length=0, labelcolor=figures.INK, labelsize=8)
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.spines["left"].set_visible(False)
+        axes.grid()

@@ -1,0 +1,140 @@
+"""A sweep laid out for plotting: one of its axes along x, and a panel for each value of the others."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from experiments.report import text
+from experiments.report.figures import plain_numbers
+from experiments.report.stored import Stored, spread
+from testbed.config import TARGET
+from testbed.study.sweep import PAIRED, expand
+
+_ATTACK_UNITS = {"attack.start": "s", "attack.end": "s", "attack.size": "{}", "attack.slope": "{}/s"}
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """One swept key, or the paired keys, with its distinct values in the order given."""
+
+    keys: tuple[str, ...]
+    values: list[tuple[Any, ...]]
+
+    def at(self, point: dict[str, Any]) -> tuple[Any, ...]:
+        return tuple(point["values"][key] for key in self.keys)
+
+    @property
+    def numbers(self) -> list[float]:
+        """The values that lie on a scale, in rising order. Seeds and rows of paired lists do not."""
+        if len(self.keys) > 1 or self.keys == ("seed",):
+            return []
+        numbers = sorted(x for (x,) in self.values if type(x) in (int, float) and math.isfinite(x))
+        return numbers if len(numbers) > 1 else []
+
+
+def dimensions(study: Stored) -> list[Dimension]:
+    """The axes of the grid. A key that keeps one value is left out."""
+    sweep = study.config.get("sweep") or {}
+    paired = expand({key: node for key, node in sweep.items() if str(key).split(".")[0] == PAIRED})[0]
+    values = [point["values"] for point in study.points]
+    varying = [key for key in values[0] if any(other[key] != values[0][key] for other in values)]
+    groups = [(key,) for key in varying if key not in paired] + [tuple(k for k in varying if k in paired)]
+    return [
+        Dimension(keys, list(dict.fromkeys(tuple(row[key] for key in keys) for row in values)))
+        for keys in groups
+        if keys
+    ]
+
+
+class Layout:
+    """panels  the points of each panel, by the panel's title
+    x       each point's position
+    joined  the points that a line may join; the others (names, null, 0 on a log scale) stand alone
+    """
+
+    def __init__(self, study: Stored, among: list[Dimension], points: list[dict[str, Any]]) -> None:
+        along = max(among, key=lambda d: (bool(d.numbers), d.keys[0].startswith("attack"), len(d.values)))
+        others = [key for dimension in among if dimension is not along for key in dimension.keys]
+        self.label = ", ".join(text.with_unit(key, _unit(study, key)) for key in along.keys)
+        self._log = _log_spaced(along.numbers)
+        self._scale = [x for x in along.numbers if x > 0 or not self._log]
+        on_scale: dict[tuple[Any, ...], float] = {(x,): x for x in self._scale}
+        self._apart = self._places([value for value in along.values if value not in on_scale])
+        places = on_scale | self._apart
+        self.x = {point["point"]: places[along.at(point)] for point in points}
+        self.joined = {point["point"] for point in points if along.at(point) in on_scale}
+        self.panels: dict[str, list[int]] = {}
+        for point in sorted(points, key=lambda point: self.x[point["point"]]):
+            title = text.assignments({key: point["values"][key] for key in others})
+            self.panels.setdefault(title, []).append(point["point"])
+        self.panels = dict(sorted(self.panels.items(), key=lambda panel: min(panel[1])))
+
+    @property
+    def categories(self) -> int:
+        return 0 if self._scale else len(self._apart)
+
+    def dress(self, axes: Axes, width: float) -> None:
+        """Scale, ticks and label for axes that are about `width` inches wide."""
+        axes.set_xlabel(text.shortened(self.label, int(15 * width)))
+        names = {x: text.shortened(", ".join(map(text.value, key)), 28) for key, x in self._apart.items()}
+        if not self._scale:
+            ticks = spread(list(names), int(4 * width))
+            crowded = len(ticks) * max(len(name) + 2 for name in names.values()) > 14 * width
+            slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+            axes.set_xticks(ticks, [names[x] for x in ticks], **slant)
+            axes.set_xlim(-0.6, len(names) - 0.4)
+            return
+        if self._log:
+            axes.set_xscale("log")
+            plain_numbers(axes.xaxis)
+        first, last, most = self._scale[0], self._scale[-1], max(3, int(1.4 * width))
+        subs = (1, 2, 5) if self._log and last / first < 10 ** (most / 3) else (1,)
+        whole = all(isinstance(x, int) for x in self._scale)
+        locator = (
+            LogLocator(subs=subs) if self._log else MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole)
+        )
+        found = [float(f"{x:.12g}") for x in locator.tick_values(first, last)]
+        found = [x for x in found if first <= x <= last]
+        ticks = found[:: math.ceil(len(found) / (most + 1))] if len(found) > 1 else [first, last]
+        axes.set_xticks([*ticks, *names], [*(f"{x:.8g}" for x in ticks), *names.values()])
+
+    def _places(self, values: list[tuple[Any, ...]]) -> dict[tuple[Any, ...], float]:
+        if not self._scale:
+            return {value: float(k) for k, value in enumerate(values)}
+        first, last = self._scale[0], self._scale[-1]
+        below = [value for value in values if value in ((0,), (-math.inf,))]
+        above = [value for value in values if value not in below]
+        shares = {value: -0.25 * k for k, value in enumerate(below, 1)}
+        shares |= {value: 1 + 0.25 * k for k, value in enumerate(above, 1)}
+        return {
+            value: first * (last / first) ** share if self._log else first + (last - first) * share
+            for value, share in shares.items()
+        }
+
+
+def _log_spaced(numbers: list[float]) -> bool:
+    """Whether the values span a decade and are spaced more evenly on a logarithmic scale."""
+    positive = np.array([x for x in numbers if x > 0], dtype=float)
+    if len(positive) < 3 or numbers[0] < 0 or positive[-1] < 10 * positive[0]:
+        return False
+    linear, logarithmic = np.diff(positive), np.diff(np.log(positive))
+    return bool(logarithmic.max() / logarithmic.sum() < linear.max() / linear.sum())
+
+
+def _unit(study: Stored, key: str) -> str:
+    """Settings carry no unit, so only the horizon and the built-in attacks' keys get one."""
+    if key == "horizon":
+        return "s"
+    attack, swept = study.config.get("attack") or {}, study.points[0]["values"]
+    if not attack.get(TARGET, "").startswith("attacks.") or {"plant", "attack", "attack.signal"} & set(swept):
+        return ""
+    pattern = _ATTACK_UNITS.get(key, "")
+    if "{}" not in pattern:
+        return pattern
+    signals = study.setup(0)["sensors"] + study.setup(0)["inputs"]
+    unit = next((s["unit"] for s in signals if attack.get("signal", "") in (None, s["name"])), "")
+    return pattern.format(unit).replace("/s/s", "/s²") if unit else ""

@@ -1,0 +1,29 @@
+"""A study's report, and the picture of a replayed run."""
+
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+from experiments.report import figures
+from experiments.report.page import write_files, write_page
+from experiments.report.run import Run, draw_run, estimate_rows, plant_rows, score_rows
+from experiments.report.sections import sections
+from experiments.report.stored import Stored
+from testbed.study.results import Replay, Results
+
+
+def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
+    """Write report.html and figures/ into the result folder. Returns the page's path."""
+    results = results_or_folder if isinstance(results_or_folder, Results) else Results(results_or_folder)
+    study = Stored(results)
+    return write_page(results.folder, study.title, study.subtitle, sections(study))
+
+
+def write_replay(results: Results, replay: Replay, point: int, run: int, folder: str | PathLike[str]) -> Path:
+    """Draw a replayed run as PNG and PDF in `folder`. Returns the PNG's path."""
+    study, folder = Stored(results), Path(folder).expanduser()
+    record = Run(study, point, run, replay.rows, replay.trace, replay.events)
+    rows = [*plant_rows(record), *score_rows(record), *estimate_rows(record)]
+    name = f"replay_point{point}_run{run}"
+    write_files(folder, figures.render(name, partial(draw_run, record, rows)))
+    return folder / f"{name}.png"
