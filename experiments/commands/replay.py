@@ -1,0 +1,59 @@
+"""Simulate one stored run again, with its full trace and plot.
+
+The exit code is 1 if the outcome differs from the stored one.
+"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from experiments.commands import add_result_folder
+from experiments.failures import FAILED, OK
+from experiments.terminal.text import say, warn
+from experiments.user_code import refuse_shadowed
+from testbed.errors import ConfigError
+
+_TABLES = ("trace", "events")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_result_folder(parser)
+    parser.add_argument("--point", type=int, default=0, metavar="P", help="point of the sweep (default: 0)")
+    parser.add_argument("--run", type=int, default=0, metavar="R", help="number of the run (default: 0)")
+    parser.add_argument(
+        "--out", type=Path, metavar="FOLDER", help="a new folder (default: DIR/replays/point-P-run-R)"
+    )
+
+
+def execute(args: Namespace) -> int:
+    from experiments.report import write_replay
+    from experiments.terminal.rows import event_lines, outcome_lines
+    from testbed import load
+    from testbed.study.store import atomically, refuse_existing
+
+    results, point, run = load(args.folder), args.point, args.run
+    folder = results.folder / "replays" / f"point-{point}-run-{run}"
+    if args.out is not None:
+        refuse_existing(folder := args.out.expanduser())
+    refuse_shadowed(results.config)
+    replay = results.replay(point, run)
+    say(f"Point {point}, run {run}", "", *outcome_lines(replay.rows), "", *event_lines(replay.events), "")
+    if replay.matches:
+        say("The replay matches the stored rows.")
+    elif (stored := results.read("runs", point=point, run=run)).empty:
+        warn("This run was never stored, so the replay cannot be checked.")
+    else:
+        warn(
+            "The replay DOES NOT MATCH the stored rows, which are:",
+            *outcome_lines(stored),
+            "The code, a package or config.yaml has changed, or a component draws random numbers of its own.",
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ConfigError("--out", f"cannot create {folder}: {error.strerror}. Choose another") from error
+    for table in _TABLES:
+        with atomically(folder / f"{table}.parquet") as draft:
+            getattr(replay, table).to_parquet(draft)
+    plot = write_replay(results, replay, point, run, folder)
+    say(*(f"{table.capitalize() + ':':8}{folder / table}.parquet" for table in _TABLES), f"Plot:   {plot}")
+    return OK if replay.matches else FAILED

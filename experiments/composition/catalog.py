@@ -1,0 +1,97 @@
+"""The config files that there are: the packaged ones and the user's. Imports nothing heavy."""
+
+import codecs
+import itertools
+from pathlib import Path
+
+from testbed.errors import ConfigError, unknown
+
+GROUPS = {"experiment": "experiment", "plant": "plant", "attack": "attack", "detectors": "detector"}
+"""Each group, and what one of its files is called."""
+PACKAGED = Path(__file__).parents[1] / "conf"
+SUFFIXES = (".yaml", ".yml")
+
+_GIVEN = "_given_"
+
+
+class Catalog:
+    def __init__(self, config_dir: Path | None = None) -> None:
+        self._folders = [PACKAGED]
+        self._given: dict[str, Path] = {}
+        if config_dir is not None:
+            if not (folder := config_dir.expanduser()).is_dir():
+                raise ConfigError("--config-dir", f"there is no folder {folder}")
+            if not folder.samefile(PACKAGED):
+                self._folders.append(folder.absolute())
+
+    def names(self, group: str) -> list[str]:
+        paths = [path for folder in self._folders for path in folder.glob(f"{group}/[!.]*")]
+        return sorted({path.stem for path in paths if path.suffix in SUFFIXES})
+
+    def has_group(self, group: str) -> bool:
+        return any((folder / group).is_dir() for folder in self._folders)
+
+    def candidates(self, relative: str) -> list[Path]:
+        """The files that a path such as `plant/train_gate.yaml` could mean."""
+        if relative in self._given:
+            return [self._given[relative]]
+        paths = [(folder / relative).with_suffix(suffix) for folder in self._folders for suffix in SUFFIXES]
+        return [path for path in paths if path.is_file()]
+
+    def file(self, relative: str) -> Path:
+        first, *others = self.candidates(relative)
+        if others:
+            rival = first if self.is_own(first) else f"the packaged {relative}"
+            raise ConfigError("", f"{others[0]} has the same name as {rival}, which hides it. Rename it")
+        return first
+
+    def is_own(self, path: Path) -> bool:
+        return not path.is_relative_to(PACKAGED)
+
+    def require(self, group: str, name: str, also: tuple[str, ...] = ()) -> None:
+        if not name or not self.candidates(f"{group}/{name}.yaml"):
+            problem = unknown(GROUPS.get(group, "option"), name, dict.fromkeys([*self.names(group), *also]))
+            if len(self._folders) > 1:
+                problem += f" There is no file {self._folders[1] / group / name}.yaml."
+            raise ConfigError(group, problem)
+
+    def choose_experiment(self, name: str) -> str:
+        """The override that selects the experiment of this name, or in the file at this path."""
+        if name.endswith(SUFFIXES):
+            if not (path := Path(name).expanduser()).is_file():
+                raise ConfigError("experiment", f"there is no file {path}")
+            self._given[f"experiment/{_GIVEN}.yaml"] = path.absolute()
+            return choice("experiment", _GIVEN)
+        self.require("experiment", name)
+        return choice("experiment", name)
+
+
+def choice(group: str, name: str) -> str:
+    escaped = name.replace("'", r"\'")
+    return f"{group}='{escaped}'"
+
+
+def read_text(path: Path) -> str:
+    """The file's text, from UTF-8 or UTF-16, with or without a byte-order mark."""
+    try:
+        data = path.read_bytes()
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return data.decode("utf-16")
+        if 0 in data[:2]:
+            return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+        return data.decode("utf-8-sig")
+    except OSError as error:
+        raise ConfigError("", f"cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ConfigError("", f"{path}, line {line}: not UTF-8 or UTF-16. Save the file as UTF-8") from error
+
+
+def opening_comments(text: str) -> list[str]:
+    lines = (line.strip() for line in text.splitlines() if line.strip() not in ("", "---"))
+    return [line.lstrip("#").strip() for line in itertools.takewhile(lambda line: line[0] == "#", lines)]
+
+
+def description(path: Path) -> str:
+    """The first comment at the top of the file that is not a directive."""
+    return next((line for line in opening_comments(read_text(path)) if line and line[0] != "@"), "")

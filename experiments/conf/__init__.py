@@ -1,0 +1,1 @@
+"""The packaged config files, a folder per group."""

@@ -1,0 +1,3 @@
+# No attack.
+# @package _global_
+attack: null

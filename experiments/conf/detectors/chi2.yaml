@@ -1,0 +1,2 @@
+# The chi-square test on the Kalman filter's innovation.
+_target_: testbed.detectors.Chi2

@@ -1,0 +1,2 @@
+# Conflicts between the estimated state and the observed mode.
+_target_: testbed.detectors.Conflict

@@ -1,0 +1,2 @@
+# A threshold on the residual of a Kalman filter per mode.
+_target_: testbed.detectors.Residual

@@ -1,0 +1,2 @@
+# A train that slows down for a level crossing.
+_target_: plants.TrainGate

@@ -1,0 +1,79 @@
+"""One study, from the words on the command line to its summary and report."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Self
+
+import yaml
+
+from experiments.composition.compose import compose
+from experiments.terminal.summary import problems, summary_lines
+from experiments.terminal.text import note, say, warn
+from experiments.user_code import refuse_shadowed
+from testbed import ConfigError, Study
+from testbed.errors import unknown
+from testbed.settings import Count, parameters, validated
+
+_STUDY_KEYS = [field.name for field in dataclasses.fields(Study)]
+_EXECUTION_KEYS = [key for key in parameters(Study.run) if key not in ("self", "progress")]
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    name: str
+    study: Study
+    execution: dict[str, Any]
+    """The arguments of `Study.run`."""
+    notes: list[str]
+
+    @classmethod
+    def compose(cls, words: Sequence[str], config_dir: Path | None) -> Self:
+        composed = compose(words, config_dir)
+        config = dict(composed.config)
+        for key in config:
+            if key not in _STUDY_KEYS + _EXECUTION_KEYS:
+                raise ConfigError(
+                    str(key), unknown("key", key, ["experiment", *_STUDY_KEYS, *_EXECUTION_KEYS])
+                )
+        for key, example in (("plant", "NAME"), ("detectors", "[NAME,NAME]")):
+            if not config.get(key):
+                raise ConfigError(
+                    key, f"choose with {key}={example} or experiment=NAME. `testbed list` shows the names"
+                )
+        execution = {key: config.pop(key, None) for key in _EXECUTION_KEYS}
+        for key in ("workers", "batch"):
+            execution[key] = validated(key, execution[key], Count | None)
+        if (out := execution["out"]) is not None:
+            if type(out) not in (str, int) or out == "":
+                raise ConfigError("out", f"should be the path of a folder, not {out!r}")
+            execution["out"] = str(out)
+        refuse_shadowed(config)
+        return cls(composed.name, Study.from_config(config), execution, composed.notes)
+
+    def as_yaml(self) -> str:
+        note(*self.notes)
+        return yaml.safe_dump(self.study.config() | self.execution, sort_keys=False, allow_unicode=True)
+
+    def run(self, out: str | Path | None = None) -> int:
+        note(*self.notes)
+        out = out or self.execution["out"] or fresh_folder(self.name)
+        execution: dict[str, Any] = self.execution | {"out": out}
+        results = self.study.run(**execution, progress=True)
+        say(*summary_lines(results), "")
+        for problem in problems(results):
+            warn(*problem)
+        say(f"Results: {results.folder}")
+
+        from experiments.report import write_report  # slow to import, and a refused study does not need it
+
+        say(f"Report:  {write_report(results)}")
+        return 0
+
+
+def fresh_folder(name: str) -> Path:
+    first = Path("results", name, datetime.now().strftime("%Y-%m-%d_%H-%M-%S"))
+    others = (first.with_name(f"{first.name}_{number}") for number in itertools.count(2))
+    return next(folder for folder in itertools.chain([first], others) if not folder.exists())

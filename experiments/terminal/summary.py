@@ -1,0 +1,102 @@
+"""A study's summary, and what went wrong in it."""
+
+import math
+import shlex
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from experiments.terminal.text import ABSENT, WIDTH, aligned, cell, percent
+from testbed import Results
+
+_HEADER = ["detector", "detected %", "false alarms %", "delay s", "caught before harm %"]
+_MOST_LINES = 60
+
+
+def summary_lines(results: Results) -> list[str]:
+    """A row per detector, below a line on each point. Harm belongs to the point, whatever watches it."""
+    summary, points = results.summary, results.manifest["points"]
+    shown = _spread(len(points), max(2, _MOST_LINES // (len(summary) // len(points) + 2)))
+    records = summary[summary["point"].isin(shown)].to_dict("records")
+    header, *rows = _fitted([_HEADER, *map(_row, records)])
+    lines, previous = [*header], None
+    for record, row in zip(records, rows, strict=True):
+        if record["point"] != previous:
+            previous = record["point"]
+            lines += ["", *_about(points[previous], record)]
+        lines += row
+    lines += ["", "Brackets: exact 95% intervals. Delay: the median. False alarms: in attack-free runs."]
+    if len(shown) < len(points):
+        lines.append(f"{len(shown)} of {len(points):,} points are shown. All are in summary.parquet.")
+    return lines
+
+
+def problems(results: Results) -> Iterator[list[str]]:
+    """A headline and details for diverged runs, and for each detector that failed."""
+    attacked = any(point["attacked"] for point in results.manifest["points"])
+    columns = ["point", "run", "detector", "stopped_at", "error"]
+    for table, noun in [("runs", "run"), ("attack_free", "attack-free run")][: 1 + attacked]:
+        diverged = results.read(table, columns, status="diverged").drop_duplicates(["point", "run"])
+        if len(diverged):
+            headline = f"{_count(diverged, noun)} diverged. What was not judged counts in no rate."
+            yield [headline, *_first(diverged, "the state stopped being finite", results, table)]
+        for name, failed in results.read(table, columns, status="failed").groupby("detector", sort=False):
+            headline = (
+                f"The detector '{name}' failed in {_count(failed, noun)}, and is not judged from then on."
+            )
+            yield [headline, *_first(failed, failed["error"].iloc[0], results, table)]
+
+
+def _first(rows: pd.DataFrame, cause: str, results: Results, table: str) -> list[str]:
+    point, run, time = (rows[column].iloc[0] for column in ("point", "run", "stopped_at"))
+    lines = [f"First at point {point}, run {run}, time {cell(time)} s: {cause}"]
+    if table == "runs":
+        lines.append(f"testbed replay {shlex.quote(str(results.folder))} --point {point} --run {run}")
+    return lines
+
+
+def _count(rows: pd.DataFrame, noun: str) -> str:
+    return f"{len(rows):,} {noun}{'s' * (len(rows) != 1)}"
+
+
+def _spread(total: int, most: int) -> list[int]:
+    """Up to `most` numbers below `total`, evenly spaced, with the first and the last."""
+    return sorted({round(i * (total - 1) / (most - 1)) for i in range(most)})
+
+
+def _about(point: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
+    text = f"{record['runs']:,} run{'s' * (record['runs'] != 1)}, harm in {_rate(record, 'harm_rate', '%')}"
+    if not math.isnan(record["unsafe_at_median"]):
+        text += f", median at {cell(record['unsafe_at_median'])} s"
+    if point["values"]:
+        values = " ".join(f"{key}={'null' if v is None else v}" for key, v in point["values"].items())
+        text = f"point {point['point']}, {values}: {text}"
+    return textwrap.wrap(text, WIDTH, break_on_hyphens=False)
+
+
+def _row(record: Mapping[str, Any]) -> list[str]:
+    return [
+        f"  {record['detector']}",
+        _rate(record, "detection_rate"),
+        _rate(record, "false_alarm_rate"),
+        cell(record["delay_median"]),
+        _rate(record, "caught_before_harm"),
+    ]
+
+
+def _rate(record: Mapping[str, Any], name: str, unit: str = "") -> str:
+    if math.isnan(record[name]):
+        return ABSENT
+    value, low, high = (percent(record[name + end]) for end in ("", "_low", "_high"))
+    return f"{value}{unit} [{low}, {high}]"
+
+
+def _fitted(rows: list[list[str]]) -> list[list[str]]:
+    """The lines of each row. If the table is too wide, names move to lines of their own."""
+    lines = aligned(rows)
+    if max(map(len, lines)) <= WIDTH:
+        return [[line] for line in lines]
+    figures = aligned([["  ", *row[1:]] for row in rows])
+    return [[row[0], line] for row, line in zip(rows, figures, strict=True)]
