@@ -59,7 +59,7 @@ class TrainGate(Plant):
             raise ConfigError("control_period", f"should be at least the sample period of {PERIOD} s")
 
     def model(self) -> Model:
-        flow = AffineMap(A=[[1, PERIOD], [0, 1 - DAMPING]], B=[[0], [DAMPING]])
+        flow = AffineMap(A=[[1, PERIOD], [0, 1 - DAMPING]], B=[[0.0], [DAMPING]])
         drift = self.process_noise / DAMPING  # how far persistent noise moves the speed
         slowest, fastest = min(self.x0[1], 0.0) - drift, max(self.x0[1], CRUISE + drift)
 

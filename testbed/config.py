@@ -39,7 +39,7 @@ def build(tree: Any) -> Any:
     if TARGET not in tree:
         return arguments
     with below(TARGET):
-        target = locate(tree[TARGET]) if isinstance(tree[TARGET], str) else tree[TARGET]
+        target: Any = locate(tree[TARGET]) if isinstance(tree[TARGET], str) else tree[TARGET]
         if not callable(target):
             raise ConfigError("", f"should name a class, not {tree[TARGET]!r}")
     check_arguments(target, arguments)

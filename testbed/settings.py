@@ -50,11 +50,12 @@ def settings(cls: type[T]) -> type[T]:
     """
     cls = dataclasses.dataclass(frozen=True, kw_only=True)(cls)
     plain_init = cls.__init__
+    adapters = functools.cache(lambda: _adapters(cls))  # built on first use, which keeps imports quick
 
     @functools.wraps(plain_init)
     def checked_init(self: Any, **given: Any) -> None:
         check_arguments(cls, given)
-        plain_init(self, **{key: _validate(_adapters(cls)[key], key, item) for key, item in given.items()})
+        plain_init(self, **{key: _validate(adapters()[key], key, item) for key, item in given.items()})
 
     cls.__init__ = checked_init  # type: ignore[method-assign,assignment]
     cls.__get_pydantic_core_schema__ = classmethod(_nested_schema)  # type: ignore[attr-defined]
@@ -87,7 +88,6 @@ def check_arguments(target: Callable[..., Any], given: Mapping[str, Any]) -> Non
             raise ConfigError(key, "needs a value")
 
 
-@functools.cache
 def _adapters(cls: type) -> dict[str, TypeAdapter[Any]]:
     hints = get_type_hints(cls, include_extras=True)
     config = ConfigDict(arbitrary_types_allowed=True)
@@ -106,7 +106,7 @@ def _nested_schema(cls: type, *_: object) -> core_schema.CoreSchema:
         if isinstance(value, Mapping) and (not value or set(value) & set(keys)):
             return cls(**{str(key): item for key, item in value.items()})
         if isinstance(value, Mapping) and len(value) == 1:
-            raise ValueError(f"should be a mapping with keys of its own ({unknown('key', *value, keys)})")
+            raise ValueError(f"should have other keys ({unknown('key', next(iter(value)), keys)})")
         raise ValueError(f"should be a mapping with the keys {', '.join(keys)}")
 
     return core_schema.no_info_plain_validator_function(convert)

@@ -12,7 +12,7 @@ class Observation:
 
     time: float
     measured: Floats
-    """(runs, sensors): the values received at this sample."""
+    """(runs, sensors): the values received at this sample; NaN where there is none."""
     command: Floats
     """(runs, inputs): the latest command sent. A detector sees the one that acts from now on."""
     events: Events

@@ -35,7 +35,7 @@ class Noise:
         if kind not in get_args(NoiseKind):
             raise ConfigError("", unknown("kind of noise", kind, get_args(NoiseKind)))
         if not np.all(np.isfinite(self.bound) & (self.bound >= 0)):
-            raise ConfigError("", f"noise bounds should be finite and not negative, not {bound}")
+            raise ConfigError("", f"noise bounds should be finite and not negative, not {self.bound}")
 
     def __repr__(self) -> str:
         return f"Noise({self.bound.tolist()}, {self.kind!r})"

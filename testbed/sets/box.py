@@ -16,7 +16,7 @@ class Box:
         self.lower: Floats = np.array(lower, dtype=float, ndmin=1)
         self.upper: Floats = np.array(upper, dtype=float, ndmin=1)
         if self.lower.shape != self.upper.shape or not np.all(self.lower <= self.upper):
-            raise ConfigError("", f"a box needs lower <= upper in each entry, not {lower} and {upper}")
+            raise ConfigError("", f"a box needs lower <= upper in each entry, not {self!r}")
 
     @classmethod
     def around(cls, center: ArrayLike, radius: ArrayLike = 0.0) -> Self:

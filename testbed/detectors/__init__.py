@@ -1,0 +1,16 @@
+"""The built-in detectors. Each is built from a plant's model, and refuses a model that it does not fit."""
+
+from testbed.detectors.conflict import Conflict
+from testbed.detectors.event_sequence import EventSequence
+from testbed.detectors.guard import Guard
+from testbed.detectors.innovation import Chi2, Cusum
+from testbed.detectors.residual import Residual
+
+__all__ = [
+    "Chi2",
+    "Conflict",
+    "Cusum",
+    "EventSequence",
+    "Guard",
+    "Residual",
+]

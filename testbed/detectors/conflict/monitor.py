@@ -1,0 +1,132 @@
+"""The three conflicts between the estimated state and the estimated mode.
+
+The initial set is the box X = x^ +- (|r| + v), which holds the true state in an attack-free run.
+
+    A  its volume exceeds prod (2 theta + 4 v)
+    B  it misses the mode's invariant
+    C  its reach set after delta steps misses the mode's invariant
+
+At the sample of an event the mode is still the one being left, as in the paper. Where several modes are
+possible, each must be in conflict. A state that the sensors do not show has the radius theta in X.
+
+Assumes discrete-time affine modes without resets, whose switches show in observable events, and a state
+that keeps their invariants. With the defaults it raises no false alarm while the noise is within its bounds.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
+from testbed.detectors.observer.setting import Setting
+from testbed.detectors.observer.steady import ROUNDING, Estimates, SteadyFilter, Theta
+from testbed.engine.batch import Batch
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.observation import Observation
+from testbed.errors import NotApplicable
+from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.settings import Whole, settings
+
+
+@settings
+class Conflict(Detector):
+    """
+    theta  the bound on the estimation error
+    reach  the reach set of conflict C: exact, the paper's norm ball, or exact without process noise
+    delta  its steps, in every mode with a guard; by default computed from the model
+
+    The score is the largest of three ratios that pass 1 at their conflict: the volume over its limit, and
+    for B and C the factor by which X must grow to end the conflict.
+    """
+
+    theta: Theta = "certified"
+    reach: Reach = "exact"
+    delta: Annotated[Whole, Field(le=LONGEST_DELTA)] | None = None
+
+    def watch(self, batch: Batch) -> Monitor:
+        return _Monitor(batch, self)
+
+
+class _Monitor(Monitor):
+    diagnoses = tuple(f"conflict {names}" for names in ("A", "B", "A+B", "C", "A+C", "B+C", "A+B+C"))
+
+    def __init__(self, batch: Batch, options: Conflict) -> None:
+        self._filter = SteadyFilter(batch, options.theta)
+        self._tests = design(batch.model, options.reach, options.delta)
+        if not len(self._tests.limit):
+            raise NotApplicable("modes with invariants")
+        self._lower, self._upper = (np.empty((batch.size, len(batch.model.states))) for _ in range(2))
+        self._dwell = np.full(batch.size, -1)
+
+    def step(self, seen: Observation) -> Verdict:
+        estimates, tracker = self._filter.step(seen), self._filter.tracker
+        modes, box = (tracker.observer.members, tracker.before, self._dwell), (self._lower, self._upper)
+        self._dwell += 1
+        score, diagnosis = _conflicts(self._filter.setting, self._tests, estimates, *modes, *box)
+        if len(seen.events):
+            self._dwell[tracker.estimate != tracker.before] = 0
+        return Verdict(score, diagnosis=diagnosis, modes=tracker.modes, lower=self._lower, upper=self._upper)
+
+
+@kernel
+def _conflicts(
+    setting: Setting,
+    tests: Tests,
+    estimates: Estimates,
+    members: Bools,
+    estimate: Ints,
+    dwell: Ints,
+    lower: Floats,
+    upper: Floats,
+) -> tuple[Floats, Ints]:
+    C, v, readout = setting.C, setting.v, setting.readout
+    g, limit, slack, rows, _ = tests
+    x, residual, theta, steps = estimates.x, estimates.residual, estimates.theta, estimates.steps
+    n = x.shape[1]
+    score, diagnosis, radius = np.zeros(len(x)), np.full(len(x), -1), np.empty(n)
+    for r in range(len(x)):
+        if steps[r] < 0:
+            for i in range(n):
+                lower[r, i], upper[r, i] = -np.inf, np.inf
+            continue
+        volume, present = 1.0, False
+        for j in range(len(v)):
+            if not np.isnan(residual[r, j]):
+                widest = 2 * v[j] + ROUNDING
+                for i in range(n):
+                    widest += abs(C[j, i]) * theta[r, i]
+                volume *= (abs(residual[r, j]) + v[j]) / widest
+                present = True
+        for i in range(n):
+            offset, noise, shown = 0.0, ROUNDING, False
+            for j in range(len(v)):
+                if readout[i, j] != 0.0:
+                    offset += readout[i, j] * residual[r, j]
+                    noise += abs(readout[i, j]) * v[j]
+                    shown = True
+            radius[i] = abs(offset) + noise if shown and not np.isnan(offset) else theta[r, i]
+            lower[r, i], upper[r, i] = x[r, i] - radius[i], x[r, i] + radius[i]
+        now = ahead = np.inf
+        for q in range(members.shape[1]):
+            if not members[estimate[r], q]:
+                continue
+            b = c = 0.0
+            for row in range(rows[q, 0], rows[q, 2]):
+                excess = -limit[row] - slack[row] * dwell[r]
+                for i in range(n):
+                    excess += g[row, i] * x[r, i]
+                if excess > 0:
+                    width = ROUNDING
+                    for i in range(n):
+                        width += abs(g[row, i]) * radius[i]
+                    if row < rows[q, 1]:
+                        b = max(b, excess / width)
+                    else:
+                        c = max(c, excess / width)
+            if max(b, c) < max(now, ahead):
+                now, ahead = b, c
+        volume *= present
+        score[r] = max(volume, now, ahead)
+        diagnosis[r] = (volume > 1) + 2 * (now > 1) + 4 * (ahead > 1) - 1
+    return score, diagnosis

@@ -1,0 +1,147 @@
+"""The look-ahead delta of each mode, and conflicts B and C as linear tests.
+
+The reach set of the initial box X is A^delta X + Z, where Z collects commands and noise. It misses the
+invariant exactly if a facet normal h of their difference separates them:
+
+    min h.A^delta X  >  max h.Inv + max -h.Z.
+
+The normals depend on the generators' directions alone, so they and the right-hand sides are found once.
+Conflict B is the case delta = 0.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from testbed.detectors.observer.crossings import arrival_box, hull_of, resting_set, step_spread
+from testbed.engine.discrete import affine_modes
+from testbed.jit import Floats, Ints
+from testbed.model import Box, Model, Polyhedron
+from testbed.model.cache import per_model
+from testbed.sets.zonotope import Zonotope, facet_normals
+
+Reach = Literal["exact", "ball", "noise_free"]
+
+LONGEST_DELTA = 200
+_MOST_NORMALS = 400
+_FAR = 1e100
+
+
+def spread(model: Model, mode: int, steps: int, reach: Reach) -> Zonotope:
+    """The set Z that commands and noise add in `steps` steps of the mode at position `mode`.
+
+    exact       sum_j A^j (B U + c + W)
+    noise_free  the same without W
+    ball        the ball of equation (14), of radius sum_j |A|^j (|B| mu + |c| + w) in the infinity norm
+    """
+    A, B, c = (matrices[mode] for matrices in affine_modes(model))
+    total = Zonotope(np.zeros(len(A)), np.zeros((len(A), 0)))
+    one = step_spread(model, mode, noise=reach != "noise_free")
+    if reach == "ball":
+        mu = np.abs([model.input_range.lower, model.input_range.upper]).max(initial=0)
+        step = np.abs(B).sum(axis=1).max() * mu + np.abs(c).max() + model.process_noise.bound.max()
+        sigma = step * np.sum(np.abs(A).sum(axis=1).max() ** np.arange(steps))
+        return Zonotope(total.center, sigma * np.eye(len(A)))
+    for _ in range(steps):
+        total = total.mapped(A) + one
+    return total
+
+
+def look_ahead(model: Model, mode: int, reach: Reach) -> int:
+    """delta of equation (15): the least, over the mode's guards, of the steps after which a state on the
+    guard's hyperplane may reach the invariant's far face with one more. Zero if no guard has such a face."""
+    invariant, A = model.modes[mode].invariant, affine_modes(model).A[mode]
+    found = []
+    for transition in model.transitions:
+        guard = transition.guard
+        if transition.source != model.modes[mode].number or guard is None:
+            continue
+        if len(guard.h) > 1:
+            return 0
+        onward = -guard.H[0]
+        start, face = (
+            Polyhedron.of(invariant) & guard & Polyhedron(-guard.H, -guard.h),
+            invariant.support(onward),
+        )
+        if np.isinf(face) or start.empty:
+            continue
+        for delta in range(LONGEST_DELTA + 1):
+            farthest = start.support(onward @ np.linalg.matrix_power(A, delta + 1))[0]
+            if farthest + spread(model, mode, delta + 1, reach).support(onward) >= face - 1e-9:
+                found.append(delta)
+                break
+    return min(found, default=0)
+
+
+def retreat(model: Model, mode: int) -> Box:
+    """How far per step each face of the invariant has to give way.
+
+    Where a face lies on the guard through which the mode is entered, nothing keeps the state from drifting
+    back over it: persistent noise can roll the slow train back past a sensor. Other faces are the model's
+    claim, and stay.
+    """
+    invariant, A = model.modes[mode].invariant, affine_modes(model).A[mode]
+    lower, upper = np.zeros(len(A)), np.zeros(len(A))
+    for transition in model.transitions:
+        guard = transition.guard
+        if transition.target != model.modes[mode].number or guard is None:
+            continue
+        for row, level in zip(guard.H, guard.h, strict=True):
+            i = int(np.argmax(np.abs(row)))
+            outward = np.sign(row)
+            if np.count_nonzero(row) != 1 or not np.isclose(invariant.support(row), level):
+                continue
+            face = Box(invariant.lower, invariant.upper)
+            face.lower[i] = face.upper[i] = level / row[i]
+            rate = face.support(outward @ A - outward) + step_spread(model, mode).support(outward)
+            accelerates = rate > 0 and A[i, i] > 1
+            (upper if row[i] > 0 else lower)[i] = _FAR if accelerates else np.clip(rate, 0.0, _FAR)
+    return Box(-lower, upper)
+
+
+class Tests(NamedTuple):
+    """A conflict holds if, for some row, g.x > limit + k slack for all x in the initial box, k samples
+    after the mode was entered.
+
+    rows   (modes, 3): a mode's rows for B begin at the first entry, those for C at the second, and end
+           before the third
+    delta  (modes,)
+    """
+
+    g: Floats
+    limit: Floats
+    slack: Floats
+    rows: Ints
+    delta: Ints
+
+
+@per_model
+def design(model: Model, reach: Reach, delta: int | None) -> Tests:
+    """With `delta` computed, each limit is raised to clear every state that the mode can truly have, which
+    equation (15) alone does not ensure. A given `delta` is taken at its word, in modes that have a guard."""
+    g, limit, slack, deltas = [], [], [], []
+    for index, mode in enumerate(model.modes):
+        guarded = any(t.source == mode.number and t.guard is not None for t in model.transitions)
+        deltas.append(look_ahead(model, index, reach) if delta is None else delta * guarded)
+        possible, giving = _possible_states(model, mode.number), retreat(model, index)
+        for conflict, steps in (("B", 0), ("C", deltas[-1])):
+            power = np.linalg.matrix_power(affine_modes(model).A[index], steps)
+            added = spread(model, index, steps, reach)
+            normals = facet_normals(np.hstack([power, added.generators]), _MOST_NORMALS)
+            bound = mode.invariant.support(normals) + added.support(-normals)
+            if conflict == "B" or delta is None:
+                bound = np.max([bound, *(box.support(normals @ power) for box in possible)], axis=0)
+            useful = np.isfinite(bound) & (conflict == "B" or steps > 0)
+            g.append((normals @ power)[useful])
+            limit.append(bound[useful])
+            slack.append(np.maximum(giving.support(normals), giving.support(normals @ power))[useful])
+    edges = np.cumsum([0, *map(len, limit)])
+    rows = np.array([edges[2 * index : 2 * index + 3] for index in range(len(model.modes))])
+    return Tests(np.vstack(g), np.concatenate(limit), np.concatenate(slack), rows, np.array(deltas))
+
+
+def _possible_states(model: Model, number: int) -> list[Box]:
+    """Boxes that hold the state one step after a sample in this mode: it rests there, or meets a guard."""
+    boxes = [hull_of(resting_set(model, number))]
+    boxes += [arrival_box(model, t) for t in model.transitions if t.source == number]
+    return [box for box in boxes if box is not None]

@@ -1,0 +1,36 @@
+"""The discrete monitor: alarm at an event that no possible mode can emit.
+
+Assumes only that events arrive in order and none is lost. It cannot see an attack on measurements.
+"""
+
+import numpy as np
+
+from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
+from testbed.engine.batch import Batch
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.observation import Observation
+from testbed.errors import NotApplicable
+from testbed.settings import settings
+
+
+@settings
+class EventSequence(Detector):
+    """The score is 1 at an impossible event, which the diagnosis names, and else 0."""
+
+    def watch(self, batch: Batch) -> Monitor:
+        if not batch.model.observable_events:
+            raise NotApplicable("observable events")
+        return _Monitor(batch)
+
+
+class _Monitor(Monitor):
+    threshold = 0.5
+
+    def __init__(self, batch: Batch) -> None:
+        self._tracker = ModeTracker(DiscreteObserver(batch.model), batch.size)
+        self.diagnoses = [f"unexpected {event}" for event in batch.model.events]
+
+    def step(self, seen: Observation) -> Verdict:
+        self._tracker.step(seen.events)
+        impossible = self._tracker.impossible
+        return Verdict((impossible >= 0).astype(np.float64), diagnosis=impossible, modes=self._tracker.modes)

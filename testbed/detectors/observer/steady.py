@@ -1,0 +1,216 @@
+"""The paper's continuous observer: a steady-state Kalman filter per mode, and a bound on its error.
+
+    x^(k) = (I - K C) (A x^(k-1) + B u(k-1) + c) + K y(k)
+    r(k)  = y(k) - C x^(k)                                                   (11)
+    e(k)  = F e(k-1) + (I - K C) w(k-1) - K v(k),   F = (I - K C) A
+
+So k steps after |e| <= b, the worst case within the noise bounds is
+
+    |e| <= |F^k| b + sum_{j<k} (|F^j (I - K C)| w + |F^j K| v),
+
+whose limit is the certified theta. The count starts again at each change of dynamics and each missing
+sample, so the bound needs no dwell time.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, solve_discrete_are
+
+from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
+from testbed.detectors.observer.setting import Setting, begin, setting_of
+from testbed.engine.batch import Batch
+from testbed.engine.observation import Observation
+from testbed.errors import NotApplicable
+from testbed.jit import Floats, Ints, kernel
+from testbed.model import Model
+from testbed.model.cache import per_model
+from testbed.settings import NonNegative
+
+Theta = Literal["certified", "nominal"] | NonNegative
+"""The bound on the estimation error: the worst case within the noise bounds, the typical value that the
+model states (the certified one if it states none), or a number."""
+
+ROUNDING = 1e-9
+"""Added to bounds, so that noise exactly at its bound raises no alarm."""
+_LONGEST_TABLE = 200_000
+
+
+class Gains(NamedTuple):
+    """Per distinct dynamics: K, then |F^k| and the noise's share of the bound for k = 0, 1, ... until both
+    have settled. `theta` is the steady bound. A typical one is `fixed`, and replaces the noise's share."""
+
+    K: Floats
+    decay: Floats
+    noise: Floats
+    theta: Floats
+    fixed: float
+
+
+@per_model
+def design(model: Model, theta: Theta) -> tuple[DiscreteObserver, Setting, Gains]:
+    observer = DiscreteObserver(model)
+    setting = setting_of(model, observer)
+    K = np.array([steady_gain(A, setting.C, setting.Q, setting.R) for A in setting.A])
+    correction = np.eye(len(model.states)) - K @ setting.C
+    F = correction @ setting.A
+    powers = [np.broadcast_to(np.eye(len(model.states)), F.shape)]
+    while np.abs(powers[-1]).max() > 1e-14:
+        if len(powers) > _LONGEST_TABLE:
+            raise NotApplicable("a Kalman filter that forgets its start; this one takes too long to settle")
+        powers.append(F @ powers[-1])
+    power = np.stack(powers, axis=1)
+    shares = np.abs(power @ correction[:, None]) @ setting.w + np.abs(power @ K[:, None]) @ setting.v
+    noise = np.cumsum(shares, axis=1) - shares
+    typical = model.nominal_error if theta == "nominal" else None if theta == "certified" else theta
+    if typical is None:
+        return observer, setting, Gains(K, np.abs(power), noise, noise[:, -1].copy(), 0.0)
+    steady = np.full_like(noise[:, -1], typical)
+    return observer, setting, Gains(K, np.abs(power), np.zeros_like(noise), steady, float(typical))
+
+
+def steady_gain(A: Floats, C: Floats, Q: Floats, R: Floats) -> Floats:
+    """The gain K of the measurement update, for the variances Q and R."""
+    scale = R.max()
+    try:
+        P = solve_discrete_are(A.T, C.T, np.diag(Q / scale), np.diag(R / scale))
+    except (LinAlgError, ValueError):
+        raise NotApplicable("sensors from which each mode's state is detectable") from None
+    return np.linalg.solve(C @ P @ C.T + np.diag(R / scale), C @ P).T
+
+
+class Estimates(NamedTuple):
+    """
+    x         (runs, states)
+    residual  (runs, sensors); NaN where the sample is missing or the filter waits for the mode
+    theta     (runs, states): the bound on |true - x| in force
+    """
+
+    x: Floats
+    residual: Floats
+    theta: Floats
+    origin: Floats  # the bound b when the count last started
+    steps: Ints  # the count k; -1 while the filter is not running
+    dynamics: Ints
+
+
+class SteadyFilter:
+    """The hybrid observer at work on a batch."""
+
+    def __init__(self, batch: Batch, theta: Theta) -> None:
+        observer, self.setting, self.gains = design(batch.model, theta)
+        self.tracker = ModeTracker(observer, batch.size)
+        x, theta_, origin = (np.zeros((batch.size, len(batch.model.states))) for _ in range(3))
+        residual = np.zeros((batch.size, len(batch.model.sensors)))
+        self.estimates = Estimates(
+            x, residual, theta_, origin, np.full(batch.size, -1), np.full(batch.size, -1)
+        )
+        self._last: Observation | None = None
+
+    def step(self, seen: Observation) -> Estimates:
+        self.tracker.step(seen.events)
+        last, first = self._last or seen, self._last is None
+        modes = (self.tracker.before, self.tracker.estimate)
+        _step(self.setting, self.gains, self.estimates, *modes, last.command, seen.measured, first)
+        self._last = seen
+        return self.estimates
+
+
+@kernel
+def _step(
+    setting: Setting,
+    gains: Gains,
+    state: Estimates,
+    before: Ints,
+    now: Ints,
+    u: Floats,
+    y: Floats,
+    first: bool,
+) -> None:
+    A, B, c, C, w, v, _, _, dynamics, readout, known = setting
+    K, decay, noise, steady, fixed = gains
+    x, residual, theta, origin, steps, running = state
+    n, outputs, settled = x.shape[1], y.shape[1], decay.shape[1] - 1
+    prior = np.empty(n)
+    for r in range(len(x)):
+        q = dynamics[before[r]]
+        if q < 0 or steps[r] < 0:
+            q = dynamics[now[r]]
+            steps[r], running[r] = 0, q
+            if q < 0 or begin(readout, v, known[-1 if first else now[r]], y[r], x[r], origin[r]) < 0:
+                steps[r] = -1
+                for j in range(outputs):
+                    residual[r, j] = np.nan
+                continue
+        else:
+            for i in range(n):
+                total = c[q, i]
+                for j in range(n):
+                    total += A[q, i, j] * x[r, j]
+                for j in range(u.shape[1]):
+                    total += B[q, i, j] * u[r, j]
+                prior[i] = total
+            for i in range(n):
+                x[r, i] = prior[i]
+            complete = True
+            for j in range(outputs):
+                if np.isnan(y[r, j]):
+                    complete = False
+                    continue
+                innovation = y[r, j]
+                for i in range(n):
+                    innovation -= C[j, i] * prior[i]
+                for i in range(n):
+                    x[r, i] += K[q, i, j] * innovation
+            if q != running[r] or not complete:
+                for i in range(n):
+                    prior[i] = noise[running[r], steps[r], i]
+                    for j in range(n):
+                        prior[i] += decay[running[r], steps[r], i, j] * origin[r, j]
+                for i in range(n):
+                    origin[r, i] = prior[i]
+                steps[r], running[r] = 0, q
+            if not complete:
+                _bridge(A[q], C, K[q], y[r], prior, w, v, fixed == 0, origin[r])
+            elif steps[r] < settled:
+                steps[r] += 1
+        for i in range(n):
+            bound = fixed + noise[q, steps[r], i]
+            for j in range(n):
+                bound += decay[q, steps[r], i, j] * origin[r, j]
+            theta[r, i] = max(bound, steady[q, i]) + ROUNDING
+        for j in range(outputs):
+            total = y[r, j]
+            for i in range(n):
+                total -= C[j, i] * x[r, i]
+            residual[r, j] = total
+
+
+@kernel
+def _bridge(
+    A: Floats,
+    C: Floats,
+    K: Floats,
+    y: Floats,
+    bound: Floats,
+    w: Floats,
+    v: Floats,
+    certified: bool,
+    out: Floats,
+) -> None:
+    """The bound after one step in which only the sensors that have a value correct the estimate."""
+    n = len(bound)
+    for i in range(n):
+        total = 0.0
+        for j in range(len(y)):
+            if certified and not np.isnan(y[j]):
+                total += abs(K[i, j]) * v[j]
+        for k in range(n):
+            correction, F = 1.0 * (i == k), A[i, k]
+            for j in range(len(y)):
+                if not np.isnan(y[j]):
+                    correction -= K[i, j] * C[j, k]
+                    for m in range(n):
+                        F -= K[i, j] * C[j, m] * A[m, k]
+            total += abs(F) * bound[k] + abs(correction) * w[k]
+        out[i] = total

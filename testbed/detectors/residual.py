@@ -1,0 +1,58 @@
+"""The residual test on the hybrid observer: alarm when |r| > |C| theta + v on some sensor.
+
+Assumes discrete-time affine modes whose switches show in observable events. With the certified theta it
+raises no false alarm while the noise stays within its bounds.
+"""
+
+import numpy as np
+
+from testbed.detectors.observer.steady import ROUNDING, SteadyFilter, Theta
+from testbed.engine.batch import Batch
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.observation import Observation
+from testbed.jit import Floats, Ints, kernel
+from testbed.model.automaton import names
+from testbed.settings import settings
+
+
+@settings
+class Residual(Detector):
+    """The score is the largest residual, each scaled as if its limit were the largest steady one.
+    The diagnosis is that sensor."""
+
+    theta: Theta = "nominal"
+
+    def watch(self, batch: Batch) -> "ResidualMonitor":
+        return ResidualMonitor(batch, self.theta)
+
+
+class ResidualMonitor(Monitor):
+    def __init__(self, batch: Batch, theta: Theta) -> None:
+        model = batch.model
+        self.filter = SteadyFilter(batch, theta)
+        self._C, self._v = np.abs(model.C), model.sensor_noise.bound
+        self.threshold = max(float((self.filter.gains.theta @ self._C.T + self._v).max()), ROUNDING)
+        self.diagnoses = names(model.sensors)
+        x = self.filter.estimates.x
+        self._extras = {f"estimate.{name}": x[:, i] for i, name in enumerate(names(model.states))}
+
+    def step(self, seen: Observation) -> Verdict:
+        estimates = self.filter.step(seen)
+        score, sensor = _largest(estimates.residual, estimates.theta, self._C, self._v, self.threshold)
+        return Verdict(score, diagnosis=sensor, extras=self._extras)
+
+
+@kernel
+def _largest(residual: Floats, theta: Floats, C: Floats, v: Floats, scale: float) -> tuple[Floats, Ints]:
+    score, sensor = np.empty(len(residual)), np.empty(len(residual), dtype=np.int64)
+    for r in range(len(residual)):
+        largest, where = 0.0, -1
+        for j in range(len(v)):
+            limit = v[j] + ROUNDING
+            for i in range(theta.shape[1]):
+                limit += C[j, i] * theta[r, i]
+            ratio = abs(residual[r, j]) / limit
+            where = j if ratio > largest else where
+            largest = ratio if ratio > largest else largest
+        score[r], sensor[r] = largest * scale, where if largest > 1 else -1
+    return score, sensor

@@ -1,0 +1,92 @@
+"""Small plants and short cuts that many tests share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import testbed
+from testbed.engine.batch import Batch
+from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal, Transition
+
+
+class Silent(testbed.Detector):
+    """Never alarms; for tests that look at the plant alone."""
+
+    def watch(self, batch):
+        return Scoring(lambda seen: np.zeros(batch.size))
+
+
+class Scoring(testbed.Monitor):
+    def __init__(self, score):
+        self._score = score
+
+    def step(self, seen):
+        return testbed.Verdict(self._score(seen))
+
+
+class ModelPlant(testbed.Plant):
+    """Simulates a discrete-time affine model from `x0`, or from the middle of its initial box."""
+
+    def __init__(self, model, x0=None, mode=None):
+        self._model, self._x0, self._mode = model, x0, mode
+
+    def model(self):
+        return self._model
+
+    def simulation(self, batch):
+        x0 = self._model.initial.center if self._x0 is None else self._x0
+        return testbed.DiscreteSimulation(batch, x0, self._mode or self._model.initial_modes[0])
+
+
+def oven(kind="cut_gaussian", **changes):
+    """A heater and the air that it warms, switched by a thermostat. Unlike the train it has two dynamics,
+    a cycle of modes, invariants that end at their guards, and a state without a sensor."""
+    A = [[0.95, 0.04], [0.0, 0.7]]
+    model = Model(
+        period=1.0,
+        states=[Signal("air", "K"), Signal("heater", "K")],
+        sensors=[Signal("air", "K")],
+        C=[[1.0, 0.0]],
+        modes=[
+            Mode(1, "heating", AffineMap(A, c=[0, 12.0]), Box([10, -1], [22, 41])),
+            Mode(2, "cooling", AffineMap([[0.96, 0.04], [0.0, 0.6]]), Box([18, -1], [30, 41])),
+        ],
+        transitions=[
+            Transition(1, 2, "off", Polyhedron.at_least([1, 0], 22)),
+            Transition(2, 1, "on", Polyhedron.at_most([1, 0], 18)),
+        ],
+        initial=Box.around([19.0, 20.0], [0.5, 2.0]),
+        initial_modes=[1],
+        process_noise=Noise([0.02, 0.1], kind),
+        sensor_noise=Noise([0.1], kind),
+        unsafe=[Polyhedron.at_least([1, 0], 26)],
+    )
+    return replace(model, **changes)
+
+
+def scalar(a=0.0, w=0.0, v=3.0, kind="gaussian", x0=0.0):
+    """x' = a x + w, y = x + v. The defaults measure unit white noise."""
+    return Model(
+        period=1.0,
+        states=[Signal("x")],
+        sensors=[Signal("y")],
+        C=[[1.0]],
+        modes=[Mode(1, "only", AffineMap([[a]]), Box.everywhere(1))],
+        initial=Box.around([x0]),
+        initial_modes=[1],
+        process_noise=Noise([w], kind),
+        sensor_noise=Noise([v], kind),
+    )
+
+
+def simulate(plant, attack=None, detectors=None, **options):
+    """Run a study in this process."""
+    batch = options.pop("batch", None)
+    detectors = [Silent()] if detectors is None else detectors
+    return testbed.Study(plant=plant, attack=attack, detectors=detectors, **options).run(
+        workers=1, batch=batch
+    )
+
+
+def batch_of(model, runs=1, horizon=100.0, seed=0):
+    return Batch(model, horizon, np.arange(runs), seed)
