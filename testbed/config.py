@@ -39,7 +39,7 @@ def build(tree: Any) -> Any:
     if TARGET not in tree:
         return arguments
     with below(TARGET):
-        target: Any = locate(tree[TARGET]) if isinstance(tree[TARGET], str) else tree[TARGET]
+        target = locate(tree[TARGET]) if isinstance(tree[TARGET], str) else tree[TARGET]
         if not callable(target):
             raise ConfigError("", f"should name a class, not {tree[TARGET]!r}")
     check_arguments(target, arguments)
@@ -48,7 +48,7 @@ def build(tree: Any) -> Any:
     except TestbedError:
         raise
     except Exception as error:
-        raise ConfigError("", f"{target.__name__} raised {type(error).__name__}: {error}") from error
+        raise ConfigError("", f"{plain(target)} raised {type(error).__name__}: {error}") from error
 
 
 def plain(tree: Any) -> Any:
