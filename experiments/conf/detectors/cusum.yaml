@@ -1,2 +1,2 @@
-# A cumulative sum of residuals, for small changes that last.
+# A cumulative sum of innovations, for small changes that last.
 _target_: testbed.detectors.Cusum

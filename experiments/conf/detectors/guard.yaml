@@ -1,2 +1,2 @@
-# Checks the estimated state against the guard of each observed event.
+# Checks the measurement against the guard of each observed event.
 _target_: testbed.detectors.Guard
