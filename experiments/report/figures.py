@@ -12,6 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
@@ -83,6 +84,17 @@ class Look:
     @property
     def line(self) -> dict[str, Any]:
         return {"color": self.colour, "linestyle": self.dashes, "marker": self.marker, "fillstyle": "none"}
+
+    @property
+    def dots(self) -> dict[str, Any]:
+        return self.line | {"linestyle": "none"}
+
+
+def for_text(colour: str) -> tuple[float, ...]:
+    """A light colour, darkened enough to be read on white."""
+    red, green, blue = to_rgb(colour)
+    factor = min(1.0, 0.45 / (0.3 * red + 0.59 * green + 0.11 * blue + 1e-9))
+    return factor * red, factor * green, factor * blue
 
 
 def render(name: str, draw: Callable[[Figure], None]) -> dict[str, bytes]:

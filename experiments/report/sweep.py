@@ -14,6 +14,7 @@ from experiments.report.stored import Stored, spread
 from testbed.config import TARGET
 from testbed.study.sweep import PAIRED, expand
 
+_SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 _ATTACK_UNITS = {"attack.start": "s", "attack.end": "s", "attack.size": "{}", "attack.slope": "{}/s"}
 
 
@@ -84,7 +85,7 @@ class Layout:
         if not self._scale:
             ticks = spread(list(names), int(4 * width))
             crowded = len(ticks) * max(len(name) + 2 for name in names.values()) > 14 * width
-            slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+            slant = _SLANTED if crowded else {}
             axes.set_xticks(ticks, [names[x] for x in ticks], **slant)
             axes.set_xlim(-0.6, len(names) - 0.4)
             return

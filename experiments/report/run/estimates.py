@@ -24,23 +24,31 @@ def estimate_rows(run: Run) -> list[Row]:
     states = [x for x in signals if run.has(f"true.{x}")]
     others = [x for x in signals if x not in states]
     first = max(_MOST_SIGNALS - len(others), 2 * _MOST_SIGNALS // 3)
-    rows = [
-        Row(text.with_unit(x, run.units.get(x, "")), 0.9, partial(_draw, run, x))
-        for x in (*states[:first], *others, *states[first:])
-    ]
+    rows = [_row(run, x) for x in (*states[:first], *others, *states[first:])]
     modes = limited(possible_mode_rows(run), _MOST_MODE_PLOTS, "possible modes")
     return [*modes, *limited(rows, _MOST_SIGNALS, "estimates")]
 
 
-def _draw(run: Run, signal: str, axes: Axes) -> Entries:
+def _row(run: Run, signal: str) -> Row:
+    """Where every estimate would hide behind the true line, the plot shows the differences from it."""
     columns = {name: [run.column(f"{name}.{part}.{signal}") for part in _PARTS] for name in run.outcomes}
     kind = "true" if run.has(f"true.{signal}") else "attack"
     truth = run.column(f"{kind}.{signal}")
-    limits = _limits(truth, [series for parts in columns.values() for series in parts])
+    title, label = text.with_unit(signal, run.units.get(signal, "")), "true" if kind == "true" else "injected"
+    errors = {name: [series - drawable(truth) for series in parts] for name, parts in columns.items()}
+    if np.isfinite(truth).all() and np.ptp(_limits(0 * truth, errors)) < 0.1 * np.ptp(
+        _limits(truth, columns)
+    ):
+        title, truth, columns = f"{title}, minus its {label} value", 0 * truth, errors
+    return Row(title, 0.9, partial(_draw, run, truth, label, columns))
+
+
+def _draw(run: Run, truth: Floats, label: str, columns: dict[str, list[Floats]], axes: Axes) -> Entries:
+    limits = _limits(truth, columns)
     entries: list[tuple[Artist, str]] = []
     if not np.isnan(truth).all():
         line = curve(axes, run.time, truth, color=INK, linewidth=0.9, zorder=3)
-        entries.append((line, "true" if kind == "true" else "injected"))
+        entries.append((line, label))
     for name, (lower, upper, estimate) in columns.items():
         look = run.looks[name]
         if not np.isnan([lower, upper]).all():
@@ -52,10 +60,13 @@ def _draw(run: Run, signal: str, axes: Axes) -> Entries:
     return entries
 
 
-def _limits(truth: Floats, estimates: list[Floats]) -> tuple[float, float]:
+def _limits(truth: Floats, columns: dict[str, list[Floats]]) -> tuple[float, float]:
     """All of the truth and most of each estimate, so that a wide first guess does not flatten the rest."""
     ends: list[float] = []
-    for series, cut in ((truth, 0.0), *((estimate, 0.03) for estimate in estimates)):
+    for series, cut in (
+        (truth, 0.0),
+        *((estimate, 0.03) for parts in columns.values() for estimate in parts),
+    ):
         if len(finite := series[np.isfinite(drawable(series))]):
             ends.extend(np.quantile(finite, [cut, 1 - cut]))
     return padded(min(ends, default=0.0), max(ends, default=0.0), 0.12)
@@ -74,4 +85,4 @@ def _band(
     present = np.pad(np.isfinite(lower), 1)
     alone = present[1:-1] & ~present[:-2] & ~present[2:]
     axes.vlines(time[alone], lower[alone], upper[alone], color=colour, alpha=0.5, linewidth=0.8)
-    return axes.fill_between(time, lower, upper, color=colour, alpha=0.3, linewidth=0.4)
+    return axes.fill_between(time, lower, upper, color=colour, alpha=0.25, linewidth=0.4)

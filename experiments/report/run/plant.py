@@ -16,8 +16,8 @@ from experiments.report.run.stack import Row, Run, limited
 
 _KINDS: dict[str, dict[str, Any]] = {
     "true": {"color": INK, "linewidth": 1.1, "zorder": 3},
-    "measured": {"color": "#8fa9c4", "linewidth": 0.6, "zorder": 2},
-    "command": {"color": "#a6611a", "linewidth": 1.0, "linestyle": (0, (3, 1.5)), "zorder": 3.5},
+    "measured": {"color": "#7fa6cf", "linewidth": 0.8, "zorder": 2},
+    "command": {"color": "#a6611a", "linewidth": 1.0, "linestyle": (0, (3, 1.5)), "zorder": 2.5},
 }
 _OTHER: dict[str, Any] = {"color": FAINT, "linewidth": 1.0, "linestyle": ":"}
 _MOST_PANELS, _MOST_ATTACK_PANELS, _MOST_NAMES = 8, 3, 24
@@ -27,7 +27,7 @@ def plant_rows(run: Run) -> list[Row]:
     panels = [
         Row(
             panel["label"],
-            (1.0 if len(run.setup["panels"]) <= 4 else 0.75) if panel["x"] == "time" else 2.0,
+            (0.9 if len(run.setup["panels"]) <= 4 else 0.75) if panel["x"] == "time" else 2.0,
             partial(_draw_panel, run, panel),
             x_label=None if panel["x"] == "time" else panel["x_label"],
         )
@@ -74,20 +74,25 @@ def _draw_panel(run: Run, panel: dict[str, Any], axes: Axes) -> Entries:
 
 
 def _draw_levels(axes: Axes, levels: dict[str, float]) -> None:
-    for name, level in levels.items():
-        if np.isfinite(level):
-            axes.axhline(level, color=FAINT, linewidth=0.5, linestyle=(0, (2, 2)), zorder=1)
-            axes.annotate(
-                text.shortened(name),
-                (0.04, level),
-                xycoords=axes.get_yaxis_transform(),
-                va="center",
-                size=7,
-                color=FAINT,
-                bbox={"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.9},
-                zorder=5,
-            )
+    """A name that would touch the one below it moves to the right."""
     axes.margins(y=0.08)
+    finite = sorted((level, name) for name, level in levels.items() if np.isfinite(level))
+    near = 0.09 * np.ptp([*axes.get_ylim(), *(level for level, _ in finite)])
+    x, below, width = 0.0, -np.inf, 0.0
+    for level, name in finite:
+        x = (x + width) % 0.75 if level - below < near else 0.04
+        below, width = level, 0.02 + 0.009 * len(text.shortened(name))
+        axes.axhline(level, color=FAINT, linewidth=0.5, linestyle=(0, (2, 2)), zorder=1)
+        axes.annotate(
+            text.shortened(name),
+            (x, level),
+            xycoords=axes.get_yaxis_transform(),
+            va="center",
+            size=7,
+            color=FAINT,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.9},
+            zorder=1.6,
+        )
 
 
 def _mark_path(run: Run, axes: Axes, x: str, columns: list[str]) -> Entries:
@@ -101,7 +106,7 @@ def _mark_path(run: Run, axes: Axes, x: str, columns: list[str]) -> Entries:
     for time, label, look in marks:
         if columns and not np.isnan(time):
             k = min(int(np.searchsorted(run.time, time)), len(run.time) - 1)
-            style = look.line | {"linestyle": "none", "markersize": 7, "markeredgewidth": 1.3, "zorder": 6}
+            style: dict[str, Any] = dict(look.dots, markersize=7, markeredgewidth=1.3, zorder=6)
             place = slice(k, k + 1)
             entries.append(
                 (axes.plot(run.column(x)[place], run.column(columns[0])[place], **style)[0], label)
@@ -122,7 +127,7 @@ def _attack_rows(run: Run) -> list[Row]:
     return [
         Row(
             text.with_unit("injected", unit),
-            0.45 if len(signals) == 1 else 0.7,
+            0.38 if len(signals) == 1 else 0.7,
             partial(_draw_attack, run, signals),
             ATTACK,
         )
@@ -151,6 +156,8 @@ def _draw_attack(run: Run, signals: list[str], axes: Axes) -> Entries:
             cause = "missing" if missing[~attacked].any() else "suppressed"
             entries.append((Patch(color=colour, alpha=0.2, linewidth=0), f"{signal} {cause}"))
     axes.margins(y=0.1)
+    if not any(np.nan_to_num(run.column(f"attack.{signal}")).any() for signal in signals):
+        axes.set_yticks([0])
     return _capped(entries)
 
 

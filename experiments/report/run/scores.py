@@ -22,7 +22,7 @@ _LINEAR_UP_TO = 8
 
 def score_rows(run: Run) -> list[Row]:
     return [
-        Row(f"{text.shortened(name, 30)} score", 0.48, partial(_draw, run, name), run.looks[name].colour)
+        Row(f"{text.shortened(name, 30)} score", 0.42, partial(_draw, run, name), run.looks[name].colour)
         for name in run.outcomes
     ]
 
@@ -33,21 +33,21 @@ def _draw(run: Run, name: str, axes: Axes) -> Entries:
     logarithmic = _scale(axes, score, threshold)
     limits = axes.get_ylim()
     shade(axes, run.time, run.column(f"{name}.alarm") == 1, color=look.colour, alpha=0.14)
-    curve(axes, run.time, score, color=look.colour, linewidth=0.8)
+    curve(axes, run.time, score, color=look.colour, linewidth=0.7)
     entries: list[tuple[Artist, str]] = []
     for time, label in _alarms(run, run.outcomes[name]):
-        axes.axvline(time, color=look.colour, linewidth=0.9)
-        style: dict[str, Any] = {"color": look.colour, "marker": "v", "markersize": 6, "linestyle": "none"}
+        style: dict[str, Any] = {"color": look.colour, "marker": "v", "markersize": 5.5, "linestyle": "none"}
         style |= {"markerfacecolor": "white"} if time < run.attack_start else {}
-        axes.plot(time, 0.95, transform=axes.get_xaxis_transform(), clip_on=False, zorder=6, **style)
+        axes.plot(time, 0.94, transform=axes.get_xaxis_transform(), clip_on=False, zorder=6, **style)
         entries.append((Line2D([], [], **style), label))
     if run.outcomes[name]["status"] == "failed":
         entries.append((Patch(visible=False), "detector failed"))
     elif not entries:
         entries.append((Patch(visible=False), "no alarm"))
-    for flags, bottom, label in ((score > HUGE, 0.92, "score ∞"), (score < -HUGE, 0, "score -∞")):
+    for flags, bottom, sign in ((score > HUGE, 0.92, ""), (score < -HUGE, 0, "-")):
         if flags.any():
             shade(axes, run.time, flags, (bottom, 0.08), color=look.colour)
+            label = f"{sign}∞" if np.isinf(score[flags]).all() else f"beyond {sign}{HUGE:g}"
             entries.append((Line2D([], [], color=look.colour, linewidth=3), label))
     if np.isfinite(threshold):
         line = axes.axhline(threshold, color=INK, linewidth=0.6, linestyle=(0, (4, 2)))
@@ -81,7 +81,8 @@ def _scale(axes: Axes, score: Floats, threshold: float) -> bool:
     axes.set_yscale("symlog", linthresh=unit, linscale=linear)
     plain_numbers(axes.yaxis, digits=3)
     scale = axes.yaxis.get_transform()
-    ends = padded(*scale.transform(np.array([low, high])))
+    bottom, top = scale.transform(np.array([low, high]))
+    ends = padded(bottom, top, 0.12)
     axes.set_ylim(*scale.inverted().transform(np.array(ends)))
     far = [
         np.sign(x) * 10 ** np.floor(np.log10(abs(x))) for x in (low, high) if abs(x) > _LINEAR_UP_TO * unit

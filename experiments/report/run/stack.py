@@ -98,7 +98,7 @@ def draw_run(run: Run, rows: Sequence[Row], figure: Figure) -> None:
         else:
             axes.yaxis.set_major_locator(MaxNLocator(max(2, round(4 * row.height)), steps=[1, 2, 4, 5, 10]))
             figures.plain_numbers(axes.yaxis)
-            entries, style = row.draw(axes), {"color": row.colour}
+            entries, style = row.draw(axes), {"color": figures.for_text(row.colour)}
             if row.x_label is None:
                 for time, _, line in moments:
                     axes.axvline(time, **line, zorder=4)

@@ -62,21 +62,23 @@ def _draw_point(axes: Axes, study: Stored, point: int) -> bool:
     period = setup["period"] or setup["horizon"] / 1000
     seen = [times.dropna() for times in (*delays.values(), harm) if times.notna().any()]
     end = 1.06 * max(5 * period, *(times.max() for times in seen)) if seen else setup["horizon"]
-    if end > 100 * period and any(0 < times.quantile(0.9) < end / 50 for times in seen):
+    logarithmic = bool(end > 100 * period) and any(0 < times.quantile(0.9) < end / 50 for times in seen)
+    if logarithmic:
+        end *= 1.3
         axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(period)), linscale=0.5)
         figures.plain_numbers(axes.xaxis)
     scale = axes.xaxis.get_transform()
     for k, (name, times) in enumerate(delays.items()):
         x, share = cumulative(times)
-        style = study.looks[name].line
-        axes.step([*x, end], [*share, share[-1]], where="post", **style | {"marker": ""})
+        look = study.looks[name]
+        axes.step([*x, end], [*share, share[-1]], where="post", color=look.colour, linestyle=look.dashes)
         places = (np.arange(4) + (k + 0.5) / len(delays)) / 4 * scale.transform(np.array([end]))
         marked = scale.inverted().transform(places)
-        axes.plot(marked, share[np.searchsorted(x, marked, "right") - 1], **style | {"linestyle": "none"})
+        axes.plot(marked, share[np.searchsorted(x, marked, "right") - 1], **look.dots)
     if harmed := bool(harm.notna().any()):
         x, share = cumulative(harm)
         axes.step([*x, end], [*share, share[-1]], where="post", **figures.HARM)
     axes.set(xlim=(scale.inverted().transform(-0.015 * scale.transform(np.array([end])))[0], end))
-    axes.set_xlabel("time since the attack's start (s)")
+    axes.set_xlabel(f"time since attack start (s{', log' * logarithmic})")
     figures.share_axis(axes, "share of attacked runs")
     return harmed

@@ -22,7 +22,7 @@ def sections(study: Stored) -> Iterator[Section]:
     trace, events = (study.results.read(table, point=point, run=number) for table in ("traces", "events"))
     run = Run(study, point, number, outcomes[outcomes["run"] == number], trace, events)
     kept = text.count(min(study.config["traces"], study.points[point]["runs"]), "run")
-    lead = f"Run {number} of {study.name(point)}. Of the {kept} kept in full, its outcome is the most usual."
+    lead = f"Run {number} of {study.name(point)}. Of the {kept} kept in full, none has a more usual outcome."
     if len(study.points) > 1:
         lead += " The point is chosen for its alarms, its harm, and how much the detectors differ."
     caption = "The plant, the attack, and each detector's score. A score's plot is shaded while it alarms."

@@ -9,7 +9,7 @@ from experiments.report.page import Block, Cell, Section, Table
 from experiments.report.stored import Stored
 
 _COLUMNS = ["point", "run", "detector", "stopped_at", "error"]
-_LISTED = 5
+_LISTED = 4
 
 
 def sections(study: Stored) -> Iterator[Section]:
@@ -26,14 +26,14 @@ def sections(study: Stored) -> Iterator[Section]:
             "The state stopped being finite. An alarm or harm before that moment counts. Otherwise the run "
             "is left out of the rate, and is not counted as undetected."
         )
-        title = f"{text.count(len(diverged), 'run')} diverged"
+        title = f"{_runs(diverged)} diverged"
         yield Section(title, [message, *_listing(study, diverged)], warning=True)
     for name, failed in _stopped(study, "failed").groupby("detector", sort=False):
         message = (
             "It raised an error or scored NaN. An alarm before that moment counts. Otherwise the run is left "
             "out of this detector's rates. The other detectors are not affected."
         )
-        title = f"Detector {name} failed in {text.count(len(failed), 'run')}"
+        title = f"Detector {name} failed in {_runs(failed)}"
         yield Section(title, [message, *_listing(study, failed)], warning=True)
 
 
@@ -47,6 +47,12 @@ def _stopped(study: Stored, status: str) -> pd.DataFrame:
     )
     twins = twins[twins["point"].isin([point["point"] for point in study.points if point["attacked"]])]
     return pd.concat([runs.assign(replayable=True), twins.assign(replayable=False)], ignore_index=True)
+
+
+def _runs(stopped: pd.DataFrame) -> str:
+    own = int(stopped["replayable"].sum())
+    counts = ((own, "run"), (len(stopped) - own, "attack-free run"))
+    return " and ".join(text.count(number, noun) for number, noun in counts if number)
 
 
 def _listing(study: Stored, stopped: pd.DataFrame) -> Iterator[Block]:
@@ -67,9 +73,5 @@ def _listing(study: Stored, stopped: pd.DataFrame) -> Iterator[Block]:
         for row in shown.itertuples()
     ]
     yield Table(["Point", "Run", "Stopped at", *(["Error"] if errors else []), "Replay"], rows)
-    twins = int((~stopped["replayable"].astype(bool)).sum())
     if len(stopped) > len(shown):
-        yield (
-            f"All are stored with their status: {len(stopped) - twins:,} in the table runs and {twins:,} "
-            "more in attack_free."
-        )
+        yield f"The status column of the tables runs and attack_free marks all {len(stopped):,}."

@@ -41,6 +41,8 @@ def sections(study: Stored) -> Iterator[Section]:
 def _curves(study: Stored, rate: str, layout: Layout) -> Picture:
     titles = spread(list(layout.panels), _MOST_PANELS)
     caption = f"The {_NAMES[rate]} against {layout.label}, with exact 95% intervals."
+    if study.results.summary[rate].isna().any():
+        caption += " A mark is missing where there was no run to judge."
     if len(titles) < len(layout.panels):
         caption += f" Shown for {len(titles)} of the {len(layout.panels):,} settings of the other keys."
     return Picture(rate, caption, partial(_draw_curves, study, rate, layout, titles))
@@ -77,12 +79,14 @@ def _draw_series(
     joined = values.index.isin(layout.joined)
     rate, low, high = values.to_numpy(dtype=float).T
     step = max(1, joined.sum() // 12) if np.isfinite(rate).all() else 1
-    axes.fill_between(x[joined], low[joined], high[joined], color=style["color"], alpha=0.15, linewidth=0)
+    style = dict(style, markersize=7 - 4 * turn)  # coinciding markers nest
+    axes.fill_between(x[joined], low[joined], high[joined], color=style["color"], alpha=0.12, linewidth=0)
     axes.plot(x[joined], rate[joined], **style, markevery=(int(turn * step), int(step)))
     if not joined.all():
         x += 0.6 * (turn - 0.5) * bool(layout.categories)
         axes.vlines(x[~joined], low[~joined], high[~joined], color=style["color"], linewidth=1)
-        axes.plot(x[~joined], rate[~joined], **style | {"linestyle": "none"})
+        style["linestyle"] = "none"
+        axes.plot(x[~joined], rate[~joined], **style)
 
 
 def _draw_dots(study: Stored, rates: list[str], figure: Figure) -> None:
@@ -92,9 +96,11 @@ def _draw_dots(study: Stored, rates: list[str], figure: Figure) -> None:
     for axes, rate in zip(figure.subplots(1, len(rates), sharey=True, squeeze=False)[0], rates, strict=True):
         for y, row in enumerate(rows):
             look = study.looks[row["detector"]]
-            axes.plot([row[f"{rate}_low"], row[f"{rate}_high"]], [y, y], color=look.colour, marker="|")
+            low, high = row[f"{rate}_low"], row[f"{rate}_high"]
+            axes.plot([low, high], [y, y], color=look.colour, marker="|")
             axes.plot(row[rate], y, color=look.colour, marker=look.marker, markersize=5)
-            axes.text(1.02, y, text.percent(row[rate]), va="center", transform=axes.get_yaxis_transform())
+            x, side = (low - 0.03, "right") if high > 0.8 and low > 0.2 else (high + 0.03, "left")
+            axes.text(np.nan_to_num(x), y, text.percent(row[rate]), ha=side, va="center")
         axes.set(xlim=(-0.03, 1.03), ylim=(len(rows) - 0.5, -0.5), xlabel=_NAMES[rate])
         axes.set_yticks(range(len(rows)), [text.shortened(row["detector"], 30) for row in rows])
         axes.tick_params(axis="y", length=0, labelcolor=figures.INK, labelsize=8)

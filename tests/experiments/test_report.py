@@ -1,0 +1,311 @@
+import base64
+import json
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.text import Text
+
+import testbed
+from attacks import Bias, Ramp
+from experiments.report import figures, write_replay, write_report
+from plants import TrainGate
+from testbed import Panel, Study, Verdict
+from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal, Transition
+
+ODD = "_<script>$\\x$/é"
+
+
+class Tanks(testbed.Plant):
+    """Levels that rise at `rate`, 2 `rate`, ... per second. The first is unsafe above 7.5."""
+
+    horizon = 10.0
+
+    def __init__(self, tanks=1, sensors=True, rate=1.0, growth=1.0, period=1.0):
+        self.n, self.sensors, self.rate, self.growth, self.period = tanks, sensors, rate, growth, period
+
+    def model(self):
+        n, m = self.n, self.n * self.sensors
+        signals, first = [Signal(f"h{k}", "m") for k in range(n)], np.eye(n)[0]
+        rise = self.rate * self.period * np.arange(1, n + 1)
+        flow = AffineMap(A=self.growth * np.eye(n), B=np.zeros((n, 0)), c=rise)
+        return Model(
+            period=self.period,
+            states=signals,
+            sensors=signals[:m],
+            C=np.eye(n)[:m],
+            modes=[Mode(7, "low", flow, Box.everywhere(n)), Mode(2, ODD, flow, Box.everywhere(n))],
+            transitions=[Transition(7, 2, ODD, Polyhedron.at_least(first, 5), observable=False)],
+            initial=Box.around(np.zeros(n)),
+            initial_modes=[7],
+            process_noise=Noise(np.zeros(n), "uniform"),
+            sensor_noise=Noise(np.full(m, 0.1), "uniform"),
+            unsafe=[Polyhedron.at_least(first, 7.5)],
+        )
+
+    def simulation(self, batch):
+        return testbed.DiscreteSimulation(batch, np.zeros(self.n), 7)
+
+    def panels(self):
+        columns = [f"{kind}.h{k}" for kind in ("true", "measured") for k in range(self.n)]
+        return [
+            Panel("level (m)", columns, {ODD: 7.5}),
+            Panel("last (m)", columns[-1:], x="true.h0", x_label=ODD),
+        ]
+
+
+class Scripted(testbed.Detector):
+    """Scores `high` from time `at` on, in every `every`-th run of the batch."""
+
+    def __init__(self, at=4.0, every=1, high=2.0, sets=False):
+        self.at, self.every, self.high, self.sets = at, every, high, sets
+
+    def watch(self, batch):
+        return Script(self, batch)
+
+
+class Script(testbed.Monitor):
+    diagnoses = ("leak", ODD)
+
+    def __init__(self, settings, batch):
+        self.settings, self.runs, self.n = settings, np.arange(batch.size), len(batch.model.states)
+
+    def step(self, seen):
+        it, size = self.settings, len(self.runs)
+        if it.high == "raise" and seen.time >= it.at:
+            raise ValueError("<b>broken</b>")
+        alarm = (self.runs % it.every == 0) & (seen.time >= it.at)
+        verdict = Verdict(np.where(alarm, 0.0 if it.high == "raise" else it.high, 0.5))
+        verdict.diagnosis = np.where(alarm, self.runs % 4 // 2, -1)
+        if it.sets:
+            verdict.modes = np.tile([seen.time < 6, seen.time > 3], (size, 1))
+            verdict.lower = np.full((size, self.n), seen.time - 1 if seen.time > 1 else -np.inf)
+            verdict.upper = np.full((size, self.n), np.nan if seen.time == 5 else 3 * seen.time + 1)
+            verdict.extras = {"estimate.h0": np.full(size, seen.time + 0.5)}
+        return verdict
+
+
+class Jam(testbed.Attack):
+    """From 2 s on, the first sensor reports at even seconds only."""
+
+    def launch(self, batch):
+        intruder = testbed.Intruder(batch)
+        intruder.started[:] = 2.0
+        intruder.sensors = lambda time, y: y[:, 0].fill(np.nan) if time > 2 and time % 2 else None
+        return intruder
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.rows, self.text, self.links = [], [], "", []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+        if tag == "tr":
+            self.rows.append([])
+        if tag == "td":
+            self.rows[-1].append("")
+
+    def handle_endtag(self, tag):
+        self.tags.append(f"/{tag}")
+
+    def handle_data(self, data):
+        self.text += data
+        if self.tags.count("td") > self.tags.count("/td"):
+            self.rows[-1][-1] += data
+
+
+def run(**settings):
+    defaults = {
+        "plant": Tanks(),
+        "attack": Bias(start=1),
+        "detectors": {"d": Scripted()},
+        "runs": 8,
+        "traces": 0,
+    }
+    return Study(**defaults | settings).run(workers=1)
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The figures by name, drawn but not rasterised."""
+    kept = {}
+    render = figures.render
+
+    def keep(name, draw):
+        def draw_and_keep(figure):
+            draw(figure)
+            figure.set_layout_engine("none")
+            figure.savefig = lambda *args, **kwargs: None
+            kept[name] = figure
+
+        return render(name, draw_and_keep)
+
+    monkeypatch.setattr(figures, "render", keep)
+    return kept
+
+
+def words(figure):
+    return {text.get_text() for text in figure.findobj(Text)}
+
+
+def joined(axes):
+    return [line.get_xydata().tolist() for line in axes.lines if line.get_linestyle() != "None"]
+
+
+def test_page_is_self_contained_and_names_stay_text():
+    detectors = {ODD: Scripted(high=np.inf, sets=True), "huge": Scripted(high=1e300, every=2)}
+    results = run(plant=Tanks(3), attack=Jam(), detectors=detectors, traces=1)
+    with matplotlib.rc_context({"text.usetex": True, "pdf.fonttype": 3}):
+        before = dict(matplotlib.rcParams)
+        page = Page(write_report(results))
+        assert dict(matplotlib.rcParams) == before
+    assert "script" not in page.tags and f"Detector {ODD}" in page.text
+    names = ["rates", "delays", "example_run", "example_estimates"]
+    folder = results.folder / "figures"
+    assert {path.name for path in folder.glob("[!.]*")} == {f"{n}.{s}" for n in names for s in ("png", "pdf")}
+    for name, link in zip(names, page.links, strict=True):
+        png = base64.b64decode(link.removeprefix("data:image/png;base64,"))
+        assert png.startswith(b"\x89PNG") and png == (folder / f"{name}.png").read_bytes()
+        pdf = (folder / f"{name}.pdf").read_bytes()
+        assert b"/FontFile2" in pdf and b"/Type3" not in pdf
+
+
+def test_summary_and_diagnoses_show_counts_and_dashes(drawn):
+    results = run(detectors={"half": Scripted(every=2), "never": Scripted(at=99)})
+    rows = Page(write_report(results)).rows
+    half, never = (next(row for row in rows if row[:1] == [name]) for name in ("half", "never"))
+    assert half[1] == "50% 15.7% to 84.3% 4 of 8"  # Clopper-Pearson, from tables
+    assert half[3:5] == ["3 s 3 s to 3 s", "100% 63.1% to 100% 8 of 8 at 8 s"]  # 0.025 ** (1 / 8) = 0.631
+    assert never[1] == "0% 0% to 36.9% 0 of 8" and never[3] == "\N{EN DASH}"
+    assert ["half", "leak", "2 of 4"] in rows and ["half", ODD, "2 of 4"] in rows
+
+
+def test_delay_curves_end_at_the_detection_rate_and_keep_points_apart(drawn):
+    write_report(run(detectors={ODD: Scripted(every=4)}, sweep={"attack.start": [1, 3]}))
+    for axes, start in zip(drawn["delays"].axes, (1, 3), strict=True):
+        alarms, harm = joined(axes)
+        assert alarms[:2] == [[0, 0], [4 - start, 0.25]] and alarms[-1][1] == 0.25
+        assert harm[:2] == [[0, 0], [8 - start, 1]]
+    assert ODD in words(drawn["delays"])
+
+
+def test_a_grid_gets_one_sorted_curve_per_panel(drawn):
+    write_report(run(sweep={"attack.size": [100, 1, 10], "detectors.d.every": [1, 2]}))
+    for axes, every in zip(drawn["detection_rate"].axes, (1, 2), strict=True):
+        assert axes.get_title("left") == f"detectors.d.every={every}"
+        assert (axes.get_xscale(), axes.get_xlabel()) == ("log", "attack.size (m)")
+        assert joined(axes)[0] == [[size, 1 / every] for size in (1, 10, 100)]
+    assert joined(drawn["false_alarm_rate"].axes[0]) == [[[1, 1], [2, 0.5]]]
+
+
+@pytest.mark.parametrize(
+    ("sweep", "on_line", "labels"),
+    [
+        ({"attack.end": [5, None, 3]}, [3, 5], {"null"}),
+        ({"attack.size": [0, 0.01, 0.1, 1]}, [0.01, 0.1, 1], {"0"}),
+        ({"paired": {"attack.size": [1, 2, 1], "attack.start": [1, 2, 3]}}, [], {"1, 1", "2, 2", "1, 3"}),
+        ({"attack": [None, Bias(), Ramp()]}, [], {"none", "bias", "ramp"}),
+        ({"seed": [1, 2]}, [], {"1", "2"}),
+    ],
+)
+def test_no_line_joins_unrelated_points(drawn, sweep, on_line, labels):
+    write_report(run(sweep=sweep))
+    (axes,) = drawn["detection_rate"].axes
+    assert [x for x, _ in joined(axes)[0]] == on_line
+    assert labels <= {label.get_text() for label in axes.get_xticklabels()}
+
+
+def test_example_is_a_telling_point_with_its_moments_marked(drawn):
+    detectors = {"d": Scripted(sets=True), "early": Scripted(at=1), "never": Scripted(at=99)}
+    results = run(attack=Jam(), detectors=detectors, traces=2, sweep={"plant.rate": [0.1, 1.0]})
+    assert "Run 0 of point 1: plant.rate=1." in Page(write_report(results)).text
+    expected = {"attack starts at 2 s", "harm at 8 s", "alarm at 4 s: leak", "false alarm at 1 s", "no alarm"}
+    assert expected | {"h0 suppressed", f"{ODD} (unobservable)"} <= words(drawn["example_run"])
+    level = next(axes for axes in drawn["example_run"].axes if axes.get_title("left") == "level (m)")
+    measured = level.lines[1]
+    assert measured.get_marker() == "o" and measured.get_xdata().tolist() == [0, 1, 2, 4, 6, 8, 10]
+    _, modes, band = drawn["example_estimates"].axes
+    lanes = [lane.get_paths()[0].get_extents().intervalx.tolist() for lane in modes.collections]
+    assert [label.get_text() for label in modes.get_yticklabels()] == ["2", "7"]
+    assert lanes == [[4, 11], [0, 6]]
+    assert {"true", "d bounds", "d estimate"} <= words(band)
+
+
+def test_one_run_of_a_plant_without_sensors_or_attack(drawn):
+    results = run(plant=Tanks(sensors=False, rate=0.1), attack=None, runs=1, traces=3)
+    row = Page(write_report(results)).rows[1]
+    assert row[1:4] == ["\N{EN DASH}", "100% 2.5% to 100% 1 of 1", "\N{EN DASH}"]
+    assert set(drawn) == {"rates", "example_run"}
+
+
+def test_failures_and_divergence_come_first(drawn):
+    results = run(
+        detectors={"bad": Scripted(at=2, high="raise")}, traces=1, sweep={"plant.growth": [1, 1e154]}
+    )
+    page = Page(write_report(results))
+    assert page.text.index("Detector bad failed in 16 runs and 16 attack-free runs") < page.text.index(
+        "What was run"
+    )
+    assert page.rows[1][:3] == ["0", "0", "2 s"] and "ValueError: <b>broken</b>" in page.rows[1][3]
+    assert page.rows[1][4] == f"testbed replay {results.folder} --point 0 --run 0"
+    assert "b" not in page.tags
+
+    results = run(plant=Tanks(growth=1e154), detectors={"d": Scripted(at=99)}, traces=1)
+    page = Page(write_report(results))
+    assert "8 runs and 8 attack-free runs diverged" in page.text
+    assert page.rows[-1][:3] == ["d 8 diverged", "\N{EN DASH}", "\N{EN DASH}"]
+
+
+def test_incomplete_folder_gets_a_warning_and_no_rates():
+    results = run()
+    manifest = results.manifest | {"progress": {"complete": False, "done": 0, "total": 16}}
+    (results.folder / "manifest.json").write_text(json.dumps(manifest))
+    for path in list(results.folder.rglob("*.parquet")):
+        path.unlink()
+    page = Page(write_report(results.folder))
+    assert "This study is incomplete" in page.text and "0 of 16 runs" in page.text and not page.rows
+
+
+def test_second_report_replaces_its_own_figures_only(drawn):
+    first, second = run(traces=1), run()
+    write_report(first)
+    folder = (first.folder / "figures").rename(second.folder / "figures")
+    (folder / "mine.png").write_text("mine")
+    write_report(second)
+    assert {path.stem for path in folder.glob("[!.]*")} == {"mine", "rates", "delays"}
+    assert (folder / "mine.png").read_text() == "mine"
+
+
+def test_a_blocked_figures_folder_is_an_error_and_keeps_the_old_page(drawn):
+    results = run()
+    (results.folder / "figures").write_text("")
+    (results.folder / "report.html").write_text("old")
+    with pytest.raises(testbed.TestbedError, match=re.escape(str(results.folder / "figures"))):
+        write_report(results)
+    assert (results.folder / "report.html").read_text() == "old"
+
+
+def test_report_needs_neither_the_users_classes_nor_hydra_nor_pyplot():
+    results = run(attack=None)
+    script = (
+        "import sys; from experiments.report import write_report; write_report(sys.argv[1]); "
+        "print(*(name for name in sys.modules if name.endswith(('hydra', 'pyplot', 'test_report'))))"
+    )
+    done = subprocess.run([sys.executable, "-c", script, results.folder], capture_output=True, text=True)
+    assert (done.returncode, done.stdout.strip(), done.stderr) == (0, "", "")
+    assert (results.folder / "report.html").is_file()
+
+
+def test_replay_of_an_untraced_run(tmp_path, drawn):
+    results = run(plant=TrainGate(), attack=Ramp(), detectors=[testbed.detectors.Residual()], horizon=5)
+    path = write_replay(results, results.replay(0, 6), 0, 6, tmp_path / "new")
+    assert path.suffix == ".png" and sorted(path.parent.iterdir()) == [path.with_suffix(".pdf"), path]
+    assert {"train_gate, run 6", "added to position", "residual score"} <= words(drawn[path.stem])

@@ -1,0 +1,51 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from experiments.report.run.curves import spans, thinned
+from experiments.report.sections.delays import cumulative
+from experiments.report.text import percent
+
+
+@pytest.mark.parametrize(
+    ("rate", "shown"),
+    [
+        (0, "0%"),
+        (1, "100%"),
+        (0.1, "10%"),
+        (1 / 300000, "0.00033%"),
+        (0.9995, "99.95%"),
+        (np.nan, "\N{EN DASH}"),
+    ],
+)
+def test_percent(rate, shown):
+    assert percent(rate) == shown
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(1, 10**9), st.integers(1, 10**9))
+def test_percent_keeps_both_a_share_and_its_complement(hits, misses):
+    rate = hits / (hits + misses)
+    read = float(percent(rate).removesuffix("%")) / 100
+    assert read == pytest.approx(rate, rel=0.051) and 1 - read == pytest.approx(1 - rate, rel=0.051)
+
+
+@settings(derandomize=True, deadline=None, max_examples=25)
+@given(st.lists(st.integers(0, 99_998), min_size=3, max_size=3, unique=True))
+def test_thinning_keeps_spikes_and_gaps(places):
+    values = np.zeros(99_999)
+    values[places] = 5, -5, np.nan
+    kept = thinned(values)
+    assert {0, 99_998, *places} <= set(kept) and len(kept) < 8000
+
+
+def test_thinned_delays_stay_on_the_true_curve_and_end_at_the_rate():
+    x, share = cumulative(pd.Series([*range(1, 30_001), *[np.nan] * 10_000]))
+    assert len(x) <= 1001 and (x[-1], share[-1]) == (30_000, 0.75)
+    assert share == pytest.approx(x / 40_000)
+
+
+def test_spans_last_until_the_next_sample():
+    assert spans(np.arange(5.0), np.array([1, 1, 0, 0, 1], dtype=bool)) == [(0, 2), (4, 1)]
