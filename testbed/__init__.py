@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from testbed.engine.detector import Detector, Monitor, Verdict
     from testbed.engine.discrete import DiscreteSimulation
     from testbed.engine.events import Events
+    from testbed.engine.links import Link
     from testbed.engine.observation import Observation
     from testbed.engine.plant import Controller, Panel, Plant, Simulation
     from testbed.study.results import Results, load
@@ -29,6 +30,7 @@ __all__ = [
     "DiscreteSimulation",
     "Events",
     "Intruder",
+    "Link",
     "Monitor",
     "NotApplicable",
     "Observation",
@@ -48,6 +50,7 @@ _HOMES = {
     "engine.detector": ("Detector", "Monitor", "Verdict"),
     "engine.discrete": ("DiscreteSimulation",),
     "engine.events": ("Events",),
+    "engine.links": ("Link",),
     "engine.observation": ("Observation",),
     "engine.plant": ("Controller", "Panel", "Plant", "Simulation"),
     "study.results": ("Results", "load"),

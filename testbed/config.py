@@ -100,9 +100,9 @@ def _arguments(value: Any) -> dict[str, Any]:
 
 def _public_name(target: Any) -> str:
     """The shortest import path, so that a stored config survives a move between private modules."""
-    parts = target.__module__.split(".")
+    parts, name = target.__module__.split("."), target.__name__
     for length in range(1, len(parts)):
         package = ".".join(parts[:length])
-        if getattr(sys.modules.get(package), target.__name__, None) is target:
-            return f"{package}.{target.__name__}"
+        if getattr(sys.modules.get(package), name, None) is target:
+            return f"{package}.{name}"
     return f"{target.__module__}.{target.__qualname__}"

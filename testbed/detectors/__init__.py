@@ -5,12 +5,15 @@ from testbed.detectors.event_sequence import EventSequence
 from testbed.detectors.guard import Guard
 from testbed.detectors.innovation import Chi2, Cusum
 from testbed.detectors.residual import Residual
+from testbed.detectors.trivial import Always, Random
 
 __all__ = [
+    "Always",
     "Chi2",
     "Conflict",
     "Cusum",
     "EventSequence",
     "Guard",
+    "Random",
     "Residual",
 ]

@@ -5,7 +5,7 @@ Assumes discrete-time affine modes, and that the state keeps their invariants. I
 raises no false alarm while the noise stays within its bounds.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,8 @@ PATIENCE = 100
 class Guard(Detector):
     """The score is the measurement's distance from where the event puts the state, in units of the noise
     bound; between events it is 0. The diagnosis is the event."""
+
+    in_order: ClassVar[bool] = True
 
     def watch(self, batch: Batch) -> Monitor:
         return _Monitor(batch)

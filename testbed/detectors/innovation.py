@@ -4,7 +4,7 @@ Both assume discrete-time affine modes whose switches show in observable events,
 their nominal rates. Neither promises anything about a single run.
 """
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -23,6 +23,8 @@ from testbed.settings import NonNegative, Positive, settings
 class Chi2(Detector):
     """Alarms when e' S^-1 e passes the level that it passes with probability `alpha` per sample."""
 
+    in_order: ClassVar[bool] = True
+
     alpha: Annotated[Positive, Field(lt=1)] = 1e-5
 
     def watch(self, batch: Batch) -> "Chi2Monitor":
@@ -33,6 +35,8 @@ class Chi2(Detector):
 class Cusum(Detector):
     """Two-sided CUSUM on each sensor's normalised innovation z: S = max(0, S +- z - k), alarm when S > h.
     The sums go on after an alarm. The diagnosis is the sensor with the largest one."""
+
+    in_order: ClassVar[bool] = True
 
     k: NonNegative = 0.5
     h: Positive = 12.0

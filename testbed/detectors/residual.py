@@ -4,6 +4,8 @@ Assumes discrete-time affine modes whose switches show in observable events. Wit
 raises no false alarm while the noise stays within its bounds.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from testbed.detectors.observer.steady import ROUNDING, SteadyFilter, Theta
@@ -19,6 +21,8 @@ from testbed.settings import settings
 class Residual(Detector):
     """The score is the largest residual, each scaled as if its limit were the largest steady one.
     The diagnosis is that sensor."""
+
+    in_order: ClassVar[bool] = True
 
     theta: Theta = "nominal"
 

@@ -21,14 +21,22 @@ class Intruder:
     def __init__(self, batch: Batch) -> None:
         self.started = np.full(batch.size, np.inf)
 
+    def inspect(self, truth: Simulation) -> None:
+        """Called once, before the run. Raises a ConfigError if this simulation cannot be attacked."""
+
     def observe(self, time: float, truth: Simulation, events: Events) -> None:
-        """The plant has reached `time`, with these true events on the way."""
+        """The plant has reached `time`, with these true events on the way. The attack may force a
+        mode now, or block transitions from now on."""
+
+    def events(self, time: float, events: Events) -> Events:
+        """The observable events that reach the operator at this sample, in place of `events`."""
+        return events
 
     def sensors(self, time: float, y: Floats) -> None:
-        """Falsify the measurements (runs, sensors) in place."""
+        """Falsify the measurements (runs, sensors) in place. NaN suppresses one."""
 
     def actuators(self, time: float, u: Floats) -> None:
-        """Falsify the inputs (runs, inputs) in place."""
+        """Falsify the inputs (runs, inputs) in place. At NaN the actuator keeps its last value."""
 
 
 class Attack(Component, ABC):

@@ -1,10 +1,15 @@
 """What a component is told when a batch of runs begins."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from testbed.engine.random import Stream
 from testbed.jit import Ints
 from testbed.model import Model
+
+if TYPE_CHECKING:
+    from testbed.engine.links import Link
 
 
 @dataclass(frozen=True)
@@ -16,6 +21,8 @@ class Batch:
     _runs: Ints
     _seed: int
     _scope: str = ""
+    links: Mapping[str, "Link"] = field(default_factory=dict)
+    """The link of each signal whose link is not ideal."""
 
     @property
     def size(self) -> int:

@@ -1,10 +1,13 @@
 """Time in whole ticks, and a fixed order within an instant."""
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from enum import IntEnum
+from itertools import accumulate, cycle, takewhile
 
 import simpy
 from simpy.events import EventPriority
+
+from testbed.model import Model
 
 TICKS_PER_SECOND = 10**9
 
@@ -18,6 +21,14 @@ def periodic(period: float, horizon: float) -> range:
     step = max(ticks(period), 1)
     rounding = ticks(horizon) // step  # each step is off by less than a tick
     return range(0, ticks(horizon) + min(rounding, step // 2) + 1, step)
+
+
+def sample_instants(model: Model, horizon: float) -> Sequence[int]:
+    """The ticks at which the plant is sampled."""
+    if not model.intervals:
+        return periodic(model.period, horizon)
+    instants, last = accumulate(cycle(map(ticks, model.intervals)), initial=0), ticks(horizon + 1e-6)
+    return list(takewhile(lambda instant: instant <= last, instants))
 
 
 class Stage(IntEnum):

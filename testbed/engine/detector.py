@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from testbed.engine.batch import Batch
 from testbed.engine.observation import Observation
@@ -42,6 +43,11 @@ class Monitor(ABC):
 
 class Detector(Component, ABC):
     """The settings of a detector. It holds no state, so one object serves any number of batches."""
+
+    in_order: ClassVar[bool] = False
+    """If true, the monitor waits for the slowest link. It then sees each sample whole and in order, under
+    the time at which it was taken, with the commands that the actuators acknowledged. Its alarms count
+    from when they are raised. Otherwise it sees values as they arrive, with their age."""
 
     @abstractmethod
     def watch(self, batch: Batch) -> Monitor:

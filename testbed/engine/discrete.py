@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from testbed.engine.batch import Batch
 from testbed.engine.plant import Simulation
 from testbed.errors import NotApplicable
-from testbed.jit import Floats, Ints, kernel
+from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import AffineMap, Model
 
 
@@ -24,6 +24,8 @@ def affine_modes(model: Model) -> AffineModes:
     flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap)]
     if len(flows) < len(model.modes):
         raise NotApplicable("discrete-time affine dynamics in every mode")
+    if model.disturbances or any(flow.terms for flow in flows):
+        raise NotApplicable("exactly known dynamics, without uncertain parameters or disturbances")
     return AffineModes(*(np.array([getattr(flow, name) for flow in flows]) for name in AffineModes._fields))
 
 
@@ -48,9 +50,10 @@ class DiscreteSimulation(Simulation):
         following = self._noise.noise(self.model.process_noise)
         _add_flow(*self._flows, self.mode, self.state, u, following)
         self.state = following
-        if _find_guards(self._H, self._h, self._rows, self._source, self.mode, self.state, self._hit):
+        guards = (self._H, self._h, self._rows, self._source, self._transition)
+        if _find_guards(*guards, self.blocked, self.mode, self.state, self._hit):
             runs = np.flatnonzero(self._hit >= 0)
-            self.take(runs, self._transition[self._hit[runs]], end)
+            self.take(runs, self._hit[runs], end)
 
 
 @kernel
@@ -67,8 +70,18 @@ def _add_flow(A: Floats, B: Floats, c: Floats, mode: Ints, x: Floats, u: Floats,
 
 
 @kernel
-def _find_guards(H: Floats, h: Floats, rows: Ints, source: Ints, mode: Ints, x: Floats, hit: Ints) -> int:
-    """Set `hit` to the first guard that holds in each run, or -1. Returns how many runs have one."""
+def _find_guards(
+    H: Floats,
+    h: Floats,
+    rows: Ints,
+    source: Ints,
+    transition: Ints,
+    blocked: Bools,
+    mode: Ints,
+    x: Floats,
+    hit: Ints,
+) -> int:
+    """Set `hit` to each run's first transition whose guard holds, or -1. Returns how many runs have one."""
     count = 0
     hit[:] = -1
     for g in range(len(source)):
@@ -81,7 +94,7 @@ def _find_guards(H: Floats, h: Floats, rows: Ints, source: Ints, mode: Ints, x: 
                 for j in range(x.shape[1]):
                     value += H[row, j] * x[r, j]
                 inside &= value <= h[row]
-            if inside:
-                hit[r] = g
+            if inside and not blocked[r, transition[g]]:
+                hit[r] = transition[g]
                 count += 1
     return count

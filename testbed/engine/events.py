@@ -24,14 +24,17 @@ class Events:
         return Events(self.run[keep], self.event[keep], self.time[keep])
 
     @staticmethod
-    def merged(parts: Sequence["Events"]) -> "Events":
-        """All entries of `parts`, in order of time."""
+    def joined(parts: Sequence["Events"]) -> "Events":
+        """The entries of `parts`, one part after the other."""
         parts = [part for part in parts if len(part)]
         if len(parts) < 2:
             return parts[0] if parts else NO_EVENTS
-        run, event, time = (np.concatenate([getattr(p, name) for p in parts]) for name in Events.__slots__)
-        order = np.argsort(time, kind="stable")
-        return Events(run[order], event[order], time[order])
+        return Events(
+            *(np.concatenate([getattr(part, name) for part in parts]) for name in ("run", "event", "time"))
+        )
 
+
+FORCED = -1
+"""The event of a forced switch that the model has no transition for. It is unobservable."""
 
 NO_EVENTS = Events(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))

@@ -1,5 +1,6 @@
-"""The closed loop of one batch: plant, sensors, controller, actuators and detectors on one clock."""
+"""The closed loop of one batch: plant, sensors, links, controller, actuators and detectors on one clock."""
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -7,14 +8,15 @@ import numpy as np
 
 from testbed.engine.attack import Attack, Intruder
 from testbed.engine.batch import Batch
-from testbed.engine.clock import Clock, Stage, periodic
+from testbed.engine.clock import Clock, Stage, periodic, sample_instants
 from testbed.engine.detector import Detector
 from testbed.engine.events import NO_EVENTS, Events
+from testbed.engine.links import Link, Network, as_received, links_by_signal
 from testbed.engine.observation import Observation
 from testbed.engine.plant import Plant
 from testbed.engine.tally import Fate, Tally
 from testbed.engine.trace import Trace
-from testbed.errors import TestbedError, below
+from testbed.errors import ConfigError, TestbedError, below
 from testbed.jit import Floats
 from testbed.model.automaton import names
 
@@ -26,6 +28,7 @@ class Scenario:
     plant: Plant
     attack: Attack | None
     detectors: Mapping[str, Detector]
+    links: Mapping[str, Link]
     horizon: float
     seed: int
 
@@ -38,30 +41,40 @@ class Loop:
         self.runs = np.arange(runs.start, runs.stop)
         with below("plant"):
             self.model = model = scenario.plant.model()
-            batch = Batch(model, scenario.horizon, self.runs, scenario.seed)
+        with below("links"):
+            links = links_by_signal(scenario.links, model)
+        batch = Batch(model, scenario.horizon, self.runs, scenario.seed, links=links)
+        remote = Batch(as_received(model, links), scenario.horizon, self.runs, scenario.seed, links=links)
+        with below("plant"):
             self._truth = scenario.plant.simulation(batch.part("plant"))
-            self._controller = scenario.plant.controller(batch.part("controller"))
+            self._controller = scenario.plant.controller(remote.part("controller"))
         with below("attack"):
             attack = scenario.attack
-            self.intruder = Intruder(batch) if attack is None else attack.launch(batch.part("attack"))
+            self.intruder = Intruder(batch) if attack is None else attack.launch(remote.part("attack"))
+            self.intruder.inspect(self._truth)
         self.tallies: dict[str, Tally] = {}
         for name, detector in scenario.detectors.items():
             with below(f"detectors.{name}"):
-                self.tallies[name] = Tally(detector.watch(batch.part(f"detectors/{name}")), batch.size)
+                self.tallies[name] = Tally(detector.watch(remote.part(f"detectors/{name}")), batch.size)
         self.fate = Fate(model, batch.size)
 
-        self._horizon = scenario.horizon
-        self._samples = periodic(model.period, scenario.horizon)
+        self._scenario = scenario
+        self._samples = sample_instants(model, scenario.horizon)
         self.trace = Trace(model, self.runs[:traced], len(self._samples)) if traced else None
         self._clock = Clock()
-        self._noise = batch.stream("sensor noise")
-        self._observable = np.array([event in model.observable_events for event in model.events], dtype=bool)
+        self._sensor_noise, self._stamp_noise = batch.stream("sensor noise"), batch.stream("stamp noise")
+        self._observable = np.array([*(event in model.observable_events for event in model.events), False])
         self._mode_numbers = np.array(model.mode_numbers)
         self._states, self._sensors, self._inputs = map(names, (model.states, model.sensors, model.inputs))
+        self._uplink = Network(self._sensors, batch.part("links"), model.C @ model.initial.center)
+        self._downlink = Network(self._inputs, batch.part("links"), model.input_range.center)
+        self._lag = self._uplink.lag(self._samples)
+        if self._lag >= len(self._samples):
+            raise ConfigError("links", f"a delay of {self._uplink.latency:g} s is longer than the horizon")
+        self._backlog: deque[Observation] = deque(maxlen=self._lag + 1)
         self._time = 0.0
         self._events = self._unread_events = NO_EVENTS
-        self._measured = _frozen(np.full((batch.size, len(model.sensors)), np.nan))
-        self._command = _frozen(np.tile(model.input_range.center, (batch.size, 1)))
+        self._command = _frozen(self._downlink.held)
         self._applied = self._command.copy()
 
     def run(self) -> None:
@@ -70,7 +83,7 @@ class Loop:
         clock.schedule(Stage.SENSORS, self._samples, self._sense)
         if self._controller is not None:
             period = self._controller.period
-            instants = self._samples if period is None else periodic(period, self._horizon)
+            instants = self._samples if period is None else periodic(period, self._scenario.horizon)
             clock.schedule(Stage.CONTROLLER, instants, self._control)
         clock.schedule(Stage.ACTUATORS, self._samples, self._actuate)
         clock.schedule(Stage.DETECTORS, self._samples, self._detect)
@@ -82,51 +95,70 @@ class Loop:
         if time > self._time:
             truth.advance(self._time, time, self._applied)
         self._time = time
+        self.intruder.observe(time, truth, truth.pending()[0])
         events, entered = truth.collect()
-        self.intruder.observe(time, truth, events)
         if not self.fate.update(time, truth.state):
             self._clock.stop()
-        self._events = events.where(self._observable[events.event]) if len(events) else NO_EVENTS
+        self._events = self.intruder.events(time, self._stamped(events) if len(events) else NO_EVENTS)
         if self.trace:
             self.trace.begin(time, self.fate.alive)
             self.trace.put("mode", self._mode_numbers[truth.mode])
             self.trace.put("true", truth.state, self._states)
-            self.trace.put_events(events, entered)
+            self.trace.put("true", truth.disturbance, names(self.model.disturbances))
+            self.trace.put_events(events, entered, self._events)
+
+    def _stamped(self, events: Events) -> Events:
+        """The observable ones among `events`, with the timestamps that their sensors give them."""
+        seen = events.where(self._observable[events.event])
+        error = self._stamp_noise.noise(self.model.stamp_noise, seen.run)[:, 0]
+        return Events(seen.run, seen.event, seen.time + error)
 
     def _sense(self, time: float) -> None:
         y = self._truth.outputs()
-        y += self._noise.noise(self.model.sensor_noise)
+        y += self._sensor_noise.noise(self.model.sensor_noise)
         honest = y.copy() if self.trace else y
         self.intruder.sensors(time, y)
-        self._measured = _frozen(y)
+        self._uplink.carry(time, y)
         if self._controller is not None and len(self._events):
-            self._unread_events = Events.merged([self._unread_events, self._events])
+            self._unread_events = Events.joined([self._unread_events, self._events])
         if self.trace:
-            self.trace.put("measured", y, self._sensors)
+            self.trace.put("measured", self._uplink.arrived, self._sensors)
             self.trace.put("attack", y - honest, self._sensors)
 
     def _control(self, time: float) -> None:
         assert self._controller is not None
-        seen = Observation(time, self._measured, self._command, self._unread_events)
+        seen = Observation(time, self._uplink.held, self._command, self._unread_events, self._uplink.held_age)
         self._unread_events = NO_EVENTS
         command = np.array(self._controller.command(seen), dtype=float, order="C")
         if command.shape != self._command.shape:
             raise TestbedError(f"the controller's command has the shape {command.shape}, not (runs, inputs)")
+        if np.isnan(command).any():  # on a link NaN is a lost packet, which would hide the fault
+            command[np.isnan(command)] = np.inf
         self._command = _frozen(command)
 
     def _actuate(self, time: float) -> None:
-        self._applied = self._command.copy()
-        self.intruder.actuators(time, self._applied)
+        if not self._inputs:
+            return
+        self._downlink.carry(time, self._command)
+        u = self._downlink.held.copy()
+        self.intruder.actuators(time, u)
+        suppressed = np.isnan(u)
+        self._applied = np.where(suppressed, self._applied, u) if suppressed.any() else u
         if self.trace:
             self.trace.put("command", self._command, self._inputs)
-            self.trace.put("attack", self._applied - self._command, self._inputs)
+            self.trace.put("applied", self._applied, self._inputs)
+            self.trace.put("attack", u - self._downlink.held, self._inputs)
 
     def _detect(self, time: float) -> None:
-        seen = Observation(time, self._measured, self._command, self._events)
+        uplink, backlog = self._uplink, self._backlog
+        now = Observation(time, uplink.arrived, self._command, self._events, uplink.age)
+        backlog.append(Observation(time, uplink.surviving, self._downlink.held, self._events))
         for name, tally in self.tallies.items():
-            verdict = tally.step(seen, self.fate.alive, self.intruder.started)
-            if self.trace and verdict is not None:
-                self.trace.put_verdict(name, verdict, tally.monitor.diagnoses)
+            seen, lag = (backlog[0], self._lag) if self._scenario.detectors[name].in_order else (now, 0)
+            if lag < len(backlog):
+                verdict = tally.step(time, seen, self.fate.alive, self.intruder.started)
+                if self.trace and verdict is not None:
+                    self.trace.put_verdict(name, verdict, tally.monitor.diagnoses, lag)
 
 
 def _frozen(array: Floats) -> Floats:

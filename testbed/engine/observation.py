@@ -17,3 +17,5 @@ class Observation:
     """(runs, inputs): the latest command sent. A detector sees the one that acts from now on."""
     events: Events
     """The observable events received since the last sample."""
+    age: Floats | None = None
+    """(runs, sensors): the seconds since each value in `measured` was taken. None if none can be late."""

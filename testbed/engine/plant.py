@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.engine.batch import Batch
-from testbed.engine.events import NO_EVENTS, Events
+from testbed.engine.events import FORCED, NO_EVENTS, Events
 from testbed.engine.observation import Observation
-from testbed.jit import Floats, Ints, apply
+from testbed.jit import Bools, Floats, Ints, apply
 from testbed.model import Model
 from testbed.settings import Component
 
@@ -19,9 +19,14 @@ from testbed.settings import Component
 class Simulation(ABC):
     """The truth of a batch of runs. Only the engine and attacks see it.
 
-    state  (runs, states)
-    mode   (runs,), positions in `model.modes`
+    state        (runs, states)
+    mode         (runs,), positions in `model.modes`
+    disturbance  (runs, disturbances), in force from the current sample on
+    blocked      (runs, transitions): set by an attack; `advance` must not take these
     """
+
+    switchable: ClassVar[bool] = True
+    """Whether an attack can force or block a change of mode."""
 
     def __init__(self, batch: Batch, x0: ArrayLike, mode: int) -> None:
         """Start at `x0`, of shape (states,) or (runs, states), in the mode numbered `mode`."""
@@ -29,6 +34,8 @@ class Simulation(ABC):
         self.state: Floats = np.empty((batch.size, len(model.states)))
         self.state[:] = np.asarray(x0, dtype=float)
         self.mode: Ints = np.full(batch.size, model.mode_index(mode))
+        self.disturbance: Floats = np.zeros((batch.size, len(model.disturbances)))
+        self.blocked: Bools = np.zeros((batch.size, len(model.transitions)), dtype=bool)
         self._event = np.array([model.event_index(t.event) for t in model.transitions], dtype=np.int64)
         self._target = np.array([model.mode_index(t.target) for t in model.transitions], dtype=np.int64)
         self._taken: list[tuple[Events, Ints]] = []
@@ -40,7 +47,26 @@ class Simulation(ABC):
 
     def outputs(self) -> Floats:
         """A new array (runs, sensors) of what noiseless sensors would read."""
-        return apply(self.model.C, self.state)
+        y = apply(self.model.C, self.state)
+        if self.model.disturbances:
+            y += apply(self.model.D, self.disturbance)
+        return y
+
+    def force(self, runs: Ints, mode: int, time: float) -> None:
+        """Put `runs` into the mode numbered `mode` now, whatever the guards say: by the model's transition,
+        with its reset and its event, where there is one."""
+        model, target = self.model, self.model.mode_index(mode)
+        ways = np.full(len(model.modes), -1)
+        for k, transition in reversed(list(enumerate(model.transitions))):
+            if transition.target == mode:
+                ways[model.mode_index(transition.source)] = k
+        runs = runs[self.mode[runs] != target]
+        way = ways[self.mode[runs]]
+        self.take(runs[way >= 0], way[way >= 0], time)
+        rest = runs[way < 0]
+        self.mode[rest] = target
+        forced = Events(rest, np.full(len(rest), FORCED), np.full(len(rest), time))
+        self._taken.append((forced, self.mode[rest]))
 
     def take(self, runs: Ints, transitions: Ints, time: float) -> None:
         """Make each of `runs` take its transition now: reset the state, enter the mode, emit the event."""
@@ -57,14 +83,16 @@ class Simulation(ABC):
         stamps = np.array(np.broadcast_to(np.asarray(times, dtype=float), runs.shape))
         self._taken.append((Events(runs, self._event[transitions], stamps), self._target[transitions]))
 
-    def collect(self) -> tuple[Events, Ints]:
-        """The events emitted since the last call, and the mode that each one entered."""
-        taken, self._taken = self._taken, []
-        if not taken:
+    def pending(self) -> tuple[Events, Ints]:
+        """The events emitted since the last `collect`, and the mode that each one entered."""
+        if not self._taken:
             return NO_EVENTS, NO_EVENTS.run
-        columns = zip(*((e.run, e.event, e.time, entered) for e, entered in taken), strict=True)
-        run, event, time, entered = (np.concatenate(column) for column in columns)
-        return Events(run, event, time), entered
+        events, entered = zip(*self._taken, strict=True)
+        return Events.joined(events), np.concatenate(entered)
+
+    def collect(self) -> tuple[Events, Ints]:
+        found, self._taken = self.pending(), []
+        return found
 
 
 class Controller(ABC):
@@ -75,7 +103,8 @@ class Controller(ABC):
     @abstractmethod
     def command(self, seen: Observation) -> Floats:
         """A new array (runs, inputs), which holds until the next call. `seen` has the latest value received
-        from each sensor, and the events since the last call."""
+        from each sensor (before the first, what the middle of the initial box would give), and the events
+        since the last call."""
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class Stream:
     def __init__(self, seed: int, name: str, runs: Ints) -> None:
         digest = hashlib.blake2b(f"{seed}/{name}".encode(), digest_size=24).digest()
         self._state = _seeded(np.frombuffer(digest, dtype="<u8").astype(np.uint64), runs)
+        self._all = np.arange(len(runs))
         self._corner: Floats | None = None
 
     def uniform(self, size: int = 1) -> Floats:
@@ -34,18 +35,23 @@ class Stream:
         """Standard normal."""
         return self._draw(_GAUSSIAN, np.full(size, SIGMAS))
 
-    def noise(self, noise: Noise) -> Floats:
-        """The next sample of `noise`. Other bounds scale the same draws, which keeps sweeps paired."""
+    def noise(self, noise: Noise, runs: Ints | None = None) -> Floats:
+        """The next sample of `noise`. Other bounds scale the same draws, which keeps sweeps paired.
+
+        With `runs` (positions in the batch, which may repeat) there is one row for each of those, and the
+        other runs draw nothing.
+        """
+        runs = self._all if runs is None else runs
         if noise.kind == "none":
-            return np.zeros((len(self._state), len(noise.bound)))
+            return np.zeros((len(runs), len(noise.bound)))
         if noise.kind == "held_corner":
             if self._corner is None:
                 self._corner = self._draw(_CORNERS, np.ones(len(noise.bound)))
-            return self._corner * noise.bound
-        return self._draw(_CODES[noise.kind], noise.bound)
+            return self._corner[runs] * noise.bound
+        return _fill(self._state, runs, _CODES[noise.kind], noise.bound)
 
     def _draw(self, code: int, bound: Floats) -> Floats:
-        return _fill(self._state, code, bound)
+        return _fill(self._state, self._all, code, bound)
 
 
 def _ziggurat_edges() -> Floats:
@@ -116,9 +122,9 @@ def _seeded(key: Words, runs: Ints) -> Words:
 
 
 @kernel
-def _fill(states: Words, code: int, bound: Floats) -> Floats:
-    out = np.empty((len(states), len(bound)))
-    for r in range(len(states)):
+def _fill(states: Words, runs: Ints, code: int, bound: Floats) -> Floats:
+    out = np.empty((len(runs), len(bound)))
+    for row, r in enumerate(runs):
         state = (states[r, 0], states[r, 1], states[r, 2], states[r, 3])
         for i in range(len(bound)):
             word, after = _next(state)
@@ -133,7 +139,7 @@ def _fill(states: Words, code: int, bound: Floats) -> Floats:
                 unit = z * (1 / SIGMAS)
             elif code == _CORNERS:
                 unit = math.copysign(1.0, unit)
-            out[r, i] = unit * bound[i]
+            out[row, i] = unit * bound[i]
             state = after
         states[r, 0], states[r, 1], states[r, 2], states[r, 3] = state
     return out

@@ -53,7 +53,8 @@ class Tally:
         self._runs = runs
         self._no_diagnosis = np.full(runs, -1)
 
-    def step(self, seen: Observation, alive: Bools, attack_start: Floats) -> Verdict | None:
+    def step(self, time: float, seen: Observation, alive: Bools, attack_start: Floats) -> Verdict | None:
+        """Let the monitor judge `seen`, which may be from before `time`."""
         if self.error is not None:
             return None
         try:
@@ -61,12 +62,12 @@ class Tally:
         except Exception as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
             self.error = f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
-            self.failed_at[alive & np.isinf(self.failed_at)] = seen.time
+            self.failed_at[alive & np.isinf(self.failed_at)] = time
             return None
         assert verdict.alarm is not None
         diagnosis = self._no_diagnosis if verdict.diagnosis is None else verdict.diagnosis
         record = (self.first_alarm, self.detected_at, self.failed_at, self.peak, self.diagnosis)
-        _count(seen.time, verdict.score, verdict.alarm, diagnosis, alive, attack_start, *record)
+        _count(time, verdict.score, verdict.alarm, diagnosis, alive, attack_start, *record)
         return verdict
 
     def _checked(self, verdict: Verdict) -> Verdict:

@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from testbed.engine.detector import Verdict
-from testbed.engine.events import Events
+from testbed.engine.events import FORCED, Events
 from testbed.jit import Bools, Ints
 from testbed.model import Model
 from testbed.model.automaton import names
@@ -32,6 +32,7 @@ class Trace:
         self._blocks: dict[tuple[str, ...], _Block] = {}
         self._labels: dict[str, Sequence[str]] = {}
         self._events: list[dict[str, Any]] = []
+        self._received: dict[tuple[int, int], list[dict[str, Any]]] = {}
         self._states = names(model.states)
         self._sample = -1
 
@@ -41,40 +42,41 @@ class Trace:
         self._time[self._sample] = time
         self._alive[self._sample] = alive[: len(self._runs)]
 
-    def put(self, key: str, values: NDArray[Any], columns: Sequence[str] = ()) -> None:
-        """Record `values` (runs,) as the column `key`, or (runs, n) as the columns `key.NAME`."""
+    def put(self, key: str, values: NDArray[Any], columns: Sequence[str] = (), lag: int = 0) -> None:
+        """Record `values` (runs,) as the column `key`, or (runs, n) as the columns `key.NAME`, in the row
+        of `lag` samples ago."""
         kept = values[: len(self._runs)]
         block = self._blocks.get((key, *columns))
         if block is None:
             block = self._blocks[key, *columns] = _Block(self._samples, kept)
-        block.values[self._sample] = kept
-        block.written[self._sample] = True
+        block.values[self._sample - lag] = kept
+        block.written[self._sample - lag] = True
 
-    def put_verdict(self, detector: str, verdict: Verdict, diagnoses: Sequence[str]) -> None:
-        for name in ("score", "alarm", "diagnosis", "modes"):
+    def put_verdict(self, detector: str, verdict: Verdict, diagnoses: Sequence[str], lag: int) -> None:
+        """An alarm stands where it was raised; an estimate stands beside the truth that it is about."""
+        for name in ("score", "alarm", "diagnosis"):
             if (values := getattr(verdict, name)) is not None:
                 self.put(f"{detector}.{name}", values)
-        for name in ("lower", "upper"):
+        for name, columns in (("modes", []), ("lower", self._states), ("upper", self._states)):
             if (values := getattr(verdict, name)) is not None:
-                self.put(f"{detector}.{name}", values, self._states)
+                self.put(f"{detector}.{name}", values, columns, lag)
         for name, values in verdict.extras.items():
-            self.put(f"{detector}.{name}", values)
+            self.put(f"{detector}.{name}", values, lag=lag)
         self._labels[f"{detector}.diagnosis"] = diagnoses
 
-    def put_events(self, events: Events, entered: Ints) -> None:
-        model = self._model
-        for i in np.flatnonzero(events.run < len(self._runs)):
-            if self._alive[self._sample, events.run[i]]:
-                name = model.events[events.event[i]]
+    def put_events(self, events: Events, entered: Ints, received: Events) -> None:
+        """Log the true events, and the names and timestamps of those that the operator received."""
+        model, alive = self._model, self._alive[self._sample]
+        for i in np.flatnonzero(events.run < len(alive)):
+            if alive[run := events.run[i]]:
+                name = "forced" if events.event[i] == FORCED else model.events[events.event[i]]
+                row = (self._runs[run], events.time[i], name, model.mode_numbers[entered[i]])
                 self._events.append(
-                    {
-                        "run": self._runs[events.run[i]],
-                        "time": events.time[i],
-                        "event": name,
-                        "mode": model.mode_numbers[entered[i]],
-                        "observable": name in model.observable_events,
-                    }
+                    dict(zip(EVENT_SCHEMA.names, (*row, name in model.observable_events), strict=True))
                 )
+        for i in np.flatnonzero(received.run < len(alive)):
+            entry = {"event": model.events[received.event[i]], "time": received.time[i]}
+            self._received.setdefault((int(received.run[i]), self._sample), []).append(entry)
 
     def samples(self) -> pa.Table:
         """One row per run and sample, for as long as the run lasted."""
@@ -86,12 +88,19 @@ class Trace:
                 labels = pa.array(self._labels[key], pa.string())
                 table[key] = labels.take(pa.array(values, mask=absent | (values < 0)))
             elif values.ndim == 1:
-                table[key] = pa.array(values, mask=absent | (values != values))
+                # A detector that waits for late samples has raised no alarm yet.
+                missing = None if values.dtype == bool else absent | (values != values)
+                table[key] = pa.array(values, mask=missing)
             elif values.dtype == bool:
                 table[key] = self._mode_sets(values, absent)
             else:
                 for column, series in zip(columns, values.T, strict=True):
                     table[f"{key}.{column}"] = pa.array(series, mask=absent | np.isnan(series))
+        if self._model.observable_events:
+            received = [
+                self._received.get(row, []) for row in zip(run.tolist(), sample.tolist(), strict=True)
+            ]
+            table["received_events"] = pa.array(received, _RECEIVED)
         return pa.table(table)
 
     def events(self) -> pa.Table:
@@ -103,6 +112,7 @@ class Trace:
         return pa.ListArray.from_arrays(offsets, numbers, mask=pa.array(absent))
 
 
+_RECEIVED = pa.list_(pa.struct({"event": pa.string(), "time": pa.float64()}))
 EVENT_SCHEMA = pa.schema(
     {
         "run": pa.int64(),

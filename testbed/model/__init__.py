@@ -1,13 +1,15 @@
 """Hybrid automata as data. Detectors and attacks are built from these, never from a plant's class."""
 
-from testbed.model.automaton import Mode, Model, Parameter, Reset, Signal, Transition
-from testbed.model.flows import AffineMap, Flow
+from testbed.model.automaton import Channel, Mode, Model, Parameter, Reset, Signal, Transition
+from testbed.model.flows import AffineFlow, AffineMap, Flow
 from testbed.model.noise import Noise, NoiseKind
 from testbed.sets import Box, Polyhedron
 
 __all__ = [
+    "AffineFlow",
     "AffineMap",
     "Box",
+    "Channel",
     "Flow",
     "Mode",
     "Model",

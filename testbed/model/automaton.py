@@ -31,6 +31,16 @@ class Parameter:
     high: float
 
 
+@dataclass(frozen=True)
+class Channel:
+    """A way in for false data that depends on the state: one value, a function of the state `argument`,
+    is added to an actuator, to a sensor, or to both."""
+
+    argument: str
+    actuator: str | None = None
+    sensor: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
     """`number` is the label that users see; arrays index modes by their position in the model.
@@ -43,6 +53,8 @@ class Mode:
     name: str
     flow: Flow
     invariant: Box
+    open_lines: frozenset[tuple[int, int]] = frozenset()
+    """In a network with breakers: the lines that are open in this mode, each as its two nodes in order."""
 
 
 class Reset:
@@ -68,7 +80,7 @@ class Transition:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A hybrid automaton with the measurement y = C x + v, sampled every `period` seconds."""
+    """A hybrid automaton with the measurement y = C x + D d + v, sampled every `period` seconds."""
 
     period: float
     states: Sequence[Signal]
@@ -85,7 +97,16 @@ class Model:
     inputs: Sequence[Signal] = ()
     input_range: Box = field(default_factory=lambda: Box([], []))
     """The commands that the controller can send."""
+    disturbances: Sequence[Signal] = ()
+    """The inputs d that nobody commands, such as rain."""
+    D: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """How the sensors show the disturbances; zero by default."""
     parameters: Sequence[Parameter] = ()
+    intervals: Sequence[float] | None = None
+    """For irregular sampling: the seconds from each sample to the next, repeated until the horizon."""
+    stamp_noise: Noise = field(default_factory=lambda: Noise([0.0]))
+    """The error, in seconds, of an observable event's timestamp."""
+    channels: Sequence[Channel] = ()
     unsafe: Sequence[Polyhedron] = ()
     """The safety property: the state stays out of the interior of each of these."""
     domain: Box | None = None
@@ -95,9 +116,13 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "C", np.array(self.C, dtype=float, ndmin=2))
-        if not 1e-6 <= self.period < np.inf:
-            raise ConfigError("period", f"should be finite and at least a microsecond, not {self.period}")
-        for key in ("states", "sensors", "inputs", "parameters"):
+        blank = np.zeros((len(self.sensors), len(self.disturbances)))
+        object.__setattr__(self, "D", np.array(self.D, dtype=float, ndmin=2) if np.size(self.D) else blank)
+        for key, steps in (("period", [self.period]), ("intervals", self.intervals or [])):
+            if not all(1e-5 <= step < np.inf for step in steps):
+                raise ConfigError(key, f"should be finite and at least 1e-5 s, not {getattr(self, key)}")
+        _check_distinct("states", names([*self.states, *self.disturbances]))
+        for key in ("sensors", "inputs", "parameters"):
             _check_distinct(key, (signal.name for signal in getattr(self, key)))
         _check_distinct("inputs", names([*self.sensors, *self.inputs]))  # attacks choose both by name
         _check_distinct("modes", self.mode_numbers)
@@ -142,6 +167,8 @@ class Model:
     def _check_sizes(self) -> None:
         n, outputs, inputs = len(self.states), len(self.sensors), len(self.inputs)
         check_array("C", self.C, (outputs, n))
+        check_array("D", self.D, (outputs, len(self.disturbances)))
+        check_array("stamp_noise", self.stamp_noise.bound, (1,))
         check_array("process_noise", self.process_noise.bound, (n,))
         check_array("sensor_noise", self.sensor_noise.bound, (outputs,))
         check_array("input_range", self.input_range.center, (inputs,))
@@ -152,7 +179,7 @@ class Model:
             check_array(f"unsafe.{position}", region.H, (len(region.h), n))
         for mode in self.modes:
             with below(f"modes.{mode.number}"):
-                mode.flow.check(n, inputs)
+                mode.flow.check(self)
                 check_array("invariant", mode.invariant.center, (n,))
 
     def _check_transition(self, transition: Transition) -> None:

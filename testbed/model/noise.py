@@ -36,6 +36,8 @@ class Noise:
             raise ConfigError("", unknown("kind of noise", kind, get_args(NoiseKind)))
         if not np.all(np.isfinite(self.bound) & (self.bound >= 0)):
             raise ConfigError("", f"noise bounds should be finite and not negative, not {self.bound}")
+        self.variance: Floats = _VARIANCE.get(kind, 1 / SIGMAS**2) * self.bound**2
+        """The variance that a filter is designed for."""
 
     def __repr__(self) -> str:
         return f"Noise({self.bound.tolist()}, {self.kind!r})"
@@ -44,7 +46,9 @@ class Noise:
     def bounded(self) -> bool:
         return self.kind != "gaussian" or not self.bound.any()
 
-    @property
-    def variance(self) -> Floats:
-        """The variance that a filter is designed for."""
-        return _VARIANCE.get(self.kind, 1 / SIGMAS**2) * self.bound**2
+    def rounded(self, quantum: ArrayLike) -> "Noise":
+        """The error after rounding each signal to a multiple of its `quantum`."""
+        half = np.asarray(quantum, dtype=float) / 2
+        noise = Noise(self.bound + half, self.kind)
+        noise.variance = self.variance + half**2 / 3
+        return noise

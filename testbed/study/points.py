@@ -12,7 +12,8 @@ from testbed.errors import ConfigError, unknown
 from testbed.study.study import Study, label
 from testbed.study.sweep import assign, expand, lookup
 
-_SWEEPABLE = ("plant", "attack", "detectors", "horizon", "seed", "runs")
+_SWEEPABLE = ("plant", "attack", "detectors", "links", "horizon", "seed", "runs")
+_SIGNALS = ("states", "sensors", "inputs", "disturbances")
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ def points_of(study: Study) -> list[Point]:
         values = {key: column[number] for key, column in columns.items()}
         without_attack = repr([value for key, value in values.items() if key.split(".")[0] != "attack"])
         horizon = variant.plant.horizon if variant.horizon is None else variant.horizon
-        scenario = Scenario(variant.plant, variant.attack, variant.detectors, horizon, variant.seed)
+        scenario = Scenario(
+            variant.plant, variant.attack, variant.detectors, variant.links, horizon, variant.seed
+        )
         points.append(
             Point(number, values, scenario, variant.runs, baselines.setdefault(without_attack, number))
         )
@@ -60,7 +63,7 @@ def check(point: Point) -> dict[str, Any] | None:
         "plant": label(type(point.scenario.plant)),
         "period": model.period,
         "horizon": point.scenario.horizon,
-        **{key: [asdict(s) for s in getattr(model, key)] for key in ("states", "sensors", "inputs")},
+        **{key: [asdict(s) for s in getattr(model, key)] for key in _SIGNALS},
         "modes": [{"number": mode.number, "name": mode.name} for mode in model.modes],
         "panels": [plain(asdict(panel)) for panel in point.scenario.plant.panels()],
         "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},

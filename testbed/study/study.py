@@ -11,6 +11,7 @@ from pydantic import BeforeValidator
 from testbed.config import build, describe, plain
 from testbed.engine.attack import Attack
 from testbed.engine.detector import Detector
+from testbed.engine.links import Link
 from testbed.engine.plant import Plant
 from testbed.errors import ConfigError, below
 from testbed.settings import Count, Positive, Whole, check_arguments, settings
@@ -19,7 +20,7 @@ from testbed.study.sweep import expand
 if TYPE_CHECKING:
     from testbed.study.results import Results
 
-_TRACE_PREFIXES = ("true", "measured", "command", "attack")
+_TRACE_PREFIXES = ("true", "measured", "command", "applied", "attack")
 
 
 def label(component: type) -> str:
@@ -41,6 +42,7 @@ class Study:
     """`runs` simulations at each point of `sweep`, all watched by the same detectors.
 
     detectors  a dict by name, or a list, which names each after its class
+    links      by signal name, or for all `sensors` or `actuators`; by default ideal
     horizon    seconds per run; by default the plant's
     traces     how many runs per point are kept in full
     sweep      values by config key, such as {"attack.slope": [0.01, 0.02]}
@@ -49,6 +51,7 @@ class Study:
     plant: Plant
     attack: Attack | None = None
     detectors: Annotated[Mapping[str, Detector], BeforeValidator(_named)]
+    links: Mapping[str, Link] = field(default_factory=dict)
     runs: Count = 100
     seed: Whole = 0
     horizon: Positive | None = None

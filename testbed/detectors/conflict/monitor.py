@@ -13,7 +13,7 @@ Assumes discrete-time affine modes without resets, whose switches show in observ
 that keeps their invariants. With the defaults it raises no false alarm while the noise is within its bounds.
 """
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -39,6 +39,8 @@ class Conflict(Detector):
     The score is the largest of three ratios that pass 1 at their conflict: the volume over its limit, and
     for B and C the factor by which X must grow to end the conflict.
     """
+
+    in_order: ClassVar[bool] = True
 
     theta: Theta = "certified"
     reach: Reach = "exact"

@@ -45,9 +45,7 @@ def test_the_ball_is_that_of_equation_14():
 def test_conflict_c_agrees_with_a_linear_program_over_trajectories():
     """Can some state of the initial box, with some commands and noise, be in the invariant 9 steps later?"""
     plant = TrainGate(x0=(42, 1), slow_zone=(47, 75))
-    trace = simulate(
-        plant, Ramp(slope=0.5), {"c": Conflict(delta=9)}, runs=12, traces=12, horizon=3.5
-    ).traces
+    trace = simulate(plant, Ramp(slope=0.5), {"c": Conflict(delta=9)}, runs=12, traces=12, horizon=3.5).traces
     trace = trace[(trace["mode"] == 1) & (trace["measured.position"] > 44.9)]
     A, step = np.array([[1, 0.1], [0, 0.95]]), np.array([[0, 1, 0], [0.05, 0, 1]])
     end = np.hstack([np.linalg.matrix_power(A, 9), *(np.linalg.matrix_power(A, k) @ step for k in range(9))])

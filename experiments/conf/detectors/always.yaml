@@ -1,0 +1,2 @@
+# Alarms at every sample; a baseline.
+_target_: testbed.detectors.Always

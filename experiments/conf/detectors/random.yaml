@@ -1,0 +1,2 @@
+# Alarms by chance; a baseline.
+_target_: testbed.detectors.Random

@@ -1,0 +1,46 @@
+"""Detectors that look at nothing. Any real one should beat them."""
+
+import numpy as np
+
+from testbed.engine.batch import Batch
+from testbed.engine.clock import sample_instants
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.observation import Observation
+from testbed.settings import Share, settings
+
+
+@settings
+class Always(Detector):
+    """Alarms at every sample."""
+
+    def watch(self, batch: Batch) -> Monitor:
+        return _AlwaysMonitor(batch)
+
+
+@settings
+class Random(Detector):
+    """Alarms by chance, at least once in the share `rate` of full-length runs."""
+
+    rate: Share = 0.05
+
+    def watch(self, batch: Batch) -> Monitor:
+        return _RandomMonitor(batch, self.rate)
+
+
+class _AlwaysMonitor(Monitor):
+    threshold = 0.5
+
+    def __init__(self, batch: Batch) -> None:
+        self._verdict = Verdict(np.ones(batch.size))
+
+    def step(self, seen: Observation) -> Verdict:
+        return self._verdict
+
+
+class _RandomMonitor(Monitor):
+    def __init__(self, batch: Batch, rate: float) -> None:
+        self._stream = batch.stream("score")
+        self.threshold = (1 - rate) ** (1 / len(sample_instants(batch.model, batch.horizon)))
+
+    def step(self, seen: Observation) -> Verdict:
+        return Verdict(self._stream.uniform()[:, 0])

@@ -1,0 +1,173 @@
+"""The network between sensors, controller and actuators."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from testbed.engine.batch import Batch
+from testbed.engine.clock import TICKS_PER_SECOND, ticks
+from testbed.errors import ConfigError, unknown
+from testbed.jit import Floats
+from testbed.model import Box, Model
+from testbed.model.automaton import names
+from testbed.settings import NonNegative, Positive, Share, settings
+
+_EARLY = 1e-6
+"""Seconds by which an instant may fall short of a deadline and still count; it absorbs rounding."""
+
+
+@settings
+class Link:
+    """How one signal travels. A key left at None is taken from the entry `sensors` or `actuators`, or else
+    is ideal.
+
+    period   seconds between two packets; each leaves at the first sample that is due
+    delay    seconds that every packet takes
+    jitter   further seconds, uniform between 0 and this, so packets can overtake each other
+    loss     the probability that a packet is lost
+    quantum  values are rounded to a multiple of this
+    """
+
+    period: Positive | None = None
+    delay: NonNegative | None = None
+    jitter: NonNegative | None = None
+    loss: Share | None = None
+    quantum: NonNegative | None = None
+
+    @property
+    def latency(self) -> float:
+        """The longest that a packet takes."""
+        return (self.delay or 0.0) + (self.jitter or 0.0)
+
+
+def links_by_signal(links: Mapping[str, Link], model: Model) -> dict[str, Link]:
+    """The link of each signal whose link is not ideal."""
+    groups = {"sensors": names(model.sensors), "actuators": names(model.inputs)}
+    known = [*groups["sensors"], *groups["actuators"], *groups]
+    for name, link in links.items():
+        if name not in known:
+            raise ConfigError(name, unknown("signal", name, known))
+        if not groups.get(name, True):
+            raise ConfigError(name, f"this plant has no {name}")
+        if link.period is not None and link.period < (shortest := min(model.intervals or [model.period])):
+            raise ConfigError(f"{name}.period", f"should be at least the plant's period of {shortest:g} s")
+    found = {}
+    for group, signals in groups.items():
+        for signal in signals:
+            chain = [links[name] for name in (group, signal) if name in links]
+            keys = {
+                f.name: v for link in chain for f in fields(Link) if (v := getattr(link, f.name)) is not None
+            }
+            if any(keys.values()):
+                found[signal] = Link(**keys)
+    return found
+
+
+def as_received(model: Model, links: Mapping[str, Link]) -> Model:
+    """The model for the operator's side of the links, where rounding adds to the sensors' noise."""
+    quanta = [links[name].quantum or 0.0 if name in links else 0.0 for name in names(model.sensors)]
+    reach = np.array(
+        [(links[name].quantum or 0.0) / 2 if name in links else 0.0 for name in names(model.inputs)]
+    )
+    if not any(quanta) and not reach.any():
+        return model
+    commands = Box(model.input_range.lower - reach, model.input_range.upper + reach)
+    return replace(model, sensor_noise=model.sensor_noise.rounded(quanta), input_range=commands)
+
+
+@dataclass(slots=True)
+class _Packets:
+    """One sample of one signal in every run. `arrival` is inf once a packet is delivered or lost."""
+
+    taken: float
+    values: Floats
+    arrival: Floats
+
+
+class _Channel:
+    """The link of one signal."""
+
+    def __init__(self, link: Link, batch: Batch) -> None:
+        self._link = link
+        self._stream = batch.stream("link")
+        self._flying: deque[_Packets] = deque()
+        self._due = 0
+
+    def send(self, time: float, values: Floats) -> Floats:
+        """Returns what will arrive of `values`, with NaN for what will not."""
+        link = self._link
+        if link.period is not None:
+            period, now = ticks(link.period), ticks(time + _EARLY)
+            if now < self._due:
+                return np.full(len(values), np.nan)
+            self._due = (now // period + 1) * period
+        chance, jitter = self._stream.uniform(2).T  # always both, so that sweeps over a link stay paired
+        if link.quantum:
+            values = np.round(values / link.quantum) * link.quantum
+        values = np.where(chance < (link.loss or 0.0), np.nan, values)
+        arrival = time + (link.delay or 0.0) + (link.jitter or 0.0) * jitter
+        self._flying.append(_Packets(time, values, np.where(np.isnan(values), np.inf, arrival)))
+        return values
+
+    def receive(self, time: float, values: Floats, taken: Floats) -> None:
+        """Write the newest packet that has arrived since the last call, and when it was taken."""
+        values[:] = taken[:] = np.nan
+        for packets in self._flying:
+            here = packets.arrival <= time + _EARLY
+            values[here], taken[here], packets.arrival[here] = packets.values[here], packets.taken, np.inf
+        while self._flying and self._flying[0].taken + self._link.latency <= time:
+            self._flying.popleft()
+
+
+class Network:
+    """The links of all sensors, or of all actuators. Arrays are (runs, signals), and new at each call.
+
+    arrived    the newest value that arrived at this sample, or NaN
+    age        the seconds since that value was taken
+    held       the latest value known, which a packet that has been overtaken does not replace
+    held_age   the same for it; inf before the first packet
+    surviving  this sample's own values as they will arrive, or NaN
+    """
+
+    def __init__(self, signals: Sequence[str], batch: Batch, rest: Floats) -> None:
+        links = {i: batch.links[name] for i, name in enumerate(signals) if name in batch.links}
+        self._channels = {i: _Channel(link, batch.part(signals[i])) for i, link in links.items()}
+        self.latency = max((link.latency for link in links.values()), default=0.0)
+        self.held: Floats = np.tile(rest, (batch.size, 1))
+        self._fresh = np.zeros_like(self.held)
+        self._fresh.setflags(write=False)
+        self.arrived = self.surviving = self.held
+        self.age = self.held_age = self._fresh
+        self._held_taken: Floats | float = -np.inf
+
+    @property
+    def ideal(self) -> bool:
+        return not self._channels
+
+    def carry(self, time: float, values: Floats) -> None:
+        """Send `values`, in which NaN is a suppressed packet, and receive what is due."""
+        if self.ideal and not np.isnan(values).any():
+            self.arrived = self.held = self.surviving = values
+            self.age = self.held_age = self._fresh
+            self._held_taken = time
+        else:
+            self.surviving, self.arrived = values.copy(), values.copy()
+            taken = np.where(np.isnan(values), np.nan, time)
+            for i, channel in self._channels.items():
+                self.surviving[:, i] = channel.send(time, values[:, i])
+                channel.receive(time, self.arrived[:, i], taken[:, i])
+            newer = taken > self._held_taken
+            self.held = np.where(newer, self.arrived, self.held)
+            self._held_taken = np.where(newer, taken, self._held_taken)
+            self.age, self.held_age = time - taken, time - self._held_taken
+        for array in (self.arrived, self.held, self.surviving, self.age, self.held_age):
+            array.setflags(write=False)
+
+    def lag(self, instants: Sequence[int]) -> int:
+        """After how many further samples every packet of a sample has arrived."""
+        if not self.latency:
+            return 0
+        times = np.asarray(instants) / TICKS_PER_SECOND
+        return int((np.searchsorted(times, times + self.latency - _EARLY) - np.arange(len(times))).max())
