@@ -1,5 +1,31 @@
 """The attack library."""
 
-from attacks.waveforms import Bias, Ramp
+from attacks.combined import Combined
+from attacks.distortions import AddedNoise, DenialOfService, Scaling
+from attacks.events import DelayEvents, DropEvents, InsertEvent
+from attacks.stale import Delay, Freeze, Replay
+from attacks.switching import BlockMode, ForceMode, ModeSequence
+from attacks.timing import Between, Trigger
+from attacks.waveforms import Bias, Pulse, Ramp, Sinusoid
 
-__all__ = ["Bias", "Ramp"]
+__all__ = [
+    "AddedNoise",
+    "Between",
+    "Bias",
+    "BlockMode",
+    "Combined",
+    "Delay",
+    "DelayEvents",
+    "DenialOfService",
+    "DropEvents",
+    "ForceMode",
+    "Freeze",
+    "InsertEvent",
+    "ModeSequence",
+    "Pulse",
+    "Ramp",
+    "Replay",
+    "Scaling",
+    "Sinusoid",
+    "Trigger",
+]

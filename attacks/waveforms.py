@@ -1,78 +1,72 @@
-"""Attacks that add a known function of time to a sensor or an actuator."""
+"""Attacks that add a function of time to sensors or actuators."""
 
-from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from testbed import Attack, Batch, ConfigError, Intruder
-from testbed.errors import unknown
+from attacks.targets import Falsifier, SignalAttack
+from attacks.timing import Amount, drawn
+from testbed import Batch, ConfigError, Intruder
 from testbed.jit import Floats
-from testbed.model.automaton import names
-from testbed.settings import NonNegative, Real, settings
+from testbed.settings import Positive, Real, settings
 
 
 @settings
-class Waveform(Attack):
-    """Adds an offset to `signal` (by default the first sensor) from `start` until just before `end`."""
+class Bias(SignalAttack):
+    """Adds `size`, in the signal's unit."""
 
-    signal: str | None = None
-    start: NonNegative = 0.0
-    end: NonNegative | None = None
-
-    def __post_init__(self) -> None:
-        if self.end is not None and self.end <= self.start:
-            raise ConfigError("end", f"should come after the start at {self.start:g} s")
-
-    @abstractmethod
-    def offset(self, elapsed: float) -> float:
-        """What is added `elapsed` seconds after the start."""
+    size: Amount = 1.0
 
     def launch(self, batch: Batch) -> Intruder:
-        return _Adder(self, batch)
+        size = drawn(self.size, batch, "size")
+        return _Adder(self, batch, lambda elapsed: size)
 
 
 @settings
-class Bias(Waveform):
-    """A constant offset `size`, in the signal's unit."""
+class Pulse(Bias):
+    """A bias for `duration` seconds, by default for one sample; with `every`, a train of them."""
 
-    size: Real = 1.0
-
-    def offset(self, elapsed: float) -> float:
-        return self.size
+    def launch(self, batch: Batch) -> Intruder:
+        model = batch.model
+        return Bias.launch(
+            replace(self, duration=self.duration or max(model.intervals or [model.period])), batch
+        )
 
 
 @settings
-class Ramp(Waveform):
-    """An offset that grows from zero by `slope` per second."""
+class Ramp(SignalAttack):
+    """Adds `slope` times the seconds since the start, until the offset's magnitude reaches `limit`."""
 
-    slope: Real = 0.02
+    slope: Amount = 0.02
+    limit: Positive | None = None
 
-    def offset(self, elapsed: float) -> float:
-        return self.slope * elapsed
+    def launch(self, batch: Batch) -> Intruder:
+        slope, limit = drawn(self.slope, batch, "slope"), self.limit
+        if limit is None:
+            return _Adder(self, batch, lambda elapsed: slope * elapsed)
+        return _Adder(self, batch, lambda elapsed: np.clip(slope * elapsed, -limit, limit))
 
 
-class _Adder(Intruder):
-    def __init__(self, attack: Waveform, batch: Batch) -> None:
-        if attack.start > batch.horizon:
-            raise ConfigError("start", f"{attack.start:g} s is after the horizon of {batch.horizon:g} s")
-        sensors, inputs = names(batch.model.sensors), names(batch.model.inputs)
-        signal = sensors[0] if attack.signal is None else attack.signal
-        if signal not in sensors + inputs:
-            raise ConfigError("signal", unknown("signal", signal, sensors + inputs))
-        self._on_sensor = signal in sensors
-        self._column = (sensors if self._on_sensor else inputs).index(signal)
-        self._attack = attack
-        self.started = np.full(batch.size, attack.start)
+@settings
+class Sinusoid(SignalAttack):
+    """Adds size sin(2 pi (t - start) / period + phase). `period` is in seconds, by default 20 samples."""
 
-    def sensors(self, time: float, y: Floats) -> None:
-        if self._on_sensor:
-            self._add(time, y)
+    size: Amount = 1.0
+    period: Positive | None = None
+    phase: Real = 0.0
 
-    def actuators(self, time: float, u: Floats) -> None:
-        if not self._on_sensor:
-            self._add(time, u)
+    def launch(self, batch: Batch) -> Intruder:
+        size, period = drawn(self.size, batch, "size"), self.period or 20 * batch.model.period
+        if period <= 2 * batch.model.period:
+            raise ConfigError("period", f"should be longer than two samples, {2 * batch.model.period:g} s")
+        return _Adder(self, batch, lambda elapsed: size * np.sin(2 * np.pi * elapsed / period + self.phase))
 
-    def _add(self, time: float, values: Floats) -> None:
-        attack = self._attack
-        if attack.start <= time and (attack.end is None or time < attack.end):
-            values[:, self._column] += attack.offset(time - attack.start)
+
+class _Adder(Falsifier):
+    def __init__(self, attack: SignalAttack, batch: Batch, offset: Callable[[Floats], Floats]) -> None:
+        super().__init__(attack, batch)
+        self._offset = offset
+
+    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+        return honest + self._offset(self.elapsed)

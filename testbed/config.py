@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import inspect
+import re
 import sys
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -64,6 +65,21 @@ def plain(tree: Any) -> Any:
     if isinstance(tree, PurePath):
         return str(tree)
     return tree if tree is None or isinstance(tree, bool | int | float | str) else repr(tree)
+
+
+def label(component: type) -> str:
+    """The name that a class goes by in tables: TrainGate is train_gate."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", component.__name__).lower()
+
+
+def by_label(components: Any) -> Any:
+    """A list of components as a dict, each under the name of its class. Anything else is left as it is."""
+    if not isinstance(components, list | tuple):
+        return components
+    named = {label(type(item)): item for item in components}
+    if len(named) < len(components):
+        raise ConfigError("", "two are of one class; name them in a dict")
+    return named
 
 
 def locate(name: str) -> Any:

@@ -31,11 +31,22 @@ class Options:
         if names is None:
             return None
         if group != "detectors":
+            if group == "attack" and isinstance(names, list):
+                return self._combined([str(name) for name in names])
             if isinstance(names, list):
                 raise ConfigError(group, f"takes one name. To compare several, write sweep.{group}=[A,B]")
             return self._option(group, str(names))
         options = [self._option(group, str(name)) for name in (names if isinstance(names, list) else [names])]
         return {name: node for option in options for name, node in (option or {}).items()}
+
+    def _combined(self, names: list[str]) -> Any:
+        """All at once. An attack that is listed again is called NAME_2, NAME_3 and so on."""
+        parts = {}
+        for position, name in enumerate(names):
+            count = names[: position + 1].count(name)
+            if (node := self._option("attack", name)) is not None:
+                parts[name if count == 1 else f"{name}_{count}"] = node
+        return {TARGET: "attacks.Combined", "parts": parts} if parts else None
 
     def _option(self, group: str, name: str) -> Any:
         if (group, name) not in self._known:

@@ -26,7 +26,7 @@ class Intruder:
 
     def observe(self, time: float, truth: Simulation, events: Events) -> None:
         """The plant has reached `time`, with these true events on the way. The attack may force a
-        mode now, or block transitions from now on."""
+        mode now, or block transitions until the next sample."""
 
     def events(self, time: float, events: Events) -> Events:
         """The observable events that reach the operator at this sample, in place of `events`."""

@@ -95,6 +95,7 @@ class Loop:
         if time > self._time:
             truth.advance(self._time, time, self._applied)
         self._time = time
+        truth.blocked.fill(False)
         self.intruder.observe(time, truth, truth.pending()[0])
         events, entered = truth.collect()
         if not self.fate.update(time, truth.state):

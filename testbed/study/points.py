@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from testbed.config import TARGET, describe, plain
+from testbed.config import TARGET, describe, label, plain
 from testbed.engine.loop import Loop, Scenario
 from testbed.errors import ConfigError, unknown
-from testbed.study.study import Study, label
+from testbed.study.study import Study
 from testbed.study.sweep import assign, expand, lookup
 
 _SWEEPABLE = ("plant", "attack", "detectors", "links", "horizon", "seed", "runs")

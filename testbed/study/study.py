@@ -1,6 +1,5 @@
 """A study: what to simulate, how often, and over which values."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import field
 from os import PathLike
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator
 
-from testbed.config import build, describe, plain
+from testbed.config import build, by_label, describe, plain
 from testbed.engine.attack import Attack
 from testbed.engine.detector import Detector
 from testbed.engine.links import Link
@@ -21,20 +20,6 @@ if TYPE_CHECKING:
     from testbed.study.results import Results
 
 _TRACE_PREFIXES = ("true", "measured", "command", "applied", "attack")
-
-
-def label(component: type) -> str:
-    """The name that a class goes by in tables: TrainGate is train_gate."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", component.__name__).lower()
-
-
-def _named(detectors: Any) -> Any:
-    if not isinstance(detectors, list | tuple):
-        return detectors
-    named = {label(type(detector)): detector for detector in detectors}
-    if len(named) < len(detectors):
-        raise ConfigError("", "two detectors are of one class; name them in a dict")
-    return named
 
 
 @settings
@@ -50,7 +35,7 @@ class Study:
 
     plant: Plant
     attack: Attack | None = None
-    detectors: Annotated[Mapping[str, Detector], BeforeValidator(_named)]
+    detectors: Annotated[Mapping[str, Detector], BeforeValidator(by_label)]
     links: Mapping[str, Link] = field(default_factory=dict)
     runs: Count = 100
     seed: Whole = 0

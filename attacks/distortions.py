@@ -1,0 +1,74 @@
+"""Attacks that scale, blur or suppress sensors or actuators."""
+
+import numpy as np
+
+from attacks.targets import Falsifier, SignalAttack
+from attacks.timing import Amount, drawn
+from testbed import Batch, Intruder
+from testbed.jit import Floats
+from testbed.model import Noise, NoiseKind
+from testbed.settings import NonNegative, Share, settings
+
+
+@settings
+class Scaling(SignalAttack):
+    """Multiplies by `factor`."""
+
+    factor: Amount = 1.1
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Scaler(self, batch)
+
+
+@settings
+class AddedNoise(SignalAttack):
+    """Adds noise with the bound `size`, independently to each signal."""
+
+    size: NonNegative = 1.0
+    kind: NoiseKind = "uniform"
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Blurrer(self, batch)
+
+
+@settings
+class DenialOfService(SignalAttack):
+    """Suppresses each value with `probability`. The operator gets no sample; an actuator keeps its last."""
+
+    probability: Share = 1.0
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Jammer(self, batch)
+
+
+class _Scaler(Falsifier):
+    def __init__(self, attack: Scaling, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        self._factor = drawn(attack.factor, batch, "factor")
+
+    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+        return self._factor * honest
+
+
+class _Blurrer(Falsifier):
+    remembers = True  # a run's draws must not depend on when the other runs are attacked
+
+    def __init__(self, attack: AddedNoise, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        self._noise = Noise([attack.size], attack.kind)
+        self._streams = {signal: batch.stream(f"noise/{signal}") for signal in self.signals}
+
+    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+        return honest + self._streams[signal].noise(self._noise)[:, 0]
+
+
+class _Jammer(Falsifier):
+    remembers = True
+
+    def __init__(self, attack: DenialOfService, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        self._probability = attack.probability
+        self._streams = {signal: batch.stream(f"loss/{signal}") for signal in self.signals}
+
+    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+        return np.where(self._streams[signal].uniform()[:, 0] < self._probability, np.nan, honest)

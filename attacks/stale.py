@@ -1,0 +1,95 @@
+"""Attacks that pass off old values as fresh ones."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from attacks.targets import Falsifier, SignalAttack
+from attacks.timing import When
+from testbed import Batch, ConfigError, Intruder
+from testbed.jit import Floats
+from testbed.settings import Positive, settings
+
+
+@settings
+class Freeze(SignalAttack):
+    """Repeats the value of the first attacked sample."""
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Freezer(self, batch)
+
+
+@settings
+class Delay(SignalAttack):
+    """Gives the latest value that is at least `delay` seconds old, or else the run's first.
+    By default the delay is 10 samples."""
+
+    delay: Positive | None = None
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Delayer(self, batch)
+
+
+@settings
+class Replay(SignalAttack):
+    """Plays the last `length` seconds before the attack in a loop, or as much of them as there is.
+    By default it starts at half of the horizon, and `length` is a quarter."""
+
+    start: When | None = None  # type: ignore[assignment]
+    length: Positive | None = None
+
+    def launch(self, batch: Batch) -> Intruder:
+        if self.start == 0:
+            raise ConfigError("start", "should be later than 0, so that there is something to replay")
+        return _Player(replace(self, start=batch.horizon / 2) if self.start is None else self, batch)
+
+
+class _Freezer(Falsifier):
+    def __init__(self, attack: Freeze, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        self._frozen = {signal: np.zeros(batch.size) for signal in self.signals}
+
+    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+        np.copyto(self._frozen[signal], honest, where=self.opening)
+        return self._frozen[signal]
+
+
+class _Delayer(Falsifier):
+    remembers = True
+
+    def __init__(self, attack: Delay, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        self._delay = attack.delay or 10 * batch.model.period
+        self._past: dict[str, deque[tuple[float, Floats]]] = {signal: deque() for signal in self.signals}
+
+    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+        past = self._past[signal]
+        past.append((time, honest.copy()))
+        while len(past) > 1 and past[1][0] <= time - self._delay + 1e-9:
+            past.popleft()
+        return past[0][1]
+
+
+class _Player(Falsifier):
+    """Each run has a ring of samples, which stops turning at the attack's first sample."""
+
+    remembers = True
+
+    def __init__(self, attack: Replay, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        seconds = min(attack.length or batch.horizon / 4, batch.horizon)
+        samples = max(round(seconds / batch.model.period), 1)
+        self._runs = np.arange(batch.size)
+        self._tapes = {signal: np.zeros((samples, batch.size)) for signal in self.signals}
+        self._counts = {signal: np.zeros((2, batch.size), dtype=int) for signal in self.signals}
+
+    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+        tape, (recorded, played) = self._tapes[signal], self._counts[signal]
+        recording = (self.started > time) | (recorded == 0)
+        tape[recorded[recording] % len(tape), recording] = honest[recording]
+        recorded += recording
+        kept = np.minimum(recorded, len(tape))
+        position = (recorded - kept + played % kept) % len(tape)
+        played += self.active
+        return tape[position, self._runs]

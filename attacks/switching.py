@@ -1,0 +1,126 @@
+"""Attacks on the changes of mode."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from attacks.targets import Names, chosen
+from attacks.timing import Timed, TimedIntruder
+from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Simulation
+from testbed.errors import below
+from testbed.model import Model
+from testbed.settings import Positive, Whole, settings
+
+
+@settings
+class ForceMode(Timed):
+    """Puts the plant into `mode`, by default the one listed after its first initial mode. With `hold` it
+    cannot leave while the attack lasts. Afterwards its own guards decide again."""
+
+    mode: Whole | None = None
+    hold: bool = True
+
+    def launch(self, batch: Batch) -> Intruder:
+        model = batch.model
+        with below("mode"):
+            mode = _other_modes(model)[0] if self.mode is None else self.mode
+            model.mode_index(mode)
+        return _Driver(self, batch, [mode], [np.inf], self.hold)
+
+
+@settings
+class ModeSequence(Timed):
+    """Holds the plant in each of `modes` for `dwell` seconds: one number, or one per mode. By default it
+    toggles between two modes every 20 samples. Without `repeat` it lets go after the last."""
+
+    modes: Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
+    dwell: Positive | tuple[Positive, ...] | None = None
+    repeat: bool = True
+
+    def launch(self, batch: Batch) -> Intruder:
+        model = batch.model
+        modes = self.modes or (_other_modes(model)[0], model.initial_modes[0])
+        with below("modes"):
+            for mode in modes:
+                model.mode_index(mode)
+        dwell = (
+            self.dwell if isinstance(self.dwell, tuple) else (self.dwell or 20 * model.period,) * len(modes)
+        )
+        if len(dwell) != len(modes):
+            raise ConfigError("dwell", f"should be one number, or {len(modes)}: one per mode")
+        if min(dwell) < model.period:
+            raise ConfigError("dwell", f"should be at least the plant's period of {model.period:g} s")
+        return _Driver(self, batch, modes, dwell, hold=True, repeat=self.repeat)
+
+
+@settings
+class BlockMode(Timed):
+    """Keeps the plant from taking the transitions of `event`, by default all. They stay blocked from the
+    attack's first sample to the first sample after it."""
+
+    event: Names | None = None
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Blocker(self, batch)
+
+
+class Switcher(TimedIntruder):
+    """Refuses a plant whose modes are not switches that anyone could operate."""
+
+    def inspect(self, truth: Simulation) -> None:
+        if not truth.switchable:
+            raise NotApplicable("modes that can be switched; here they follow from the state alone")
+
+
+class _Driver(Switcher):
+    def __init__(
+        self,
+        attack: Timed,
+        batch: Batch,
+        modes: Sequence[int],
+        dwell: Sequence[float],
+        hold: bool,
+        repeat: bool = False,
+    ) -> None:
+        super().__init__(attack, batch)
+        self._modes, self._ends = modes, np.array(list(accumulate(dwell)))
+        self._hold, self._repeat = hold, repeat
+
+    def observe(self, time: float, truth: Simulation, events: Events) -> None:
+        super().observe(time, truth, events)
+        runs = np.flatnonzero(self.active if self._hold else self.opening)
+        if not len(runs):
+            return
+        elapsed = self.elapsed[runs] + 1e-9
+        step = np.searchsorted(self._ends, elapsed % self._ends[-1] if self._repeat else elapsed)
+        for position, mode in enumerate(self._modes):
+            truth.force(runs[step == position], mode, time)
+        if self._hold:
+            truth.blocked[runs[step < len(self._modes)]] = True
+
+
+class _Blocker(Switcher):
+    def __init__(self, attack: BlockMode, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        guarded = [t.event for t in batch.model.transitions if t.guard is not None]
+        if not guarded:
+            raise NotApplicable("switches that the plant takes by itself")
+        events = (
+            guarded if attack.event is None else chosen("event", attack.event, "event", batch.model.events)
+        )
+        self._transitions = np.array([t.event in events for t in batch.model.transitions])
+
+    def observe(self, time: float, truth: Simulation, events: Events) -> None:
+        super().observe(time, truth, events)
+        truth.blocked |= self.active[:, None] & self._transitions
+
+
+def _other_modes(model: Model) -> list[int]:
+    """The mode numbers in cyclic order after the first initial one."""
+    if len(model.modes) < 2:
+        raise NotApplicable("more than one mode")
+    first = model.mode_index(model.initial_modes[0])
+    return [*model.mode_numbers[first + 1 :], *model.mode_numbers[:first]]

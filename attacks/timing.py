@@ -1,0 +1,178 @@
+"""When an attack is active, and the values that it draws per run."""
+
+import numpy as np
+
+from testbed import Attack, Batch, ConfigError, Events, Intruder, Simulation
+from testbed.errors import below
+from testbed.jit import Bools, Floats
+from testbed.model import Noise
+from testbed.settings import Count, NonNegative, Positive, Real, settings
+
+_DECIMALS = 9
+"""Times are rounded to the clock's ticks, so that 0.1 + 0.2 is the sample at 0.3."""
+
+
+@settings
+class Between:
+    """A value that each run draws anew, uniformly."""
+
+    low: Real
+    high: Real
+
+    def __post_init__(self) -> None:
+        if self.low > self.high:
+            raise ConfigError("high", f"should be at least low, which is {self.low:g}")
+
+
+@settings
+class Trigger:
+    """`after` seconds after the true `event` happens for the `count`-th time, observable or not; or after
+    the first sample at which the true `state` is at least `above` and at most `below`."""
+
+    event: str | None = None
+    count: Count = 1
+    state: str | None = None
+    above: Real | None = None
+    below: Real | None = None
+    after: NonNegative = 0.0
+
+    def __post_init__(self) -> None:
+        if (self.event is None) == (self.state is None):
+            raise ConfigError("", "a trigger needs either event or state")
+        if (self.state is None) != (self.above is None and self.below is None):
+            raise ConfigError("", "a state needs above or below, and an event takes neither")
+        if self.state is not None and self.count > 1:
+            raise ConfigError("count", "applies to an event only")
+        if self.above is not None and self.below is not None and self.above > self.below:
+            raise ConfigError("below", f"should be at least above, which is {self.above:g}")
+
+
+Amount = Real | Between
+When = NonNegative | Between | Trigger
+
+
+def drawn(amount: float | Between, batch: Batch, key: str) -> Floats:
+    """The value (runs,) of the setting `key` in each run."""
+    if not isinstance(amount, Between):
+        return np.full(batch.size, amount)
+    spread = Noise([(amount.high - amount.low) / 2], "uniform")
+    return (amount.high + amount.low) / 2 + batch.stream(key).noise(spread)[:, 0]
+
+
+@settings
+class Timed(Attack):
+    """
+    start     the first instant of the attack
+    end       the first instant without it; a trigger counts from the start on
+    duration  seconds that it lasts at most
+    every     seconds after which it comes back for another `duration`, until `end`
+    """
+
+    start: When = 0.0
+    end: When | None = None
+    duration: Positive | None = None
+    every: Positive | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("start", "end"):
+            if isinstance(when := getattr(self, key), Between) and when.low < 0:
+                raise ConfigError(f"{key}.low", f"should not be negative, not {when.low:g}")
+        if self.end is not None and not isinstance(self.end, Trigger):
+            latest = self.end.high if isinstance(self.end, Between) else self.end
+            if latest <= _earliest(self.start):
+                raise ConfigError("end", f"should come after the start at {_earliest(self.start):g} s")
+        if self.every is not None and self.duration is not None and self.every < self.duration:
+            raise ConfigError("every", f"should be at least the duration of {self.duration:g} s")
+
+
+class TimedIntruder(Intruder):
+    """Keeps these (runs,) arrays up to date in `observe`:
+
+    active   whether the attack acts at this sample
+    opening  whether it has just begun to, or come back
+    closing  whether it has just ceased to
+    elapsed  the seconds since `started`, where it is active
+
+    A run in which the attack is never active at a sample has no start, and so counts as not attacked.
+    """
+
+    def __init__(self, attack: Timed, batch: Batch) -> None:
+        super().__init__(batch)
+        if (earliest := _earliest(attack.start)) > batch.horizon:
+            raise ConfigError("start", f"{earliest:g} s is after the horizon of {batch.horizon:g} s")
+        if attack.every is not None and attack.duration is None:
+            raise ConfigError("every", "needs a duration")
+        self._duration, self._every = attack.duration, attack.every
+        self._start, self._end = _Moment(attack.start, batch, "start"), _Moment(attack.end, batch, "end")
+        self._never: Bools = np.zeros(batch.size, dtype=bool)
+        self.active = self.opening = self.closing = self._never
+        self.elapsed: Floats = np.zeros(batch.size)
+        self._burst = np.full(batch.size, -1.0)
+        self._steady_until = -np.inf
+
+    def observe(self, time: float, truth: Simulation, events: Events) -> None:
+        self.elapsed = time - self._start.time
+        if time < self._steady_until:
+            self.opening = self.closing = self._never
+            return
+        self._start.watch(time, truth, events, None)
+        self._end.watch(time, truth, events, self._start.time)
+        start, end = self._start.time, self._end.time
+        self.elapsed = time - start
+        within = self.elapsed.round(_DECIMALS)
+        burst = np.zeros_like(within) if self._every is None else np.floor(within / self._every + 1e-9)
+        active = (within >= 0) & (time < end)
+        if self._duration is not None:
+            active &= (within - burst * (self._every or 0.0)).round(_DECIMALS) < self._duration
+        self.opening = active & (~self.active | (burst != self._burst))
+        self.closing = self.active & ~active
+        self.active, self._burst = active, burst
+        self.started = np.where(active, start, self.started)
+        if self._start.known and self._end.known and self._every is None:
+            edges = np.concatenate([start, end, start + (self._duration or np.inf)]).round(_DECIMALS)
+            self._steady_until = float(edges[edges > time].min(initial=np.inf))
+
+
+class _Moment:
+    """A start or an end in each run; inf while its trigger has not fired."""
+
+    def __init__(self, when: When | None, batch: Batch, key: str) -> None:
+        self._trigger = trigger = when if isinstance(when, Trigger) else None
+        self.known = trigger is None
+        fixed = np.inf if when is None or isinstance(when, Trigger) else when
+        self.time = drawn(fixed, batch, key).round(_DECIMALS)
+        self._seen = np.zeros(batch.size, dtype=int)
+        if trigger is not None and trigger.event is not None:
+            with below(f"{key}.event"):
+                self._index = batch.model.event_index(trigger.event)
+        elif trigger is not None:
+            with below(f"{key}.state"):
+                self._index = batch.model.state_index(str(trigger.state))
+
+    def watch(self, time: float, truth: Simulation, events: Events, since: Floats | None) -> None:
+        """Only what happens strictly after `since` counts."""
+        trigger = self._trigger
+        if trigger is None or self.known:
+            return
+        if trigger.state is not None:
+            x = truth.state[:, self._index]
+            fires = np.isinf(self.time) if since is None else np.isinf(self.time) & (since < time)
+            if trigger.above is not None:
+                fires &= x >= trigger.above
+            if trigger.below is not None:
+                fires &= x <= trigger.below
+            self.time[fires] = round(time + trigger.after, _DECIMALS)
+        else:
+            matching = events.where(events.event == self._index)
+            for run, at in zip(matching.run, matching.time.round(_DECIMALS), strict=True):
+                if since is None or since[run] < at:
+                    self._seen[run] += 1
+                    if self._seen[run] == trigger.count:
+                        self.time[run] = round(at + trigger.after, _DECIMALS)
+        self.known = bool(np.isfinite(self.time).all())
+
+
+def _earliest(when: When | None) -> float:
+    if isinstance(when, Trigger):
+        return when.after
+    return when.low if isinstance(when, Between) else when or 0.0

@@ -1,0 +1,2 @@
+# Keeps the plant from changing its mode.
+_target_: attacks.BlockMode

@@ -1,0 +1,2 @@
+# Old values, passed off as fresh.
+_target_: attacks.Delay

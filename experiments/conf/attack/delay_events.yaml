@@ -1,0 +1,2 @@
+# Observable events that arrive late.
+_target_: attacks.DelayEvents

@@ -1,0 +1,2 @@
+# Denial of service: values that never arrive.
+_target_: attacks.DenialOfService

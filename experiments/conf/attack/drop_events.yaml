@@ -1,0 +1,2 @@
+# Observable events that never arrive.
+_target_: attacks.DropEvents

@@ -1,0 +1,2 @@
+# A value that stays where it was.
+_target_: attacks.Freeze

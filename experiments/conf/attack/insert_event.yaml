@@ -1,0 +1,2 @@
+# An observable event that did not happen.
+_target_: attacks.InsertEvent

@@ -1,0 +1,2 @@
+# Extra noise on a sensor or an actuator.
+_target_: attacks.AddedNoise

@@ -1,0 +1,2 @@
+# Recorded values, played in a loop.
+_target_: attacks.Replay

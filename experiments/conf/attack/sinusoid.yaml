@@ -1,0 +1,2 @@
+# A sine wave on a sensor or an actuator.
+_target_: attacks.Sinusoid
