@@ -3,6 +3,7 @@
 from attacks.combined import Combined
 from attacks.distortions import AddedNoise, DenialOfService, Scaling
 from attacks.events import DelayEvents, DropEvents, InsertEvent
+from attacks.policy import Policy
 from attacks.stale import Delay, Freeze, Replay
 from attacks.switching import BlockMode, ForceMode, ModeSequence
 from attacks.timing import Between, Trigger
@@ -22,6 +23,7 @@ __all__ = [
     "Freeze",
     "InsertEvent",
     "ModeSequence",
+    "Policy",
     "Pulse",
     "Ramp",
     "Replay",

@@ -1,0 +1,79 @@
+"""False data that is a function of the true state."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from attacks.targets import Names, columns
+from attacks.timing import Amount, Timed, TimedIntruder, drawn
+from testbed import Batch, ConfigError, Events, Intruder, Simulation
+from testbed.errors import below
+from testbed.jit import Floats, Ints
+from testbed.model import Model
+from testbed.model.policies import POLICIES, PolicyName
+from testbed.settings import settings
+
+
+@settings
+class Policy(Timed):
+    """Adds d = `gain` f(x), where x is a true state at the same sample. It makes no claim to stealth.
+
+    function  the name of f, or in Python a function that maps an array element by element
+    state     x; by default the first state
+    signal    the sensors and actuators that get d; by default the first sensor
+
+    Without `state` and `signal`, each of the model's channels gets its own d, if the model has any.
+    With `state` alone, the channels of that state do.
+    """
+
+    function: PolicyName | Callable[[Floats], Floats] = "x_sin_x"
+    gain: Amount = 1.0
+    state: str | None = None
+    signal: Names | None = None
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Feedback(self, batch)
+
+
+def _routes(attack: Policy, model: Model) -> list[tuple[int, Ints, Ints]]:
+    """For each d: the position of its state, and those of the sensors and actuators that get it."""
+    with below("state"):
+        state = 0 if attack.state is None else model.state_index(attack.state)
+    channels = [c for c in model.channels if attack.state in (None, c.argument) and (c.sensor or c.actuator)]
+    if attack.signal is not None or not channels:
+        return [(state, *columns(attack.signal, model))]
+    return [
+        (model.state_index(c.argument), *columns(tuple(filter(None, (c.sensor, c.actuator))), model))
+        for c in channels
+    ]
+
+
+class _Feedback(TimedIntruder):
+    def __init__(self, attack: Policy, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        self._f = POLICIES[attack.function].value if isinstance(attack.function, str) else attack.function
+        self._gain = drawn(attack.gain, batch, "gain")
+        self._states, self._sensors, self._actuators = zip(*_routes(attack, batch.model), strict=True)
+        self._offsets: list[Floats] = []
+
+    def inspect(self, truth: Simulation) -> None:
+        x = truth.state[:, self._states[0]].copy()
+        if np.shape(self._f(x)) != x.shape:
+            raise ConfigError("function", "should return one value for each element of its argument")
+
+    def observe(self, time: float, truth: Simulation, events: Events) -> None:
+        super().observe(time, truth, events)
+        self._offsets = []
+        if self.active.any():
+            for state in self._states:
+                d = self._gain * self._f(truth.state[:, state].copy())
+                d[np.isnan(d)] = np.inf  # NaN would pass for a lost packet
+                self._offsets.append(np.where(self.active, d, 0.0)[:, None])
+
+    def sensors(self, time: float, y: Floats) -> None:
+        for positions, d in zip(self._sensors, self._offsets, strict=False):
+            y[:, positions] += d
+
+    def actuators(self, time: float, u: Floats) -> None:
+        for positions, d in zip(self._actuators, self._offsets, strict=False):
+            u[:, positions] += d
