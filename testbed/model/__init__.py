@@ -2,6 +2,7 @@
 
 from testbed.model.automaton import Channel, Mode, Model, Parameter, Reset, Signal, Transition
 from testbed.model.flows import AffineFlow, AffineMap, Flow
+from testbed.model.lure import LureMap
 from testbed.model.noise import Noise, NoiseKind
 from testbed.sets import Box, Polyhedron
 
@@ -11,6 +12,7 @@ __all__ = [
     "Box",
     "Channel",
     "Flow",
+    "LureMap",
     "Mode",
     "Model",
     "Noise",
