@@ -1,5 +1,6 @@
 """The attack library."""
 
+from attacks.breaker import Breaker
 from attacks.combined import Combined
 from attacks.distortions import AddedNoise, DenialOfService, Scaling
 from attacks.events import DelayEvents, DropEvents, InsertEvent
@@ -14,6 +15,7 @@ __all__ = [
     "Between",
     "Bias",
     "BlockMode",
+    "Breaker",
     "Combined",
     "Delay",
     "DelayEvents",
