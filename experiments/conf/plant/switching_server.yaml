@@ -1,0 +1,2 @@
+# A server that clears two queues in tandem, or any other number.
+_target_: plants.SwitchingServer

@@ -1,0 +1,288 @@
+"""A server that empties its queues one after the other, and needs time to set up for each.
+
+    mode 2i - 1, setup for queue i   d timer/dt = -1    d x_j/dt = lambda_j          until timer = 0
+    mode 2i, serving queue i         d x_i/dt = lambda_i - mu_i (1 - slowdown)       until x_i = 0
+
+A setup begins with the timer at gamma_i. A queue with gamma_i = 0 has no setup mode, as Assumption 2.3
+demands. The operator sees the visible modes begin and end, and measures the outflow during them.
+
+Equation and assumption numbers are those of the switching-server paper, sections 2 and 5.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from plants.queues.rates import Rates
+from plants.queues.simulation import QueueSimulation
+from testbed import Batch, ConfigError, NotApplicable, Panel, Plant, Simulation
+from testbed.errors import unknown
+from testbed.jit import Floats
+from testbed.model import (
+    AffineFlow,
+    Box,
+    Mode,
+    Model,
+    Noise,
+    NoiseKind,
+    Parameter,
+    Polyhedron,
+    Reset,
+    Signal,
+    Transition,
+)
+from testbed.model.cyclic import read_cycle
+from testbed.settings import Count, NonNegative, Positive, settings
+
+HEADROOM = 1.5
+"""The default capacity, in longest attack-free queues."""
+MOST_CYCLES = 1000
+"""Per sample. The events of a sample are all held in memory."""
+
+_KEY_OF_ASSUMPTION = {"2.1": "service_rates", "2.4": "setup_times", "2.6": "visible"}
+_WARNED: set[tuple[object, ...]] = set()
+"""A sweep builds its plant many times, and Python forgets what it has shown whenever a filter changes."""
+
+
+@settings
+class Jitter:
+    """
+    rates   bound of each rate's relative error, which is drawn anew whenever a mode is entered
+    stamps  bound of a timestamp's error, in seconds
+    """
+
+    rates: NonNegative = 0.0
+    stamps: NonNegative = 0.0
+
+
+@settings
+class Queues(Plant):
+    """
+    arrival_rates  from outside, per queue; in tandem a single rate is the first queue's
+    service_rates  per queue
+    setup_times    seconds before each queue is served
+    routing        in `tandem` what is served joins the next queue; in `parallel` it leaves
+    visible        mode numbers; by default the service of the last queue in tandem, else of the first
+    x0             the queues at time 0, unknown to the detectors; by default empty
+    capacity       a longer queue is unsafe; by default 1.5 times the longest without an attack
+    jitter         a mapping with `rates` and `stamps`, or one number for both
+    noise          bound of the measurement noise on the outflow
+    period         seconds between two samples; event times do not depend on it
+    """
+
+    _unit: ClassVar[str] = "jobs"
+
+    arrival_rates: tuple[NonNegative, ...]
+    service_rates: tuple[Positive, ...]
+    setup_times: tuple[NonNegative, ...]
+    routing: Literal["parallel", "tandem"] = "parallel"
+    visible: tuple[Count, ...] | None = None
+    x0: tuple[NonNegative, ...] | None = None
+    capacity: Positive | None = None
+    jitter: NonNegative | Jitter = 0.0
+    noise: NonNegative = 0.1
+    noise_kind: NoiseKind = "cut_gaussian"
+    period: Positive = 0.1
+
+    def __post_init__(self) -> None:
+        self._check_lengths()
+        if self._jitter.rates >= 1:
+            raise ConfigError("jitter", f"should be below 1 for the rates, not {self._jitter.rates:g}")
+        for number in self._visible:
+            if number not in self._mode_numbers:
+                raise ConfigError("visible", unknown("mode", number, self._mode_numbers))
+        try:
+            read_cycle(self._automaton())
+        except NotApplicable as error:
+            keys = (key for n, key in _KEY_OF_ASSUMPTION.items() if f"(assumption {n})" in error.assumption)
+            raise ConfigError(next(keys, ""), f"the plant needs {error.assumption}") from None
+        if sum(self.setup_times) < (least := self.period / MOST_CYCLES):
+            raise ConfigError(
+                "setup_times", f"should add up to {least:g} s or more, or else shorten the period"
+            )
+        if self.capacity is not None and self._start.max() > self.capacity:
+            raise ConfigError(
+                "capacity", f"should hold the longest queue at the start, {self._start.max():g}"
+            )
+        self._warn_of_load()
+
+    def model(self) -> Model:
+        model, capacity = self._automaton(), self._capacity
+        return replace(
+            model,
+            initial=Box(model.initial.lower, [self.setup_times[0], *[capacity] * self._size]),
+            unsafe=[Polyhedron.at_least(row, capacity) for row in np.eye(self._size + 1)[1:]],
+        )
+
+    def simulation(self, batch: Batch) -> Simulation:
+        # The model promises intervals for the rates, so they are cut even where other noise is not.
+        kind = "cut_gaussian" if self.noise_kind == "gaussian" else self.noise_kind
+        jitter = Noise([self._jitter.rates] * 2 * self._size, kind)
+        return QueueSimulation(batch, self._rates, self._start, self._visible, jitter)
+
+    def panels(self) -> Sequence[Panel]:
+        queues = [f"true.queue_{i + 1}" for i in range(self._size)]
+        return [
+            Panel(f"queues ({self._unit})", queues, {"capacity": self._capacity}),
+            Panel(f"outflow ({self._unit}/s)", ["true.outflow", "measured.outflow"]),
+        ]
+
+    def _automaton(self) -> Model:
+        """The model without the capacity, which cannot be computed until the assumptions hold."""
+        n, numbers, jitter = self._size, self._mode_numbers, self._jitter
+        unit = np.eye(n + 1)
+        modes, transitions = [], []
+        for q, following in zip(numbers, [*numbers[1:], numbers[0]], strict=True):
+            i, setup = (q + 1) // 2, q % 2 == 1
+            name = f"setup for queue {i}" if setup else f"serving queue {i}"
+            modes.append(Mode(q, name, self._flow(q), Box([0] * (n + 1), [self._timer(q), *[np.inf] * n])))
+            transitions.append(
+                Transition(
+                    q,
+                    following,
+                    f"ready_{i}" if setup else f"cleared_{i}",
+                    Polyhedron.at_most(unit[0 if setup else i], 0),
+                    observable=q in self._visible or following in self._visible,
+                    reset=Reset(np.diag(1 - unit[0]), self._timer(following) * unit[0]),
+                )
+            )
+        queues = [Signal(f"queue_{i + 1}", self._unit, f"waiting in queue {i + 1}") for i in range(n)]
+        outflow = Signal("outflow", f"{self._unit}/s", "the rate of service in a visible mode, and else 0")
+        uncertain = dict.fromkeys(name for q in numbers for name in self._flow(q).terms)
+        return Model(
+            period=self.period,
+            states=[Signal("timer", "s", "the setup time that remains"), *queues],
+            sensors=[outflow],
+            disturbances=[outflow],  # it follows the mode, which no matrix C can express
+            C=np.zeros((1, n + 1)),
+            D=np.ones((1, 1)),
+            inputs=[Signal("slowdown", "", "the share of the service rate that is lost")],
+            input_range=Box([0.0], [0.0]),
+            modes=modes,
+            transitions=transitions,
+            parameters=[Parameter(name, -jitter.rates, jitter.rates) for name in uncertain],
+            initial=Box(self.setup_times[0] * unit[0], modes[0].invariant.upper),
+            initial_modes=numbers[:1],
+            process_noise=Noise(np.zeros(n + 1), self.noise_kind),
+            sensor_noise=Noise([self.noise], self.noise_kind),
+            stamp_noise=Noise([jitter.stamps], self.noise_kind),
+        )
+
+    def _flow(self, q: int) -> AffineFlow:
+        """f_q. Each parameter is a rate's relative error, which changes whenever a mode is entered."""
+        n, rates, setup = self._size, self._rates, q % 2 == 1
+        service = np.zeros(n) if setup else rates.serving(q // 2 - 1)
+
+        def drift(timer: float, queues: Floats, per_input: Floats, **terms: AffineFlow) -> AffineFlow:
+            B, blank = np.append(0.0, per_input)[:, None], np.zeros((n + 1, n + 1))
+            return AffineFlow(A=blank, B=B, c=np.append(timer, queues), E=blank[:, :1], terms=terms)
+
+        parts = {f"arrival_jitter_{j + 1}": row for j, row in enumerate(np.diag(rates.arrival))}
+        parts[f"service_jitter_{q // 2}"] = service
+        terms = {
+            name: drift(0, c, np.zeros(n)) for name, c in parts.items() if self._jitter.rates and c.any()
+        }
+        return drift(-1 if setup else 0, rates.arrival + service, -service, **terms)
+
+    def _timer(self, q: int) -> float:
+        """The timer as mode `q` begins."""
+        return self.setup_times[q // 2] if q % 2 else 0.0
+
+    def _check_lengths(self) -> None:
+        if not self.service_rates:
+            raise ConfigError("service_rates", "should have a rate for at least one queue")
+        for key in ("arrival_rates", "setup_times", "x0"):
+            values = getattr(self, key)
+            single = key == "arrival_rates" and self.routing == "tandem"
+            if values is not None and len(values) != self._size and not (single and len(values) == 1):
+                wish = f"one entry per queue{', or one for the first alone' if single else ''}"
+                raise ConfigError(
+                    key, f"should have {wish}: service_rates has {self._size}, this {len(values)}"
+                )
+
+    def _warn_of_load(self) -> None:
+        rates, slowest = self._rates, self._rates.slowest(self._jitter.rates)
+        if not rates.stable:
+            problem = (
+                f"The load is {rates.shares.sum():.3g}, so the queues are unstable and grow without bound."
+            )
+        elif not slowest.stable:
+            problem = (
+                f"With jitter the load can reach {slowest.shares.sum():.3g}, so the queues may be unstable."
+            )
+        else:
+            return
+        advice = "Lower arrival_rates or raise service_rates until the load is below 1."
+        if (case := (problem, self.arrival_rates, self.service_rates)) not in _WARNED:
+            # No line of source is at fault, so none is shown.
+            warnings.warn_explicit(f"{problem} {advice}", UserWarning, "plants.queues", 0)
+            _WARNED.add(case)
+
+    @property
+    def _size(self) -> int:
+        return len(self.service_rates)
+
+    @property
+    def _rates(self) -> Rates:
+        arrival = np.zeros(self._size)
+        arrival[: len(self.arrival_rates)] = self.arrival_rates
+        service, setup = np.array(self.service_rates, float), np.array(self.setup_times, float)
+        return Rates(arrival, service, setup, self.routing == "tandem")
+
+    @property
+    def _jitter(self) -> Jitter:
+        given = self.jitter
+        return given if isinstance(given, Jitter) else Jitter(rates=given, stamps=given)
+
+    @property
+    def _mode_numbers(self) -> list[int]:
+        return [q for q in range(1, 2 * self._size + 1) if q % 2 == 0 or self._timer(q) > 0]
+
+    @property
+    def _visible(self) -> tuple[int, ...]:
+        default = 2 * self._size if self.routing == "tandem" else 2
+        return (default,) if self.visible is None else self.visible
+
+    @property
+    def _start(self) -> Floats:
+        return np.zeros(self._size) if self.x0 is None else np.array(self.x0, float)
+
+    @property
+    def _capacity(self) -> float:
+        if self.capacity is not None:
+            return self.capacity
+        slowest = self._rates.slowest(self._jitter.rates)
+        longest = (slowest if slowest.stable else self._rates).longest_queue(self._start)
+        return float(f"{HEADROOM * longest:.2g}") or 1.0
+
+
+@settings
+class SwitchingServer(Queues):
+    """The paper's running example: jobs pass through queue 1 and then queue 2, whose service is visible.
+    The paper gives no numbers for it."""
+
+    arrival_rates: tuple[NonNegative, ...] = (1.0,)
+    service_rates: tuple[Positive, ...] = (4.0, 3.0)
+    setup_times: tuple[NonNegative, ...] = (2.0, 1.0)
+    routing: Literal["parallel", "tandem"] = "tandem"
+
+
+@settings
+class TJunction(Queues):
+    """The paper's traffic lights for three flows, with a sensor in lane 1. Three queues start by default at
+    (40, 60, 0), which the paper does not state but which gives its event times."""
+
+    horizon: ClassVar[float] = 600.0
+    _unit: ClassVar[str] = "vehicles"
+
+    arrival_rates: tuple[NonNegative, ...] = (1.0, 2.0, 3.0)
+    service_rates: tuple[Positive, ...] = (8.0, 10.0, 12.0)
+    setup_times: tuple[NonNegative, ...] = (5.0, 10.0, 15.0)
+    period: Positive = 0.5
+
+    @property
+    def _start(self) -> Floats:
+        return np.array([40.0, 60.0, 0.0]) if self.x0 is None and self._size == 3 else super()._start
