@@ -12,6 +12,7 @@ from testbed.errors import ConfigError, NotApplicable, TestbedError
 if TYPE_CHECKING:
     from testbed.engine.attack import Attack, Intruder
     from testbed.engine.batch import Batch
+    from testbed.engine.continuous import ContinuousSimulation
     from testbed.engine.detector import Detector, Monitor, Verdict
     from testbed.engine.discrete import DiscreteSimulation
     from testbed.engine.events import Events
@@ -25,6 +26,7 @@ __all__ = [
     "Attack",
     "Batch",
     "ConfigError",
+    "ContinuousSimulation",
     "Controller",
     "Detector",
     "DiscreteSimulation",
@@ -47,6 +49,7 @@ __all__ = [
 _HOMES = {
     "engine.attack": ("Attack", "Intruder"),
     "engine.batch": ("Batch",),
+    "engine.continuous": ("ContinuousSimulation",),
     "engine.detector": ("Detector", "Monitor", "Verdict"),
     "engine.discrete": ("DiscreteSimulation",),
     "engine.events": ("Events",),
