@@ -1,6 +1,7 @@
 """The time-varying Kalman filter, whose innovations stay white through starts, switches and gaps."""
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,6 +30,12 @@ class KalmanFilter:
         x, P, innovation = np.zeros((runs, n)), np.zeros((runs, n, n)), np.zeros((runs, outputs))
         self.belief = Belief(x, P, np.zeros(runs, dtype=bool), innovation)
         self._last: Observation | None = None
+
+    def fork(self) -> Self:
+        """A copy whose steps leave this one as it is."""
+        twin = copy.copy(self)
+        twin.tracker, twin.belief = self.tracker.fork(), Belief._make(map(np.copy, self.belief))
+        return twin
 
     def step(self, seen: Observation) -> Floats:
         """The innovations (runs, sensors) over their standard deviations; NaN where there is none."""

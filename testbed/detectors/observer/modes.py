@@ -1,6 +1,8 @@
 """The discrete observer: which modes are possible, given the observable events so far."""
 
+import copy
 from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 
@@ -83,6 +85,12 @@ class ModeTracker:
         self.estimate = self.before = np.full(runs, observer.initial)
         self.impossible = self._none = np.full(runs, -1)
         self.modes = observer.members[self.estimate]
+
+    def fork(self) -> Self:
+        """A copy whose steps leave this one as it is."""
+        twin = copy.copy(self)
+        twin.modes = self.modes.copy()
+        return twin
 
     def step(self, events: Events) -> None:
         self.before, self.impossible = self.estimate, self._none

@@ -12,7 +12,8 @@ whose limit is the certified theta. The count starts again at each change of dyn
 sample, so the bound needs no dwell time.
 """
 
-from typing import Literal, NamedTuple
+import copy
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
@@ -106,6 +107,12 @@ class SteadyFilter:
             x, residual, theta_, origin, np.full(batch.size, -1), np.full(batch.size, -1)
         )
         self._last: Observation | None = None
+
+    def fork(self) -> Self:
+        """A copy whose steps leave this one as it is."""
+        twin = copy.copy(self)
+        twin.tracker, twin.estimates = self.tracker.fork(), Estimates._make(map(np.copy, self.estimates))
+        return twin
 
     def step(self, seen: Observation) -> Estimates:
         self.tracker.step(seen.events)

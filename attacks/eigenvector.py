@@ -1,0 +1,148 @@
+"""False sensor data along a marginally stable or unstable eigenvector.
+
+For A xi = lambda xi with lambda = exp((sigma + i omega) T), the sensors get C delta, where
+
+    delta(tau) = slope (exp(sigma tau) - 1) / sigma  Re(exp(i omega tau) xi),
+
+which is slope tau Re(...) at sigma = 0. The offset grows without bound, but delta(tau + T) - A delta(tau)
+keeps the size of the first step. So the operator sees an honest plant in the state x + delta with that much
+more process noise, and a stable filter's residual shifts by a bounded amount, in proportion to `slope`.
+
+This needs C xi to be zero on the sensors that are not attacked (section III-D of the train-gate paper, after
+Mo and Sinopoli). That the attack can steer the filter's error to xi follows: with F = (I - K C) A stable,
+xi = lambda (lambda I - F)^-1 K C xi.
+"""
+
+import numpy as np
+
+from attacks.linear import (
+    NEGLIGIBLE,
+    Array,
+    Attackability,
+    nominal_flows,
+    null_space,
+    positions,
+    sensitive_rows,
+    shown,
+    unit_rows,
+)
+from attacks.targets import Names
+from attacks.timing import Amount, Timed, TimedIntruder, drawn
+from testbed import Batch, Intruder, NotApplicable
+from testbed.jit import Floats, Ints
+from testbed.model import AffineFlow, Model
+from testbed.model.automaton import names
+from testbed.model.cache import per_model
+from testbed.model.flows import Affine
+from testbed.settings import settings
+
+_NOISE_SHARE = 0.2
+_SLOPE_WITHOUT_NOISE = 0.02
+
+
+@settings
+class Eigenvector(Timed):
+    """
+    signal  the sensors that the attack may use; by default all
+    slope   the first growth per second, on the sensor that gets most. By default a fifth of what the process
+            noise can do along the eigenvector, or 0.02 if that is nothing
+
+    At the end of the window the offset vanishes at once, and that jump is not stealthy.
+    """
+
+    signal: Names | None = None
+    slope: Amount | None = None
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Drift(self, batch)
+
+
+def eigenvector_attackability(model: Model, signal: Names | None = None) -> Attackability:
+    """Whether `Eigenvector` can attack these sensors, by default all. It gives the fastest eigenvalue that
+    serves; of a Jordan block, only the eigenvector proper is used."""
+    try:
+        return _search(model, positions("signal", signal, "sensor", model.sensors))[0]
+    except NotApplicable as refusal:
+        return Attackability(f"it needs {refusal.assumption}")
+
+
+@per_model
+def _search(model: Model, attacked: Ints) -> tuple[Attackability, complex]:
+    """Also gives (sigma + i omega) T."""
+    flows, n = nominal_flows(model), len(model.states)
+    continuous = isinstance(flows[0], AffineFlow)
+    A = flows[0].A * (model.period if continuous else 1.0)
+    uncertain = [
+        t.A for mode in model.modes if isinstance(mode.flow, Affine) for t in mode.flow.terms.values()
+    ]
+    scale = max(np.abs(flows[0].A).max(), NEGLIGIBLE)
+    switched = [(flow.A - flows[0].A) / scale for flow in flows if (flow.A != flows[0].A).any()]
+    varying = np.vstack([*switched, unit_rows(np.vstack([sensitive_rows(model), *uncertain]))])
+    honest, reached = unit_rows(np.delete(model.C, attacked, axis=0)), unit_rows(model.C[attacked])
+
+    lacks = {0: "a marginally stable or unstable eigenvalue in every mode"}
+    for exponent, value in _growing(A, continuous):
+        space = null_space((A - value * np.eye(n)) / max(np.abs(A).max(), NEGLIGIBLE))
+        factor = complex(np.exp(exponent))
+        which = f"the eigenvalue {shown(factor)} per sample"
+        if not (space := space @ null_space(varying @ space)).size:
+            lacks.setdefault(
+                1, f"an eigenvector of {which} that no mode, reset, parameter or nonlinearity alters"
+            )
+            continue
+        hidden = space @ null_space(honest @ space)
+        if (visible := np.linalg.norm(reached @ hidden, axis=1) > NEGLIGIBLE).any():
+            xi = hidden @ (reached[np.argmax(visible)] @ hidden).conj()
+            offsets = {model.sensors[i].name: model.C[i] @ xi for i in attacked}
+            return Attackability._along(f"it has {which}", factor, model, xi, offsets), exponent
+        showing = np.linalg.norm(model.C @ space, axis=1) > NEGLIGIBLE * np.linalg.norm(model.C, axis=1)
+        if missed := [model.sensors[i].name for i in np.flatnonzero(showing).tolist() if i not in attacked]:
+            lacks.setdefault(3, f"more sensors: the eigenvector of {which} also shows on {', '.join(missed)}")
+        lacks.setdefault(2, f"a sensor that shows the eigenvector of {which}")
+    raise NotApplicable(lacks[max(lacks)])
+
+
+def _growing(A: Floats, continuous: bool) -> list[tuple[complex, complex]]:
+    """The exponent per sample and the eigenvalue of each motion that does not decay, the fastest first."""
+    values, found = np.linalg.eigvals(A), []
+    scale = max(np.abs(A).max(), NEGLIGIBLE)
+    for value in values:
+        # Rounding scatters the eigenvalues of a Jordan block, but keeps their mean.
+        mean = values[abs(values - value) < 1e-4 * scale].mean()
+        if np.linalg.svd(A - mean * np.eye(len(A)), compute_uv=False)[-1] < 1e-14 * scale:
+            value = mean
+        value = complex(value) if abs(value.imag) > NEGLIGIBLE * scale else float(value.real)
+        if value.imag >= 0 and (continuous or value != 0):
+            exponent = complex(value if continuous else np.log(complex(value)))
+            if exponent.real > -1e-12:
+                found.append((complex(exponent.real * (exponent.real > 1e-12), exponent.imag), value))
+    return sorted(dict.fromkeys(found), key=lambda pair: (-pair[0].real, pair[0].imag))
+
+
+def _gentle_slope(model: Model, xi: Array) -> float:
+    moved = abs(xi) > NEGLIGIBLE * abs(xi).max()
+    reach = (model.process_noise.bound[moved] / abs(xi[moved])).min()
+    seconds = 1.0 if isinstance(model.modes[0].flow, AffineFlow) else model.period
+    return float(_NOISE_SHARE * reach / seconds) or _SLOPE_WITHOUT_NOISE
+
+
+class _Drift(TimedIntruder):
+    def __init__(self, attack: Eigenvector, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        model = batch.model
+        found, exponent = _search(model, positions("signal", attack.signal, "sensor", model.sensors))
+        self._sigma, self._omega = exponent.real / model.period, exponent.imag / model.period
+        self._weights = {names(model.sensors).index(name): value for name, value in found.signals.items()}
+        gentle = _gentle_slope(model, np.array(list(found.state.values())))
+        self._slope = drawn(gentle if attack.slope is None else attack.slope, batch, "slope")
+        self._opened = np.zeros(batch.size)
+
+    def sensors(self, time: float, y: Floats) -> None:
+        if not self.active.any():
+            return
+        self._opened[self.opening] = time
+        tau = time - self._opened
+        growth = np.expm1(np.minimum(self._sigma * tau, 600.0)) / self._sigma if self._sigma else tau
+        size = np.where(self.active, self._slope * growth, 0.0)
+        for i, weight in self._weights.items():
+            y[:, i] += size * abs(weight) * np.cos(self._omega * tau + np.angle(weight))

@@ -1,0 +1,126 @@
+"""The most that a residual, chi-square or CUSUM test lets through.
+
+The attacker runs a replica of the detector on all that the operator gets. At each sample it replaces the
+attacked sensors by the replica's prediction plus s times a direction, with the largest s that keeps the score
+within `margin` times the threshold. That is the largest at this sample; it does not plan ahead.
+
+With all sensors attacked, s = 0 leaves nothing to alarm on, so such an s exists. Otherwise the honest sensors
+may pass the level whatever s is, and more often than without the attack, as it biases their prediction.
+Then s makes the score as small as it can. `limit` caps s, and with it that bias.
+"""
+
+from dataclasses import fields, replace
+from typing import Literal
+
+import numpy as np
+
+from attacks.linear import NEGLIGIBLE, positions
+from attacks.replicas import replica_of
+from attacks.targets import Names
+from attacks.timing import Between, Timed, TimedIntruder, drawn
+from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Observation
+from testbed.detectors import Chi2, Cusum, Residual
+from testbed.detectors.observer.steady import Theta
+from testbed.engine.events import NO_EVENTS
+from testbed.jit import Floats, apply
+from testbed.model.automaton import names
+from testbed.settings import NonNegative, Positive, Real, settings
+
+_DETECTORS: dict[str, type[Residual | Chi2 | Cusum]] = {"residual": Residual, "chi2": Chi2, "cusum": Cusum}
+
+
+@settings
+class UnderThreshold(Timed):
+    """
+    detector   the test to stay under, with its own keys (theta; alpha; k and h) and their defaults
+    margin     the share of the threshold to use
+    signal     the attacked sensors; by default all
+    direction  one weight for all of them, or one each; a sensor with the weight 0 shows the prediction
+    limit      the most by which a sensor may lead its prediction, in its unit
+
+    Nothing is injected at a sample whose score does not depend on s, such as one that starts the filter.
+    At the end of the window the honest values return, and that jump is not stealthy.
+    """
+
+    detector: Literal["residual", "chi2", "cusum"] = "residual"
+    theta: Theta | None = None
+    alpha: Positive | None = None
+    k: NonNegative | None = None
+    h: Positive | None = None
+    margin: Positive | Between = 0.99
+    signal: Names | None = None
+    direction: Real | tuple[Real, ...] = 1.0
+    limit: Positive | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._target()
+        if isinstance(self.margin, Between) and self.margin.low <= 0:
+            raise ConfigError("margin.low", f"should be greater than 0, not {self.margin.low:g}")
+        if not np.any(self.direction):
+            raise ConfigError("direction", "should have a weight that is not 0")
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Shadow(self, batch)
+
+    def _target(self) -> Residual | Chi2 | Cusum:
+        given = {}
+        for name, kind in _DETECTORS.items():
+            for key in (field.name for field in fields(kind)):
+                if (value := getattr(self, key, None)) is not None:
+                    if name != self.detector:
+                        raise ConfigError(key, f"is a key of {name}, but detector is {self.detector}")
+                    given[key] = value
+        return _DETECTORS[self.detector](**given)
+
+
+class _Shadow(TimedIntruder):
+    def __init__(self, attack: UnderThreshold, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        model = batch.model
+        self._replica = replica_of(attack._target(), batch)
+        for name in names(model.sensors):
+            if (link := batch.links.get(name)) and (link.loss or link.quantum or link.period):
+                raise NotApplicable(
+                    f"to know what the detector receives, so no loss, quantum or period on the link of {name}"
+                )
+        self._attacked = positions("signal", attack.signal, "sensor", model.sensors)
+        if isinstance(attack.direction, tuple) and len(attack.direction) != len(self._attacked):
+            wanted = f"one number, or one per attacked sensor ({len(self._attacked)})"
+            raise ConfigError("direction", f"should be {wanted}, not {len(attack.direction)} values")
+        self._direction = np.zeros(len(model.sensors))
+        self._direction[self._attacked] = np.divide(attack.direction, np.abs(attack.direction).max())
+        self._C = model.C[self._attacked]
+        self._margin = drawn(attack.margin, batch, "margin") * (1 - NEGLIGIBLE)
+        self._limit = attack.limit or np.inf
+        self._events = NO_EVENTS
+        self._command = np.zeros((batch.size, len(model.inputs)))
+        self._last: Observation | None = None
+
+    def events(self, time: float, events: Events) -> Events:
+        self._events = events
+        return events
+
+    def sensors(self, time: float, y: Floats) -> None:
+        if self._last is not None:  # only now is the last sample's command known
+            self._replica.monitor.step(replace(self._last, command=self._command))
+        seen = Observation(time, y.copy(), self._command, self._events)
+        if self.active.any():
+            self._falsify(seen)
+            y[:] = seen.measured
+        self._last = seen
+
+    def actuators(self, time: float, u: Floats) -> None:
+        self._command = u.copy()
+
+    def _falsify(self, seen: Observation) -> None:
+        replica, y = self._replica, seen.measured
+        base = y.copy()
+        base[:, self._attacked] = apply(self._C, replica.prediction(replace(seen, measured=y * np.nan)))
+        base[np.isnan(y)] = np.nan
+        # A probe as large as the values is not lost in their rounding.
+        probe = np.fmax.reduce(np.abs(base), axis=1, initial=1.0)
+        moved = replace(seen, measured=base + probe[:, None] * self._direction)
+        s = probe * replica.largest(replace(seen, measured=base), moved, self._margin)
+        false = base + np.minimum(s, self._limit)[:, None] * self._direction
+        np.copyto(y, false, where=(self.active & np.isfinite(s))[:, None])

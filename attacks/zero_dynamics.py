@@ -1,0 +1,143 @@
+"""Actuator offsets along an invariant zero, which move the state where no sensor looks.
+
+A zero z of the sampled model has directions x0 and g in the kernel of Rosenbrock's pencil:
+
+    (z I - A) x0 = B g,    C x0 = 0.
+
+The offset size Re(z^k g) moves the state by size Re(z^k x0 - A^k x0). The first part never shows. The second
+is the initial mismatch: the operator sees an honest plant whose state jumped by -size Re(x0) at the start.
+"""
+
+import numpy as np
+
+from attacks.linear import (
+    NEGLIGIBLE,
+    Array,
+    Attackability,
+    held,
+    nominal_flows,
+    null_space,
+    positions,
+    sensitive_rows,
+    shown,
+    unit_rows,
+)
+from attacks.targets import Names
+from attacks.timing import Amount, Timed, TimedIntruder, drawn
+from testbed import Batch, Intruder, NotApplicable
+from testbed.jit import Floats, Ints
+from testbed.model import AffineFlow, Model
+from testbed.model.cache import per_model
+from testbed.settings import settings
+
+_FREE_ZERO = 1.01
+"""Used where the actuators outnumber what the sensors can tell apart, so that every z is a zero."""
+
+
+@settings
+class ZeroDynamics(Timed):
+    """
+    signal  the actuators that the attack may use; by default all
+    size    the first offset, on the actuator that gets most
+
+    At the end of the window the hidden state runs free and comes into view.
+    """
+
+    signal: Names | None = None
+    size: Amount = 0.001
+
+    def launch(self, batch: Batch) -> Intruder:
+        return _Exciter(self, batch)
+
+
+def zero_attackability(model: Model, signal: Names | None = None) -> Attackability:
+    """Whether `ZeroDynamics` can attack these actuators, by default all. It gives the zero of the largest
+    magnitude. Only if that exceeds 1 does the attack grow."""
+    try:
+        return _search(model, positions("signal", signal, "actuator", model.inputs))
+    except NotApplicable as refusal:
+        return Attackability(f"it needs {refusal.assumption}")
+
+
+@per_model
+def _search(model: Model, attacked: Ints) -> Attackability:
+    A, B, outputs = _system(model, attacked)
+    n, actuators = len(A), [model.inputs[i].name for i in attacked]
+    # In units of like effect, and without the combinations of actuators that cancel.
+    lengths = np.linalg.norm(np.vstack([B, outputs[:, n:]]), axis=0)
+    units = np.diag(1 / np.where(lengths > 0, lengths, 1.0))
+    mixes = units @ null_space(null_space(np.vstack([B, outputs[:, n:]]) @ units).T)
+    outputs = unit_rows(np.hstack([outputs[:, :n], outputs[:, n:] @ mixes]))
+    zeros, free = _zeros(A, B @ mixes, outputs)
+    for z, x0, g in sorted(zeros, key=lambda zero: (-abs(zero[0]), -zero[0].imag)):
+        if np.linalg.norm(g) > NEGLIGIBLE * np.linalg.norm(x0):  # else an unobservable motion needs no input
+            kind = (
+                "unstable" if abs(z) > 1 + NEGLIGIBLE else "stable" if abs(z) < 1 - NEGLIGIBLE else "marginal"
+            )
+            reason = "every number is a zero" if free else f"it has the {kind} zero {shown(z)} per sample"
+            reason += ", at the nominal parameters" if model.parameters else ""
+            return Attackability._along(reason, z, model, x0, dict(zip(actuators, mixes @ g, strict=True)))
+    raise NotApplicable(
+        f"an invariant zero from {', '.join(actuators)} to its sensors, the same in every mode"
+    )
+
+
+def _system(model: Model, attacked: Ints) -> tuple[Floats, Floats, Floats]:
+    """A and B per sample, and the rows over (x, u) that must stay zero: the sensors, and whatever would make
+    a mode, a reset or a nonlinear term tell."""
+    flows, sensitive = nominal_flows(model), sensitive_rows(model)
+    if not model.sensors:
+        raise NotApplicable("at least one sensor to hide from")
+    if model.intervals and set(model.intervals) != {model.period}:
+        raise NotApplicable("regular sampling")
+    first, *others = (np.hstack([flow.A, flow.B[:, attacked]]) for flow in flows)
+    differences = [np.where(np.isclose(other, first, 1e-12, 0), 0.0, other - first) for other in others]
+    A, B = flows[0].A, flows[0].B
+    if isinstance(flows[0], AffineFlow):
+        if sensitive.any() or np.any(differences):
+            raise NotApplicable("an invariant zero that no switch between two samples alters")
+        A, B = held(flows[0], model.period)
+    watched = np.pad(np.vstack([model.C, sensitive]), ((0, 0), (0, len(attacked))))
+    return A, B[:, attacked], np.vstack([watched, *differences])
+
+
+def _zeros(A: Floats, B: Floats, outputs: Floats) -> tuple[list[tuple[complex, Array, Array]], bool]:
+    """Each (z, x0, g), and whether z is free. They are the motions within the largest subspace V in which an
+    input can keep the state while the outputs stay zero; that holds for any numbers of inputs and outputs."""
+    n, step = len(A), np.hstack([A, B])
+    V = np.eye(n)
+    while True:
+        outside = null_space(V.T).T
+        pairs = null_space(np.vstack([outputs, outside @ step, np.pad(outside, ((0, 0), (0, B.shape[1])))]))
+        smaller = null_space(null_space(pairs[:n].T).T)
+        if smaller.shape[1] >= V.shape[1]:
+            break
+        V = smaller
+    if pairs.shape[1] > V.shape[1]:
+        kernel = null_space(np.vstack([step - _FREE_ZERO * np.eye(*step.shape), outputs]))
+        return [(_FREE_ZERO, pair[:n], pair[n:]) for pair in kernel.T], True
+    values, vectors = np.linalg.eig(np.linalg.solve(V.T @ pairs[:n], V.T @ step @ pairs))
+    return [(z, pair[:n], pair[n:]) for z, pair in zip(values, (pairs @ vectors).T, strict=True)], False
+
+
+class _Exciter(TimedIntruder):
+    def __init__(self, attack: ZeroDynamics, batch: Batch) -> None:
+        super().__init__(attack, batch)
+        model = batch.model
+        found = _search(model, positions("signal", attack.signal, "actuator", model.inputs))
+        self._z = complex(found.factor or 0.0)
+        self._weights = {model.input_index(name): value for name, value in found.signals.items()}
+        self._size = drawn(attack.size, batch, "size")
+        self._real, self._imag = np.zeros(batch.size), np.zeros(batch.size)
+        """Of size z^k."""
+
+    def actuators(self, time: float, u: Floats) -> None:
+        if not self.active.any():
+            return
+        z, real, imag = self._z, self._real, self._imag
+        self._real = np.where(self.opening, self._size, z.real * real - z.imag * imag)
+        self._imag = np.where(self.opening, 0.0, z.real * imag + z.imag * real)
+        for i, weight in self._weights.items():
+            offset = weight.real * self._real - weight.imag * self._imag
+            offset[np.isnan(offset)] = np.inf  # after an overflow; NaN would pass for a lost packet
+            u[:, i] += np.where(self.active, offset, 0.0)

@@ -1,0 +1,2 @@
+# False sensor data along a marginally stable or unstable eigenvector.
+_target_: attacks.Eigenvector
