@@ -12,7 +12,7 @@ detector that holds the sensors against guards or invariants can still tell.
 
 import numpy as np
 
-from attacks.linear import held, nominal_flows, positions
+from attacks.linear import check_explained, held, nominal_flows, positions
 from attacks.targets import Names
 from attacks.timing import Amount, Timed, TimedIntruder, drawn
 from testbed import Batch, Events, Intruder, Simulation
@@ -45,6 +45,7 @@ class _Concealer(TimedIntruder):
         actuators = positions("signal", attack.signal, "actuator", model.inputs)
         actuators = actuators[:1] if attack.signal is None else actuators
         self._hidden = positions("sensors", attack.sensors, "sensor", model.sensors)
+        check_explained(model, self._hidden)
         self._C = model.C[self._hidden]
         self._flows = nominal_flows(model)
         self._continuous = isinstance(self._flows[0], AffineFlow)

@@ -14,6 +14,7 @@ from attacks.linear import (
     NEGLIGIBLE,
     Array,
     Attackability,
+    check_explained,
     held,
     nominal_flows,
     null_space,
@@ -88,6 +89,7 @@ def _system(model: Model, attacked: Ints) -> tuple[Floats, Floats, Floats]:
     flows, sensitive = nominal_flows(model), sensitive_rows(model)
     if not model.sensors:
         raise NotApplicable("at least one sensor to hide from")
+    check_explained(model, range(len(model.sensors)))
     if model.intervals and set(model.intervals) != {model.period}:
         raise NotApplicable("regular sampling")
     first, *others = (np.hstack([flow.A, flow.B[:, attacked]]) for flow in flows)

@@ -20,7 +20,7 @@ from attacks import (
     UnderThreshold,
     eigenvector_attackability,
 )
-from plants import MassSpring, PowerGrid, TrainGate
+from plants import MassSpring, PowerGrid, TJunction, TrainGate
 from testbed import ConfigError, Link, NotApplicable
 from testbed.detectors import Chi2, Cusum, Guard, Residual
 from testbed.model import AffineMap, Box, Mode, Noise, Reset, Signal
@@ -191,6 +191,11 @@ def test_covert_hides_from_the_ovens_filters():
     plant, options = ModelPlant(boosted_oven()), {"detectors": [Residual(), Chi2(alpha=1e-7)], "runs": 20}
     assert not simulate(plant, Covert(size=3), **options).runs.detected.any()
     assert simulate(plant, Bias(signal="boost", size=3), **options).runs.detected.all()
+
+
+def test_covert_refuses_a_sensor_that_the_model_does_not_explain():
+    with pytest.raises(NotApplicable, match="outflow does not"):
+        simulate(TJunction(), Covert(), runs=1)
 
 
 def test_covert_is_exact_on_the_nonlinear_grid():
