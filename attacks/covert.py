@@ -12,10 +12,10 @@ detector that holds the sensors against guards or invariants can still tell.
 
 import numpy as np
 
-from attacks.linear import check_explained, held, nominal_flows, positions
+from attacks.linear import held, nominal_flows, positions
 from attacks.targets import Names
 from attacks.timing import Amount, Timed, TimedIntruder, drawn
-from testbed import Batch, Events, Intruder, Simulation
+from testbed import Batch, Events, Intruder, NotApplicable, Simulation
 from testbed.jit import Floats, Ints, apply
 from testbed.model import AffineFlow, LureMap
 from testbed.settings import settings
@@ -45,8 +45,9 @@ class _Concealer(TimedIntruder):
         actuators = positions("signal", attack.signal, "actuator", model.inputs)
         actuators = actuators[:1] if attack.signal is None else actuators
         self._hidden = positions("sensors", attack.sensors, "sensor", model.sensors)
-        check_explained(model, self._hidden)
         self._C = model.C[self._hidden]
+        if not self._C.any():
+            raise NotApplicable("a sensor that reads the state")
         self._flows = nominal_flows(model)
         self._continuous = isinstance(self._flows[0], AffineFlow)
         self._steps: dict[tuple[int, float], tuple[Floats, Floats]] = {}

@@ -1,6 +1,6 @@
 """The linear algebra that attacks built from the model share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -56,13 +56,6 @@ def positions(key: str, wanted: Names | None, kind: str, signals: Sequence[Signa
         raise NotApplicable(f"at least one {kind}")
     listed = known if wanted is None else chosen(key, wanted, kind, [*known, f"{kind}s"])
     return np.array([known.index(name) for name in (known if f"{kind}s" in listed else listed)])
-
-
-def check_explained(model: Model, sensors: Iterable[int]) -> None:
-    """A sensor that is neither in C nor in D reads something that the model cannot predict."""
-    for i in sensors:
-        if not (model.C[i].any() or model.D[i].any()):
-            raise NotApplicable(f"sensors that read the state, which {model.sensors[i].name} does not")
 
 
 def nominal_flows(model: Model) -> list[AffineMap | AffineFlow | LureMap]:

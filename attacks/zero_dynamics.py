@@ -14,7 +14,6 @@ from attacks.linear import (
     NEGLIGIBLE,
     Array,
     Attackability,
-    check_explained,
     held,
     nominal_flows,
     null_space,
@@ -87,9 +86,8 @@ def _system(model: Model, attacked: Ints) -> tuple[Floats, Floats, Floats]:
     """A and B per sample, and the rows over (x, u) that must stay zero: the sensors, and whatever would make
     a mode, a reset or a nonlinear term tell."""
     flows, sensitive = nominal_flows(model), sensitive_rows(model)
-    if not model.sensors:
-        raise NotApplicable("at least one sensor to hide from")
-    check_explained(model, range(len(model.sensors)))
+    if not model.C.any():
+        raise NotApplicable("a sensor that reads the state")
     if model.intervals and set(model.intervals) != {model.period}:
         raise NotApplicable("regular sampling")
     first, *others = (np.hstack([flow.A, flow.B[:, attacked]]) for flow in flows)

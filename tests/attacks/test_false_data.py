@@ -193,8 +193,8 @@ def test_covert_hides_from_the_ovens_filters():
     assert simulate(plant, Bias(signal="boost", size=3), **options).runs.detected.all()
 
 
-def test_covert_refuses_a_sensor_that_the_model_does_not_explain():
-    with pytest.raises(NotApplicable, match="outflow does not"):
+def test_covert_refuses_a_plant_whose_sensors_do_not_read_the_state():
+    with pytest.raises(NotApplicable, match="a sensor that reads the state"):
         simulate(TJunction(), Covert(), runs=1)
 
 
