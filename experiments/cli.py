@@ -6,10 +6,12 @@ import io
 import os
 import pkgutil
 import sys
+import warnings
 from collections.abc import Sequence
 
 from experiments import commands
 from experiments.failures import FAILED, INTERRUPTED, exit_code
+from experiments.terminal.text import warn
 from experiments.user_code import allow_imports_from
 
 
@@ -21,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parse(list(sys.argv[1:] if argv is None else argv))
         allow_imports_from(os.getcwd())
-        code = exit_code(lambda: args.execute(args))
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            code = exit_code(lambda: args.execute(args))
         sys.stdout.flush()
     except SystemExit as stop:  # how argparse ends
         if not isinstance(stop.code, int):

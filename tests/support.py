@@ -90,3 +90,8 @@ def simulate(plant, attack=None, detectors=None, **options):
 
 def batch_of(model, runs=1, horizon=100.0, seed=0):
     return Batch(model, horizon, np.arange(runs), seed)
+
+
+def counter():
+    """A plant whose measurement is the time in seconds."""
+    return ModelPlant(replace(scalar(v=0), modes=[Mode(1, "", AffineMap([[1]], c=[1]), Box.everywhere(1))]))

@@ -3,9 +3,10 @@
 keys:
   experiment=NAME        a ready-made study, or the path of a .yaml file
   plant=NAME             see `testbed list` for the names
-  attack=NAME            or none
+  attack=NAME            or none, or [A,B] for several at once
   detectors=[A,B]        all watch the same runs
   plant.KEY=VALUE        a setting; likewise attack.KEY and detectors.NAME.KEY
+  links.SIGNAL.KEY=VALUE period, delay, jitter, loss or quantum of a signal's link
   sweep.KEY=[X,Y]        the study at each value; or {from:X,to:Y,points:N}
   runs=N  seed=N         runs per point, and the seed of their noise
   horizon=SECONDS        the length of a run (default: the plant's)

@@ -15,7 +15,10 @@ from testbed.config import TARGET
 from testbed.study.sweep import PAIRED, expand
 
 _SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-_ATTACK_UNITS = {"attack.start": "s", "attack.end": "s", "attack.size": "{}", "attack.slope": "{}/s"}
+_ATTACK_UNITS = {"attack.size": "{}", "attack.limit": "{}", "attack.slope": "{}/s"} | {
+    f"attack.{key}": "s"
+    for key in ("start", "end", "duration", "every", "delay", "period", "length", "dwell")
+}
 
 
 @dataclass(frozen=True)

@@ -163,7 +163,7 @@ class Queues(Plant):
             input_range=Box([0.0], [0.0]),
             modes=modes,
             transitions=transitions,
-            parameters=[Parameter(name, -jitter.rates, jitter.rates) for name in uncertain],
+            parameters=[Parameter(name, -jitter.rates, jitter.rates, varying=True) for name in uncertain],
             initial=Box(self.setup_times[0] * unit[0], modes[0].invariant.upper),
             initial_modes=numbers[:1],
             process_noise=Noise(np.zeros(n + 1), self.noise_kind),

@@ -24,11 +24,12 @@ class Signal:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A constant of which only an interval is known."""
+    """A number of which only an interval is known. It is constant over a run, unless it is `varying`."""
 
     name: str
     low: float
     high: float
+    varying: bool = False
 
 
 @dataclass(frozen=True)

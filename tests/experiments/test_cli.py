@@ -20,7 +20,6 @@ from experiments.terminal.text import percent
 SMALL = ["run", "experiment=train_gate", "detectors=residual", "runs=3", "horizon=2", "workers=1"]
 OWN_CODE = """\
 import numpy as np
-import attacks
 from testbed import Detector, Monitor, Verdict
 
 class Mine(Detector, Monitor):
@@ -31,12 +30,7 @@ class Mine(Detector, Monitor):
     def step(self, seen):
         if seen.time >= self.fails_at:
             raise ValueError("[red]broken")
-        return Verdict(np.full(len(seen.measured), seen.time))
-
-class Blast(attacks.Bias):
-    def offset(self, elapsed):
-        return np.inf
-"""
+        return Verdict(np.full(len(seen.measured), seen.time))"""
 
 
 @pytest.fixture(autouse=True)
@@ -170,8 +164,8 @@ def test_a_failed_detector_is_reported_with_a_working_replay_command(no_report, 
 
 
 def test_diverged_runs_are_reported(no_report, capsys):
-    Path("own_code.py").write_text(OWN_CODE)
-    assert main([*SMALL, "attack._target_=own_code.Blast", "attack.signal=target_speed"]) == 0
+    keys = [f"attack.parts.{part}={{signal:target_speed,factor:1e200}}" for part in ("scaling", "scaling_2")]
+    assert main([*SMALL, "attack=[scaling,scaling]", *keys]) == 0
     assert "WARNING: 3 runs diverged" in capsys.readouterr().err
 
 

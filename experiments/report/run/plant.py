@@ -153,8 +153,7 @@ def _draw_attack(run: Run, signals: list[str], axes: Axes) -> Entries:
                 color=colour,
                 alpha=0.2,
             )
-            cause = "missing" if missing[~attacked].any() else "suppressed"
-            entries.append((Patch(color=colour, alpha=0.2, linewidth=0), f"{signal} {cause}"))
+            entries.append((Patch(color=colour, alpha=0.2, linewidth=0), f"{signal} suppressed"))
     axes.margins(y=0.1)
     if not any(np.nan_to_num(run.column(f"attack.{signal}")).any() for signal in signals):
         axes.set_yticks([0])

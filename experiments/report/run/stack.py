@@ -45,7 +45,9 @@ class Run:
         self.trace, self.events = trace, events
         self.time = self.column("time")
         self.end = float(self.time.max(initial=0)) or self.setup["horizon"]
-        signals = (signal for kind in ("inputs", "sensors", "states") for signal in self.setup[kind])
+        signals = (
+            signal for kind in ("inputs", "disturbances", "sensors", "states") for signal in self.setup[kind]
+        )
         self.units: dict[str, str] = {signal["name"]: signal["unit"] for signal in signals}
 
     def has(self, column: str) -> bool:

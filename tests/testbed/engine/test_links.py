@@ -1,4 +1,3 @@
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,11 +8,9 @@ import testbed
 from attacks import Ramp
 from plants import TrainGate
 from testbed.detectors import Chi2, Conflict, Guard, Residual
-from testbed.model import AffineMap, Box, Mode
-from tests.support import ModelPlant, Scoring, scalar, simulate
+from tests.support import Scoring, counter, simulate
 
-COUNTER = ModelPlant(replace(scalar(v=0), modes=[Mode(1, "", AffineMap([[1]], c=[1]), Box.everywhere(1))]))
-"""Its measurement is the time at which it was taken."""
+COUNTER = counter()
 NAN = np.nan
 
 
