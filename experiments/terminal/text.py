@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,6 +25,12 @@ def warn(headline: str, *details: str) -> None:
     if sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
         headline = f"\x1b[1;31m{headline}\x1b[0m"
     print(headline, *(f"  {_printable(line)}" for line in details), "", sep="\n", file=sys.stderr, flush=True)
+
+
+def wrapped(text: str, lead: str = "", indent: str | None = None) -> list[str]:
+    """`text` after `lead`, its further lines indented alike."""
+    indent = " " * len(lead) if indent is None else indent
+    return textwrap.wrap(text, WIDTH, initial_indent=lead, subsequent_indent=indent, break_long_words=False)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:

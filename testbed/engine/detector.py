@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from testbed.engine.batch import Batch
+from testbed.engine.finding import Finding
 from testbed.engine.observation import Observation
 from testbed.jit import Bools, Floats, Ints
+from testbed.model import Model
 from testbed.settings import Component
 
 
@@ -52,3 +54,8 @@ class Detector(Component, ABC):
     @abstractmethod
     def watch(self, batch: Batch) -> Monitor:
         """A monitor built from `batch.model`. Raises NotApplicable if the model breaks an assumption."""
+
+    def analysis(self, model: Model) -> Sequence[Finding]:
+        """What this method can tell of the model before any run. It may raise NotApplicable, and may have
+        something to say where `watch` refuses."""
+        return ()
