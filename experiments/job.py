@@ -14,6 +14,7 @@ from experiments.terminal.summary import problems, summary_lines
 from experiments.terminal.text import note, say, warn
 from experiments.user_code import refuse_shadowed
 from testbed import ConfigError, Study
+from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import Count, parameters, validated
 
@@ -30,7 +31,7 @@ class Job:
     notes: list[str]
 
     @classmethod
-    def compose(cls, words: Sequence[str], config_dir: Path | None) -> Self:
+    def compose(cls, words: Sequence[str], config_dir: Path | None, needs_detectors: bool = True) -> Self:
         composed = compose(words, config_dir)
         config = dict(composed.config)
         for key in config:
@@ -38,6 +39,8 @@ class Job:
                 raise ConfigError(
                     str(key), unknown("key", key, ["experiment", *_STUDY_KEYS, *_EXECUTION_KEYS])
                 )
+        if not needs_detectors and not config.get("detectors"):
+            config["detectors"] = {"always": {TARGET: "testbed.detectors.Always"}}  # a study has at least one
         for key, example in (("plant", "NAME"), ("detectors", "[NAME,NAME]")):
             if not config.get(key):
                 raise ConfigError(

@@ -4,15 +4,18 @@ Assumes discrete-time affine modes whose switches show in observable events. Wit
 raises no false alarm while the noise stays within its bounds.
 """
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from testbed.detectors.observer.steady import ROUNDING, SteadyFilter, Theta
+from testbed.detectors.observer.steady import ROUNDING, SteadyFilter, Theta, design
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.finding import Finding
 from testbed.engine.observation import Observation
 from testbed.jit import Floats, Ints, kernel
+from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.settings import settings
 
@@ -28,6 +31,13 @@ class Residual(Detector):
 
     def watch(self, batch: Batch) -> "ResidualMonitor":
         return ResidualMonitor(batch, self.theta)
+
+    def analysis(self, model: Model) -> Sequence[Finding]:
+        theta = design(model, "certified")[2].theta.max(axis=0)
+        errors = ", ".join(
+            f"{s.name} {t:.3g} {s.unit}".strip() for s, t in zip(model.states, theta, strict=True)
+        )
+        return [Finding("Stability", f"The settled Kalman filter errs by at most: {errors}.")]
 
 
 class ResidualMonitor(Monitor):

@@ -33,17 +33,17 @@ ON_A_SIGNAL = {
     "freeze": lambda s, tau, period: np.full(len(s), s[tau == 0][0]),
     "delay": lambda s, tau, period: s[np.maximum(np.arange(len(s)) - 10, 0)],
     "replay": lambda s, tau, period: np.resize(s[tau < 0], len(s)),
-    "dos": lambda s, tau, period: s * np.nan,
+    "denial_of_service": lambda s, tau, period: s * np.nan,
 }
 """What the docs say that the first sensor reads, from its honest value s and the time tau since the start."""
-FALSE_DATA = {"noise", "policy", "eigenvector", "under_threshold", "covert", "zero_dynamics"}
+FALSE_DATA = {"added_noise", "policy", "eigenvector", "under_threshold", "covert", "zero_dynamics"}
 SWITCHING = {"force_mode", "block_mode", "mode_sequence", "breaker"}
 ON_EVENTS = {"drop_events", "delay_events", "insert_event"}
 REFUSED = {
     "eigenvector": (QUEUES | {"sewer", "mass_spring"}, "eigenv"),
     "under_threshold": (set(PLANTS) - {"train_gate"}, "dynamics"),
     "covert": (QUEUES | {"sewer"}, "actuator|sensor|disturbance"),
-    "zero_dynamics": (set(PLANTS), "zero|actuator"),
+    "zero_dynamics": (set(PLANTS), "zero|actuator|sensor"),
     "force_mode": ({"sewer"}, "switched"),
     "mode_sequence": ({"sewer"}, "switched"),
     "block_mode": ({"sewer", "power_grid"}, "switches"),

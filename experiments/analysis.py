@@ -1,0 +1,167 @@
+"""What can be known of a plant before any run."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import attacks
+import testbed.detectors
+from testbed import Attack, ConfigError, Detector, NotApplicable, Plant
+from testbed.config import label
+from testbed.detectors.observer.modes import DiscreteObserver
+from testbed.engine.finding import Finding
+from testbed.engine.loop import Loop, Scenario
+from testbed.jit import Floats
+from testbed.model import Model, Signal
+from testbed.model.automaton import names
+from testbed.model.flows import Affine
+from testbed.model.lure import LureMap
+
+__all__ = ["analyze"]
+
+_TOPICS = ("Model", "Observability", "Discernibility", "Fault signatures", "Stability", "Attackability")
+_MOST_ROWS = 24
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Findings in the order of their topics; print it to read them."""
+
+    findings: list[Finding]
+
+    def __str__(self) -> str:
+        from experiments.terminal.findings import finding_lines
+
+        return "\n".join(finding_lines(self.findings))
+
+
+def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> Analysis:
+    """Observability, discernibility, fault signatures, attackability, and which detectors and attacks fit.
+    By default it asks every built-in detector, with its default settings."""
+    detectors = detectors or _defaults(testbed.detectors, Detector)
+    model = Loop(_scenario(plant, None, {}), range(1)).model
+    found = [*_outline(model), *_observability(model), *_attackability(model)]
+    for detector in detectors.values():
+        with contextlib.suppress(NotApplicable):
+            found += [finding for finding in detector.analysis(model) if finding not in found]
+    found.sort(key=lambda finding: (*_TOPICS, finding.topic).index(finding.topic))
+    found += _fits("Detectors", {name: _scenario(plant, None, {name: d}) for name, d in detectors.items()})
+    found += _fits(
+        "Attacks", {name: _scenario(plant, a, {}) for name, a in _defaults(attacks, Attack).items()}
+    )
+    return Analysis(found)
+
+
+def _scenario(plant: Plant, attack: Attack | None, detectors: Mapping[str, Detector]) -> Scenario:
+    return Scenario(plant, attack, detectors, {}, plant.horizon, 0)
+
+
+def _defaults(package: Any, base: type) -> dict[str, Any]:
+    found = {}
+    for member in (getattr(package, name) for name in package.__all__):
+        if isinstance(member, type) and issubclass(member, base):
+            with contextlib.suppress(ConfigError):  # it has no defaults
+                found[label(member)] = member()
+    return found
+
+
+def _fits(topic: str, scenarios: Mapping[str, Scenario]) -> Iterator[Finding]:
+    by_need: dict[str, list[str]] = {"": []}
+    for name, scenario in scenarios.items():
+        try:
+            Loop(scenario, range(1))
+            need = ""
+        except ConfigError as error:
+            need = error.assumption if isinstance(error, NotApplicable) else f"other settings ({error})"
+        by_need.setdefault(need, []).append(name)
+    yield Finding(topic, f"These fit: {', '.join(by_need.pop('')) or 'none'}.")
+    for need, refused in by_need.items():
+        yield Finding(topic, f"Not {', '.join(refused)}, for want of {need}.")
+
+
+def _outline(model: Model) -> Iterator[Finding]:
+    def listed(signals: Any) -> str:
+        return ", ".join(
+            f"{s.name} ({s.unit})" if isinstance(s, Signal) and s.unit else s.name for s in signals
+        )
+
+    hidden = [event for event in model.events if event not in model.observable_events]
+    parts = {
+        "States": listed(model.states),
+        "Sensors": listed(model.sensors),
+        "Actuators": listed(model.inputs),
+        "Disturbances": listed(model.disturbances),
+        "Uncertain parameters": listed(model.parameters),
+        "Modes": "; ".join(f"{mode.number} {mode.name}" for mode in model.modes[:_MOST_ROWS])
+        + (f"; and {len(model.modes) - _MOST_ROWS} more" if len(model.modes) > _MOST_ROWS else ""),
+        "Observable events": ", ".join(model.observable_events),
+        "Unobservable events": ", ".join(hidden),
+    }
+    yield from (Finding("Model", f"{title}: {text}.") for title, text in parts.items() if text)
+
+
+def _observability(model: Model) -> Iterator[Finding]:
+    n, middle = len(model.states), {p.name: (p.low + p.high) / 2 for p in model.parameters}
+    by_rank: dict[int, list[str]] = {}
+    for mode in model.modes:
+        if isinstance(mode.flow, Affine):
+            rank = _observable_rank(mode.flow.at(middle).A, model.C)
+        elif isinstance(mode.flow, LureMap) and np.linalg.matrix_rank(model.C) == n:
+            rank = n
+        else:
+            continue
+        by_rank.setdefault(rank, []).append(str(mode.number))
+    where = ", at the middle of the parameters' intervals" if middle else ""
+    for rank, modes in by_rank.items():
+        which = "every mode" if len(modes) == len(model.modes) else f"modes {', '.join(modes)}"
+        verdict = "observable" if rank == n else "not observable"
+        yield Finding(
+            "Observability", f"In {which} the state is {verdict} from the sensors: rank {rank} of {n}{where}."
+        )
+    if len(model.modes) > 1:
+        if DiscreteObserver(model).current_state_observable:
+            statement = (
+                "The automaton is current-state observable: its events reveal the mode from any start."
+            )
+        else:
+            statement = "The automaton is not current-state observable: events alone do not reveal the mode."
+        yield Finding("Observability", statement)
+
+
+def _observable_rank(A: Floats, C: Floats) -> int:
+    """By orthogonal steps, since the powers in the observability matrix hide its rank."""
+    from scipy.linalg import orth
+
+    step = A - np.trace(A) / len(A) * np.eye(len(A))
+    step = step / (np.linalg.norm(step) or 1.0)
+    seen = orth(C.T) if C.any() else np.zeros((len(A), 0))
+    while seen.shape[1] and (more := orth(np.hstack([seen, step.T @ seen]), 1e-10)).shape[1] > seen.shape[1]:
+        seen = more
+    return int(seen.shape[1])
+
+
+def _attackability(model: Model) -> Iterator[Finding]:
+    tests = (
+        (
+            "A stealthy attack along an eigenvector",
+            attacks.eigenvector_attackability,
+            "sensors",
+            model.sensors,
+        ),
+        ("A zero-dynamics attack", attacks.zero_attackability, "actuators", model.inputs),
+    )
+    for title, test, kind, signals in tests:
+        if not (whole := test(model)):
+            yield Finding("Attackability", f"{title} is impossible: {whole.reason}.")
+            continue
+        factor = np.real_if_close(whole.factor or 0.0)
+        alone = [name for name in names(signals) if test(model, name)]
+        fewer = (
+            f"One of the {kind} is enough: {' or '.join(alone)}." if alone else f"It needs several {kind}."
+        )
+        yield Finding(
+            "Attackability", f"{title} is possible, with the factor {factor:.4g} per sample. {fewer}"
+        )

@@ -1,0 +1,1 @@
+"""Set-membership estimation of mode and state."""
