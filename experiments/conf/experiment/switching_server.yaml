@@ -2,6 +2,6 @@
 defaults:
   - override /plant: switching_server
   - override /attack: none
-  - override /detectors: [event_sequence, random]
+  - override /detectors: [event_observer, event_sequence]
 
 runs: 200

@@ -1,0 +1,304 @@
+"""All that the state and the time of each event can be, given the bounds and the events so far.
+
+Time is one more state, the last, with drift 1. A mode that lasts tau seconds adds f tau + w S to the state,
+where each |w_i| <= tau however the rates vary, and tau is what empties state k. Eliminating tau leaves a map
+that is linear in the state and in w, so the set is carried as a zonotope. Beside it goes a box, which knows
+that queues are not negative and may be infinite; each narrows the other.
+
+A row of the zonotope that is not finite says nothing. Every comparison with it is false, and the box stands.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.model.cyclic import Cycle
+
+RELATIVE = 1e-9
+"""The rounding error allowed for in each mode, as a share of each state. It covers a plant that adds up a
+million samples per mode."""
+TICK = 1e-9
+"""The same for each mode's duration and each timestamp, in seconds."""
+_ORDER = 12
+"""Generators kept per dimension."""
+_OUTGROWN = 10.0
+"""A row of the zonotope that is this many times as wide as the box starts again from the box."""
+
+
+class Drift(NamedTuple):
+    """The cycle with time as its last state. `S` (modes, sources, states) has each mode's `sources` first,
+    and `reach` (modes, states) is the most that they add to the drift."""
+
+    f: Floats
+    S: Floats
+    sources: Ints
+    reach: Floats
+    k: Ints
+    alpha: Floats
+    observable: Bools
+    timer: int
+
+
+class Set(NamedTuple):
+    """(runs, ...): the states within `box` (2, states) and within `center` + b `G` for some |b| <= 1.
+
+    Only the first `count` generators are in use. `jitter` is the share of each that stems from jitter and not
+    from the unknown start; it scales the score, and has no part in any bound.
+    """
+
+    center: Floats
+    G: Floats
+    jitter: Floats
+    count: Ints
+    box: Floats
+
+
+class Forecast(NamedTuple):
+    """(runs, modes, 2, ...): lower and upper bounds for each mode up to the next visible event.
+
+    entry   of the state and the time as the mode begins
+    offset  of x - f t then, which stays constant in the mode but for the jitter
+    dwell   of its duration
+    end     of the time at which it ends
+    slack   (runs, 2): how much of the window for the visible event is due to jitter, on either side
+    """
+
+    entry: Floats
+    offset: Floats
+    dwell: Floats
+    end: Floats
+    slack: Floats
+
+
+def drift_of(cycle: Cycle) -> Drift:
+    acting = cycle.spread.any(axis=2)
+    order = np.argsort(~acting, axis=1, kind="stable")
+    S = np.pad(np.take_along_axis(cycle.spread, order[:, :, None], axis=1), ((0, 0), (0, 0), (0, 1)))
+    f = np.pad(cycle.f, ((0, 0), (0, 1)), constant_values=1.0)
+    reach = np.abs(S).sum(axis=1)
+    return Drift(f, S, acting.sum(axis=1), reach, cycle.k, cycle.alpha, cycle.observable, cycle.timer)
+
+
+def blank_set(drift: Drift, runs: int, spare: bool = False) -> Set:
+    """With `spare`, there is room for all generators that arise from one visible event to the next."""
+    d = drift.f.shape[1]
+    room = (_ORDER + 1) * d + (int(drift.sources.sum()) + d + 1 if spare else 0)
+    return Set(
+        np.zeros((runs, d)),
+        np.zeros((runs, room, d)),
+        np.zeros((runs, room)),
+        np.zeros(runs, dtype=np.int64),
+        np.zeros((runs, 2, d)),
+    )
+
+
+def blank_forecast(drift: Drift, runs: int) -> Forecast:
+    modes, d = drift.f.shape
+    entry, offset = np.zeros((2, runs, modes, 2, d))
+    dwell, end = np.zeros((2, runs, modes, 2))
+    return Forecast(entry, offset, dwell, end, np.zeros((runs, 2)))
+
+
+@kernel
+def restart(sets: Set, r: int) -> None:
+    """Make the zonotope of run r its box."""
+    sets.count[r] = 0
+    for i in range(sets.center.shape[1]):
+        _from_box(sets, r, i)
+
+
+@kernel
+def predict(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) -> None:
+    """Fill in the forecast of run r, whose set is that at the beginning of mode q."""
+    for p in range(len(drift.k)):
+        ahead.dwell[r, p, 0], ahead.dwell[r, p, 1] = 0.0, np.inf
+    _sweep(drift, sets, work, ahead, r, q)
+
+
+@kernel
+def correct(
+    drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int, early: float, late: float
+) -> None:
+    """Move the set on to the visible event, which came between `early` and `late`. Time is then counted from
+    the middle of these. The event also limits how long each mode lasted, and so what jitter can have done."""
+    _limit_dwell(drift, ahead, r, q, early, late)
+    _sweep(drift, sets, work, ahead, r, q)
+    center, G, box, m = work.center[0], work.G[0], work.box[0], work.count[0]
+    t, middle, radius = len(center) - 1, (early + late) / 2, (late - early) / 2 + TICK
+    # Any gain encloses the zonotope's part within the strip. This one minimises its Frobenius norm.
+    weight, innovation = radius**2, middle - center[t]
+    for j in range(m):
+        weight += G[j, t] ** 2
+    for i in range(t + 1):
+        gain = 0.0
+        for j in range(m):
+            gain += G[j, i] * G[j, t] / weight
+        G[m, i] = 0.0
+        if np.isfinite(gain):
+            center[i] += gain * innovation
+            G[m, i] = gain * radius
+            for j in range(m):
+                G[j, i] -= gain * G[j, t]
+    work.jitter[0, m], work.count[0] = 1.0, m + 1
+    center[t] -= middle
+    box[0, t], box[1, t] = -radius, radius
+    _reduce(work, sets, r)
+
+
+@kernel
+def _limit_dwell(drift: Drift, ahead: Forecast, r: int, q: int, early: float, late: float) -> None:
+    dwell, t, modes = ahead.dwell[r], drift.f.shape[1] - 1, len(drift.k)
+    count = 1
+    while not drift.observable[(q + count - 1) % modes]:
+        count += 1
+    for n in range(count):
+        p = (q + n) % modes
+        least, most = early - ahead.entry[r, p, 1, t], late - ahead.entry[r, p, 0, t]
+        for later in range(n + 1, count):
+            least -= dwell[(q + later) % modes, 1]
+            most -= dwell[(q + later) % modes, 0]
+        dwell[p, 0], dwell[p, 1] = _within(dwell[p, 0], dwell[p, 1], least - TICK, most + TICK)
+
+
+@kernel
+def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) -> None:
+    """Take the set through each mode up to the next visible event, and leave it in `work`."""
+    center, G, jitter, box, m = work.center[0], work.G[0], work.jitter[0], work.box[0], sets.count[r]
+    t, old = len(center) - 1, m
+    rounding = np.zeros(t + 1)
+    for i in range(t + 1):
+        center[i], box[0, i], box[1, i] = sets.center[r, i], sets.box[r, 0, i], sets.box[r, 1, i]
+        for j in range(m):
+            G[j, i], jitter[j] = sets.G[r, j, i], sets.jitter[r, j]
+    while True:
+        f, reach, k = drift.f[q], drift.reach[q], drift.k[q]
+        for i in range(t + 1):
+            middle, radius = center[i] - f[i] * center[t], rounding[i] + abs(f[i]) * rounding[t]
+            for j in range(m):
+                radius += abs(G[j, i] - f[i] * G[j, t])
+            ahead.offset[r, q, 0, i], ahead.offset[r, q, 1, i] = middle - radius, middle + radius
+            ahead.entry[r, q, 0, i], ahead.entry[r, q, 1, i] = box[0, i], box[1, i]
+        least = box[0, k] / (reach[k] - f[k]) * (1 - RELATIVE) - TICK
+        most = box[1, k] / (-reach[k] - f[k]) * (1 + RELATIVE) + TICK
+        least, most = _within(ahead.dwell[r, q, 0], ahead.dwell[r, q, 1], least, most)
+        ahead.dwell[r, q, 0], ahead.dwell[r, q, 1] = least, most
+        for s in range(drift.sources[q]):
+            for i in range(t + 1):
+                G[m, i] = times(drift.S[q, s, i], most)
+            jitter[m] = least / most if most > 0 else 1.0
+            m += 1
+        rounding[k] += RELATIVE * box[1, k] - f[k] * TICK
+        for i in range(t + 1):
+            if i == k:
+                continue
+            box[0, i] += (f[i] - reach[i]) * least - RELATIVE * abs(box[0, i])
+            box[1, i] += times(f[i] + reach[i], most) + RELATIVE * abs(box[1, i])
+            rounding[i] += RELATIVE * abs(box[1, i]) + f[i] * TICK
+            if f[i] != 0.0:
+                ratio = f[i] / -f[k]
+                center[i] += ratio * center[k]
+                rounding[i] += ratio * rounding[k]
+                for j in range(m):
+                    G[j, i] += ratio * G[j, k]
+        for i in range(t + 1):
+            if i == k or i == drift.timer:
+                center[i] = box[0, i] = box[1, i] = drift.alpha[q] if i == drift.timer else 0.0
+                rounding[i] = 0.0
+                for j in range(m):
+                    G[j, i] = 0.0
+            radius = rounding[i]
+            for j in range(m):
+                radius += abs(G[j, i])
+            box[0, i], box[1, i] = _within(box[0, i], box[1, i], center[i] - radius, center[i] + radius)
+        ahead.end[r, q, 0], ahead.end[r, q, 1] = box[0, t], box[1, t]
+        if drift.observable[q]:
+            break
+        q = (q + 1) % len(drift.k)
+    # An event is early if the modes were short, and in short modes jitter does less.
+    before = after = 0.0
+    for j in range(m):
+        before += jitter[j] * abs(G[j, t])
+        jitter[j] = jitter[j] if j < old else 1.0
+        after += jitter[j] * abs(G[j, t])
+    half = (box[1, t] - box[0, t]) / 2
+    fallback = half if np.isfinite(half) else box[0, t] - sets.box[r, 0, t]
+    ahead.slack[r, 0] = before if before < half else fallback
+    ahead.slack[r, 1] = after if after < half else fallback
+    work.count[0] = m
+    for i in range(t + 1):
+        _add_axis(work, 0, i, rounding[i], 1.0)
+
+
+@kernel
+def _reduce(work: Set, sets: Set, r: int) -> None:
+    """Store `work` as the set of run r. The generators that are nearest to an axis are replaced by their
+    bounding box (Girard's method)."""
+    G, m, d = work.G[0], work.count[0], work.center.shape[1]
+    useful, cost = np.zeros(d), np.zeros(m)
+    for i in range(d):
+        center, radius = work.center[0, i], 0.0
+        for j in range(m):
+            radius += abs(G[j, i])
+        low, high = _within(work.box[0, 0, i], work.box[0, 1, i], center - radius, center + radius)
+        sets.center[r, i], sets.box[r, 0, i], sets.box[r, 1, i] = center, low, high
+        useful[i] = 1.0 if np.isfinite(center + radius) and 2 * radius <= _OUTGROWN * (high - low) else 0.0
+    for j in range(m):
+        largest = 0.0
+        for i in range(d):
+            G[j, i] = times(useful[i], G[j, i])
+            cost[j] += abs(G[j, i])
+            largest = max(largest, abs(G[j, i]))
+        cost[j] -= largest
+    kept = 0
+    while kept < _ORDER * d:
+        best = 0
+        for j in range(m):
+            best = j if cost[j] > cost[best] else best
+        if cost[best] <= 0.0:
+            break
+        for i in range(d):
+            sets.G[r, kept, i], G[best, i] = G[best, i], 0.0
+        sets.jitter[r, kept], cost[best] = work.jitter[0, best], 0.0
+        kept += 1
+    sets.count[r] = kept
+    for i in range(d):
+        radius = from_jitter = 0.0
+        for j in range(m):
+            radius += abs(G[j, i])
+            from_jitter += work.jitter[0, j] * abs(G[j, i])
+        if not useful[i]:
+            _from_box(sets, r, i)
+        elif radius > 0.0:
+            _add_axis(sets, r, i, radius, from_jitter / radius)
+
+
+@kernel
+def _from_box(sets: Set, r: int, i: int) -> None:
+    low, high = sets.box[r, 0, i], sets.box[r, 1, i]
+    sets.center[r, i] = (low + high) / 2
+    _add_axis(sets, r, i, (high - low) / 2 * (1 + RELATIVE), 1.0 if i == sets.center.shape[1] - 1 else 0.0)
+
+
+@kernel
+def _add_axis(sets: Set, r: int, i: int, radius: float, jitter: float) -> None:
+    m = sets.count[r]
+    for other in range(sets.center.shape[1]):
+        sets.G[r, m, other] = radius if other == i else 0.0
+    sets.jitter[r, m], sets.count[r] = jitter, m + 1
+
+
+@kernel
+def _within(low: float, high: float, other_low: float, other_high: float) -> tuple[float, float]:
+    """The part of the first interval within the other, or else its nearest end. NaN limits nothing."""
+    if other_low > low:
+        low = min(other_low, high)
+    if other_high < high:
+        high = max(other_high, low)
+    return low, high
+
+
+@kernel
+def times(rate: float, span: float) -> float:
+    """A product in which zero times anything is zero."""
+    return 0.0 if rate == 0.0 else rate * span
