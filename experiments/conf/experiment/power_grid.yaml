@@ -2,6 +2,6 @@
 defaults:
   - override /plant: power_grid
   - override /attack: policy
-  - override /detectors: [random]
+  - override /detectors: [interval_bank]
 
 runs: 200

@@ -1,0 +1,147 @@
+"""The mode-matched observers of a batch: one step of (8) to (17) for each that is not yet refuted.
+
+Each mode has an observer for each of three hypotheses about the false data:
+
+    HONEST  d = 0
+    POLICY  d is a Lipschitz function of the channel's argument, and agrees with the first samples
+    FREE    d is anything
+
+After the modes comes a *cover*, which lets the mode change at every step. Restarts begin from its box.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.detectors.interval_bank.intervals import ROUNDING, scaled, size, tamed
+from testbed.detectors.interval_bank.learning import Prior, learn, policy_bounds
+from testbed.detectors.interval_bank.propagation import Scratch, propagate
+from testbed.detectors.interval_bank.system import Dynamics, Outputs
+from testbed.jit import Bools, Floats, kernel
+
+HONEST, POLICY, FREE = range(3)
+REFUTED = 1 + 1e-9
+"""The least misfit of an observer that has been refuted."""
+LARGEST_MISFIT = 1e6
+MOST_ITERATIONS = 10
+SETTLED = 1e-3
+"""The update stops once no side of the box shrinks by more than this share."""
+
+
+class Observers(NamedTuple):
+    alive: Bools
+    """(runs, 3, modes + 1)."""
+    misfit: Floats
+    """The same shape: the latest residual over its limit in (17), for the worst sensor."""
+    lower: Floats
+    """(runs, 3, modes + 1, states + channels)."""
+    upper: Floats
+    memory: Floats
+    """(runs, modes, channels, cells, 2, 2): what each POLICY observer has learnt."""
+
+
+@kernel
+def observe(
+    dynamics: Dynamics,
+    outputs: Outputs,
+    prior: Prior,
+    observers: Observers,
+    u: Floats,
+    y_before: Floats,
+    y: Floats,
+    moved: bool,
+    substitute: bool,
+    scratch: Scratch,
+) -> None:
+    """Take in the sample y. Unless it is the first, the plant has `moved` under u since `y_before`."""
+    alive, misfit, lowers, uppers, memories = observers
+    n, argument, strips = len(dynamics.w), outputs.argument, np.empty((len(outputs.M), 2))
+    for r in range(len(y)):
+        _strips(outputs.W, outputs.v, y[r], strips)
+        for kind in range(3):
+            for q in range(alive.shape[2]):
+                if not alive[r, kind, q]:
+                    continue
+                lower, upper, learns = lowers[r, kind, q], uppers[r, kind, q], kind == POLICY
+                memory = memories[r, q if learns else 0]
+                if moved:
+                    either = substitute and kind != HONEST
+                    propagate(dynamics, outputs, q, lower, upper, u[r], y_before[r], either, scratch)
+                for j in range(n, len(lower)):
+                    lower[j], upper[j] = (0.0, 0.0) if kind == HONEST else (-math.inf, math.inf)
+                fit, possible = 0.0, True
+                for iteration in range(MOST_ITERATIONS):
+                    for j in range(len(argument) if learns else 0):  # (10), on the newest box
+                        low, high = policy_bounds(prior, memory[j], lower[argument[j]], upper[argument[j]], 1)
+                        lower[n + j], upper[n + j] = max(lower[n + j], low), min(upper[n + j], high)
+                    if iteration == 0:
+                        fit = _misfit(outputs.M, outputs.v, y[r], lower, upper)
+                    shrunk, possible = _narrow(outputs.M, strips, lower, upper)
+                    if not (shrunk and possible):
+                        break
+                alive[r, kind, q] = possible
+                misfit[r, kind, q] = min(fit, 1.0) if possible else max(fit, REFUTED)
+                for j in range(len(argument) if learns and possible else 0):
+                    learn(
+                        prior, memory[j], lower[argument[j]], upper[argument[j]], lower[n + j], upper[n + j]
+                    )
+
+
+@kernel
+def _strips(W: Floats, v: Floats, y: Floats, strips: Floats) -> None:
+    """The interval W (y +- v) of (15). A missing value could be anything."""
+    for row in range(len(W)):
+        least = most = 0.0
+        for s in range(len(y)):
+            if W[row, s] != 0.0:
+                margin = v[s] + ROUNDING * (1 + v[s] + min(abs(y[s]), 1e300))
+                low, high = (-math.inf, math.inf) if math.isnan(y[s]) else tamed(y[s] - margin, y[s] + margin)
+                low, high = scaled(W[row, s], low, high)
+                least, most = least + low, most + high
+        strips[row, 0], strips[row, 1] = least, most
+
+
+@kernel
+def _misfit(M: Floats, v: Floats, y: Floats, lower: Floats, upper: Floats) -> float:
+    """The residual (16) over its limit (17)."""
+    worst = 0.0
+    for s in range(len(y)):
+        least, most = -v[s] - ROUNDING, v[s] + ROUNDING
+        for j in range(len(lower)):
+            low, high = scaled(M[s, j], lower[j], upper[j])
+            least, most = least + low, most + high
+        if 0 < most - least < math.inf and not math.isnan(y[s]):
+            worst = max(worst, abs(2 * y[s] - least - most) / (most - least))
+    return min(worst, LARGEST_MISFIT)
+
+
+@kernel
+def _narrow(M: Floats, strips: Floats, lower: Floats, upper: Floats) -> tuple[bool, bool]:
+    """One pass of the update (13): cut each entry of z to what each strip and the other entries allow.
+    Returns whether the box shrank notably, and whether anything is left of it."""
+    shrunk = False
+    for j in range(len(lower)):
+        if lower[j] > upper[j]:
+            return False, False
+    for row in range(len(M)):
+        blank = True
+        for i in range(len(lower)):
+            if M[row, i] == 0.0:
+                continue
+            blank = False
+            least, most = strips[row, 0], strips[row, 1]
+            for j in range(len(lower)):
+                if j != i and M[row, j] != 0.0:
+                    low, high = scaled(M[row, j], lower[j], upper[j])
+                    margin = ROUNDING * size(low, high)
+                    least, most = least - high - margin, most - low + margin
+            low, high = scaled(1 / M[row, i], least, most)
+            low, high = tamed(max(low, lower[i]), min(high, upper[i]))
+            if low > high:
+                return False, False
+            shrunk |= high - low < (1 - SETTLED) * (upper[i] - lower[i])
+            lower[i], upper[i] = low, high
+        if blank and not strips[row, 0] <= 0.0 <= strips[row, 1]:
+            return False, False
+    return shrunk, True

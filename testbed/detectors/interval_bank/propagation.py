@@ -1,0 +1,155 @@
+"""State propagation (8): the box that holds the next state.
+
+Each entry is the intersection of three bounds: the decomposition function and the affine abstraction of
+Corollary 1, from the Jacobian's bounds on the present box, and the sum of each term's exact range.
+Where a sensor shows d, all three are taken again with y - C x - v in place of d. That keeps the link between
+x and d, which a box forgets.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.detectors.interval_bank.intervals import ROUNDING, phi, ranges, scaled, size, tamed
+from testbed.detectors.interval_bank.system import Dynamics, Outputs
+from testbed.jit import Floats, Ints, kernel
+from testbed.sets.abstraction import centred
+from testbed.sets.decomposition import corners
+
+
+class Scratch(NamedTuple):
+    """Room for one call of `propagate`."""
+
+    terms: Floats
+    """(terms, 5): the `ranges` of each, and the size of its argument."""
+    rows: Floats
+    """(8, n)."""
+
+    @classmethod
+    def of(cls, dynamics: Dynamics) -> "Scratch":
+        return cls(np.empty((len(dynamics.H), 5)), np.empty((8, len(dynamics.w))))
+
+
+@kernel
+def propagate(
+    dynamics: Dynamics,
+    outputs: Outputs,
+    q: int,
+    lower: Floats,
+    upper: Floats,
+    u: Floats,
+    y: Floats,
+    substitute: bool,
+    scratch: Scratch,
+) -> None:
+    """Move the x of the box z on by one step of flow q. `u` and `y` are of the sample being left."""
+    linear, linear_spread, G, G_spread, H, codes, w = dynamics
+    M, _, v, _, witness = outputs
+    terms, rows = scratch
+    n, nz = len(w), len(lower)
+    a, least, most, slope, top, bottom = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
+    x_low, x_high = rows[6], rows[7]
+    bounded = True
+    for j in range(n):
+        x_low[j], x_high[j] = lower[j], upper[j]
+        bounded &= upper[j] - lower[j] < math.inf
+    for k in range(len(H)):
+        low, high, extent = _dot(H[k], x_low, x_high)
+        terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3] = ranges(codes[k], low, high)
+        terms[k, 4] = min(extent, 1 / ROUNDING)
+    for i in range(n):
+        # All that does not depend on x or d, and the error of taking each coefficient at its middle.
+        known_low = known_high = linear[q, i, -1]
+        error, extent = w[i] + linear_spread[q, i, -1], 1 + abs(known_low)
+        for j in range(nz + len(u)):
+            low, high = tamed(u[j - nz], u[j - nz]) if j >= nz else (lower[j], upper[j])
+            if j < n:
+                low, high = x_low[j], x_high[j]
+            if linear_spread[q, i, j] != 0.0:
+                error += linear_spread[q, i, j] * size(low, high)
+            if j >= nz:
+                low, high = scaled(linear[q, i, j], low, high)
+                known_low, known_high, extent = known_low + low, known_high + high, extent + size(low, high)
+        terms_low = terms_high = 0.0
+        curved = False
+        for k in range(len(H)):
+            error += G_spread[q, i, k] * size(terms[k, 0], terms[k, 1])
+            extent += (abs(G[q, i, k]) + G_spread[q, i, k]) * (1 + terms[k, 4])
+            low, high = scaled(G[q, i, k], terms[k, 0], terms[k, 1])
+            terms_low, terms_high, curved = terms_low + low, terms_high + high, curved or G[q, i, k] != 0.0
+
+        best_low, best_high = -math.inf, math.inf
+        for substituted in range(1 + substitute):
+            for j in range(n):
+                a[j] = linear[q, i, j]
+            rest_low, rest_high, rest_extent, differs = known_low, known_high, extent, False
+            for j in range(n, nz):
+                weight, s = linear[q, i, j], witness[j - n]
+                low, high = lower[j], upper[j]
+                if substituted and weight != 0.0 and s >= 0 and not math.isnan(y[s]):
+                    low, high = tamed(y[s] - v[s], y[s] + v[s])
+                    for m in range(n):
+                        a[m] -= weight * M[s, m]
+                    differs = True
+                low, high = scaled(weight, low, high)
+                rest_low, rest_high = rest_low + low, rest_high + high
+                rest_extent += size(low, high)
+            if substituted and not differs:
+                break
+            low, high, x_extent = _dot(a, x_low, x_high)
+            low, high = low + terms_low, high + terms_high
+            if curved and bounded:
+                _gradient(a, G[q, i], H, terms, least, most)
+                remainder = corners(least, most, x_high, x_low, top, bottom)
+                low = max(low, _value(a, G[q, i], H, codes, bottom) - remainder)
+                high = min(high, _value(a, G[q, i], H, codes, top) + remainder)
+                radius = centred(least, most, x_low, x_high, slope)
+                for j in range(n):
+                    radius += abs(slope[j]) * (x_high[j] - x_low[j]) / 2
+                    top[j] = (x_low[j] + x_high[j]) / 2
+                if 2 * radius < high - low:  # else it cannot be worth the sines
+                    middle = _value(a, G[q, i], H, codes, top)
+                    low, high = max(low, middle - radius), min(high, middle + radius)
+            margin = error + ROUNDING * (error + rest_extent + x_extent)
+            best_low = max(best_low, low + rest_low - margin)
+            best_high = min(best_high, high + rest_high + margin)
+        lower[i], upper[i] = tamed(best_low, best_high)
+
+
+@kernel
+def _dot(a: Floats, lower: Floats, upper: Floats) -> tuple[float, float, float]:
+    """The range of a x (Proposition 1), and the summed size of its terms."""
+    least = most = extent = 0.0
+    for j in range(len(a)):
+        low, high = scaled(a[j], lower[j], upper[j])
+        least, most, extent = least + low, most + high, extent + size(low, high)
+    return least, most, extent
+
+
+@kernel
+def _gradient(a: Floats, g: Floats, H: Floats, terms: Floats, least: Floats, most: Floats) -> None:
+    """Bounds on the gradient of a x + g phi(H x)."""
+    for j in range(len(a)):
+        least[j] = most[j] = a[j]
+    for k in range(len(g)):
+        if g[k] != 0.0:
+            for j in range(len(a)):
+                low, high = scaled(g[k] * H[k, j], terms[k, 2], terms[k, 3])
+                least[j] += low
+                most[j] += high
+
+
+@kernel
+def _value(a: Floats, g: Floats, H: Floats, codes: Ints, x: Floats) -> float:
+    """a x + g phi(H x)."""
+    value = 0.0
+    for j in range(len(x)):
+        value += a[j] * x[j]
+    for k in range(len(g)):
+        if g[k] != 0.0:
+            s = 0.0
+            for j in range(len(x)):
+                s += H[k, j] * x[j]
+            value += g[k] * phi(codes[k], s)
+    return value

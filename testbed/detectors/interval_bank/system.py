@@ -1,0 +1,138 @@
+"""A model as the arrays of (6), for the augmented state z = (x, d) with one d per channel.
+
+x' = A x + B u + E d + c + G phi(H x) + w        y = C x + S d + v
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.errors import NotApplicable, below
+from testbed.jit import Floats, Ints
+from testbed.model import AffineMap, LureMap, Model
+from testbed.model.cache import per_model
+from testbed.model.flows import Flow
+
+_NEGLIGIBLE = 1e-13
+
+
+class Dynamics(NamedTuple):
+    """One flow per mode, and a last one that covers them all. Each entry is known within its `spread`."""
+
+    linear: Floats
+    """(flows, n, n + channels + inputs + 1): [A E B c]."""
+    linear_spread: Floats
+    G: Floats
+    """(flows, n, terms)."""
+    G_spread: Floats
+    H: Floats
+    """(terms, n): the terms of all modes."""
+    codes: Ints
+    w: Floats
+
+
+class Outputs(NamedTuple):
+    """What a sample says: M z lies in W (y +- v). The first rows are the sensors themselves, and the rest
+    are the pseudo-inverses of (13)."""
+
+    M: Floats
+    W: Floats
+    v: Floats
+    argument: Ints
+    """(channels,): the state on which each d depends."""
+    witness: Ints
+    """(channels,): a sensor that shows this d and no other, or -1."""
+
+
+class System(NamedTuple):
+    dynamics: Dynamics
+    outputs: Outputs
+
+
+@per_model
+def system(model: Model) -> System:
+    if not all(isinstance(mode.flow, AffineMap | LureMap) for mode in model.modes):
+        raise NotApplicable("discrete-time dynamics, affine or in Lur'e form, in every mode")
+    if model.transitions:
+        raise NotApplicable("a mode that only an attack changes, so no guards or other transitions")
+    if model.disturbances:
+        raise NotApplicable("known inputs, without disturbances")
+    T, S = (
+        np.zeros((len(model.inputs), len(model.channels))),
+        np.zeros((len(model.sensors), len(model.channels))),
+    )
+    with below("channels"):
+        argument = np.array([model.state_index(channel.argument) for channel in model.channels], np.int64)
+        for j, channel in enumerate(model.channels):
+            if channel.actuator is not None:
+                T[model.input_index(channel.actuator), j] = 1.0
+            if channel.sensor is not None:
+                S[model.sensor_index(channel.sensor), j] = 1.0
+    return System(_dynamics(model, T), _outputs(model, S, argument))
+
+
+def inverse_rows(M: Floats) -> tuple[Ints, Floats]:
+    """The entries of z that M z determines, the zeros of rowsupp(I - M+ M), and their rows of M+."""
+    inverse = np.linalg.pinv(M)
+    determined = np.flatnonzero(abs(np.eye(M.shape[1]) - inverse @ M).max(axis=1) < 1e-9)
+    rows = inverse[determined]
+    return determined, np.where(abs(rows) > _NEGLIGIBLE * abs(rows).max(initial=0.0), rows, 0.0)
+
+
+def _outputs(model: Model, S: Floats, argument: Ints) -> Outputs:
+    both = np.hstack([model.C, S])
+    mixed = [row for M in (model.C, both) for row in inverse_rows(M)[1] if np.count_nonzero(row) > 1]
+    W = np.vstack([np.eye(len(S)), np.unique(np.reshape(mixed, (-1, len(S))), axis=0)])
+    M = W @ both
+    M[abs(M) < _NEGLIGIBLE * (abs(W) @ abs(both))] = 0.0
+    witness = np.full(len(argument), -1)
+    for sensor, channel in np.argwhere(S * (S.sum(axis=1, keepdims=True) == 1)):
+        witness[channel] = sensor
+    return Outputs(M, W, model.sensor_noise.bound, argument, witness)
+
+
+def _dynamics(model: Model, T: Floats) -> Dynamics:
+    n, flows = len(model.states), [mode.flow for mode in model.modes]
+    terms: dict[tuple[float, ...], int] = {}
+    places = [[terms.setdefault(term, len(terms)) for term in _terms(flow)] for flow in flows]
+    G = np.zeros((len(flows), n, len(terms)))
+    for q, flow in enumerate(flows):
+        if isinstance(flow, LureMap):
+            np.add.at(G[q].T, places[q], flow.G.T)
+    linear, spread = np.array([_linear(flow, model, T) for flow in flows]).swapaxes(0, 1)
+    table = np.reshape(list(terms), (-1, n + 1))
+    return Dynamics(
+        *_with_cover(linear, spread),
+        *_with_cover(G, np.zeros_like(G)),
+        np.ascontiguousarray(table[:, 1:], dtype=float),
+        table[:, 0].astype(np.int64),
+        model.process_noise.bound,
+    )
+
+
+def _terms(flow: Flow) -> list[tuple[float, ...]]:
+    """Each as the code of its function, then its row of H."""
+    return (
+        list(map(tuple, np.column_stack([flow.codes, flow.H]).tolist())) if isinstance(flow, LureMap) else []
+    )
+
+
+def _linear(flow: Flow, model: Model, T: Floats) -> tuple[Floats, Floats]:
+    def joined(part: Flow) -> Floats:
+        assert isinstance(part, AffineMap | LureMap)
+        return np.column_stack([part.A, part.B @ T, part.B, part.c])
+
+    middle = joined(flow)
+    spread = np.zeros_like(middle)
+    for parameter, (name, term) in product(model.parameters, getattr(flow, "terms", {}).items()):
+        if parameter.name == name:
+            middle += (parameter.low + parameter.high) / 2 * joined(term)
+            spread += (parameter.high - parameter.low) / 2 * abs(joined(term))
+    return middle, spread
+
+
+def _with_cover(middle: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    least, most = (middle - spread).min(axis=0), (middle + spread).max(axis=0)
+    cover = np.concatenate([middle, [(least + most) / 2]]), np.concatenate([spread, [(most - least) / 2]])
+    return np.ascontiguousarray(cover[0]), np.ascontiguousarray(cover[1])
