@@ -11,6 +11,7 @@ row is its limit, and the tank below it gets the constant coupling * limit. For 
 - If one does, the step may follow no single flow: that tank's row is the limit, but the tank below still gets
   the lower level from before. Each row is then the row of q, or of the mode of the tanks that are full in
   both p and q. Within a sample the transitions that end spills come first, so that mode lies on their path.
+  Each transition's `early` states this: every level at the end of a spill, the tank's own at its beginning.
 
 Limits are uncertain like every other coefficient. A flow is linear in its parameters, so coupling * limit
 is a parameter of its own, with the range of that product. (Table 4 gives it the share of one factor, which
@@ -88,7 +89,8 @@ class Automaton:
             axis: Floats = np.eye(self._size)[i]
             guard, reset = Polyhedron.at_least(axis, limit), Reset(np.diag(1 - axis), limit * axis)
         event = f"{self._network.levels[i]}_spill_{'ends' if ends else 'begins'}"
-        return Transition(position + 1, (position ^ 1 << bit) + 1, event, guard, False, reset)
+        early = tuple(self._network.levels) if ends else (self._network.levels[i],)
+        return Transition(position + 1, (position ^ 1 << bit) + 1, event, guard, False, reset, early)
 
     def _name(self, tank: int, key: str) -> str:
         return f"{self._network.levels[tank]}.{key}"

@@ -77,6 +77,10 @@ class Transition:
     guard: Polyhedron | None = None
     observable: bool = True
     reset: Reset | None = None
+    early: Sequence[str] = ()
+    """In discrete time, a step follows the mode that it starts in, and at most one transition ends it. The
+    states named here instead follow the target's flow already in that step. Several transitions that name
+    states can share a step: along a shortest way between two modes, those that name every state first."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -189,6 +193,9 @@ class Model:
         self.mode_index(transition.target)
         if transition.observable != (transition.event in self.observable_events):
             raise ConfigError("observable", f"the event '{transition.event}' is observable elsewhere")
+        with below("early"):
+            for name in transition.early:
+                self.state_index(name)
         if transition.guard is not None:
             check_array("guard", transition.guard.H, (len(transition.guard.h), n))
         if transition.reset is not None:
