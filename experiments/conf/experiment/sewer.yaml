@@ -2,6 +2,6 @@
 defaults:
   - override /plant: sewer
   - override /attack: sewer_p19_fault
-  - override /detectors: [random]
+  - override /detectors: [parity, parity_fixed]
 
 runs: 200

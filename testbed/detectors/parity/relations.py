@@ -1,0 +1,192 @@
+"""The parity relations of a window of samples, and all that can make their residuals differ from zero.
+
+A window of order rho has rho steps, each with dynamics of its own, so a switch within it needs no dwell
+time. Its data are the row (Y, U, 1): rho + 1 measurements and rho commands, the oldest first.
+
+W is that of the nominal parameters. What a parameter's error adds to one state in one step is delta times a
+*load*, which is linear in the state, the disturbances and the command: an entry of Psi K in (18). A load is
+read from its own sample where the sensors show it, and else from the whole window. The error of that reading
+is bounded too, so nothing is linearised.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.detectors.parity.steps import Step
+from testbed.jit import Bools, Floats, Ints
+from testbed.model import Model
+
+RANK = 1e-11
+"""The share of a row that must be new for it to count as independent."""
+_CANCELLED = 1e-13
+
+
+class Stack(NamedTuple):
+    """Equation (5): Y = O (x(k - rho), D) + Tu U + TE + Tw w + V. The disturbances D count as unknowns, since
+    sensors show them only with noise or not at all.
+
+    outputs  ((rho + 1) sensors, columns): [O, Tu, TE, Tw]
+    points   for each step, its z = (x, d, u, 1) in the same columns
+    """
+
+    outputs: Floats
+    points: list[Floats]
+    unknown: slice
+    known: slice
+    noise: slice
+
+
+def stack(model: Model, steps: Sequence[Step]) -> Stack:
+    n, nd, nu, order = len(model.states), len(model.disturbances), len(model.inputs), len(steps)
+    ends = np.cumsum([n, (order + 1) * nd, order * nu, 1, order * n])
+    x, d, u, one, w = np.split(np.eye(ends[-1]), ends[:-1])
+    shown, outputs, points = np.hstack([model.C, model.D]), [], []
+    for j in range(order + 1):
+        sample = np.vstack([x, d[j * nd : (j + 1) * nd]])
+        outputs.append(product(shown, sample))
+        if j < order:
+            points.append(np.vstack([sample, u[j * nu : (j + 1) * nu], one]))
+            x = product(steps[j].nominal, points[j]) + w[j * n : (j + 1) * n]
+            if (reset := steps[j].reset) is not None:
+                x = product(reset.A, x) + np.outer(reset.c, one)
+    return Stack(np.vstack(outputs), points, slice(ends[1]), slice(ends[1], ends[3]), slice(ends[3], None))
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """The matrix product, with exact zeros where its terms cancel."""
+    result = left @ right
+    return np.where(np.abs(result) > _CANCELLED * (np.abs(left) @ np.abs(right)), result, 0.0)
+
+
+def independent(rows: Floats) -> Bools:
+    """Which rows are independent of those before them. Their number is the rank, whatever the units."""
+    basis, found = np.zeros((0, rows.shape[1])), np.zeros(len(rows), dtype=bool)
+    for i, row in enumerate(_unit(rows / _scales(rows))[0]):
+        for _ in range(2):
+            row = row - (basis @ row) @ basis
+        if (length := np.linalg.norm(row)) > RANK:
+            basis, found[i] = np.vstack([basis, row / length]), True
+    return found
+
+
+def express(rows: Floats, targets: Floats) -> tuple[Floats, Bools]:
+    """Weights that give each target from the earliest independent rows, and for which targets they do."""
+    chosen, scales = independent(rows), _scales(rows)
+    (basis, lengths), (wanted, sizes) = _unit(rows[chosen] / scales), _unit(targets / scales)
+    found = np.linalg.lstsq(basis.T, wanted.T, rcond=0.0)[0].T
+    largest = np.abs(found).max(axis=1, initial=1.0, keepdims=True)
+    found[np.abs(found) < _CANCELLED * largest] = 0.0
+    exact = np.abs(found @ basis - wanted).max(axis=1, initial=0.0) <= 10 * RANK
+    weights = np.zeros((len(targets), len(rows)))
+    weights[:, chosen] = found * sizes[:, None] / lengths
+    return weights, exact
+
+
+def _scales(rows: Floats) -> Floats:
+    largest = np.abs(rows).max(axis=0, initial=0.0)
+    return np.where(largest > 0, largest, 1.0)
+
+
+def _unit(rows: Floats) -> tuple[Floats, Floats]:
+    lengths = np.linalg.norm(rows, axis=1)
+    return rows / np.where(lengths > 0, lengths, 1.0)[:, None], lengths
+
+
+class Relations:
+    """The residuals (7) of one window. Each predicts one measurement from earlier ones, so W = [-H I].
+
+    samples      the length of Y
+    predicted    (residuals,): the position in Y of what each predicts
+    residual     (residuals, data): gives the nominal residual (22)
+    sensitivity  (rho + 1, residuals, faults): the coefficients of 1, 1/p, ... in (26), for a fault that adds
+                 to each sensor and then to each actuator
+    directions   (residuals, sources): the effect of each sensor's noise, then of each state's, per sample
+    noise        (sources,): their bounds
+    loads        (loads, data): the reading of each load
+    error        (loads,): with `spread` (loads, loads), a reading is off by at most error + spread |reading|
+    source       (loads,): the source that each load adds to
+    group        (loads,): loads with one number share their delta
+    factors      (loads, z): each load in terms of its step's (x, d, u, 1)
+    """
+
+    def __init__(self, model: Model, steps: Sequence[Step]) -> None:
+        self.order = order = len(steps)
+        stacked, ny, nu = stack(model, steps), len(model.sensors), len(model.inputs)
+        observability = stacked.outputs[:, stacked.unknown]
+        self.predicted: Ints = np.flatnonzero(~independent(observability))
+        weights, exact = express(observability, observability[self.predicted])
+        self.predicted = self.predicted[exact]
+        W = np.eye(len(observability))[self.predicted] - weights[exact]
+        known = product(W, stacked.outputs[:, stacked.known])
+        self.samples = len(observability)
+        self.residual: Floats = np.hstack([W, -known])
+        self.directions: Floats = np.hstack([W, product(W, stacked.outputs[:, stacked.noise])])
+        v, w = np.tile(model.sensor_noise.bound, order + 1), np.tile(model.process_noise.bound, order)
+        self.noise: Floats = np.concatenate([v, w])
+        commands = np.hstack([known[:, :-1], np.zeros((len(W), nu))]).reshape(len(W), order + 1, nu)
+        faults = np.concatenate([W.reshape(len(W), order + 1, ny), commands], axis=2)
+        self.sensitivity: Floats = faults.transpose(1, 0, 2)[::-1]
+        self._read_loads(model, steps, stacked)
+
+    def __len__(self) -> int:
+        return len(self.predicted)
+
+    @property
+    def testable(self) -> int:
+        """How many relations are free of the loads that the window cannot bound."""
+        return len(self) - int(independent(self.directions[:, self.source[np.isinf(self.error)]].T).sum())
+
+    def _read_loads(self, model: Model, steps: Sequence[Step], stacked: Stack) -> None:
+        n, ny, shown = len(model.states), len(model.sensors), np.hstack([model.C, model.D])
+        varying, samples = {p.name for p in model.parameters if p.varying}, len(stacked.outputs)
+        found = [
+            (j, int(i), name, term[i])
+            for j, step in enumerate(steps)
+            for name, term in step.terms.items()
+            for i in np.flatnonzero(term.any(axis=1))
+        ]
+        groups: dict[tuple[str, int], int] = {}
+        keys = [(name, j if name in varying else 0) for j, _, name, _ in found]
+        self.group: Ints = np.array([groups.setdefault(key, len(groups)) for key in keys], dtype=np.int64)
+        slot = np.array([j * n + i for j, i, _, _ in found], dtype=np.int64)
+        self.source: Ints = samples + slot
+        width = shown.shape[1] + len(model.inputs) + 1
+        self.factors: Floats = np.reshape([row for *_, row in found], (-1, width))
+        true = np.reshape([row @ stacked.points[j] for j, _, _, row in found], (-1, stacked.outputs.shape[1]))
+
+        reading, readable = express(stacked.outputs[:, stacked.unknown], true[:, stacked.unknown])
+        at_once, direct = express(shown, self.factors[:, : shown.shape[1]])
+        for load in np.flatnonzero(direct):
+            j = found[load][0]
+            reading[load] = 0.0
+            reading[load, j * ny : (j + 1) * ny] = at_once[load]
+        rest = product(np.hstack([np.eye(len(true)), -reading]), np.vstack([true, stacked.outputs]))
+        self.loads: Floats = np.hstack([reading, rest[:, stacked.known]])
+
+        # |load - reading| <= noise + M |load|, which has a finite solution if M is a contraction.
+        leak = np.abs(rest[:, stacked.noise])
+        noise, M = np.hstack([np.abs(reading), leak]) @ self.noise, leak[:, slot]
+        bounded = readable | direct
+        if M.any() and np.abs(np.linalg.eigvals(M)).max() > 1 - 1e-6:
+            bounded &= ~M.any(axis=1)
+        while (tainted := bounded & M[:, ~bounded].any(axis=1)).any():
+            bounded &= ~tainted
+        M[~bounded] = 0.0
+        gain = np.abs(np.linalg.inv(np.eye(len(M)) - M))
+        gain[gain < _CANCELLED] = 0.0
+        self.error: Floats = np.where(bounded, gain @ noise, np.inf)
+        self.spread: Floats = gain @ M
+
+
+def least_order(model: Model, steps: Sequence[Step], most: int) -> int:
+    """The lowest order, up to `most`, beyond which no dynamics among `steps` gain a new kind of relation."""
+    shown = np.hstack([model.C, model.D])
+    if independent(shown).sum() == shown.shape[1]:
+        return 1
+    orders, least = range(min(len(model.states), most) + 1), 1
+    for step in steps:
+        gained = np.diff([Relations(model, [step] * order).testable for order in orders])
+        least = max(least, 1 + int(np.argmax(gained)))
+    return least
