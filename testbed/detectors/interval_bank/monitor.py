@@ -110,8 +110,8 @@ class Bank(Monitor):
         now = np.array(seen.command, dtype=float, order="C"), np.array(seen.measured, dtype=float, order="C")
         observers, fused, n = self._observers, self._fused, self._n
         (u, y_before), moved = self._before or now, self._before is not None
-        sample = (u, y_before, now[1], moved)
-        observe(*self._system, self._prior, observers, *sample, self._substitute, self._scratch)
+        (dynamics, outputs), y, room = self._system, now[1], self._scratch
+        observe(dynamics, outputs, self._prior, observers, u, y_before, y, moved, self._substitute, room)
         self._before = now
         supervise(observers, self._record, fused, bool(self._targets), self._learning, self._options.patience)
         extras = {
