@@ -59,7 +59,7 @@ class PowerGrid(Plant):
     x0: tuple[Real, ...] | None = None
     noise: NonNegative = 0.1
     process_noise: NonNegative = 0.1
-    noise_kind: NoiseKind = "cut_gaussian"
+    noise_kind: NoiseKind = "uniform"
     frequency_limit: Positive = 1.3
 
     def __post_init__(self) -> None:
