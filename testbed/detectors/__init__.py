@@ -8,6 +8,7 @@ from testbed.detectors.innovation import Chi2, Cusum
 from testbed.detectors.interval_bank import IntervalBank
 from testbed.detectors.parity import Parity
 from testbed.detectors.residual import Residual
+from testbed.detectors.set_membership import SetMembership
 from testbed.detectors.trivial import Always, Random
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "Parity",
     "Random",
     "Residual",
+    "SetMembership",
 ]

@@ -2,6 +2,6 @@
 defaults:
   - override /plant: mass_spring
   - override /attack: none
-  - override /detectors: [random]
+  - override /detectors: [set_membership, set_membership_paper]
 
-runs: 200
+runs: 100

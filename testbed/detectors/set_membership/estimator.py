@@ -1,0 +1,187 @@
+"""The predictor and corrector of Algorithm 1: sets of states and parameters for each possible mode.
+
+Assumes affine modes with constant parameters in known intervals, a start in the model's initial box and
+modes, noise within its bounds and, in continuous time, a state that keeps the invariants. It then promises
+that the true mode and state are in the estimate at every sample, and so no false alarm.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from testbed.detectors.set_membership.design import Design, design, extent
+from testbed.engine.batch import Batch
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.finding import Finding
+from testbed.engine.observation import Observation
+from testbed.jit import Floats
+from testbed.model import Model
+from testbed.sets.constrained import ConstrainedZonotope
+from testbed.sets.intervals import HUGE, PAD, TINY
+from testbed.sets.reachability import Unbounded
+from testbed.sets.strips import StripZonotope
+from testbed.sets.window import Window
+from testbed.settings import Whole, settings
+
+UNGRADED = 2.0
+"""The score when the sets are empty whatever the sensors read."""
+
+_WIDEST_RESTART = 1e9
+_HINDSIGHT = 3
+"""The number of samples after which a step is enclosed anew."""
+
+Key = tuple[int, int]
+"""A set's mode, and the samples until it is merged."""
+Pieces = list[tuple[Key, Window]]
+
+
+@settings
+class SetMembership(Detector):
+    """
+    correction   constraints keeps each measurement's strip and bounds the state by linear programs;
+                 zonotope is the paper's zonotope around the intersection with the strip
+    window       the number of samples whose constraints or generators are kept
+    merge_after  the number of samples for which states that have switched are kept apart from the others of
+                 their mode, so that measurements can refute the switch before it blurs the estimate
+
+    The score is the factor by which the predicted interval of a measurement, noise included, must grow to
+    reach it: for the worst sensor, in the set that fits best. Above 1 every set is empty.
+    """
+
+    in_order: ClassVar[bool] = True
+
+    correction: Literal["constraints", "zonotope"] = "constraints"
+    window: Annotated[Whole, Field(ge=1, le=200)] = 16
+    merge_after: Annotated[Whole, Field(le=200)] = 8
+
+    def watch(self, batch: Batch) -> Monitor:
+        return _Monitor(batch, self)
+
+    def analysis(self, model: Model) -> Sequence[Finding]:
+        from testbed.detectors.set_membership.discernibility import findings  # SymPy is slow to import
+
+        return findings(model)
+
+
+class _Monitor(Monitor):
+    def __init__(self, batch: Batch, options: SetMembership) -> None:
+        self._model, plan = batch.model, design(batch.model)
+        first = [self._model.mode_index(number) for number in self._model.initial_modes]
+        self._runs = [_Estimator(plan, options, first) for _ in range(batch.size)]
+        self._before: Observation | None = None
+
+    def step(self, seen: Observation) -> Verdict:
+        before, self._before = self._before, seen
+        runs, n = len(self._runs), len(self._model.states)
+        score, modes = np.zeros(runs), np.ones((runs, len(self._model.modes)), bool)
+        lower, upper = np.full((runs, n), -np.inf), np.full((runs, n), np.inf)
+        for r, run in enumerate(self._runs):
+            held = None if before is None else (before.command[r], seen.time - before.time)
+            score[r] = run.step(held, np.clip(seen.measured[r], -HUGE, HUGE).tolist())
+            if run.sets:
+                modes[r] = False
+                modes[r, [mode for mode, _ in run.sets]] = True
+                lower[r], upper[r] = run.hull()
+        return Verdict(score, modes=modes, lower=lower, upper=upper)
+
+
+class _Estimator:
+    """One run. If no finite enclosure can be proved before the first alarm, `sets` is empty from then on and
+    the score is NaN, so that the run counts as failed and not as quiet."""
+
+    def __init__(self, plan: Design, options: SetMembership, modes: Sequence[int]) -> None:
+        self._plan, self._options, self._promised = plan, options, True
+        self._kind = ConstrainedZonotope if options.correction == "constraints" else StripZonotope
+        self._directions = plan.reachability.directions
+        self._strips = np.array([entry for entry, _, _ in plan.sensors], np.int64)
+        self._held: deque[tuple[Floats, float]] = deque(maxlen=_HINDSIGHT)
+        self.sets: dict[Key, Window] = dict(self._fresh(plan.prior, modes))
+
+    def step(self, held: tuple[Floats, float] | None, y: list[float]) -> float:
+        """Go on by the command and the seconds `held`, unless this is the first sample. Returns the score."""
+        if not self.sets:
+            return math.nan
+        self._promised &= held is None or bool(np.all(np.abs(held[0]) < HUGE))
+        try:
+            pieces = list(self._predicted(*held) if held else self.sets.items())
+        except Unbounded:
+            if self._promised:
+                self.sets = {}
+                return math.nan
+            pieces = []
+        score, sets = self._corrected(pieces, y)
+        self._promised &= bool(sets)
+        self.sets = sets or self._restarted(y)
+        return score
+
+    def hull(self) -> tuple[Floats, Floats]:
+        """Bounds of the state over all modes."""
+        bounds = np.array([each.bounds[:, : self._directions.shape[1]] for each in self.sets.values()])
+        low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+        margin = PAD * np.maximum(-low, high) + TINY
+        return low - margin, high + margin
+
+    def _predicted(self, u: Floats, span: float) -> Iterator[tuple[Key, Window]]:
+        """(23)."""
+        reachability, earlier = self._plan.reachability, list(self._held)
+        self._held.append((u, span))
+        for (mode, wait), each in self.sets.items():
+            if earlier and isinstance(each, ConstrainedZonotope):
+                each.revise(reachability, len(earlier), *earlier[0])
+            for successor in reachability.successors(mode, each.bounds, u, span):
+                left = self._options.merge_after if successor.switched else max(wait - 1, 0)
+                yield (successor.mode, left), each.moved(successor, self._options.window)
+
+    def _corrected(self, pieces: Pieces, y: list[float]) -> tuple[float, dict[Key, Window]]:
+        """(26) and (27): the score, and for each key one set around its pieces that meet all strips."""
+        best = math.inf
+        sets: dict[Key, Window] = {}
+        for key, piece in pieces:
+            misfit = self._intersect(piece, y)
+            best = min(best, misfit)
+            if misfit <= 1:
+                sets[key] = sets[key].joined(piece) if key in sets else piece
+        return best if best < math.inf else UNGRADED, sets
+
+    def _intersect(self, piece: Window, y: list[float]) -> float:
+        """(24) and (25), with Test_ZIS as a ratio. Returns the largest, or inf for a set that is empty for
+        another reason."""
+        misfit = 0.0
+        for value, (entry, scale, noise) in zip(y, self._plan.sensors, strict=True):
+            if math.isnan(value):
+                continue
+            if not piece.narrow([entry]):
+                return misfit if misfit > 1 else math.inf
+            value, (low, high) = value / scale, piece.bounds[:, entry].tolist()
+            radius = noise / abs(scale)
+            radius += PAD * (radius + max(-low, high)) + TINY
+            ratio = abs(value - (low + high) / 2) / ((high - low) / 2 + radius)
+            if ratio <= 1:
+                piece.cut(entry, value, radius + PAD * (abs(value) + radius))
+            misfit = max(misfit, ratio)
+        return misfit if misfit > 1 or piece.settle() else math.inf
+
+    def _restarted(self, y: list[float]) -> dict[Key, Window]:
+        """After an alarm: any mode, the whole range of the parameters, and the last estimate widened by the
+        initial box. If the measurement misses that too, it is left out, and the next restart is wider."""
+        (low, high), prior = self.hull(), self._plan.prior.copy()
+        radius = np.minimum(high - low, _WIDEST_RESTART) + (prior[1] - prior[0])[: len(low)] / 2
+        prior[:, : len(self._directions)] = extent(self._directions, (low + high) / 2, radius)
+        modes = range(len(self._plan.invariants))
+        return self._corrected(self._fresh(prior, modes), y)[1] or dict(self._fresh(prior, modes))
+
+    def _fresh(self, prior: Floats, modes: Sequence[int]) -> Pieces:
+        """The part of a box in each mode's invariant, or the whole box if it meets none."""
+        limits = self._plan.invariants
+        parts = {
+            q: np.array([np.maximum(prior[0], limits[q, 0]), np.minimum(prior[1], limits[q, 1])])
+            for q in modes
+        }
+        parts = {q: part for q, part in parts.items() if np.all(part[0] <= part[1])} or dict.fromkeys(
+            modes, prior
+        )
+        return [((q, 0), self._kind.of(self._directions, self._strips, part)) for q, part in parts.items()]

@@ -1,0 +1,246 @@
+"""Validated reachability of an affine hybrid automaton with uncertain parameters, over one sample.
+
+The boxes of `flowpipe` tell which modes can be visited, and roughly where. Inside them the dynamics are one
+linear system plus a bounded remainder, which holds the products of parameter and state errors, the process
+noise, and the difference between the visited modes. Its solution is the affine enclosure
+
+    x+ in  S (x, p, 1) +- r
+
+which moves a zonotope or a constrained zonotope without cutting its ties to the parameters p and to the past.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.jit import Bools, Floats, kernel
+from testbed.sets.flowpipe import Jumps, flow, interval_fields, leap
+from testbed.sets.intervals import HUGE, PAD, TINY, is_empty
+
+STEPS = 16
+"""A sample has at least this many sub-steps h, and enough that |A| h <= 1 / STEPS."""
+_DEGREE = 12
+"""Of the series of exp(A h), whose tail is then below 1e-25."""
+
+
+class Unbounded(ArithmeticError):
+    """No finite enclosure was found."""
+
+
+class Successor(NamedTuple):
+    """Some of the states at the next sample: x+ in S (x, p, 1) +- r, with D x+ and p in `bounds`."""
+
+    mode: int
+    switched: bool
+    S: Floats
+    r: Floats
+    bounds: Floats
+
+
+@dataclass(frozen=True)
+class Reachability:
+    directions: Floats
+    """(directions, states): D, which begins with the identity."""
+    flows: Floats
+    """(modes, 1 + parameters, directions, directions + 1): [A c] for s = D x, then each parameter's term."""
+    inputs: Floats
+    """(modes, 1 + parameters, directions, inputs): B in the same way."""
+    noise: Floats
+    """(directions,): the bound of the process noise."""
+    jumps: Jumps
+    rate: float | None
+    """A bound of the norm of A in any mode; None in discrete time."""
+
+    def successors(self, mode: int, bounds: Floats, u: Floats, span: float) -> Iterator[Successor]:
+        """Hybrid_Reach (23): all states that follow in `span` seconds from those in `mode` with D x and p in
+        `bounds`. One successor has those that stay, and one for each mode those that switch."""
+        size, n = self.directions.shape
+        start, parameters = bounds[:, :size].copy(), bounds[:, size:].copy()
+        flows, noise = self.flows, self.noise
+        if u.any():
+            if not np.all(np.abs(u) < HUGE):
+                raise Unbounded
+            flows, terms = flows.copy(), self.inputs * u
+            flows[..., -1] += terms.sum(axis=-1)
+            weights = np.append(1.0, np.abs(parameters).max(axis=0))[:, None]
+            noise = noise + PAD * (np.abs(terms).sum(axis=-1) * weights).sum(axis=(0, 1))
+        fields = interval_fields(flows, parameters, noise)
+        if self.rate is None:
+            step = 0.0
+            found, tubes, ends, moved = leap(self.jumps, fields, mode, start)
+        else:
+            for finer in (1, 4, 16):  # shorter sub-steps can rule out a cycle of resets within one
+                steps = finer * max(math.ceil(STEPS * self.rate * span), STEPS)
+                step = span / steps
+                found, tubes, ends, moved = flow(self.jumps, fields, mode, start, step, steps)
+                if found:
+                    break
+        if not found:
+            raise Unbounded
+        system = (self.directions, flows, noise, mode, bounds, tubes, step)
+        stay = len(ends) - 1
+        reached = [place for place, low in enumerate(ends[:, 0, 0].tolist()) if low < math.inf]
+        if stay in reached:
+            reached.pop()
+            S, r = _enclose(*system, stay, np.zeros(size, bool))
+            yield Successor(mode, False, S, r, np.concatenate([ends[stay], parameters], axis=1))
+        if reached:
+            # A state that is reset is known by its box alone, and drives the others as a bounded input.
+            reset = np.flatnonzero(moved[:n] & (self.rate is not None))
+            shared = _enclose(*system, 0, np.count_nonzero(self.directions[:, reset], axis=1) > 0)
+            for target in reached:
+                S, r = (part.copy() for part in shared)
+                for i in np.flatnonzero(moved[:n]):
+                    low, high = ends[target, :, i]
+                    S[i], r[i] = 0.0, (high - low) / 2 + PAD * (abs(low) + abs(high))
+                    S[i, -1] = (low + high) / 2
+                yield Successor(target, True, S, r, np.concatenate([ends[target], parameters], axis=1))
+
+
+@kernel
+def _enclose(
+    directions: Floats,
+    flows: Floats,
+    noise: Floats,
+    mode: int,
+    bounds: Floats,
+    tubes: Floats,
+    step: float,
+    first: int,
+    cut: Bools,
+) -> tuple[Floats, Floats]:
+    """S and r for the paths through the locations from `first` on. The linear system is that of `mode` at
+    the middle of the parameters, without the directions `cut`. A `step` of 0 is discrete time."""
+    (size, n), count = directions.shape, flows.shape[1] - 1
+    columns = n + count + 1
+    nominal, largest = np.zeros((len(flows), n, size + 1)), np.ones(columns)
+    for j in range(n + count):
+        at = j if j < n else j - n + size
+        largest[j] = max(-bounds[0, at], bounds[1, at])
+    for q in range(len(flows)):
+        for p in range(count + 1):
+            weight = (bounds[0, size + p - 1] + bounds[1, size + p - 1]) / 2 if p else 1.0
+            for i in range(n):
+                for j in range(size + 1):
+                    nominal[q, i, j] += weight * flows[q, p, i, j]
+    A, S, r = np.zeros((n, n)), np.zeros((n, columns)), np.zeros(n)
+    for i in range(n):
+        S[i, i] = 1.0
+        for k in range(size):
+            for j in range(0 if cut[k] else n):
+                A[i, j] += nominal[mode, i, k] * directions[k, j]
+    E, F, spread = _series(A, step)
+    drive, error, magnitude = np.zeros((n, columns)), np.empty(n), np.empty(n)
+    for k in range(len(tubes)):
+        _linearise(flows, nominal, noise, mode, bounds, tubes[k], first, cut, drive, error)
+        for i in range(n):
+            magnitude[i] = r[i]
+            for j in range(columns):
+                magnitude[i] += abs(S[i, j]) * largest[j]
+                error[i] += PAD * abs(drive[i, j]) * largest[j]
+        before, radius = S, r
+        S, r = np.zeros((n, columns)), np.zeros(n)
+        for i in range(n):
+            r[i] = TINY + (PAD * magnitude[i] if step else 0.0)
+            for m in range(n):
+                r[i] += abs(E[i, m]) * (radius[m] + PAD * magnitude[m]) + spread[i, m] * error[m]
+                for j in range(columns):
+                    S[i, j] += E[i, m] * before[m, j] + F[i, m] * drive[m, j]
+    return S, r
+
+
+@kernel
+def _series(A: Floats, step: float) -> tuple[Floats, Floats, Floats]:
+    """exp(A h), its integral, and the integral of exp(|A| t), which bounds the effect of any input.
+    In discrete time these are A, I and I."""
+    n = len(A)
+    E, F, spread, term = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n)), np.zeros((2, n, n))
+    for i in range(n):
+        term[0, i, i] = term[1, i, i] = 1.0
+    if not step:
+        return A, term[0], term[1]
+    for k in range(1, _DEGREE + 2):
+        following, factor = np.zeros((2, n, n)), step / k
+        for i in range(n):
+            for j in range(n):
+                E[i, j] += term[0, i, j]
+                F[i, j] += term[0, i, j] * factor
+                spread[i, j] += term[1, i, j] * factor * (1 + PAD)
+                for m in range(n):
+                    following[0, i, j] += term[0, i, m] * A[m, j] * factor
+                    following[1, i, j] += term[1, i, m] * abs(A[m, j]) * factor
+        term = following
+    return E, F, spread
+
+
+@kernel
+def _linearise(
+    flows: Floats,
+    nominal: Floats,
+    noise: Floats,
+    mode: int,
+    bounds: Floats,
+    tubes: Floats,
+    first: int,
+    cut: Bools,
+    drive: Floats,
+    error: Floats,
+) -> None:
+    """Set `drive` and `error` such that the dynamics lie in A x + drive (x, p, 1) +- error, in all tubes."""
+    places, size, count = len(tubes), tubes.shape[2], flows.shape[1] - 1
+    n, slopes = len(error), np.zeros((places, count))
+    for i in range(n):
+        visited = 0
+        for place in range(first, places):
+            tube, q = tubes[place], mode if place == places - 1 else place
+            if is_empty(tube):
+                continue
+            for p in range(count):
+                slope = flows[q, p + 1, i, size]
+                for j in range(size):
+                    slope += flows[q, p + 1, i, j] * (tube[0, j] + tube[1, j]) / 2
+                slopes[place, p], drive[i, n + p] = (
+                    slope,
+                    common(drive[i, n + p], slope) if visited else slope,
+                )
+            visited += 1
+        least, most = np.inf, -np.inf
+        for place in range(first, places):
+            tube, q = tubes[place], mode if place == places - 1 else place
+            if is_empty(tube):
+                continue
+            # In each direction, what is left has its extremes at the tube's sides. The part of a parameter's
+            # slope that `drive` lacks is counted with the first direction that it weighs.
+            low, high = -noise[i], noise[i]
+            for p in range(count):
+                slopes[place, p] -= drive[i, n + p]
+            for j in range(size + 1):
+                at, half = 1.0, 0.0
+                if j < size:
+                    at, half = (tube[0, j] + tube[1, j]) / 2, (tube[1, j] - tube[0, j]) / 2
+                linear = nominal[mode, i, j] if j < size and not cut[j] else 0.0
+                left = right = 0.0
+                magnitude = abs(flows[q, 0, i, j]) + abs(linear)
+                for p in range(count):
+                    weight, radius = flows[q, p + 1, i, j], (bounds[1, size + p] - bounds[0, size + p]) / 2
+                    if weight != 0.0 or j == size:
+                        left += radius * abs(slopes[place, p] - weight * half)
+                        right += radius * abs(slopes[place, p] + weight * half)
+                        magnitude += abs(weight) * max(-bounds[0, size + p], bounds[1, size + p])
+                        slopes[place, p] = 0.0
+                a, b = (nominal[q, i, j] - linear) * (at - half), (nominal[q, i, j] - linear) * (at + half)
+                margin = PAD * magnitude * (abs(at) + half)
+                low, high = low + min(a - left, b - right) - margin, high + max(a + left, b + right) + margin
+            least, most = min(least, low), max(most, high)
+        drive[i, -1], error[i] = (least + most) / 2, (most - least) / 2 * (1 + PAD)
+        for p in range(count):
+            drive[i, -1] -= drive[i, n + p] * (bounds[0, size + p] + bounds[1, size + p]) / 2
+
+
+@kernel
+def common(a: float, b: float) -> float:
+    """The part of two slopes that both have. Any more would count one uncertainty twice."""
+    return max(min(a, b), min(max(a, b), 0.0))
