@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ def reproduce() -> Reproduction:
 
 
 def _trace(plant: Queues, detector: EventObserver, horizon: float) -> pd.DataFrame:
-    study = Study(plant=plant, attack=None, detectors=[detector], runs=1, horizon=horizon)
+    study = Study(plant=plant, attack=None, detectors={"event_observer": detector}, runs=1, horizon=horizon)
     return study.run(workers=1).traces.rename(columns=lambda name: name.removeprefix("event_observer."))
 
 
@@ -81,19 +82,19 @@ def _formulas(
 def _server_matrices(plant: Queues) -> Iterator[Claim]:
     (l1,), (m1, m2), (g1, g2) = plant.arrival_rates, plant.service_rates, plant.setup_times
     found, setup, net = design(plant.model()), [[0, 0, 0], [l1, 1, 0], [0, 0, 1]], m1 - l1
-    full: list[list[ArrayLike]] = [
+    full: list[list[Any]] = [
         [[[1, 0, 0], [0, 0, 0], [0, m1 / net, 1]], [0, 0, 0], [0, 1 / net, 0], 0],
         [setup, [0, g2 * l1, 0], [1, 0, 0], g2],
         [[[1, 0, 0], [0, 1, l1 / m2], [0, 0, 0]], [0, 0, 0], [0, 0, 1 / m2], 0],
         [setup, [0, g1 * l1, 0], [1, 0, 0], g1],
     ]
-    small: list[list[ArrayLike]] = [
+    small: list[list[Any]] = [
         [[[0, 0], [m1 / net, 1]], [0, 0], [1 / net, 0], 0],
         [np.eye(2), [g2 * l1, 0], [0, 0], g2],
         [[[1, l1 / m2], [0, 0]], [0, 0], [0, 1 / m2], 0],
         [np.eye(2), [g1 * l1, 0], [0, 0], g1],
     ]
-    visible: list[list[ArrayLike]] = [
+    visible: list[list[Any]] = [
         [[[1, l1 / m2], [0, 0]], [0, 0], [0, 1 / m2], 0],
         [[[0, 0], [m1 / net, 1]], [g2 * l1, l1 * m1 * g1 / net], [1 / net, 0], g1 * m1 / net + g2],
     ]
@@ -106,7 +107,7 @@ def _server_matrices(plant: Queues) -> Iterator[Claim]:
 def _junction_matrices(plant: Queues) -> Iterator[Claim]:
     (l1, l2, l3), (m1, m2, m3), found = plant.arrival_rates, plant.service_rates, design(plant.model())
     n1, n2, n3 = m1 - l1, m2 - l2, m3 - l3
-    published: list[list[ArrayLike]] = [
+    published: list[list[Any]] = [
         [[[0, 0, 0], [l2 / n1, 1, 0], [l3 / n1, 0, 1]], [1 / n1, 0, 0]],
         [
             [[1, l1 * m3 / (n2 * n3), l1 / n3], [0, l2 * l3 / (n2 * n3), l2 / n3], [0, 0, 0]],

@@ -63,10 +63,10 @@ def design(model: Model) -> Design:
 
 def limit_cycle(steps: list[Step]) -> tuple[Floats, Floats]:
     """Of a stable cycle: the queues at the first visible event, and the seconds that each step takes."""
-    x = np.zeros(len(steps[0].a))
+    x: Floats = np.zeros(len(steps[0].a))
     for step in steps:
         x = step.A @ x + step.a
-    x = start = np.linalg.solve(np.eye(len(x)) - over_a_cycle([step.A for step in steps]), x)
+    x = start = np.linalg.solve(np.eye(len(x)) - over_a_cycle([step.A for step in steps]), x).astype(float)
     durations = []
     for step in steps:
         durations.append(step.C @ x + step.c)
@@ -101,8 +101,8 @@ def verdict_on_gains(found: Design) -> str:
         )
     fate = f"multiply the error by {gains.radius:.3g} per cycle" if found.converges else "do not converge"
     return (
-        "No deadbeat gains exist: some error in the queues lasts, and never shows in the time of a visible "
-        f"event by more than rounding. The best positive gains {fate}."
+        "No deadbeat gains exist, unless far too large to use: the times of visible events show too "
+        f"little of the queues. The best positive gains {fate}."
     )
 
 
@@ -128,6 +128,6 @@ def findings(model: Model) -> Iterator[Finding]:
     ]
     yield Finding(
         "Fault signatures",
-        "On that cycle, an event that is further than its tolerance from its predicted time raises an alarm.",
+        "On that cycle, an event further than its tolerance from the middle of its window raises an alarm.",
         [["event", "after the one before (s)", "tolerance (s)"], *rows],
     )

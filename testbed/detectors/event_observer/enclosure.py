@@ -20,6 +20,8 @@ RELATIVE = 1e-9
 million samples per mode."""
 TICK = 1e-9
 """The same for each mode's duration and each timestamp, in seconds."""
+_ARITHMETIC = 1e-13
+"""The rounding error of one operation on a row of the zonotope, as a share of its size."""
 _ORDER = 12
 """Generators kept per dimension."""
 _OUTGROWN = 10.0
@@ -43,14 +45,14 @@ class Drift(NamedTuple):
 class Set(NamedTuple):
     """(runs, ...): the states within `box` (2, states) and within `center` + b `G` for some |b| <= 1.
 
-    Only the first `count` generators are in use. `jitter` is the share of each that stems from jitter and not
+    Only the first `used` generators are in use. `jitter` is the share of each that stems from jitter and not
     from the unknown start; it scales the score, and has no part in any bound.
     """
 
     center: Floats
     G: Floats
     jitter: Floats
-    count: Ints
+    used: Ints
     box: Floats
 
 
@@ -83,7 +85,7 @@ def drift_of(cycle: Cycle) -> Drift:
 def blank_set(drift: Drift, runs: int, spare: bool = False) -> Set:
     """With `spare`, there is room for all generators that arise from one visible event to the next."""
     d = drift.f.shape[1]
-    room = (_ORDER + 1) * d + (int(drift.sources.sum()) + d + 1 if spare else 0)
+    room = (_ORDER + 1) * d + (int(drift.sources.sum()) + 2 * d + 1 if spare else 0)
     return Set(
         np.zeros((runs, d)),
         np.zeros((runs, room, d)),
@@ -103,7 +105,7 @@ def blank_forecast(drift: Drift, runs: int) -> Forecast:
 @kernel
 def restart(sets: Set, r: int) -> None:
     """Make the zonotope of run r its box."""
-    sets.count[r] = 0
+    sets.used[r] = 0
     for i in range(sets.center.shape[1]):
         _from_box(sets, r, i)
 
@@ -124,23 +126,25 @@ def correct(
     the middle of these. The event also limits how long each mode lasted, and so what jitter can have done."""
     _limit_dwell(drift, ahead, r, q, early, late)
     _sweep(drift, sets, work, ahead, r, q)
-    center, G, box, m = work.center[0], work.G[0], work.box[0], work.count[0]
+    center, G, box, m = work.center[0], work.G[0], work.box[0], work.used[0]
     t, middle, radius = len(center) - 1, (early + late) / 2, (late - early) / 2 + TICK
     # Any gain encloses the zonotope's part within the strip. This one minimises its Frobenius norm.
     weight, innovation = radius**2, middle - center[t]
     for j in range(m):
         weight += G[j, t] ** 2
+    work.jitter[0, m], work.used[0] = 1.0, m + 1
+    time_size = _size(center, G, m, t) + abs(middle)
     for i in range(t + 1):
         gain = 0.0
         for j in range(m):
             gain += G[j, i] * G[j, t] / weight
         G[m, i] = 0.0
         if np.isfinite(gain):
+            _add_axis(work, 0, i, _ARITHMETIC * (_size(center, G, m, i) + abs(gain) * time_size), 1.0)
             center[i] += gain * innovation
             G[m, i] = gain * radius
             for j in range(m):
                 G[j, i] -= gain * G[j, t]
-    work.jitter[0, m], work.count[0] = 1.0, m + 1
     center[t] -= middle
     box[0, t], box[1, t] = -radius, radius
     _reduce(work, sets, r)
@@ -164,7 +168,7 @@ def _limit_dwell(drift: Drift, ahead: Forecast, r: int, q: int, early: float, la
 @kernel
 def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) -> None:
     """Take the set through each mode up to the next visible event, and leave it in `work`."""
-    center, G, jitter, box, m = work.center[0], work.G[0], work.jitter[0], work.box[0], sets.count[r]
+    center, G, jitter, box, m = work.center[0], work.G[0], work.jitter[0], work.box[0], sets.used[r]
     t, old = len(center) - 1, m
     rounding = np.zeros(t + 1)
     for i in range(t + 1):
@@ -173,6 +177,8 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
             G[j, i], jitter[j] = sets.G[r, j, i], sets.jitter[r, j]
     while True:
         f, reach, k = drift.f[q], drift.reach[q], drift.k[q]
+        for i in range(t + 1):
+            rounding[i] += _ARITHMETIC * _size(center, G, m, i)
         for i in range(t + 1):
             middle, radius = center[i] - f[i] * center[t], rounding[i] + abs(f[i]) * rounding[t]
             for j in range(m):
@@ -225,7 +231,7 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
     fallback = half if np.isfinite(half) else box[0, t] - sets.box[r, 0, t]
     ahead.slack[r, 0] = before if before < half else fallback
     ahead.slack[r, 1] = after if after < half else fallback
-    work.count[0] = m
+    work.used[0] = m
     for i in range(t + 1):
         _add_axis(work, 0, i, rounding[i], 1.0)
 
@@ -234,7 +240,7 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
 def _reduce(work: Set, sets: Set, r: int) -> None:
     """Store `work` as the set of run r. The generators that are nearest to an axis are replaced by their
     bounding box (Girard's method)."""
-    G, m, d = work.G[0], work.count[0], work.center.shape[1]
+    G, m, d = work.G[0], work.used[0], work.center.shape[1]
     useful, cost = np.zeros(d), np.zeros(m)
     for i in range(d):
         center, radius = work.center[0, i], 0.0
@@ -261,7 +267,7 @@ def _reduce(work: Set, sets: Set, r: int) -> None:
             sets.G[r, kept, i], G[best, i] = G[best, i], 0.0
         sets.jitter[r, kept], cost[best] = work.jitter[0, best], 0.0
         kept += 1
-    sets.count[r] = kept
+    sets.used[r] = kept
     for i in range(d):
         radius = from_jitter = 0.0
         for j in range(m):
@@ -274,6 +280,14 @@ def _reduce(work: Set, sets: Set, r: int) -> None:
 
 
 @kernel
+def _size(center: Floats, G: Floats, m: int, i: int) -> float:
+    size = abs(center[i])
+    for j in range(m):
+        size += abs(G[j, i])
+    return size
+
+
+@kernel
 def _from_box(sets: Set, r: int, i: int) -> None:
     low, high = sets.box[r, 0, i], sets.box[r, 1, i]
     sets.center[r, i] = (low + high) / 2
@@ -282,10 +296,10 @@ def _from_box(sets: Set, r: int, i: int) -> None:
 
 @kernel
 def _add_axis(sets: Set, r: int, i: int, radius: float, jitter: float) -> None:
-    m = sets.count[r]
+    m = sets.used[r]
     for other in range(sets.center.shape[1]):
         sets.G[r, m, other] = radius if other == i else 0.0
-    sets.jitter[r, m], sets.count[r] = jitter, m + 1
+    sets.jitter[r, m], sets.used[r] = jitter, m + 1
 
 
 @kernel

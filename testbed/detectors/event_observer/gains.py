@@ -27,13 +27,15 @@ class Gains(NamedTuple):
 
 
 def periodic_gains(steps: Sequence[Step]) -> Gains:
-    """Positive deadbeat gains if there are any, else other deadbeat gains, else the best positive ones."""
+    """Positive deadbeat gains if there are any, else deadbeat gains of moderate size, else the best positive
+    ones."""
     L = np.array([_largest_positive(step) for step in steps])
     errors = _errors(steps, L)
     if (settling := _settling([error > 0 for error in errors])) is not None:
         return Gains(L, True, settling, 0.0)
-    if (deadbeat := _deadbeat(steps)) is not None:
-        return deadbeat
+    for faintest in (1e-1, 1e-2, 1e-3, 1e-4):
+        if (deadbeat := _deadbeat(steps, L, faintest)) is not None:
+            return deadbeat
     return Gains(L, True, None, spectral_radius(errors))
 
 
@@ -70,24 +72,28 @@ def _settling(patterns: Sequence[np.ndarray]) -> int | None:
     return None
 
 
-def _deadbeat(steps: Sequence[Step]) -> Gains | None:
-    """The errors that m steps cannot reveal form nested subspaces, W[j + 1, m + 1] = A_j (W[j, m] within the
-    kernel of C_j), and deadbeat gains exist exactly if these shrink to nothing. L_j = A_j v / C_j v, with v
-    from the smallest W[j, m] that C_j sees, maps each of them into the next."""
+def _deadbeat(steps: Sequence[Step], start: Floats, faintest: float) -> Gains | None:
+    """The errors that can be left after m steps form nested subspaces, at best W[j + 1, m + 1] = A_j (W[j, m]
+    within the kernel of C_j), and deadbeat gains exist exactly if these shrink to nothing. The gain
+    L_j = A_j v / C_j v, with v from the smallest W[j, m] that C_j sees, maps each of them into the next.
+
+    A subspace of which C_j sees less than the share `faintest` is left to other events, so that L_j C_j is at
+    most A_j / `faintest` in size.
+    """
     n = len(steps[0].C)
-    L, spaces = np.zeros((len(steps), n)), [np.eye(n)] * len(steps)
+    L, spaces = start.copy(), [np.eye(n)] * len(steps)
     for count in range(1, n * len(steps) + 1):
         images = []
         for j, ((A, _, C, _), W) in enumerate(zip(steps, spaces, strict=True)):
             seen = C @ W
-            if np.linalg.norm(seen) > _NEGLIGIBLE * np.linalg.norm(C):
+            if np.linalg.norm(seen) > faintest * np.linalg.norm(C):
                 L[j] = A @ W @ seen / (seen @ seen)
                 W = W @ np.linalg.svd(seen[None])[2][1:].T
-            basis, sizes, _ = np.linalg.svd(A @ W, full_matrices=False)
+            basis, sizes, _ = np.linalg.svd((A - np.outer(L[j], C)) @ W, full_matrices=False)
             images.append(basis[:, sizes > _NEGLIGIBLE * np.linalg.norm(A)])
         spaces = [images[-1], *images[:-1]]
         if not any(W.size for W in spaces):
-            errors = _errors(steps, L)
-            left = over_a_cycle([errors[j % len(steps)] for j in range(count)])
-            return Gains(L, False, count, 0.0) if np.abs(left).max() < 1e-6 else None
+            errors = _errors(steps, L) * (n + 1)
+            left = max(np.abs(over_a_cycle(errors[j : j + count])).max() for j in range(len(steps)))
+            return Gains(L, False, count, 0.0) if left < 1e-8 else None
     return None

@@ -34,8 +34,8 @@ class Preset:
 
 @settings
 class EventObserver(Detector):
-    """The score is an event's distance from its predicted time, in tolerances. The diagnosis is `early`,
-    `late`, `overdue` or `impossible`, and the event.
+    """The score is an event's distance from the middle of its window, in tolerances. The diagnosis is
+    `early`, `late`, `overdue` or `impossible`, and the event.
 
     The keys are a guess, which may be wrong, and so move the estimate alone. Alarms and bounds run from
     time 0, on what the model knows of the start.

@@ -91,7 +91,7 @@ def _margin(time: float) -> float:
 
 
 @kernel
-def _note(state: _Runs, r: int, beyond: float, slack: float, kind: int, event: int) -> bool:
+def _note(state: _Runs, r: int, beyond: float, slack: float, kind: np.int64, event: int) -> bool:
     """Score a time that is `beyond` its limit, in units of the tolerance for jitter, so that the limit
     scores 1. Returns whether that is an alarm. The first alarm of a sample gives the diagnosis."""
     score = min(1 + (beyond - RESOLUTION) / (slack + RESOLUTION), HIGHEST)
@@ -165,7 +165,7 @@ def _wait(
     """The bounds are the hull over the possible modes. While an event is overdue, anything is possible."""
     t, margin = drift.f.shape[1] - 1, _margin(time) + RESOLUTION
     entry, offset, dwell, end, slack = ahead
-    f, reach = drift.f, drift.reach
+    f, reach, fastest = drift.f, drift.reach, np.empty(t)
     for r in range(len(modes)):
         q, now = state.mode[r], time - state.origin[r]
         lost, window[0, r], window[1, r] = q < 0, time, np.inf
@@ -178,7 +178,10 @@ def _wait(
             modes[r, p] = lost
         for i in range(t):
             lower[r, i], upper[r, i] = (0.0, np.inf) if lost else (np.inf, 0.0)
+            fastest[i] = 0.0
         while not lost and now >= entry[r, q, 0, t] - margin:
+            for i in range(t):
+                fastest[i] = max(fastest[i], f[q, i] + reach[q, i])
             if now <= end[r, q, 1] + margin or q == last[q]:
                 modes[r, q] = True
                 least = max(now - entry[r, q, 1, t], 0.0)
@@ -194,6 +197,9 @@ def _wait(
                     low = other if other > low else low
                     other = offset[r, q, 1, i] + f[q, i] * now + reach[q, i] * most
                     high = other if other < high else high
+                    if i != drift.timer:  # no queue can have outgrown the time since the last event
+                        known = entry[r, state.mode[r]]
+                        high = min(high, known[1, i] + fastest[i] * (now + margin - known[0, t]))
                     pad = (abs(f[q, i]) + reach[q, i]) * margin
                     low, high = min(low, high) * (1 - RELATIVE) - pad, max(low, high) * (1 + RELATIVE) + pad
                     lower[r, i], upper[r, i] = min(lower[r, i], max(low, 0.0)), max(upper[r, i], high)

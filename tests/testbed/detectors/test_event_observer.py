@@ -86,7 +86,7 @@ def servers(draw, jitter=True):
         routing=routing,
         visible=draw(st.lists(st.sampled_from(modes), min_size=1, max_size=3, unique=True)),
         x0=each(st.sampled_from([0, 20, 7.7])),
-        capacity=draw(st.sampled_from([20, 1e9])),
+        capacity=draw(st.sampled_from([20, 1e13])),
         jitter=draw(st.fixed_dictionaries(bounds)) if jitter else 0,
         noise_kind=draw(st.sampled_from(["corners", "held_corner", "uniform"])),
         period=sum(setups) * draw(st.sampled_from([0.5, 0.37, 4])),
@@ -437,6 +437,16 @@ def test_it_says_when_no_deadbeat_gains_exist():
     assert "No deadbeat gains exist" in EventObserver().analysis(model)[0].statement
     with pytest.warns(UserWarning, match="No deadbeat gains exist.*by 0.25 per cycle"):
         ByHand(model)
+
+
+def test_deadbeat_gains_need_not_be_positive():
+    plant = SwitchingServer(
+        arrival_rates=[1, 2, 1, 3], service_rates=[18, 19, 27, 32], setup_times=[1] * 4, visible=[2]
+    )
+    assert "No positive gains" in EventObserver().analysis(plant.model())[0].statement
+    trace = watched(replace(plant, period=1), horizon=200)[1]
+    assert_sound(trace)
+    np.testing.assert_allclose(queues(trace.tail(99), "estimate"), queues(trace.tail(99), "true"), atol=1e-9)
 
 
 def test_a_queue_that_is_never_served_is_refused():
