@@ -172,6 +172,16 @@ class _Moment:
         self.known = bool(np.isfinite(self.time).all())
 
 
+def span(attack: Timed, horizon: float) -> tuple[float, float, float]:
+    """The earliest and the latest start, and for how long an attack that starts first can stay active."""
+    earliest, start, end = _earliest(attack.start), attack.start, attack.end
+    latest = horizon if isinstance(start, Trigger) else start.high if isinstance(start, Between) else start
+    stop = (
+        horizon if end is None or isinstance(end, Trigger) else end.high if isinstance(end, Between) else end
+    )
+    return earliest, min(latest, horizon), min(min(stop, horizon) - earliest, attack.duration or np.inf)
+
+
 def _earliest(when: When | None) -> float:
     if isinstance(when, Trigger):
         return when.after

@@ -1,26 +1,33 @@
 """Attacks that add a function of time to sensors or actuators."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from attacks.targets import Falsifier, SignalAttack
-from attacks.timing import Amount, drawn
-from testbed import Batch, ConfigError, Intruder
+from attacks.targets import Falsifier, SignalAttack, columns
+from attacks.timing import Amount, Between, drawn, span
+from testbed import Batch, ConfigError, Intruder, NoGuarantee, Offset
 from testbed.jit import Floats
-from testbed.settings import Positive, Real, settings
+from testbed.model import Model
+from testbed.model.automaton import names
+from testbed.settings import NonNegative, Positive, Real, settings
 
 
 @settings
 class Bias(SignalAttack):
-    """Adds `size`, in the signal's unit."""
+    """Adds `size`, in the signal's unit. It gets there evenly within `rise` seconds."""
 
     size: Amount = 1.0
+    rise: NonNegative = 0.0
 
     def launch(self, batch: Batch) -> Intruder:
-        size = drawn(self.size, batch, "size")
-        return _Adder(self, batch, lambda elapsed: size)
+        size, rise = drawn(self.size, batch, "size"), self.rise
+        return _Adder(self, batch, size, lambda elapsed: np.minimum(elapsed / rise, 1.0) if rise else 1.0)
+
+    def offset(self, model: Model, horizon: float) -> Offset:
+        return _offset(self, model, horizon, "size", self.rise)
 
 
 @settings
@@ -28,24 +35,26 @@ class Pulse(Bias):
     """A bias for `duration` seconds, by default for one sample; with `every`, a train of them."""
 
     def launch(self, batch: Batch) -> Intruder:
-        model = batch.model
-        return Bias.launch(
-            replace(self, duration=self.duration or max(model.intervals or [model.period])), batch
-        )
+        return Bias.launch(self._lasting(batch.model), batch)
+
+    def offset(self, model: Model, horizon: float) -> Offset:
+        return Bias.offset(self._lasting(model), model, horizon)
+
+    def _lasting(self, model: Model) -> Bias:
+        return replace(self, duration=self.duration or max(model.intervals or [model.period]))
 
 
 @settings
 class Ramp(SignalAttack):
-    """Adds `slope` times the seconds since the start, until the offset's magnitude reaches `limit`."""
+    """Adds `slope` times the seconds since the start."""
 
     slope: Amount = 0.02
-    limit: Positive | None = None
 
     def launch(self, batch: Batch) -> Intruder:
-        slope, limit = drawn(self.slope, batch, "slope"), self.limit
-        if limit is None:
-            return _Adder(self, batch, lambda elapsed: slope * elapsed)
-        return _Adder(self, batch, lambda elapsed: np.clip(slope * elapsed, -limit, limit))
+        return _Adder(self, batch, drawn(self.slope, batch, "slope"), lambda elapsed: elapsed)
+
+    def offset(self, model: Model, horizon: float) -> Offset:
+        return _offset(self, model, horizon, "slope", math.inf)
 
 
 @settings
@@ -60,13 +69,35 @@ class Sinusoid(SignalAttack):
         size, period = drawn(self.size, batch, "size"), self.period or 20 * batch.model.period
         if period <= 2 * batch.model.period:
             raise ConfigError("period", f"should be longer than two samples, {2 * batch.model.period:g} s")
-        return _Adder(self, batch, lambda elapsed: size * np.sin(2 * np.pi * elapsed / period + self.phase))
+        return _Adder(self, batch, size, lambda elapsed: np.sin(2 * np.pi * elapsed / period + self.phase))
 
 
 class _Adder(Falsifier):
-    def __init__(self, attack: SignalAttack, batch: Batch, offset: Callable[[Floats], Floats]) -> None:
+    def __init__(
+        self, attack: SignalAttack, batch: Batch, size: Floats, profile: Callable[[Floats], Floats | float]
+    ) -> None:
         super().__init__(attack, batch)
-        self._offset = offset
+        self._size, self._profile = size, profile
 
     def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
-        return honest + self._offset(self.elapsed)
+        return honest + self._size * self._profile(self.elapsed)
+
+    def magnitude(self) -> Floats:
+        return np.where(self.active, self._size, np.nan)
+
+
+def _offset(attack: SignalAttack, model: Model, horizon: float, key: str, rise: float) -> Offset:
+    amount = getattr(attack, key)
+    low, high = (amount.low, amount.high) if isinstance(amount, Between) else (amount, amount)
+    if low < 0 < high:
+        raise NoGuarantee(f"the {key} is drawn with both signs")
+    sensors, actuators = (
+        [group[i] for i in chosen]
+        for group, chosen in zip((model.sensors, model.inputs), columns(attack.signal, model), strict=True)
+    )
+    units = {signal.unit for signal in (*sensors, *actuators)}
+    unit = units.pop() if len(units) == 1 else ""
+    if rise == math.inf:
+        unit = f"{unit}/s".replace("/s/s", "/s²") if unit else "per s"
+    signals = (tuple(names(sensors)), tuple(names(actuators)))
+    return Offset(key, unit, -1 if low < 0 else 1, *signals, rise, *span(attack, horizon))

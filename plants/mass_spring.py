@@ -131,6 +131,11 @@ class MassSpring(Plant):
         mode = 1 if self.x0[1] > self.v0 else 2 if self.x0[1] < -self.v0 else 0
         return _Motion(batch, self.x0, mode, self._true_params(batch))
 
+    def breach(self) -> str | None:
+        given = [] if isinstance(self.params, str) else zip(self.params, self.param_bounds, strict=True)
+        outside = any(not low <= value <= high for value, (low, high) in given)
+        return "the true parameters lie outside their bounds" if outside else None
+
     def panels(self) -> Sequence[Panel]:
         limits, thresholds = {"limit": self.limit, "-limit": -self.limit}, {"v0": self.v0, "-v0": -self.v0}
         return [

@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from testbed.engine.detector import Detector, Monitor, Verdict
     from testbed.engine.discrete import DiscreteSimulation
     from testbed.engine.events import Events
+    from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
     from testbed.engine.links import Link
     from testbed.engine.observation import Observation
     from testbed.engine.plant import Controller, Panel, Plant, Simulation
+    from testbed.engine.training import Training
     from testbed.study.results import Results, load
     from testbed.study.study import Study
 
@@ -31,17 +33,22 @@ __all__ = [
     "Detector",
     "DiscreteSimulation",
     "Events",
+    "Guarantee",
     "Intruder",
     "Link",
     "Monitor",
+    "NoGuarantee",
     "NotApplicable",
     "Observation",
+    "Offset",
     "Panel",
     "Plant",
+    "Promise",
     "Results",
     "Simulation",
     "Study",
     "TestbedError",
+    "Training",
     "Verdict",
     "load",
 ]
@@ -53,9 +60,11 @@ _HOMES = {
     "engine.detector": ("Detector", "Monitor", "Verdict"),
     "engine.discrete": ("DiscreteSimulation",),
     "engine.events": ("Events",),
+    "engine.guarantee": ("Guarantee", "NoGuarantee", "Offset", "Promise"),
     "engine.links": ("Link",),
     "engine.observation": ("Observation",),
     "engine.plant": ("Controller", "Panel", "Plant", "Simulation"),
+    "engine.training": ("Training",),
     "study.results": ("Results", "load"),
     "study.study": ("Study",),
 }

@@ -15,6 +15,7 @@ from testbed.errors import ConfigError, TestbedError, below, unknown
 from testbed.settings import Component, check_arguments, parameters
 
 TARGET = "_target_"
+_UNSTORED = "_object_"
 
 
 def describe(value: Any) -> Any:
@@ -36,6 +37,8 @@ def build(tree: Any) -> Any:
         return list(_built(dict(enumerate(tree))).values())
     if not isinstance(tree, Mapping):
         return tree
+    if _UNSTORED in tree:
+        raise ConfigError("", f"was a Python object that a config cannot hold: {tree[_UNSTORED]}")
     arguments = _built({key: item for key, item in tree.items() if key != TARGET})
     if TARGET not in tree:
         return arguments
@@ -53,7 +56,7 @@ def build(tree: Any) -> Any:
 
 
 def plain(tree: Any) -> Any:
-    """A described tree as YAML and JSON can hold it. An object that has no such form becomes its repr."""
+    """A described tree as YAML and JSON can hold it. An object that has no such form is only noted."""
     if isinstance(tree, Mapping):
         return {key: plain(item) for key, item in tree.items()}
     if isinstance(tree, list | tuple):
@@ -64,7 +67,11 @@ def plain(tree: Any) -> Any:
         return _public_name(tree)
     if isinstance(tree, PurePath):
         return str(tree)
-    return tree if tree is None or isinstance(tree, bool | int | float | str) else repr(tree)
+    return (
+        tree
+        if tree is None or isinstance(tree, bool | int | float | str)
+        else {_UNSTORED: " ".join(repr(tree).split())[:200]}
+    )
 
 
 def label(component: type) -> str:

@@ -1,8 +1,10 @@
 """The errors that a user can mend. The command line prints them without a traceback."""
 
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Self
 
 
@@ -48,6 +50,14 @@ def below(key: str) -> Iterator[None]:
         yield
     except ConfigError as error:
         raise error.under(key) from None
+
+
+def described(error: BaseException) -> str:
+    """A fault in some code as one line, with its place: the innermost one outside the installed libraries."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if "site-packages" not in Path(frame.filename).parts] or frames
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{place}"
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:

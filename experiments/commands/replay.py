@@ -19,6 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_result_folder(parser)
     parser.add_argument("--point", type=int, default=0, metavar="P", help="point of the sweep (default: 0)")
     parser.add_argument("--run", type=int, default=0, metavar="R", help="number of the run (default: 0)")
+    parser.add_argument("--attack-free", action="store_true", help="the same run without the attack")
     parser.add_argument(
         "--out", type=Path, metavar="FOLDER", help="a new folder (default: DIR/replays/point-P-run-R)"
     )
@@ -31,20 +32,20 @@ def execute(args: Namespace) -> int:
     from testbed.study.store import atomically, refuse_existing
 
     results, point, run = load(args.folder), args.point, args.run
-    folder = results.folder / "replays" / f"point-{point}-run-{run}"
+    folder = results.folder / "replays" / f"point-{point}-run-{run}{'-attack-free' * args.attack_free}"
     if args.out is not None:
         refuse_existing(folder := args.out.expanduser())
     refuse_shadowed(results.config)
-    replay = results.replay(point, run)
+    replay = results.replay(point, run, args.attack_free)
     say(f"Point {point}, run {run}", "", *outcome_lines(replay.rows), "", *event_lines(replay.events), "")
     if replay.matches:
         say("The replay matches the stored rows.")
-    elif (stored := results.read("runs", point=point, run=run)).empty:
+    elif replay.stored.empty:
         warn("This run was never stored, so the replay cannot be checked.")
     else:
         warn(
             "The replay DOES NOT MATCH the stored rows, which are:",
-            *outcome_lines(stored),
+            *outcome_lines(replay.stored),
             "The code, a package or config.yaml has changed, or a component draws random numbers of its own.",
         )
     try:

@@ -11,6 +11,7 @@ keys:
   runs=N  seed=N         runs per point, and the seed of their noise
   horizon=SECONDS        the length of a run (default: the plant's)
   traces=N               runs per point that are kept in full
+  calibrate=RATE         sets every threshold to this false-alarm rate per run
   workers=N  batch=N     processes, and runs simulated at once; they change no result
   out=DIR                a new folder (default: results/EXPERIMENT/TIME)
 

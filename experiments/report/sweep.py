@@ -17,7 +17,7 @@ from testbed.study.sweep import PAIRED, expand
 _SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 _ATTACK_UNITS = {"attack.size": "{}", "attack.limit": "{}", "attack.slope": "{}/s"} | {
     f"attack.{key}": "s"
-    for key in ("start", "end", "duration", "every", "delay", "period", "length", "dwell")
+    for key in ("start", "end", "duration", "rise", "every", "delay", "period", "length", "dwell")
 }
 
 
@@ -63,6 +63,7 @@ class Layout:
     def __init__(self, study: Stored, among: list[Dimension], points: list[dict[str, Any]]) -> None:
         along = max(among, key=lambda d: (bool(d.numbers), d.keys[0].startswith("attack"), len(d.values)))
         others = [key for dimension in among if dimension is not along for key in dimension.keys]
+        self.keys = along.keys
         self.label = ", ".join(text.with_unit(key, _unit(study, key)) for key in along.keys)
         self._log = _log_spaced(along.numbers)
         self._scale = [x for x in along.numbers if x > 0 or not self._log]

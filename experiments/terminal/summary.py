@@ -8,11 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.terminal.text import ABSENT, WIDTH, aligned, cell, percent
+from experiments.guarantees import UNREMARKABLE, statements, violations
+from experiments.terminal.text import ABSENT, WIDTH, aligned, cell, percent, wrapped
 from testbed import Results
 
 _HEADER = ["detector", "detected %", "false alarms %", "delay s", "caught before harm %"]
-_MOST_LINES = 60
+_MOST_LINES, _MOST_GUARANTEES = 60, 12
 
 
 def summary_lines(results: Results) -> list[str]:
@@ -30,11 +31,30 @@ def summary_lines(results: Results) -> list[str]:
     lines += ["", "Brackets: exact 95% intervals. Delay: the median. False alarms: in attack-free runs."]
     if len(shown) < len(points):
         lines.append(f"{len(shown)} of {len(points):,} points are shown. All are in summary.parquet.")
-    return lines
+    return lines + _guarantee_lines(results)
+
+
+def _guarantee_lines(results: Results) -> list[str]:
+    """Left out if no detector was asked about a bias or a ramp."""
+    rows = statements(results)
+    if not any(row.magnitude for row in rows) and all(row.text in UNREMARKABLE for row in rows):
+        return []
+    lines = ["", "Guarantees"]
+    for row in rows[:_MOST_GUARANTEES]:
+        text = f"{row.magnitude}, {row.text}. {row.record}" if row.magnitude else f"none: {row.text}"
+        lines += wrapped(f"{row.detector}{row.where}: {text}", "  ", "    ")
+    return lines + ["  The report lists more."] * (len(rows) > _MOST_GUARANTEES)
 
 
 def problems(results: Results) -> Iterator[list[str]]:
-    """A headline and details for diverged runs, and for each detector that failed."""
+    """A headline and details for violated guarantees, diverged runs, and each detector that failed."""
+    for name, missed in violations(results).groupby("detector", sort=False):
+        point, run, due = (missed[column].iloc[0] for column in ("point", "run", "alarm_due"))
+        yield [
+            f"The guarantee of '{name}' is VIOLATED: it missed {_count(missed, 'run')} above it.",
+            f"First at point {point}, run {run}: an alarm was due by {cell(due)} s",
+            f"testbed replay {shlex.quote(str(results.folder))} --point {point} --run {run}",
+        ]
     attacked = any(point["attacked"] for point in results.manifest["points"])
     columns = ["point", "run", "detector", "stopped_at", "error"]
     for table, noun in [("runs", "run"), ("attack_free", "attack-free run")][: 1 + attacked]:
@@ -51,10 +71,11 @@ def problems(results: Results) -> Iterator[list[str]]:
 
 def _first(rows: pd.DataFrame, cause: str, results: Results, table: str) -> list[str]:
     point, run, time = (rows[column].iloc[0] for column in ("point", "run", "stopped_at"))
-    lines = [f"First at point {point}, run {run}, time {cell(time)} s: {cause}"]
-    if table == "runs":
-        lines.append(f"testbed replay {shlex.quote(str(results.folder))} --point {point} --run {run}")
-    return lines
+    command = f"testbed replay {shlex.quote(str(results.folder))} --point {point} --run {run}"
+    return [
+        f"First at point {point}, run {run}, time {cell(time)} s: {cause}",
+        command if table == "runs" else f"{command} --attack-free",
+    ]
 
 
 def _count(rows: pd.DataFrame, noun: str) -> str:

@@ -1,5 +1,7 @@
 """Detectors that look at nothing. Any real one should beat them."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from testbed.engine.batch import Batch
@@ -12,6 +14,8 @@ from testbed.settings import Share, settings
 @settings
 class Always(Detector):
     """Alarms at every sample."""
+
+    adjustable: ClassVar[bool] = False
 
     def watch(self, batch: Batch) -> Monitor:
         return _AlwaysMonitor(batch)

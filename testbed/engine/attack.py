@@ -6,8 +6,10 @@ import numpy as np
 
 from testbed.engine.batch import Batch
 from testbed.engine.events import Events
+from testbed.engine.guarantee import NoGuarantee, Offset
 from testbed.engine.plant import Simulation
 from testbed.jit import Floats
+from testbed.model import Model
 from testbed.settings import Component
 
 
@@ -28,6 +30,10 @@ class Intruder:
         """The plant has reached `time`, with these true events on the way. The attack may force a
         mode now, or block transitions until the next sample."""
 
+    def magnitude(self) -> Floats:
+        """For an attack that has an `offset`: (runs,) its magnitude, or NaN where it does not act now."""
+        return np.full(len(self.started), np.nan)
+
     def events(self, time: float, events: Events) -> Events:
         """The observable events that reach the operator at this sample, in place of `events`."""
         return events
@@ -45,3 +51,7 @@ class Attack(Component, ABC):
     @abstractmethod
     def launch(self, batch: Batch) -> Intruder:
         """An intruder built from `batch.model`. Raises a ConfigError if the plant lacks what it needs."""
+
+    def offset(self, model: Model, horizon: float) -> Offset:
+        """The attack in the terms that guarantees are stated in."""
+        raise NoGuarantee("the attack is neither a bias nor a ramp")

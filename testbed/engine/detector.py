@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import ClassVar
 
 from testbed.engine.batch import Batch
 from testbed.engine.finding import Finding
+from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.engine.observation import Observation
+from testbed.engine.training import Training
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
 from testbed.settings import Component
@@ -37,6 +40,8 @@ class Monitor(ABC):
 
     threshold: float = 1.0
     diagnoses: Sequence[str] = ()
+    errors: Mapping[int, str] = MappingProxyType({})
+    """Why the score is NaN, by the run's position in the batch."""
 
     @abstractmethod
     def step(self, seen: Observation) -> Verdict:
@@ -50,10 +55,22 @@ class Detector(Component, ABC):
     """If true, the monitor waits for the slowest link. It then sees each sample whole and in order, under
     the time at which it was taken, with the commands that the actuators acknowledged. Its alarms count
     from when they are raised. Otherwise it sees values as they arrive, with their age."""
+    adjustable: ClassVar[bool] = True
+    """Whether calibration may replace its alarms by a threshold on its score."""
 
     @abstractmethod
     def watch(self, batch: Batch) -> Monitor:
         """A monitor built from `batch.model`. Raises NotApplicable if the model breaks an assumption."""
+
+    def fit(self, training: Training) -> "Detector | None":
+        """Override this to learn from attack-free runs. It is called once, on a copy, before any `watch`.
+        Keep what is learned in `self`, or return the detector that is to watch in its place."""
+        return None
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        """The magnitude of `offset` above which an alarm is certain, for a true model, noise within its
+        bounds and no missing samples. Raises NoGuarantee with the reason if there is none."""
+        raise NoGuarantee("this detector states none")
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         """What this method can tell of the model before any run. It may raise NotApplicable, and may have

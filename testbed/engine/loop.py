@@ -2,21 +2,23 @@
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from testbed.engine.attack import Attack, Intruder
 from testbed.engine.batch import Batch
-from testbed.engine.clock import Clock, Stage, periodic, sample_instants
-from testbed.engine.detector import Detector
+from testbed.engine.clock import TICKS_PER_SECOND, Clock, Stage, periodic, sample_instants
+from testbed.engine.detector import Detector, Monitor
 from testbed.engine.events import NO_EVENTS, Events
+from testbed.engine.guarantee import Guarantee
 from testbed.engine.links import Link, Network, as_received, links_by_signal
 from testbed.engine.observation import Observation
 from testbed.engine.plant import Plant
+from testbed.engine.referee import Referee
 from testbed.engine.tally import Fate, Tally
 from testbed.engine.trace import Trace
-from testbed.errors import ConfigError, TestbedError, below
+from testbed.errors import ConfigError, TestbedError, below, described
 from testbed.jit import Floats
 from testbed.model.automaton import names
 
@@ -31,6 +33,12 @@ class Scenario:
     links: Mapping[str, Link]
     horizon: float
     seed: int
+    purpose: str = ""
+    """Runs for another purpose, such as training, draw other noise."""
+    thresholds: Mapping[str, float] = field(default_factory=dict)
+    """Calibrated ones, by detector."""
+    guarantees: Mapping[str, Guarantee] = field(default_factory=dict)
+    """Those that the runs are checked against, by detector."""
 
 
 class Loop:
@@ -43,8 +51,8 @@ class Loop:
             self.model = model = scenario.plant.model()
         with below("links"):
             links = links_by_signal(scenario.links, model)
-        batch = Batch(model, scenario.horizon, self.runs, scenario.seed, links=links)
-        remote = Batch(as_received(model, links), scenario.horizon, self.runs, scenario.seed, links=links)
+        batch = Batch(model, scenario.horizon, self.runs, scenario.seed, scenario.purpose, links)
+        remote = replace(batch, model=as_received(model, links))
         with below("plant"):
             self._truth = scenario.plant.simulation(batch.part("plant"))
             self._controller = scenario.plant.controller(remote.part("controller"))
@@ -55,7 +63,9 @@ class Loop:
         self.tallies: dict[str, Tally] = {}
         for name, detector in scenario.detectors.items():
             with below(f"detectors.{name}"):
-                self.tallies[name] = Tally(detector.watch(remote.part(f"detectors/{name}")), batch.size)
+                monitor = _watching(detector, remote.part(f"detectors/{name}"))
+            self.tallies[name] = Tally(monitor, batch.size, scenario.thresholds.get(name))
+        self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
         self.fate = Fate(model, batch.size)
 
         self._scenario = scenario
@@ -90,6 +100,15 @@ class Loop:
         with np.errstate(over="ignore", invalid="ignore"):  # a diverging run is reported in its row
             clock.run()
 
+    def alarm_due(self, name: str) -> Floats:
+        """(runs,): by when the detector's guarantee calls for an alarm if the attack is large enough, which
+        includes its wait for the links. It is inf if the run is over by then."""
+        due = self.referees[name].due
+        if self._lag:
+            times = np.append(np.asarray(self._samples) / TICKS_PER_SECOND, [np.inf] * (self._lag + 1))
+            due = times[np.searchsorted(times, due) + self._lag]
+        return np.where(due <= self.fate.last_sample, due, np.inf)
+
     def _advance(self, time: float) -> None:
         truth = self._truth
         if time > self._time:
@@ -100,6 +119,8 @@ class Loop:
         events, entered = truth.collect()
         if not self.fate.update(time, truth.state):
             self._clock.stop()
+        for referee in self.referees.values():
+            referee.step(time, self.intruder, truth.mode, events)
         self._events = self.intruder.events(time, self._stamped(events) if len(events) else NO_EVENTS)
         if self.trace:
             self.trace.begin(time, self.fate.alive)
@@ -160,6 +181,18 @@ class Loop:
                 verdict = tally.step(time, seen, self.fate.alive, self.intruder.started)
                 if self.trace and verdict is not None:
                     self.trace.put_verdict(name, verdict, tally.monitor.diagnoses, lag)
+
+
+def _watching(detector: Detector, batch: Batch) -> Monitor:
+    try:
+        monitor = detector.watch(batch)
+    except TestbedError:
+        raise
+    except Exception as error:
+        raise ConfigError("", f"cannot start: {described(error)}") from error
+    if not isinstance(monitor, Monitor):
+        raise ConfigError("", f"its watch should return a testbed.Monitor, not {type(monitor).__name__}")
+    return monitor
 
 
 def _frozen(array: Floats) -> Floats:

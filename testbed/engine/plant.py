@@ -137,6 +137,11 @@ class Plant(Component, ABC):
         """Without a controller, the inputs rest at the middle of their range."""
         return None
 
+    def breach(self) -> str | None:
+        """How the truth departs from the published model under these settings, if it does. That voids every
+        guarantee."""
+        return None
+
     def panels(self) -> Sequence[Panel]:
         """How the report draws a run: by default each state, with the sensor of the same name."""
         model = self.model()

@@ -1,12 +1,12 @@
 """Each run's outcome, kept up to date sample by sample so that memory does not grow with the horizon."""
 
-import traceback
-from pathlib import Path
+from time import thread_time
 
 import numpy as np
 
 from testbed.engine.detector import Monitor, Verdict
 from testbed.engine.observation import Observation
+from testbed.errors import described
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Box, Model
 
@@ -38,10 +38,12 @@ class Fate:
 
 class Tally:
     """One detector's record in each run. A detector that raises or scores NaN has failed in that run, and
-    is not listened to from then on."""
+    is not listened to from then on. A calibrated `threshold` replaces its own alarms."""
 
-    def __init__(self, monitor: Monitor, runs: int) -> None:
-        self.monitor = monitor
+    def __init__(self, monitor: Monitor, runs: int, threshold: float | None = None) -> None:
+        self.monitor, self._threshold = monitor, threshold
+        self.seconds = 0.0
+        """The CPU time that the monitor has taken."""
         self.first_alarm: Floats = np.full(runs, np.inf)
         self.detected_at: Floats = np.full(runs, np.inf)
         self.failed_at: Floats = np.full(runs, np.inf)
@@ -50,6 +52,7 @@ class Tally:
         self.diagnosis: Ints = np.full((2, runs), -1)
         """The first diagnosis from the first false alarm on, and from the detection on."""
         self.error: str | None = None
+        self.raised_at = np.inf
         self._runs = runs
         self._no_diagnosis = np.full(runs, -1)
 
@@ -58,10 +61,12 @@ class Tally:
         if self.error is not None:
             return None
         try:
-            verdict = self._checked(self.monitor.step(seen))
+            began = thread_time()
+            verdict = self.monitor.step(seen)
+            self.seconds += thread_time() - began
+            verdict = self._checked(verdict)
         except Exception as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            self.error = f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
+            self.error, self.raised_at = described(error), time
             self.failed_at[alive & np.isinf(self.failed_at)] = time
             return None
         assert verdict.alarm is not None
@@ -75,7 +80,10 @@ class Tally:
         if not isinstance(verdict, Verdict):
             raise TypeError(f"step should return a Verdict, not {type(verdict).__name__}")
         score = np.asarray(verdict.score, dtype=float)
-        alarm = score > self.monitor.threshold if verdict.alarm is None else np.asarray(verdict.alarm, bool)
+        if verdict.alarm is not None and self._threshold is None:
+            alarm = np.asarray(verdict.alarm, bool)
+        else:
+            alarm = score > (self.monitor.threshold if self._threshold is None else self._threshold)
         diagnosis = None if verdict.diagnosis is None else np.asarray(verdict.diagnosis, np.int64)
         for name, array in (("score", score), ("alarm", alarm), ("diagnosis", diagnosis)):
             if array is not None and array.shape != (self._runs,):

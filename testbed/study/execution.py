@@ -21,7 +21,8 @@ from rich.console import Console
 
 from testbed.settings import Count, validated
 from testbed.study import summary
-from testbed.study.points import Point, check, points_of
+from testbed.study.points import Point, points_of
+from testbed.study.preparation import Plan, prepare
 from testbed.study.results import Results
 from testbed.study.store import SUMMARY, Store, refuse_existing
 from testbed.study.study import Study
@@ -37,19 +38,23 @@ def execute(
     batch = validated("batch", batch, Count | None)
     if out is not None:
         refuse_existing(Path(out).expanduser())
-    points = points_of(study)
-    setups = {str(point.number): setup for point in points if (setup := check(point))}
-    tasks = list(tasks_of(points, study.traces, workers, batch))
+
+    def calibration(points: Sequence[Point]) -> Iterator[tuple[Point, pa.Table]]:
+        with _progress_bar("calibration", sum(point.runs for point in points), progress) as advance:
+            for task, tables in _performed(list(tasks_of(points, 0, workers, batch)), workers):
+                advance(len(task.runs))
+                yield task.point, tables["runs"]
+
+    plan = prepare(study, points_of(study), calibration)
+    tasks = list(tasks_of(plan.points, study.traces, workers, batch))
     folder = Path(tempfile.mkdtemp(prefix="testbed-") if out is None else out).expanduser()
     try:
-        _fill(
-            Store(folder, study.config()), _manifest(study, points, setups), points, tasks, workers, progress
-        )
+        _fill(Store(folder, study.config()), _manifest(study, plan), plan, tasks, workers, progress)
     except BaseException:
         if out is None:
             shutil.rmtree(folder, ignore_errors=True)
         raise
-    results = Results(folder)
+    results = Results(folder, study)
     if out is None:
         weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)
     return results
@@ -58,17 +63,18 @@ def execute(
 def _fill(
     store: Store,
     manifest: dict[str, Any],
-    points: list[Point],
+    plan: Plan,
     tasks: list[Task],
     workers: int,
     progress: bool,
 ) -> None:
+    points = plan.points
     swept = {key: pa.array([point.values[key] for point in points]) for key in points[0].values}
     state = manifest["progress"] = {"complete": False, "done": 0, "total": sum(len(t.runs) for t in tasks)}
     store.write_manifest(manifest)
     saved_at = time.monotonic()
     try:
-        with _progress_bar(state["total"], progress) as advance:
+        with _progress_bar("runs", state["total"], progress) as advance:
             for task, tables in _performed(tasks, workers):
                 number = task.point.number
                 for table, rows in tables.items():
@@ -80,7 +86,7 @@ def _fill(
                     store.write_manifest(manifest)
                     saved_at = time.monotonic()
         store.unify("traces")
-        store.write_table(store.folder / SUMMARY, _summary(store, points, swept))
+        store.write_table(store.folder / SUMMARY, _summary(store, plan, swept))
         state["complete"] = True
     finally:
         store.write_manifest(manifest)
@@ -93,32 +99,33 @@ def _keys_in(table: str, swept: list[str]) -> list[str]:
 
 
 def _performed(tasks: Sequence[Task], workers: int) -> Iterator[tuple[Task, dict[str, pa.Table]]]:
-    pool = joblib.Parallel(min(workers, len(tasks)), return_as="generator_unordered", batch_size=1)
+    pool = joblib.Parallel(max(min(workers, len(tasks)), 1), return_as="generator_unordered", batch_size=1)
     return pool(joblib.delayed(perform)(task) for task in tasks)
 
 
-def _summary(store: Store, points: Sequence[Point], swept: dict[str, pa.Array]) -> pa.Table:
+def _summary(store: Store, plan: Plan, swept: dict[str, pa.Array]) -> pa.Table:
     """Reads one point at a time, and of that only the columns that it needs."""
 
     def by_detector(table: str, point: int) -> dict[str, pd.DataFrame]:
         rows = pd.read_parquet(store.parts(table, point), columns=summary.COLUMNS)
         return dict(list(rows.groupby("detector", sort=False)))
 
-    tables = {}
+    tables, points = {}, plan.points
     baseline, attack_free = -1, {}
     for point in sorted(points, key=lambda point: point.baseline):
         if point.baseline != baseline:
             baseline, attack_free = point.baseline, by_detector("attack_free", point.baseline)
-        runs = by_detector("runs", point.number)
+        runs, stated = by_detector("runs", point.number), plan.answers[plan.answer[point.number]]
         rows = pd.DataFrame(
-            {"detector": name} | summary.summarise(runs[name], attack_free[name]) for name in runs
+            {"detector": name} | summary.summarise(runs[name], attack_free[name], stated[name])
+            for name in runs
         )
         values = {key: column[point.number] for key, column in swept.items()}
         tables[point.number] = labelled(pa.Table.from_pandas(rows), point.number, values)
     return pa.concat_tables(tables[point.number] for point in points)
 
 
-def _manifest(study: Study, points: Sequence[Point], setups: dict[str, Any]) -> dict[str, Any]:
+def _manifest(study: Study, plan: Plan) -> dict[str, Any]:
     return {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES},
@@ -131,10 +138,12 @@ def _manifest(study: Study, points: Sequence[Point], setups: dict[str, Any]) -> 
                 "runs": point.runs,
                 "attacked": point.scenario.attack is not None,
                 "baseline": point.baseline,
+                "guarantees": plan.answer[point.number],
             }
-            for point in points
+            for point in plan.points
         ],
-        "setups": setups,
+        "setups": plan.setups,
+        "guarantees": plan.answers,
     }
 
 
@@ -146,8 +155,8 @@ def _version(package: str) -> str:
 
 
 @contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    columns = ("runs", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(True, True))
+def _progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    columns = (title, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(True, True))
     with bars.Progress(*columns, console=Console(stderr=True, quiet=not shown), disable=not shown) as bar:
         task = bar.add_task("", total=total)
         yield lambda runs: bar.advance(task, runs)

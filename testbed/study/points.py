@@ -1,19 +1,18 @@
-"""The points of a study, each built and checked before any work starts."""
+"""The points of a study: the scenario at each set of swept values."""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from testbed.config import TARGET, describe, label, plain
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Scenario
 from testbed.errors import ConfigError, unknown
 from testbed.study.study import Study
 from testbed.study.sweep import assign, expand, lookup
 
 _SWEEPABLE = ("plant", "attack", "detectors", "links", "horizon", "seed", "runs")
-_SIGNALS = ("states", "sensors", "inputs", "disturbances")
 
 
 @dataclass(frozen=True)
@@ -50,40 +49,21 @@ def points_of(study: Study) -> list[Point]:
     return points
 
 
-def check(point: Point) -> dict[str, Any] | None:
-    """Build the point's components, so that a misfit is refused now. For a baseline, returns what a reader
-    of the results needs to know about the plant and the detectors."""
-    with _naming(point.values):
-        if point.baseline != point.number:
-            Loop(replace(point.scenario, detectors={}), range(1))
-            return None
-        loop = Loop(point.scenario, range(1))
-    model = loop.model
-    return {
-        "plant": label(type(point.scenario.plant)),
-        "period": model.period,
-        "horizon": point.scenario.horizon,
-        **{key: [asdict(s) for s in getattr(model, key)] for key in _SIGNALS},
-        "modes": [{"number": mode.number, "name": mode.name} for mode in model.modes],
-        "panels": [plain(asdict(panel)) for panel in point.scenario.plant.panels()],
-        "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
-    }
-
-
 def _at(study: Study, assignment: dict[str, Any]) -> Study:
     """`study` with these values. Components that no key touches are kept as they are."""
     if not assignment:
         return study
     touched = {key.split(".")[0] for key in assignment}
     tree = {key: describe(value) if key in touched else value for key, value in vars(study).items()}
-    with _naming(assignment):
+    with naming(assignment):
         for key in sorted(assignment, key=len):  # a whole component before the keys inside it
             assign(tree, key, describe(assignment[key]))
         return Study.from_config(tree | {"sweep": {}})
 
 
 @contextmanager
-def _naming(values: dict[str, Any]) -> Iterator[None]:
+def naming(values: dict[str, Any]) -> Iterator[None]:
+    """Add the sweep's values to a ConfigError raised inside."""
     try:
         yield
     except ConfigError as error:

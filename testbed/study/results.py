@@ -1,6 +1,6 @@
 """Stored results, opened."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,6 +13,7 @@ import yaml
 from testbed.errors import ConfigError, TestbedError
 from testbed.settings import Whole, validated
 from testbed.study.points import points_of
+from testbed.study.preparation import restore
 from testbed.study.store import CONFIG, SUMMARY, for_pandas, read_manifest
 from testbed.study.study import Study
 from testbed.study.tasks import Task, labelled, perform
@@ -20,18 +21,21 @@ from testbed.study.tasks import Task, labelled, perform
 
 @dataclass(frozen=True)
 class Replay:
-    """One run again: its rows as in `runs`, `traces` and `events`, and whether they match the stored ones."""
+    """One run again: its rows of `runs`, `traces` and `events`, the stored rows, and whether they match."""
 
     rows: pd.DataFrame
     trace: pd.DataFrame
     events: pd.DataFrame
+    stored: pd.DataFrame
     matches: bool
 
 
 class Results:
     """The tables of a result folder, each read when first used."""
 
-    def __init__(self, folder: str | PathLike[str]) -> None:
+    def __init__(self, folder: str | PathLike[str], study: Study | None = None) -> None:
+        """With the `study` at hand, a replay works even for objects that its config cannot hold."""
+        self._study = study
         self.folder = Path(folder).expanduser()
         self.manifest: dict[str, Any] = read_manifest(self.folder)
 
@@ -80,21 +84,28 @@ class Results:
         except (OSError, pa.ArrowException) as error:
             raise TestbedError(f"cannot read {self.folder / table}: {error}") from error
 
-    def replay(self, point: int = 0, run: int = 0) -> Replay:
-        """Simulate one run again from the stored config, with its full trace."""
+    def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
+        """Simulate one run again from the stored config, with its full trace. With `attack_free` it is
+        the same run without the attack."""
         point, run = validated("point", point, Whole), validated("run", run, Whole)
-        points = points_of(Study.from_config(self.config))
+        study = self._study or Study.from_config(self.config)
+        points = points_of(study)
         if point >= len(points):
             raise ConfigError("point", f"this study has the points 0 to {len(points) - 1}, not {point}")
         if run >= points[point].runs:
             raise ConfigError("run", f"this study has the runs 0 to {points[point].runs - 1}, not {run}")
-        _, tables = perform(Task(points[point], range(run, run + 1), traces=run + 1))
+        chosen = points[point]
+        if attack_free:
+            chosen = replace(chosen, scenario=replace(chosen.scenario, attack=None))
+        chosen = restore(study, chosen, self.manifest["setups"][str(chosen.baseline)])
+        _, tables = perform(Task(chosen, range(run, run + 1), traces=run + 1))
         rows, trace, events = (
             for_pandas(labelled(tables[name], point, {})).to_pandas() for name in ("runs", "traces", "events")
         )
-        stored = self.read("runs", point=point, run=run)
+        table, number = ("attack_free", chosen.baseline) if attack_free else ("runs", point)
+        stored = self.read(table, point=number, run=run).assign(point=point)
         shared = [column for column in rows if column in stored]
-        return Replay(rows, trace, events, matches=_values(rows[shared]) == _values(stored[shared]))
+        return Replay(rows, trace, events, stored, matches=_values(rows[shared]) == _values(stored[shared]))
 
 
 def load(folder: str | PathLike[str]) -> Results:

@@ -26,6 +26,10 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
     score = np.where(attacked, tally.peak[1], tally.peak[0])
     diagnosis = np.where(detected, tally.diagnosis[1], tally.diagnosis[0])
     delay = np.subtract(tally.detected_at, start, out=np.full(size, np.inf), where=detected)
+    due = np.full(size, np.inf)
+    if (referee := loop.referees.get(name)) is not None:
+        due = np.where(referee.magnitude > referee.guarantee.magnitude, loop.alarm_due(name), np.inf)
+    late = tally.detected_at > due
     return pa.table(
         {
             "run": loop.runs,
@@ -40,10 +44,20 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
             "unsafe_at": _time(fate.unsafe_at),
             "score": pa.array(score, mask=score == -np.inf),
             "diagnosis": _text(list(tally.monitor.diagnoses), diagnosis),
+            "alarm_due": _time(due),
+            "guarantee_violated": pa.array(late, mask=np.isinf(due) | (late & (stopped_at <= due))),
             "stopped_at": _time(stopped_at),
-            "error": _text([tally.error or "the score is NaN"], failed.astype(int) - 1),
+            "error": _errors(tally),
         }
     )
+
+
+def _errors(tally: Tally) -> pa.Array:
+    messages: list[str | None] = [None] * len(tally.failed_at)
+    for run in np.flatnonzero(np.isfinite(tally.failed_at)).tolist():
+        raised = tally.failed_at[run] == tally.raised_at
+        messages[run] = tally.error if raised else tally.monitor.errors.get(run, "the score is NaN")
+    return pa.array(messages, pa.string())
 
 
 def _time(seconds: Floats) -> pa.Array:

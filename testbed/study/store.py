@@ -15,7 +15,7 @@ from testbed.errors import ConfigError, TestbedError
 
 FORMAT_VERSION = 1
 MANIFEST, CONFIG, SUMMARY = "manifest.json", "config.yaml", "summary.parquet"
-TABLES = ("runs", "attack_free", "traces", "events")
+TABLES = ("runs", "attack_free", "traces", "events", "costs")
 
 
 @contextmanager
@@ -83,7 +83,7 @@ def refuse_existing(folder: Path) -> None:
 
 def for_pandas(rows: pa.Table) -> pa.Table:
     """Marks outcome flags as nullable booleans; with a null among them, pandas would read them as objects."""
-    flags = [name for name in ("false_alarm", "detected") if name in rows.column_names]
+    flags = [name for name in ("false_alarm", "detected", "guarantee_violated") if name in rows.column_names]
     columns = [
         {"name": name, "field_name": name, "pandas_type": "bool", "numpy_type": "boolean", "metadata": None}
         for name in flags

@@ -1,11 +1,12 @@
 """A study: what to simulate, how often, and over which values."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import field
 from os import PathLike
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from testbed.config import build, by_label, describe, plain
 from testbed.engine.attack import Attack
@@ -31,6 +32,9 @@ class Study:
     horizon    seconds per run; by default the plant's
     traces     how many runs per point are kept in full
     sweep      values by config key, such as {"attack.slope": [0.01, 0.02]}
+
+    Detectors that learn are fitted on `training_runs` attack-free runs. With `calibrate`, a false-alarm rate
+    per run, every threshold is set to that rate on `calibration_runs` others.
     """
 
     plant: Plant
@@ -41,6 +45,9 @@ class Study:
     seed: Whole = 0
     horizon: Positive | None = None
     traces: Whole = 3
+    training_runs: Count = 50
+    calibrate: Annotated[Positive, Field(lt=1)] | None = None
+    calibration_runs: Count | None = None
     sweep: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -54,6 +61,11 @@ class Study:
                 )
         with below("sweep"):
             expand(self.sweep)
+        if self.calibration_runs is not None:
+            if self.calibrate is None:
+                raise ConfigError("calibration_runs", "has no effect without calibrate")
+            if self.calibration_runs < (least := math.ceil(round(1 / self.calibrate, 9)) - 1):
+                raise ConfigError("calibration_runs", f"should be at least {least} for that false-alarm rate")
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Study":

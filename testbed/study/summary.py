@@ -6,16 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-COLUMNS = [
-    "detector",
-    "status",
-    "attack_start",
-    "first_alarm",
-    "false_alarm",
-    "detected",
-    "delay",
-    "unsafe_at",
-]
+COLUMNS = "detector status attack_start false_alarm detected delay unsafe_at guarantee_violated".split()  # noqa: SIM905
 """What `summarise` reads of the runs."""
 
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
@@ -28,8 +19,9 @@ def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame) -> dict[str, Any]:
-    """A null outcome counts neither way, so each rate comes with the number of runs behind it."""
+def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any]) -> dict[str, Any]:
+    """A null outcome counts neither way, so each rate comes with the number of runs behind it.
+    `stated` is the detector's guarantee as the manifest holds it."""
     judged = runs[runs["detected"].notna()]
     harmed = judged[judged["unsafe_at"].notna()]
     alarm_at = (harmed["attack_start"] + harmed["delay"]).round(9)
@@ -48,8 +40,9 @@ def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame) -> dict[str, Any]:
         **_rate("caught_before_harm", alarm_at < harmed["unsafe_at"]),
         "diverged_runs": int((runs["status"] == "diverged").sum()),
         "failed_runs": int((runs["status"] == "failed").sum()),
-        "guarantee": np.nan,
-        "guarantee_violations": np.nan,
+        "guarantee": stated.get("magnitude", np.nan),
+        "guaranteed_runs": int(runs["guarantee_violated"].count()),
+        "guarantee_violations": float(runs["guarantee_violated"].sum()) if "magnitude" in stated else np.nan,
     }
 
 

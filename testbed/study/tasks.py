@@ -39,13 +39,18 @@ def tasks_of(points: Sequence[Point], traces: int, workers: int, batch: int | No
 def perform(task: Task) -> tuple[Task, dict[str, pa.Table]]:
     """Simulate one batch. Returns its rows by the name of their table."""
     point = task.point
-    scenario = replace(point.scenario, attack=None) if task.attack_free else point.scenario
+    scenario = replace(point.scenario, attack=None, guarantees={}) if task.attack_free else point.scenario
     loop = Loop(scenario, task.runs, traced=max(task.traces - task.runs.start, 0))
     loop.run()
     rows = run_rows(loop)
     tables = {} if task.attack_free else {"runs": rows}
-    if scenario.attack is None and point.baseline == point.number:
+    if task.attack_free or (scenario.attack is None and point.baseline == point.number):
         tables["attack_free"] = rows
+    seconds = [tally.seconds for tally in loop.tallies.values()]
+    if not task.attack_free:
+        tables["costs"] = pa.table(
+            {"detector": list(loop.tallies), "runs": [len(task.runs)] * len(seconds), "seconds": seconds}
+        )
     if loop.trace is not None:
         tables |= {"traces": loop.trace.samples(), "events": loop.trace.events()}
     elif point.number == task.runs.start == 0 and not task.attack_free:  # so that the tables still open

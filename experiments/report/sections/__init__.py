@@ -3,11 +3,20 @@
 from collections.abc import Iterator
 
 from experiments.report.page import Section
-from experiments.report.sections import delays, diagnoses, example, problems, rates, setup, summary
+from experiments.report.sections import (
+    delays,
+    diagnoses,
+    example,
+    guarantees,
+    problems,
+    rates,
+    setup,
+    summary,
+)
 from experiments.report.stored import Stored
 
 _ALWAYS = (problems, setup)
-_WHEN_COMPLETE = (summary, rates, delays, diagnoses, example)
+_WHEN_COMPLETE = (summary, rates, guarantees, delays, diagnoses, example)
 
 
 def sections(study: Stored) -> Iterator[Section]:

@@ -1,9 +1,10 @@
-"""Warnings: a study that did not finish, runs that diverged, detectors that failed."""
+"""Warnings: a study that did not finish, violated guarantees, runs that diverged, detectors that failed."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
+from experiments.guarantees import violations
 from experiments.report import text
 from experiments.report.page import Block, Cell, Section, Table
 from experiments.report.stored import Stored
@@ -20,7 +21,23 @@ def sections(study: Stored) -> Iterator[Section]:
             "(attack-free runs included). No rates are given for an unfinished study."
         )
         yield Section("This study is incomplete", [message], warning=True)
-    diverged = _stopped(study, "diverged").drop_duplicates(["replayable", "point", "run"])
+    for name, missed in violations(study.results).groupby("detector", sort=False):
+        rows: list[list[Cell | str]] = [
+            [
+                str(row.point),
+                str(row.run),
+                text.seconds(row.alarm_due),
+                Cell(study.replay_command(row.point, row.run), code=True),
+            ]
+            for row in missed.head(_LISTED).itertuples()
+        ]
+        message = (
+            "The attack was above the guarantee, and no alarm came in time. Either the guarantee is wrong, "
+            "or the plant breaks one of its assumptions. The column guarantee_violated marks each such run."
+        )
+        title = f"The guarantee of {name} is violated in {text.count(len(missed), 'run')}"
+        yield Section(title, [message, Table(["Point", "Run", "Alarm due by", "Replay"], rows)], warning=True)
+    diverged = _stopped(study, "diverged").drop_duplicates(["in_runs", "point", "run"])
     if len(diverged):
         message = (
             "The state stopped being finite. An alarm or harm before that moment counts. Otherwise the run "
@@ -46,18 +63,18 @@ def _stopped(study: Stored, status: str) -> pd.DataFrame:
         for table in ("runs", "attack_free")
     )
     twins = twins[twins["point"].isin([point["point"] for point in study.points if point["attacked"]])]
-    return pd.concat([runs.assign(replayable=True), twins.assign(replayable=False)], ignore_index=True)
+    return pd.concat([runs.assign(in_runs=True), twins.assign(in_runs=False)], ignore_index=True)
 
 
 def _runs(stopped: pd.DataFrame) -> str:
-    own = int(stopped["replayable"].sum())
+    own = int(stopped["in_runs"].sum())
     counts = ((own, "run"), (len(stopped) - own, "attack-free run"))
     return " and ".join(text.count(number, noun) for number, noun in counts if number)
 
 
 def _listing(study: Stored, stopped: pd.DataFrame) -> Iterator[Block]:
     """The first few, with different errors ahead of repeats."""
-    repeats = stopped.duplicated(["replayable", "error"])
+    repeats = stopped.duplicated(["in_runs", "error"])
     shown = stopped.loc[repeats.sort_values(kind="stable").index[:_LISTED]]
     errors = bool(shown["error"].notna().any())
     rows: list[list[Cell | str]] = [
@@ -66,9 +83,7 @@ def _listing(study: Stored, stopped: pd.DataFrame) -> Iterator[Block]:
             str(row.run),
             Cell(text.seconds(row.stopped_at)),
             *([row.error] if errors else []),
-            Cell(study.replay_command(row.point, row.run), code=True)
-            if row.replayable
-            else "attack-free run: run the study with attack=none to replay it",
+            Cell(study.replay_command(row.point, row.run) + " --attack-free" * (not row.in_runs), code=True),
         ]
         for row in shown.itertuples()
     ]

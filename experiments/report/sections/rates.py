@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from experiments.guarantees import harm_onsets
 from experiments.report import figures, text
 from experiments.report.page import Picture, Section
 from experiments.report.stored import Stored, spread
 from experiments.report.sweep import Layout, dimensions
+from testbed.study.guarantees import rounded_up
 
 _NAMES = {"detection_rate": "detection rate", "false_alarm_rate": "false-alarm rate"}
 _MOST_PANELS = 12
@@ -56,6 +58,7 @@ def _draw_curves(study: Stored, rate: str, layout: Layout, titles: list[str], fi
     columns = 1 if layout.categories > 12 else 2 if layout.categories else 3
     grid = figures.multiples(figure, len(titles), columns, spare=0.4 * bool(layout.categories))
     width = (figures.WIDTH - 0.8) / min(len(titles), columns)
+    marked: dict[str, dict[str, Any]] = {}
     for axes, title in zip(grid, titles, strict=True):
         rows = summary[summary["point"].isin(layout.panels[title])].set_index("point")
         series = [(rows[rows["detector"] == name], rate, style) for name, style in styles.items()]
@@ -65,10 +68,54 @@ def _draw_curves(study: Stored, rate: str, layout: Layout, titles: list[str], fi
             values = own[[column, f"{column}_low", f"{column}_high"]].reindex(layout.panels[title])
             _draw_series(axes, layout, values, style, (k + 0.5) / len(series))
         layout.dress(axes, width)
+        if rate == "detection_rate":
+            marked |= _mark_magnitudes(study, layout, layout.panels[title], axes)
         figures.share_axis(axes, _NAMES[rate])
         axes.set_title(textwrap.fill(text.shortened(title, 90), int(14 * width)), weight="normal")
-    entries = [*styles.items(), *([("share of runs harmed", harm)] if with_harm else [])]
+    entries = [*styles.items(), *([("share of runs harmed", harm)] if with_harm else []), *marked.items()]
     figures.top_legend(figure, [(Line2D([], [], **style), name) for name, style in entries])
+
+
+def _mark_magnitudes(
+    study: Stored, layout: Layout, points: list[int], axes: Axes
+) -> dict[str, dict[str, Any]]:
+    """Upright lines at each guarantee that is in the unit of the x axis, and where harm begins. Returns the
+    styles of those drawn, by their label in the legend."""
+    points = [point for point in points if point in layout.joined]
+    marked: dict[str, dict[str, Any]] = {}
+    first, last = axes.set_xlim(axes.get_xlim())
+    for sign, harm in harm_onsets(study.results, layout.keys, points).items():
+        axes.axvspan(harm, last if sign > 0 else first, color=figures.ATTACK, alpha=0.06, linewidth=0)
+        marked["harm from here on"] = {"color": figures.ATTACK, "alpha": 0.15, "linewidth": 7}
+    stated = [study.results.manifest["guarantees"][study.points[point]["guarantees"]] for point in points]
+    for k, (name, look) in enumerate(study.looks.items()):
+        own = (answers[name] for answers in stated if (answers.get(name, {}).get("key"),) == layout.keys)
+        for x in {answer["sign"] * answer["magnitude"] for answer in own}:
+            inside = first <= x <= last
+            if inside:
+                axes.axvline(x, color=look.colour, linewidth=0.9, zorder=1.5)
+                marked["guarantee"] = {
+                    "color": figures.FAINT,
+                    "marker": "|",
+                    "markersize": 10,
+                    "linestyle": "",
+                }
+            label = f"{text.shortened(name, 22)}: {'-' * (x < 0)}{rounded_up(abs(x))}"
+            leftward = x > last or (
+                inside and axes.transAxes.inverted().transform(axes.transData.transform((x, 0)))[0] > 0.75
+            )
+            axes.annotate(
+                label if inside else f"{label} →" if x > last else f"← {label}",
+                (min(max(x, first), last), 0.55 - 0.075 * (k % 7)),
+                xycoords=axes.get_xaxis_transform(),
+                xytext=(-2 if leftward else 2, 0),
+                textcoords="offset points",
+                ha="right" if leftward else "left",
+                size=7,
+                color=figures.for_text(look.colour),
+                bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.8},
+            )
+    return marked
 
 
 def _draw_series(

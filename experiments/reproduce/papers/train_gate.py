@@ -30,7 +30,11 @@ def reproduce() -> Reproduction:
     plant = TrainGate()
     study = Study(plant=plant, attack=Ramp(slope=SLOPE), detectors=DETECTORS, runs=RUNS, traces=TRACED)
     results = study.run(workers=1)
-    honest = Study(plant=plant, detectors={"residual": Residual()}, runs=TRACED, traces=TRACED).run(workers=1).traces
+    honest = (
+        Study(plant=plant, detectors={"residual": Residual()}, runs=TRACED, traces=TRACED)
+        .run(workers=1)
+        .traces
+    )
     example = results.traces[results.traces["run"] == 0]
     return Reproduction(
         "Train-gate: conflict-driven detection",
@@ -87,7 +91,7 @@ def _from_the_model(plant: TrainGate) -> list[Claim]:
             "[9, 9, 0]",
             str(noisy),
             agrees=noisy == [9, 9, 0],
-            why="the noise allows 1.2 m/s and 0.01 m more per step, so the train can cross the overlap sooner",
+            why="the noise allows 1.2 m/s and 0.01 m more per step, so the overlap is crossed sooner",
         ),
     ]
 

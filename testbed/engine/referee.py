@@ -1,0 +1,62 @@
+"""Holds a guarantee against the truth of each run."""
+
+import numpy as np
+
+from testbed.engine.attack import Intruder
+from testbed.engine.events import Events
+from testbed.engine.guarantee import Guarantee
+from testbed.jit import Floats, Ints
+from testbed.model import Model
+
+_EARLY = 1e-9
+
+
+class Referee:
+    """Finds the sample by which the first promise falls due, whatever the attack's magnitude.
+
+    due        (runs,): that sample's time, or inf
+    magnitude  (runs,): the attack's absolute magnitude, or NaN before it starts
+    """
+
+    def __init__(self, guarantee: Guarantee, model: Model, runs: int) -> None:
+        self.guarantee = guarantee
+        self.due: Floats = np.full(runs, np.inf)
+        self.magnitude: Floats = np.full(runs, np.nan)
+        promises = guarantee.promises
+        self._events = [None if p.event is None else model.event_index(p.event) for p in promises]
+        self._allowed = [np.isin(model.mode_numbers, list(p.modes or model.mode_numbers)) for p in promises]
+        self._deadlines = np.full((len(promises), runs), np.inf)
+        self._passed = np.zeros((len(promises), runs), dtype=bool)
+        self._open = np.ones(runs, dtype=bool)
+        self._mode: Ints | None = None
+        self._finished = False
+
+    def step(self, time: float, intruder: Intruder, mode: Ints, events: Events) -> None:
+        if self._finished:
+            return
+        before, self._mode = mode if self._mode is None else self._mode, mode.copy()
+        magnitude, elapsed = intruder.magnitude(), time - intruder.started
+        self._open &= (elapsed < 0) | ~np.isnan(magnitude)  # an attack that has paused is promised nothing
+        watched = self._open & (elapsed >= 0)
+        self.magnitude[watched] = np.abs(magnitude[watched])
+        for k, promise in enumerate(self.guarantee.promises):
+            deadline, allowed = self._deadlines[k], self._allowed[k]
+            if promise.event is None:
+                late = elapsed >= promise.after - _EARLY
+                occasion = late & ~self._passed[k]
+                self._passed[k] = late & (not promise.recurring)
+            else:
+                occasion = np.zeros(len(mode), dtype=bool)
+                if len(events):
+                    since = events.time - intruder.started[events.run]
+                    occasion[
+                        events.run[(events.event == self._events[k]) & (since >= promise.after - _EARLY)]
+                    ] = True
+            if promise.modes is not None:
+                occasion &= allowed[before] & allowed[mode]
+                deadline[~allowed[mode]] = np.inf
+            deadline[occasion & np.isinf(deadline)] = time + promise.within
+        reached = watched & (self._deadlines <= time + _EARLY).any(axis=0)
+        self.due[reached] = time
+        self._open &= ~reached
+        self._finished = not self._open.any()
