@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from testbed.engine.links import Link
     from testbed.engine.observation import Observation
     from testbed.engine.plant import Controller, Panel, Plant, Simulation
+    from testbed.engine.sample import Sample, SampleDetector
     from testbed.engine.training import Training
+    from testbed.study.contract import check
     from testbed.study.results import Results, load
     from testbed.study.study import Study
 
@@ -45,11 +47,14 @@ __all__ = [
     "Plant",
     "Promise",
     "Results",
+    "Sample",
+    "SampleDetector",
     "Simulation",
     "Study",
     "TestbedError",
     "Training",
     "Verdict",
+    "check",
     "load",
 ]
 
@@ -64,7 +69,9 @@ _HOMES = {
     "engine.links": ("Link",),
     "engine.observation": ("Observation",),
     "engine.plant": ("Controller", "Panel", "Plant", "Simulation"),
+    "engine.sample": ("Sample", "SampleDetector"),
     "engine.training": ("Training",),
+    "study.contract": ("check",),
     "study.results": ("Results", "load"),
     "study.study": ("Study",),
 }

@@ -24,6 +24,8 @@ def describe(value: Any) -> Any:
         return {TARGET: type(value), **describe(_arguments(value))}
     if hasattr(value, "__get_pydantic_core_schema__") and dataclasses.is_dataclass(value):
         return describe(_arguments(value))
+    if hasattr(value, "get_params") and not isinstance(value, type):  # in the style of scikit-learn
+        return {TARGET: type(value), **describe(value.get_params(deep=False))}
     if isinstance(value, Mapping):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

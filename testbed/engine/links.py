@@ -74,7 +74,8 @@ def as_received(model: Model, links: Mapping[str, Link]) -> Model:
     if not any(quanta) and not reach.any():
         return model
     commands = Box(model.input_range.lower - reach, model.input_range.upper + reach)
-    return replace(model, sensor_noise=model.sensor_noise.rounded(quanta), input_range=commands)
+    noise, resolution = model.sensor_noise.rounded(quanta), np.maximum(model.resolution, quanta)
+    return replace(model, sensor_noise=noise, resolution=resolution, input_range=commands)
 
 
 @dataclass(slots=True)

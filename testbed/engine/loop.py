@@ -64,7 +64,7 @@ class Loop:
         for name, detector in scenario.detectors.items():
             with below(f"detectors.{name}"):
                 monitor = _watching(detector, remote.part(f"detectors/{name}"))
-            self.tallies[name] = Tally(monitor, batch.size, scenario.thresholds.get(name))
+            self.tallies[name] = Tally(monitor, model, batch.size, scenario.thresholds.get(name))
         self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
         self.fate = Fate(model, batch.size)
 

@@ -40,7 +40,7 @@ class Tally:
     """One detector's record in each run. A detector that raises or scores NaN has failed in that run, and
     is not listened to from then on. A calibrated `threshold` replaces its own alarms."""
 
-    def __init__(self, monitor: Monitor, runs: int, threshold: float | None = None) -> None:
+    def __init__(self, monitor: Monitor, model: Model, runs: int, threshold: float | None = None) -> None:
         self.monitor, self._threshold = monitor, threshold
         self.seconds = 0.0
         """The CPU time that the monitor has taken."""
@@ -52,8 +52,9 @@ class Tally:
         self.diagnosis: Ints = np.full((2, runs), -1)
         """The first diagnosis from the first false alarm on, and from the detection on."""
         self.error: str | None = None
-        self.raised_at = np.inf
+        self._raised_at = np.inf
         self._runs = runs
+        self._widths = {"modes": len(model.modes), "lower": len(model.states), "upper": len(model.states)}
         self._no_diagnosis = np.full(runs, -1)
 
     def step(self, time: float, seen: Observation, alive: Bools, attack_start: Floats) -> Verdict | None:
@@ -66,7 +67,7 @@ class Tally:
             self.seconds += thread_time() - began
             verdict = self._checked(verdict)
         except Exception as error:
-            self.error, self.raised_at = described(error), time
+            self.error, self._raised_at = described(error), time
             self.failed_at[alive & np.isinf(self.failed_at)] = time
             return None
         assert verdict.alarm is not None
@@ -74,6 +75,12 @@ class Tally:
         record = (self.first_alarm, self.detected_at, self.failed_at, self.peak, self.diagnosis)
         _count(time, verdict.score, verdict.alarm, diagnosis, alive, attack_start, *record)
         return verdict
+
+    def reason(self, run: int) -> str:
+        """Why the detector failed in the run at this position."""
+        if self.error is not None and self.failed_at[run] == self._raised_at:
+            return self.error
+        return self.monitor.errors.get(run, "the score is NaN")
 
     def _checked(self, verdict: Verdict) -> Verdict:
         """Kernels do not check bounds, so shapes are checked here."""
@@ -88,6 +95,14 @@ class Tally:
         for name, array in (("score", score), ("alarm", alarm), ("diagnosis", diagnosis)):
             if array is not None and array.shape != (self._runs,):
                 raise ValueError(f"the {name} should have the shape ({self._runs},), not {array.shape}")
+        for name, width in self._widths.items():
+            if (array := getattr(verdict, name)) is not None and np.shape(array) != (self._runs, width):
+                raise ValueError(f"{name} should have the shape {(self._runs, width)}, not {np.shape(array)}")
+        for name, array in verdict.extras.items():
+            if np.shape(array) != (self._runs,):
+                raise ValueError(f"the extra {name} should have the shape ({self._runs},), not {np.shape(array)}")
+        if diagnosis is not None and diagnosis.max() >= len(self.monitor.diagnoses):
+            raise ValueError(f"the diagnosis {diagnosis.max()} is no position in the monitor's `diagnoses`")
         return Verdict(score, alarm, diagnosis, verdict.modes, verdict.lower, verdict.upper, verdict.extras)
 
 

@@ -16,6 +16,7 @@ class Training:
     command   (runs, samples, inputs); NaN where the run is over
     events    the observable events of all runs
     seed      for a method that draws random numbers
+    validation  further attack-free data that is meant for setting thresholds, if the plant has any
     """
 
     model: Model
@@ -24,3 +25,4 @@ class Training:
     command: Floats
     events: Events
     seed: int
+    validation: "Training | None" = None

@@ -102,6 +102,8 @@ class Model:
     """The inputs d that nobody commands, such as rain."""
     D: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """How the sensors show the disturbances; zero by default."""
+    resolution: Floats = field(default_factory=lambda: np.zeros(0))
+    """The step of each sensor's values, which learned detectors allow for; zero by default."""
     parameters: Sequence[Parameter] = ()
     intervals: Sequence[float] | None = None
     """For irregular sampling: the seconds from each sample to the next, repeated until the horizon."""
@@ -117,6 +119,8 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "C", np.array(self.C, dtype=float, ndmin=2))
+        quanta = self.resolution if np.size(self.resolution) else np.zeros(len(self.sensors))
+        object.__setattr__(self, "resolution", np.array(quanta, dtype=float))
         blank = np.zeros((len(self.sensors), len(self.disturbances)))
         object.__setattr__(self, "D", np.array(self.D, dtype=float, ndmin=2) if np.size(self.D) else blank)
         for key, steps in (("period", [self.period]), ("intervals", self.intervals or [])):
@@ -169,6 +173,7 @@ class Model:
         n, outputs, inputs = len(self.states), len(self.sensors), len(self.inputs)
         check_array("C", self.C, (outputs, n))
         check_array("D", self.D, (outputs, len(self.disturbances)))
+        check_array("resolution", self.resolution, (outputs,))
         check_array("stamp_noise", self.stamp_noise.bound, (1,))
         check_array("process_noise", self.process_noise.bound, (n,))
         check_array("sensor_noise", self.sensor_noise.bound, (outputs,))

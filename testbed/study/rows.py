@@ -55,8 +55,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
 def _errors(tally: Tally) -> pa.Array:
     messages: list[str | None] = [None] * len(tally.failed_at)
     for run in np.flatnonzero(np.isfinite(tally.failed_at)).tolist():
-        raised = tally.failed_at[run] == tally.raised_at
-        messages[run] = tally.error if raised else tally.monitor.errors.get(run, "the score is NaN")
+        messages[run] = tally.reason(run)
     return pa.array(messages, pa.string())
 
 

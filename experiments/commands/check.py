@@ -1,0 +1,69 @@
+"""Check that a plant, an attack or a detector keeps its contract.
+
+It checks shapes, determinism, causality, that the runs of a batch are independent, that shared inputs stay as
+they are, and that missing samples do no harm. An attack or a detector is tried on each built-in plant that it
+fits, or on the one chosen.
+
+examples:
+  testbed check my_module:Mine
+  testbed check my_module:Mine window=20 plant=sewer horizon=3000
+
+exit codes: 0 all hold, 1 one is broken, 2 bad input
+"""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from experiments.commands import add_config_dir
+from experiments.failures import FAILED, OK
+from experiments.terminal.text import say, wrapped
+from testbed.errors import ConfigError, NotApplicable
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("target", metavar="MODULE:CLASS", help="in the working directory, or installed")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="its arguments, plant, or horizon")
+    add_config_dir(parser)
+
+
+def execute(args: Namespace) -> int:
+    from experiments.composition.catalog import Catalog
+    from experiments.composition.components import put
+    from experiments.composition.compose import compose
+    from experiments.composition.overrides import key_of, parse
+    from experiments.user_code import refuse_shadowed
+    from testbed import Plant
+    from testbed.config import TARGET, build, label
+    from testbed.settings import Positive, validated
+    from testbed.study.contract import checks
+
+    plant_words = [word for word in args.overrides if key_of(word).split(".")[0] == "plant"]
+    tree: dict[str, Any] = {TARGET: args.target.replace(".py:", ":")}
+    for override in (parse(word) for word in args.overrides if word not in plant_words):
+        put(tree, override.key, override.value)
+    horizon = validated("horizon", tree.pop("horizon", None), Positive | None)
+    refuse_shadowed(tree)
+    component = build(tree)
+    choices = [plant_words] if plant_words else [[f"plant={name}"] for name in Catalog(None).names("plant")]
+    configs = (compose(words, args.config_dir).config.get("plant") for words in choices)
+    plants = [component] if isinstance(component, Plant) else map(build, configs)
+    tried = broken = 0
+    for plant in plants:
+        try:
+            outcomes = list(checks(component, plant, horizon))
+        except ConfigError as error:
+            if plant_words or isinstance(component, Plant) or not error.key.startswith(("attack", "detectors")):
+                raise
+            reason = f"it needs {error.assumption}" if isinstance(error, NotApplicable) else str(error)
+            say(*wrapped(f"not applicable: {reason}", f"{label(type(plant)):18}"))
+            continue
+        tried += 1
+        passed = ", ".join(name for name, problem in outcomes if not problem)
+        say(*wrapped(f"ok: {passed or 'nothing'}", f"{label(type(plant)):18}"))
+        for name, problem in outcomes:
+            if problem:
+                broken += 1
+                say(*wrapped(f"FAILED {name}: {problem}", " " * 18))
+    if not tried:
+        raise ConfigError("plant", "it fits no built-in plant, so nothing was checked. Choose one with plant=...")
+    return FAILED if broken else OK

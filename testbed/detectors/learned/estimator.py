@@ -1,0 +1,84 @@
+"""Any outlier model in the style of scikit-learn or PyOD, as a detector."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.observation import Observation
+from testbed.engine.training import Training
+from testbed.errors import ConfigError
+from testbed.jit import Floats
+from testbed.settings import Count, settings
+
+
+@settings
+class Estimator(Learner):
+    """
+    model    has `fit(X)`, and `score_samples(X)` or `decision_function(X)`. As in scikit-learn, lower means
+             more abnormal, unless fitting gives it PyOD's `decision_scores_`. A pipeline may end in either
+    window   the samples in one row of X: standard scores of sensors and commands, with gaps held
+    samples  the most rows to fit on, drawn at random
+    """
+
+    model: Any
+    window: Count = 1
+    samples: Count = 5000
+    alpha: Alpha = None
+
+    def __post_init__(self) -> None:
+        scores = any(hasattr(self.model, name) for name in ("score_samples", "decision_function"))
+        if isinstance(self.model, type) or not (hasattr(self.model, "fit") and scores):
+            wish = "an object with fit, and score_samples or decision_function"
+            raise ConfigError("model", f"should be {wish} (LocalOutlierFactor needs novelty=True), not {self.model!r}")
+
+    def fit(self, training: Training) -> Detector:
+        fitting, held_out = split(training)
+        scaler, model = Scaler(fitting), copy.deepcopy(self.model)
+        rows = windows(scaler.runs(fitting), self.window, least=2)
+        draw = np.random.default_rng(training.seed)
+        if hasattr(model, "get_params"):
+            unseeded = [k for k, v in model.get_params().items() if k.endswith("random_state") and v is None]
+            model.set_params(**dict.fromkeys(unseeded, int(draw.integers(2**31))))
+        model.fit(rows[np.sort(draw.permutation(len(rows))[: self.samples])])
+        history = _History(scaler, self.window, len(held_out.measured))
+        held = np.array([history.next(seen) for seen in scaler.replayed(held_out)])
+        scores = _abnormality(model, held.reshape(-1, held.shape[2])).reshape(held.shape[:2])
+        return Fitted(partial(_Monitor, model, scaler, self.window, limit(scores, held_out, self.alpha)))
+
+
+def _abnormality(model: Any, rows: Floats) -> Floats:
+    """In single precision, which hides most of the last bits that vary with the number of rows."""
+    last = model.steps[-1][1] if hasattr(model, "steps") else model
+    rows = np.clip(rows, -1e15, 1e15)  # some models compute in single precision
+    if hasattr(last, "decision_scores_"):
+        scores = model.decision_function(rows)
+    else:
+        scores = -(model.score_samples if hasattr(model, "score_samples") else model.decision_function)(rows)
+    return np.asarray(scores, dtype=np.float32).astype(float).reshape(len(rows))
+
+
+class _History:
+    """The last few samples of each run. Before the first they are the first, and a gap repeats the last value."""
+
+    def __init__(self, scaler: Scaler, window: int, runs: int) -> None:
+        self._scaler, self._window = scaler, window
+        self._latest = np.zeros((runs, len(scaler.names)))
+        self._rows: Floats | None = None
+
+    def next(self, seen: Observation) -> Floats:
+        now = self._scaler.now(seen)
+        self._latest = now = np.where(np.isnan(now), self._latest, now)
+        self._rows = np.tile(now, self._window) if self._rows is None else np.hstack([self._rows, now])[:, now.shape[1] :]
+        return self._rows
+
+
+class _Monitor(Monitor):
+    def __init__(self, model: Any, scaler: Scaler, window: int, threshold: float, runs: int) -> None:
+        self._model, self._history, self.threshold = model, _History(scaler, window, runs), threshold
+
+    def step(self, seen: Observation) -> Verdict:
+        return Verdict(_abnormality(self._model, self._history.next(seen)))

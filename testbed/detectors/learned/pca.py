@@ -1,0 +1,80 @@
+"""Principal component analysis of single samples, with Hotelling's T2 and the residual Q.
+
+For standard scores z, and the leading eigenvectors P and eigenvalues L of their training covariance:
+
+    T2 = z' P L^-1 P' z        Q = |z - P P' z|^2
+
+Assumes that attack-free samples keep the distribution that they had in training. It promises nothing.
+"""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
+from testbed.detectors.learned.gaussian import Gaussian, squares
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.observation import Observation
+from testbed.engine.training import Training
+from testbed.errors import ConfigError
+from testbed.jit import Floats, apply
+from testbed.settings import Count, settings
+
+_EXPLAINED = 0.9
+
+
+@settings
+class Pca(Learner):
+    """
+    components  by default the fewest that explain 90% of the variance, leaving at least one for Q
+    statistic   which of the two alarm; each has its own limit, set by `alpha`
+
+    The score is the larger statistic over its limit. The diagnosis is the signal that adds most to it.
+    """
+
+    components: Count | None = None
+    statistic: Literal["both", "t2", "q"] = "both"
+    alpha: Alpha = None
+
+    def fit(self, training: Training) -> Detector:
+        fitting, held_out = split(training)
+        projection = _Projection(fitting, self.components)
+        if self.statistic == "q" and projection.complete:
+            raise ConfigError("statistic", "Q is zero, since the components span all signals")
+        values = np.array([projection.statistics(seen)[0] for seen in projection.scaler.replayed(held_out)])
+        used = (self.statistic != "q", self.statistic != "t2" and not projection.complete)
+        limits = [max(limit(values[:, k], held_out, self.alpha), 1e-9) if used[k] else np.inf for k in (0, 1)]
+        return Fitted(partial(_Monitor, projection, np.array(limits)))
+
+
+class _Projection:
+    def __init__(self, training: Training, components: int | None) -> None:
+        self.scaler = scaler = Scaler(training)
+        n = len(scaler.names)
+        self._gaussian = Gaussian(windows(scaler.runs(training), 1, least=n + 2), scaler.floor)
+        values, vectors = (part[..., ::-1] for part in np.linalg.eigh(self._gaussian.covariance))
+        if components is None:
+            components = max(min(int(np.searchsorted(np.cumsum(values), _EXPLAINED * values.sum())) + 1, n - 1), 1)
+        if components > n:
+            raise ConfigError("components", f"should be at most the number of signals, {n}")
+        P, self.complete = vectors[:, :components], components == n
+        self._roots = (P / np.sqrt(values[:components]) @ P.T, np.eye(n) - P @ P.T)
+
+    def statistics(self, seen: Observation) -> tuple[Floats, Floats]:
+        """T2 and Q (2, runs), and each signal's signed root of its share in them (2, runs, signals)."""
+        z = self._gaussian.centred(self.scaler.now(seen))
+        parts = np.array([apply(root, z) for root in self._roots])
+        return np.array([squares(part) for part in parts]), parts
+
+
+class _Monitor(Monitor):
+    def __init__(self, projection: _Projection, limits: Floats, runs: int) -> None:
+        self._projection, self._limits, self._runs = projection, limits, np.arange(runs)
+        self.diagnoses = projection.scaler.names
+
+    def step(self, seen: Observation) -> Verdict:
+        values, parts = self._projection.statistics(seen)
+        ratios = values / self._limits[:, None]
+        score, signal = ratios.max(axis=0), np.abs(parts[ratios.argmax(axis=0), self._runs]).argmax(axis=1)
+        return Verdict(score, diagnosis=signal, extras={"t2": values[0], "q": values[1]})

@@ -1,0 +1,82 @@
+"""Vector autoregression: how surprising each sample is, given those before it.
+
+    y(k) = c + sum_{j=1..lags} (A_j y(k-j) + B_j u(k-j)) + e(k)
+
+The statistic is the Mahalanobis distance e' S^-1 e per sensor, averaged over `window` samples. Least squares
+is the conditional of one Gaussian over a sample and its past, so missing values are left out exactly.
+
+Assumes that attack-free runs keep the dynamics that they had in training. It promises nothing.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
+from testbed.detectors.learned.gaussian import Gaussian, squares
+from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.observation import Observation
+from testbed.engine.training import Training
+from testbed.jit import apply
+from testbed.settings import Count, settings
+
+
+@settings
+class Var(Learner):
+    """The diagnosis is the sensor whose correction would lower the window's statistic most."""
+
+    lags: Count = 1
+    window: Count = 6
+    alpha: Alpha = None
+
+    def fit(self, training: Training) -> Detector:
+        fitting, held_out = split(training)
+        regression = _Regression(fitting, self.lags)
+        trial = _Monitor(regression, self.window, np.inf, len(held_out.measured))
+        scores = np.array([trial.step(seen).score for seen in regression.scaler.replayed(held_out)])
+        return Fitted(partial(_Monitor, regression, self.window, max(limit(scores, held_out, self.alpha), 1e-9)))
+
+
+class _Regression:
+    def __init__(self, training: Training, lags: int) -> None:
+        self.scaler = scaler = Scaler(training)
+        self.past = lags * len(scaler.names)
+        width = self.past + scaler.sensors
+        rows = windows(scaler.runs(training), lags + 1, least=width + 2)[:, :width]
+        floor = np.tile(scaler.floor, lags + 1)
+        self.joint = Gaussian(rows, floor[:width])
+        self.before = Gaussian(rows[:, : self.past], floor[: self.past])
+        self.surprise = np.ascontiguousarray(self.joint.whitening[self.past :])
+        own = self.surprise[:, self.past :]
+        self.blame = np.ascontiguousarray((own / np.linalg.norm(own, axis=0)).T)
+
+
+class _Monitor(Monitor):
+    def __init__(self, regression: _Regression, window: int, threshold: float, runs: int) -> None:
+        self._regression, self.threshold = regression, threshold
+        sensors = regression.scaler.sensors
+        self.diagnoses = regression.scaler.names[:sensors]
+        self._past = np.full((runs, regression.past), np.nan)
+        self._recent = np.zeros((window, runs, 1 + sensors))
+        """The statistic, then each sensor's blame."""
+        self._count = 0
+
+    def step(self, seen: Observation) -> Verdict:
+        fit, now = self._regression, self._regression.scaler.now(seen)
+        sensors = fit.scaler.sensors
+        row = np.hstack([self._past, now[:, :sensors]])
+        z = fit.joint.centred(row)
+        white = apply(fit.surprise, z)
+        distance = squares(white)
+        if (unsure := np.isnan(self._past).any(axis=1)).any():  # the sample itself tells of the unknown past
+            hindsight = np.ascontiguousarray(z[unsure, : fit.past])
+            foresight = fit.before.centred(self._past[unsure])
+            extra = squares(apply(fit.before.whitening, hindsight - foresight))
+            distance[unsure] += extra
+        present = np.count_nonzero(~np.isnan(now[:, :sensors]), axis=1)
+        slot = self._recent[self._count % len(self._recent)]
+        slot[:, 0], slot[:, 1:] = distance / np.maximum(present, 1), apply(fit.blame, white) ** 2
+        self._count += 1
+        self._past = np.hstack([self._past, now])[:, now.shape[1] :]
+        total = sum(self._recent[1:], self._recent[0])
+        return Verdict(total[:, 0] / len(self._recent), diagnosis=total[:, 1:].argmax(axis=1))
