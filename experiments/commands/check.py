@@ -52,7 +52,11 @@ def execute(args: Namespace) -> int:
         try:
             outcomes = list(checks(component, plant, horizon))
         except ConfigError as error:
-            if plant_words or isinstance(component, Plant) or not error.key.startswith(("attack", "detectors")):
+            if (
+                plant_words
+                or isinstance(component, Plant)
+                or not error.key.startswith(("attack", "detectors"))
+            ):
                 raise
             reason = f"it needs {error.assumption}" if isinstance(error, NotApplicable) else str(error)
             say(*wrapped(f"not applicable: {reason}", f"{label(type(plant)):18}"))
@@ -65,5 +69,7 @@ def execute(args: Namespace) -> int:
                 broken += 1
                 say(*wrapped(f"FAILED {name}: {problem}", " " * 18))
     if not tried:
-        raise ConfigError("plant", "it fits no built-in plant, so nothing was checked. Choose one with plant=...")
+        raise ConfigError(
+            "plant", "it fits no built-in plant, so nothing was checked. Choose one with plant=..."
+        )
     return FAILED if broken else OK

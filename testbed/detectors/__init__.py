@@ -1,4 +1,4 @@
-"""The built-in detectors. Each is built from a plant's model, and refuses a model that it does not fit."""
+"""The built-in detectors. Each is built from a plant's model, or learns from its attack-free runs."""
 
 from testbed.detectors.conflict import Conflict
 from testbed.detectors.event_observer import EventObserver
@@ -6,6 +6,7 @@ from testbed.detectors.event_sequence import EventSequence
 from testbed.detectors.guard import Guard
 from testbed.detectors.innovation import Chi2, Cusum
 from testbed.detectors.interval_bank import IntervalBank
+from testbed.detectors.learned import Estimator, Pca, Var
 from testbed.detectors.parity import Parity
 from testbed.detectors.residual import Residual
 from testbed.detectors.trivial import Always, Random
@@ -15,11 +16,14 @@ __all__ = [
     "Chi2",
     "Conflict",
     "Cusum",
+    "Estimator",
     "EventObserver",
     "EventSequence",
     "Guard",
     "IntervalBank",
     "Parity",
+    "Pca",
     "Random",
     "Residual",
+    "Var",
 ]

@@ -80,14 +80,18 @@ class _EachRun(Monitor):
         self._held = np.where(taken > self._taken, seen.measured, self._held)
         self._taken = np.maximum(taken, self._taken)
         self._held.setflags(write=False)
-        for run, event, time in zip(*(a.tolist() for a in (seen.events.run, seen.events.event, seen.events.time)), strict=True):
+        for run, event, time in zip(
+            *(a.tolist() for a in (seen.events.run, seen.events.event, seen.events.time)), strict=True
+        ):
             self._events[run].append((self._model.events[event], time))
         size, age = len(self._copies), seen.time - self._taken
         score, alarm, diagnosis = np.full(size, -np.inf), np.zeros(size, dtype=bool), np.full(size, -1)
         for run in np.flatnonzero(np.isfinite(age).all(axis=1)).tolist():
             if run not in self.errors:
                 own, events = self._copies[run], tuple(self._events.pop(run, ()))
-                sample = Sample(seen.time, self._held[run], missing[run], age[run], seen.command[run], events, self._names)
+                sample = Sample(
+                    seen.time, self._held[run], missing[run], age[run], seen.command[run], events, self._names
+                )
                 try:
                     score[run], alarm[run], diagnosis[run] = self._read(own.score(sample), own.threshold)
                 except _NoScore as error:

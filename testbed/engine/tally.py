@@ -100,7 +100,9 @@ class Tally:
                 raise ValueError(f"{name} should have the shape {(self._runs, width)}, not {np.shape(array)}")
         for name, array in verdict.extras.items():
             if np.shape(array) != (self._runs,):
-                raise ValueError(f"the extra {name} should have the shape ({self._runs},), not {np.shape(array)}")
+                raise ValueError(
+                    f"the extra {name} should have the shape ({self._runs},), not {np.shape(array)}"
+                )
         if diagnosis is not None and diagnosis.max() >= len(self.monitor.diagnoses):
             raise ValueError(f"the diagnosis {diagnosis.max()} is no position in the monitor's `diagnoses`")
         return Verdict(score, alarm, diagnosis, verdict.modes, verdict.lower, verdict.upper, verdict.extras)

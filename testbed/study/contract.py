@@ -23,7 +23,9 @@ from testbed.study import learning
 _RUNS, _MOST_SAMPLES, _NAME = 3, 600, "detector"
 
 
-def check(component: Plant | Attack | Detector, plant: Plant | None = None, horizon: float | None = None) -> None:
+def check(
+    component: Plant | Attack | Detector, plant: Plant | None = None, horizon: float | None = None
+) -> None:
     """Raise an AssertionError that explains each broken rule; made for pytest. An attack or a detector needs
     a `plant` to be tried on. Runs last `horizon` seconds, by default at most 600 samples."""
     __tracebackhide__ = True
@@ -32,7 +34,9 @@ def check(component: Plant | Attack | Detector, plant: Plant | None = None, hori
         raise AssertionError("\n".join([f"{type(component).__name__} breaks its contract", *broken]))
 
 
-def checks(component: object, plant: Plant | None, horizon: float | None = None) -> Iterator[tuple[str, str | None]]:
+def checks(
+    component: object, plant: Plant | None, horizon: float | None = None
+) -> Iterator[tuple[str, str | None]]:
     """Each check's name, with its problem or None. Raises NotApplicable if `component` does not fit."""
     trial = _Trial(component, plant, horizon)
     rules: dict[str, Callable[[], str | None]] = {
@@ -54,7 +58,10 @@ def checks(component: object, plant: Plant | None, horizon: float | None = None)
         except Exception as error:
             problem = f"it raised {described(error)}"
         if problem and "read-only" in problem:
-            name, problem = "shared inputs", f"{problem}. Others see the same arrays, so copy before you change"
+            name, problem = (
+                "shared inputs",
+                f"{problem}. Others see the same arrays, so copy before you change",
+            )
         yield name, problem
         if problem and name in ("shapes", "shared inputs"):  # the other checks would repeat it
             return
@@ -86,20 +93,21 @@ class _Trial:
 
     @cached_property
     def _first(self) -> pa.Table:
-        self._before = self._shared()
         return self._trace()
 
     def shapes(self) -> str | None:
         return None if len(self._first) else "no run has a single sample inside the model's domain"
 
     def shared_inputs(self) -> str | None:
-        if self._shared() != self._before:
+        before = self._shared()  # after a first run, so that caches are filled
+        self._trace()
+        if self._shared() != before:
             return "a run changed the component itself. Keep a run's state in the object made for its batch"
         return None
 
     def determinism(self) -> str | None:
         if where := _difference(self._first, self._trace()):
-            return f"the same runs differ the second time, {where}. Draw from batch.stream, and keep no global state"
+            return f"the same runs differ the second time, {where}. Use batch.stream, and no global state"
         return None
 
     def independence(self) -> str | None:
@@ -176,11 +184,15 @@ class _Prober(Intruder):
     def observe(self, time: float, truth: Simulation, events: Events) -> None:
         for name, shape in self._shapes.items():
             if np.shape(getattr(truth, name)) != shape:
-                raise _Fault(f"the {name} should have the shape {shape}, not {np.shape(getattr(truth, name))}")
+                raise _Fault(
+                    f"the {name} should have the shape {shape}, not {np.shape(getattr(truth, name))}"
+                )
         state, mode, count = truth.state.copy(), truth.mode.copy(), len(events)
         self._inner.observe(time, truth, events)
         if np.shape(self._inner.started) != (self._runs,):
-            raise _Fault(f"`started` should have the shape {(self._runs,)}, not {np.shape(self._inner.started)}")
+            raise _Fault(
+                f"`started` should have the shape {(self._runs,)}, not {np.shape(self._inner.started)}"
+            )
         if len(truth.pending()[0]) == count and not np.array_equal(state, truth.state, equal_nan=True):
             raise _Fault("it changed the true state, which is read-only but for `force`")
         self._only_after_start(time, mode, truth.mode)

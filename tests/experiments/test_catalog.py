@@ -1,5 +1,6 @@
 """Every packaged attack on every packaged plant, and every plant's experiment to its report."""
 
+import contextlib
 import functools
 
 import numpy as np
@@ -11,7 +12,8 @@ from experiments.cli import main
 from experiments.composition.catalog import Catalog
 from experiments.composition.compose import compose
 from testbed.config import build
-from tests.support import simulate
+from testbed.model import AffineMap, Box, Mode, Signal
+from tests.support import ModelPlant, oven, simulate
 
 PLANTS = {
     "train_gate": (["plant.x0=[40,1]"], 12),
@@ -50,6 +52,14 @@ REFUSED = {
     "breaker": (set(PLANTS) - {"power_grid"}, "breakers"),
 } | dict.fromkeys(ON_EVENTS, (HIDDEN, "observable events"))
 ATTACKS = [*ON_A_SIGNAL, *sorted(FALSE_DATA | SWITCHING | ON_EVENTS)]
+WITH_A_ZERO = ModelPlant(
+    oven(
+        inputs=[Signal("power")],
+        input_range=Box([0], [0]),
+        modes=[Mode(1, "", AffineMap([[0.9, 0.1], [0, 0.5]], [[1], [-7]]), Box.everywhere(2))],
+        transitions=[],
+    )
+)
 
 
 def built(group, *words):
@@ -124,3 +134,24 @@ def test_a_plants_experiment_runs_to_a_report(name, tmp_path):
     assert (results.runs.status == "ok").all()
     for panel in results.manifest["setups"]["0"]["panels"]:
         assert results.traces[[panel["x"], *panel["columns"]]].notna().any().all()
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_a_plant_keeps_the_contract(name):
+    testbed.check(unattacked(name)[0], horizon=PLANTS[name][1])
+
+
+@pytest.mark.parametrize(
+    ("group", "name"),
+    [("attack", name) for name in ATTACKS]
+    + [("detectors", name) for name in Catalog(None).names("detectors")],
+)
+def test_an_attack_or_detector_keeps_the_contract_on_the_first_plant_that_it_fits(group, name):
+    component = built(group, f"{group}={name}")
+    for plant, horizon in [
+        *((unattacked(plant)[0], horizon / 2) for plant, (_, horizon) in PLANTS.items()),
+        (WITH_A_ZERO, 9),
+    ]:
+        with contextlib.suppress(testbed.NotApplicable):
+            return testbed.check(component if group == "attack" else component[name], plant, horizon)
+    pytest.fail("it fits no plant")

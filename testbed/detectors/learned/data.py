@@ -61,7 +61,7 @@ class Scaler:
         self.sensors = len(model.sensors)
         self._quantum = np.concatenate([model.resolution, np.zeros(len(model.inputs))])
         values = self._rounded(training).reshape(-1, len(self.names))
-        self._unseen = np.isnan(values).all(axis=0)
+        self._unseen = np.count_nonzero(~np.isnan(values), axis=0) == 0
         if self._unseen[: self.sensors].all():
             raise NotApplicable("training runs in which a sensor delivers values")
         values[:, self._unseen] = 0.0
@@ -105,7 +105,12 @@ def split(training: Training) -> tuple[Training, Training]:
 
     def part(span: slice) -> Training:
         where = (span, slice(None)) if runs > 1 else (slice(None), span)
-        return replace(training, time=training.time[where[1]], measured=training.measured[where], command=training.command[where])
+        return replace(
+            training,
+            time=training.time[where[1]],
+            measured=training.measured[where],
+            command=training.command[where],
+        )
 
     return part(slice(cut)), part(slice(cut, None))
 
@@ -117,7 +122,9 @@ def windows(values: Floats, length: int, least: int) -> Floats:
     def whole(series: Floats) -> Floats:
         if series.shape[1] < length:
             return np.zeros((0, length * series.shape[2]))
-        rows = np.concatenate([series[:, k : series.shape[1] - length + 1 + k] for k in range(length)], axis=2)
+        rows = np.concatenate(
+            [series[:, k : series.shape[1] - length + 1 + k] for k in range(length)], axis=2
+        )
         return rows[~np.isnan(rows).any(axis=2)]
 
     rows = whole(values)

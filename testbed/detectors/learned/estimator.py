@@ -33,7 +33,9 @@ class Estimator(Learner):
         scores = any(hasattr(self.model, name) for name in ("score_samples", "decision_function"))
         if isinstance(self.model, type) or not (hasattr(self.model, "fit") and scores):
             wish = "an object with fit, and score_samples or decision_function"
-            raise ConfigError("model", f"should be {wish} (LocalOutlierFactor needs novelty=True), not {self.model!r}")
+            raise ConfigError(
+                "model", f"should be {wish} (LocalOutlierFactor needs novelty=True), not {self.model!r}"
+            )
 
     def fit(self, training: Training) -> Detector:
         fitting, held_out = split(training)
@@ -62,7 +64,7 @@ def _abnormality(model: Any, rows: Floats) -> Floats:
 
 
 class _History:
-    """The last few samples of each run. Before the first they are the first, and a gap repeats the last value."""
+    """Each run's last few samples. The first fills the window, and a gap repeats the last value."""
 
     def __init__(self, scaler: Scaler, window: int, runs: int) -> None:
         self._scaler, self._window = scaler, window
@@ -72,7 +74,11 @@ class _History:
     def next(self, seen: Observation) -> Floats:
         now = self._scaler.now(seen)
         self._latest = now = np.where(np.isnan(now), self._latest, now)
-        self._rows = np.tile(now, self._window) if self._rows is None else np.hstack([self._rows, now])[:, now.shape[1] :]
+        self._rows = (
+            np.tile(now, self._window)
+            if self._rows is None
+            else np.hstack([self._rows, now])[:, now.shape[1] :]
+        )
         return self._rows
 
 

@@ -40,7 +40,9 @@ class Gaussian:
             if len(self._regressions) >= _MOST_PATTERNS:
                 self._regressions.clear()
             known = self.covariance[~missing]
-            self._regressions[key] = np.ascontiguousarray(np.linalg.solve(known[:, ~missing], known[:, missing]).T)
+            self._regressions[key] = np.ascontiguousarray(
+                np.linalg.solve(known[:, ~missing], known[:, missing]).T
+            )
         return self._regressions[key]
 
 

@@ -55,7 +55,9 @@ class _Projection:
         self._gaussian = Gaussian(windows(scaler.runs(training), 1, least=n + 2), scaler.floor)
         values, vectors = (part[..., ::-1] for part in np.linalg.eigh(self._gaussian.covariance))
         if components is None:
-            components = max(min(int(np.searchsorted(np.cumsum(values), _EXPLAINED * values.sum())) + 1, n - 1), 1)
+            components = max(
+                min(int(np.searchsorted(np.cumsum(values), _EXPLAINED * values.sum())) + 1, n - 1), 1
+            )
         if components > n:
             raise ConfigError("components", f"should be at most the number of signals, {n}")
         P, self.complete = vectors[:, :components], components == n

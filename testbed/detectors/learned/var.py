@@ -34,7 +34,9 @@ class Var(Learner):
         regression = _Regression(fitting, self.lags)
         trial = _Monitor(regression, self.window, np.inf, len(held_out.measured))
         scores = np.array([trial.step(seen).score for seen in regression.scaler.replayed(held_out)])
-        return Fitted(partial(_Monitor, regression, self.window, max(limit(scores, held_out, self.alpha), 1e-9)))
+        return Fitted(
+            partial(_Monitor, regression, self.window, max(limit(scores, held_out, self.alpha), 1e-9))
+        )
 
 
 class _Regression:
