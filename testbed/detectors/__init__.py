@@ -9,6 +9,7 @@ from testbed.detectors.interval_bank import IntervalBank
 from testbed.detectors.learned import Estimator, Pca, Var
 from testbed.detectors.parity import Parity
 from testbed.detectors.residual import Residual
+from testbed.detectors.set_membership import SetMembership
 from testbed.detectors.trivial import Always, Random
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "Pca",
     "Random",
     "Residual",
+    "SetMembership",
     "Var",
 ]
