@@ -15,6 +15,7 @@ from testbed.errors import ConfigError, TestbedError, below, unknown
 from testbed.settings import Component, check_arguments, parameters
 
 TARGET = "_target_"
+_UNSTORED = "_object_"
 
 
 def describe(value: Any) -> Any:
@@ -23,6 +24,8 @@ def describe(value: Any) -> Any:
         return {TARGET: type(value), **describe(_arguments(value))}
     if hasattr(value, "__get_pydantic_core_schema__") and dataclasses.is_dataclass(value):
         return describe(_arguments(value))
+    if hasattr(value, "get_params") and not isinstance(value, type):  # in the style of scikit-learn
+        return {TARGET: type(value), **describe(value.get_params(deep=False))}
     if isinstance(value, Mapping):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -36,6 +39,8 @@ def build(tree: Any) -> Any:
         return list(_built(dict(enumerate(tree))).values())
     if not isinstance(tree, Mapping):
         return tree
+    if _UNSTORED in tree:
+        raise ConfigError("", f"was a Python object that a config cannot hold: {tree[_UNSTORED]}")
     arguments = _built({key: item for key, item in tree.items() if key != TARGET})
     if TARGET not in tree:
         return arguments
@@ -53,7 +58,7 @@ def build(tree: Any) -> Any:
 
 
 def plain(tree: Any) -> Any:
-    """A described tree as YAML and JSON can hold it. An object that has no such form becomes its repr."""
+    """A described tree as YAML and JSON can hold it. An object that has no such form is only noted."""
     if isinstance(tree, Mapping):
         return {key: plain(item) for key, item in tree.items()}
     if isinstance(tree, list | tuple):
@@ -64,7 +69,11 @@ def plain(tree: Any) -> Any:
         return _public_name(tree)
     if isinstance(tree, PurePath):
         return str(tree)
-    return tree if tree is None or isinstance(tree, bool | int | float | str) else repr(tree)
+    return (
+        tree
+        if tree is None or isinstance(tree, bool | int | float | str)
+        else {_UNSTORED: " ".join(repr(tree).split())[:200]}
+    )
 
 
 def label(component: type) -> str:

@@ -1,12 +1,12 @@
 """Each run's outcome, kept up to date sample by sample so that memory does not grow with the horizon."""
 
-import traceback
-from pathlib import Path
+from time import thread_time
 
 import numpy as np
 
 from testbed.engine.detector import Monitor, Verdict
 from testbed.engine.observation import Observation
+from testbed.errors import described
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Box, Model
 
@@ -38,10 +38,12 @@ class Fate:
 
 class Tally:
     """One detector's record in each run. A detector that raises or scores NaN has failed in that run, and
-    is not listened to from then on."""
+    is not listened to from then on. A calibrated `threshold` replaces its own alarms."""
 
-    def __init__(self, monitor: Monitor, runs: int) -> None:
-        self.monitor = monitor
+    def __init__(self, monitor: Monitor, model: Model, runs: int, threshold: float | None = None) -> None:
+        self.monitor, self._threshold = monitor, threshold
+        self.seconds = 0.0
+        """The CPU time that the monitor has taken."""
         self.first_alarm: Floats = np.full(runs, np.inf)
         self.detected_at: Floats = np.full(runs, np.inf)
         self.failed_at: Floats = np.full(runs, np.inf)
@@ -50,7 +52,9 @@ class Tally:
         self.diagnosis: Ints = np.full((2, runs), -1)
         """The first diagnosis from the first false alarm on, and from the detection on."""
         self.error: str | None = None
+        self._raised_at = np.inf
         self._runs = runs
+        self._widths = {"modes": len(model.modes), "lower": len(model.states), "upper": len(model.states)}
         self._no_diagnosis = np.full(runs, -1)
 
     def step(self, time: float, seen: Observation, alive: Bools, attack_start: Floats) -> Verdict | None:
@@ -58,10 +62,12 @@ class Tally:
         if self.error is not None:
             return None
         try:
-            verdict = self._checked(self.monitor.step(seen))
+            began = thread_time()
+            verdict = self.monitor.step(seen)
+            self.seconds += thread_time() - began
+            verdict = self._checked(verdict)
         except Exception as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            self.error = f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
+            self.error, self._raised_at = described(error), time
             self.failed_at[alive & np.isinf(self.failed_at)] = time
             return None
         assert verdict.alarm is not None
@@ -70,16 +76,35 @@ class Tally:
         _count(time, verdict.score, verdict.alarm, diagnosis, alive, attack_start, *record)
         return verdict
 
+    def reason(self, run: int) -> str:
+        """Why the detector failed in the run at this position."""
+        if self.error is not None and self.failed_at[run] == self._raised_at:
+            return self.error
+        return self.monitor.errors.get(run, "the score is NaN")
+
     def _checked(self, verdict: Verdict) -> Verdict:
         """Kernels do not check bounds, so shapes are checked here."""
         if not isinstance(verdict, Verdict):
             raise TypeError(f"step should return a Verdict, not {type(verdict).__name__}")
         score = np.asarray(verdict.score, dtype=float)
-        alarm = score > self.monitor.threshold if verdict.alarm is None else np.asarray(verdict.alarm, bool)
+        if verdict.alarm is not None and self._threshold is None:
+            alarm = np.asarray(verdict.alarm, bool)
+        else:
+            alarm = score > (self.monitor.threshold if self._threshold is None else self._threshold)
         diagnosis = None if verdict.diagnosis is None else np.asarray(verdict.diagnosis, np.int64)
         for name, array in (("score", score), ("alarm", alarm), ("diagnosis", diagnosis)):
             if array is not None and array.shape != (self._runs,):
                 raise ValueError(f"the {name} should have the shape ({self._runs},), not {array.shape}")
+        for name, width in self._widths.items():
+            if (array := getattr(verdict, name)) is not None and np.shape(array) != (self._runs, width):
+                raise ValueError(f"{name} should have the shape {(self._runs, width)}, not {np.shape(array)}")
+        for name, array in verdict.extras.items():
+            if np.shape(array) != (self._runs,):
+                raise ValueError(
+                    f"the extra {name} should have the shape ({self._runs},), not {np.shape(array)}"
+                )
+        if diagnosis is not None and diagnosis.max() >= len(self.monitor.diagnoses):
+            raise ValueError(f"the diagnosis {diagnosis.max()} is no position in the monitor's `diagnoses`")
         return Verdict(score, alarm, diagnosis, verdict.modes, verdict.lower, verdict.upper, verdict.extras)
 
 
