@@ -19,6 +19,7 @@ from testbed.model import Model, Signal
 from testbed.model.automaton import names
 from testbed.model.flows import Affine
 from testbed.model.lure import LureMap
+from testbed.study.learning import learns
 
 __all__ = ["analyze"]
 
@@ -48,7 +49,8 @@ def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> An
         with contextlib.suppress(NotApplicable):
             found += [finding for finding in detector.analysis(model) if finding not in found]
     found.sort(key=lambda finding: (*_TOPICS, finding.topic).index(finding.topic))
-    found += _fits("Detectors", {name: _scenario(plant, None, {name: d}) for name, d in detectors.items()})
+    watched = {name: {} if learns(detector) else {name: detector} for name, detector in detectors.items()}
+    found += _fits("Detectors", {name: _scenario(plant, None, own) for name, own in watched.items()})
     found += _fits(
         "Attacks", {name: _scenario(plant, a, {}) for name, a in _defaults(attacks, Attack).items()}
     )
