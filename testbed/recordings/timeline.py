@@ -82,7 +82,7 @@ def _clock_changes(source: Source, stamps: Stamps, seconds: Floats) -> Floats:
         return np.asarray((local.tz_convert(None) - index).total_seconds())
     shift, steps = np.zeros(len(index)), np.diff(seconds)
     usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
-    night = (index.dayofweek == 6) & (index.hour <= 3) & index.month.isin([3, 4, 9, 10, 11])
+    night = (index.day_of_week == 6) & (index.hour <= 3) & index.month.isin([3, 4, 9, 10, 11])
     for day in index[second_pass & night].normalize().unique():
         again = np.flatnonzero(second_pass & (index.normalize() == day))
         hour = index[again].min().floor("h")
