@@ -63,7 +63,7 @@ def flow(
 
     A sub-step's tubes and arrivals are widened until `_follow` maps them into themselves. That proves them,
     by induction over the switches, however many there are. The end is a Taylor step with its remainder.
-    Within a sub-step, new arrivals have locations of their own, ahead of the others. Otherwise they would seem
+    Within a sub-step, new arrivals have locations of their own, ahead of the others. Else they would seem
     to be at every guard that earlier ones have reached, and to take its reset without end.
     """
     size, modes, places = start.shape[1], len(fields), 2 * len(fields) + 1

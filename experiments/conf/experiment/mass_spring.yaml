@@ -4,4 +4,4 @@ defaults:
   - override /attack: none
   - override /detectors: [set_membership, set_membership_paper]
 
-runs: 100
+runs: 50
