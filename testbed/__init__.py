@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from testbed.engine.training import Training
     from testbed.study.contract import check
     from testbed.study.results import Results, load
+    from testbed.study.search.smallest import smallest_detected
+    from testbed.study.search.worst import worst_missed
     from testbed.study.study import Study
 
 __all__ = [
@@ -56,6 +58,8 @@ __all__ = [
     "Verdict",
     "check",
     "load",
+    "smallest_detected",
+    "worst_missed",
 ]
 
 _HOMES = {
@@ -73,6 +77,8 @@ _HOMES = {
     "engine.training": ("Training",),
     "study.contract": ("check",),
     "study.results": ("Results", "load"),
+    "study.search.smallest": ("smallest_detected",),
+    "study.search.worst": ("worst_missed",),
     "study.study": ("Study",),
 }
 

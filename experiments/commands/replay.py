@@ -1,5 +1,6 @@
 """Simulate one stored run again, with its full trace and plot.
 
+Of a worst-case search it replays the worst run, and each detector is a point.
 The exit code is 1 if the outcome differs from the stored one.
 """
 
@@ -28,10 +29,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from experiments.report import write_replay
     from experiments.terminal.rows import event_lines, outcome_lines
-    from testbed import load
+    from testbed.study.search.folder import load_any
     from testbed.study.store import atomically, refuse_existing
 
-    results, point, run = load(args.folder), args.point, args.run
+    results, point, run = load_any(args.folder), args.point, args.run
     folder = results.folder / "replays" / f"point-{point}-run-{run}{'-attack-free' * args.attack_free}"
     if args.out is not None:
         refuse_existing(folder := args.out.expanduser())

@@ -1,4 +1,4 @@
-"""Write the report of a stored study again."""
+"""Write the report of a stored study or search again."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -12,7 +12,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from experiments.report import write_report
-    from testbed import load
+    from experiments.report.search import write_search_report
+    from testbed.study.search.folder import StoredSearch, load_any
 
-    say(f"Report: {write_report(load(args.folder))}")
+    results = load_any(args.folder)
+    page = write_search_report(results) if isinstance(results, StoredSearch) else write_report(results)
+    say(f"Report: {page}")
     return 0

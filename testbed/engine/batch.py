@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from testbed.engine.random import Stream
+from testbed.engine.random import Stream, Streams
 from testbed.jit import Ints
 from testbed.model import Model
 
@@ -23,6 +23,7 @@ class Batch:
     _scope: str = ""
     links: Mapping[str, "Link"] = field(default_factory=dict)
     """The link of each signal whose link is not ideal."""
+    _streams: Streams = Stream
 
     @property
     def size(self) -> int:
@@ -31,7 +32,7 @@ class Batch:
 
     def stream(self, name: str) -> Stream:
         """The stream of that name, from its beginning. Open it once, and give each purpose its own."""
-        return Stream(self._seed, f"{self._scope}/{name}", self._runs)
+        return self._streams(self._seed, f"{self._scope}/{name}", self._runs)
 
     def part(self, name: str) -> "Batch":
         """The same batch for a component inside this one, with streams of its own."""

@@ -15,11 +15,12 @@ from testbed.engine.guarantee import Guarantee
 from testbed.engine.links import Link, Network, as_received, links_by_signal
 from testbed.engine.observation import Observation
 from testbed.engine.plant import Plant
+from testbed.engine.random import Stream, Streams
 from testbed.engine.referee import Referee
 from testbed.engine.tally import Fate, Tally
 from testbed.engine.trace import Trace
 from testbed.errors import ConfigError, TestbedError, below, described
-from testbed.jit import Floats
+from testbed.jit import Floats, Ints
 from testbed.model.automaton import names
 
 
@@ -45,13 +46,15 @@ class Loop:
     """Builds every component for the given runs, which raises a ConfigError if one does not fit.
     The first `traced` runs are recorded in full."""
 
-    def __init__(self, scenario: Scenario, runs: range, traced: int = 0) -> None:
-        self.runs = np.arange(runs.start, runs.stop)
+    def __init__(
+        self, scenario: Scenario, runs: range | Ints, traced: int = 0, streams: Streams = Stream
+    ) -> None:
+        self.runs = np.arange(runs.start, runs.stop) if isinstance(runs, range) else runs
         with below("plant"):
             self.model = model = scenario.plant.model()
         with below("links"):
             links = links_by_signal(scenario.links, model)
-        batch = Batch(model, scenario.horizon, self.runs, scenario.seed, scenario.purpose, links)
+        batch = Batch(model, scenario.horizon, self.runs, scenario.seed, scenario.purpose, links, streams)
         remote = replace(batch, model=as_received(model, links))
         with below("plant"):
             self._truth = scenario.plant.simulation(batch.part("plant"))
@@ -119,8 +122,7 @@ class Loop:
         events, entered = truth.collect()
         if not self.fate.update(time, truth.state):
             self._clock.stop()
-        for referee in self.referees.values():
-            referee.step(time, self.intruder, truth.mode, events)
+        self._witness(time, events)
         self._events = self.intruder.events(time, self._stamped(events) if len(events) else NO_EVENTS)
         if self.trace:
             self.trace.begin(time, self.fate.alive)
@@ -128,6 +130,11 @@ class Loop:
             self.trace.put("true", truth.state, self._states)
             self.trace.put("true", truth.disturbance, names(self.model.disturbances))
             self.trace.put_events(events, entered, self._events)
+
+    def _witness(self, time: float, events: Events) -> None:
+        """The plant has reached this sample, with these true events on the way."""
+        for referee in self.referees.values():
+            referee.step(time, self.intruder, self._truth.mode, events)
 
     def _stamped(self, events: Events) -> Events:
         """The observable ones among `events`, with the timestamps that their sensors give them."""

@@ -5,6 +5,7 @@ Each run of a stream has an SFC64 generator of its own, so what it draws does no
 
 import hashlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +53,10 @@ class Stream:
 
     def _draw(self, code: int, bound: Floats) -> Floats:
         return _fill(self._state, self._all, code, bound)
+
+
+Streams = Callable[[int, str, Ints], Stream]
+"""Opens a stream. A search puts its own in the place of `Stream`, to choose what is drawn."""
 
 
 def _ziggurat_edges() -> Floats:

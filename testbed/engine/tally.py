@@ -51,11 +51,16 @@ class Tally:
         """The largest score before the attack, and from its start on."""
         self.diagnosis: Ints = np.full((2, runs), -1)
         """The first diagnosis from the first false alarm on, and from the detection on."""
+        self.latest: Verdict | None = None
         self.error: str | None = None
         self._raised_at = np.inf
         self._runs = runs
         self._widths = {"modes": len(model.modes), "lower": len(model.states), "upper": len(model.states)}
         self._no_diagnosis = np.full(runs, -1)
+
+    @property
+    def threshold(self) -> float:
+        return self.monitor.threshold if self._threshold is None else self._threshold
 
     def step(self, time: float, seen: Observation, alive: Bools, attack_start: Floats) -> Verdict | None:
         """Let the monitor judge `seen`, which may be from before `time`."""
@@ -65,7 +70,7 @@ class Tally:
             began = thread_time()
             verdict = self.monitor.step(seen)
             self.seconds += thread_time() - began
-            verdict = self._checked(verdict)
+            verdict = self.latest = self._checked(verdict)
         except Exception as error:
             self.error, self._raised_at = described(error), time
             self.failed_at[alive & np.isinf(self.failed_at)] = time
@@ -90,7 +95,7 @@ class Tally:
         if verdict.alarm is not None and self._threshold is None:
             alarm = np.asarray(verdict.alarm, bool)
         else:
-            alarm = score > (self.monitor.threshold if self._threshold is None else self._threshold)
+            alarm = score > self.threshold
         diagnosis = None if verdict.diagnosis is None else np.asarray(verdict.diagnosis, np.int64)
         for name, array in (("score", score), ("alarm", alarm), ("diagnosis", diagnosis)):
             if array is not None and array.shape != (self._runs,):

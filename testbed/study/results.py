@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 import pyarrow as pa
@@ -14,7 +14,7 @@ from testbed.errors import ConfigError, TestbedError
 from testbed.settings import Whole, validated
 from testbed.study.points import points_of
 from testbed.study.preparation import restore
-from testbed.study.store import CONFIG, SUMMARY, for_pandas, read_manifest
+from testbed.study.store import COMPARISONS, CONFIG, LEADERBOARD, SUMMARY, for_pandas, read_manifest
 from testbed.study.study import Study
 from testbed.study.tasks import Task, labelled, perform
 
@@ -33,11 +33,18 @@ class Replay:
 class Results:
     """The tables of a result folder, each read when first used."""
 
+    _holds_search: ClassVar[bool] = False
+
     def __init__(self, folder: str | PathLike[str], study: Study | None = None) -> None:
         """With the `study` at hand, a replay works even for objects that its config cannot hold."""
         self._study = study
         self.folder = Path(folder).expanduser()
         self.manifest: dict[str, Any] = read_manifest(self.folder)
+        if "search" in self.manifest and not self._holds_search:
+            raise TestbedError(
+                f"{self.folder} holds a search, not a study. pandas.read_parquet opens its tables, "
+                "and `testbed report` and `testbed replay` take the folder"
+            )
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r})"
@@ -55,10 +62,15 @@ class Results:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        if not self.complete:
-            done, total = (self.manifest["progress"][key] for key in ("done", "total"))
-            raise TestbedError(f"{self.folder} has no summary: the study stopped at {done} of {total} runs")
-        return self.read(SUMMARY)
+        return self._final(SUMMARY)
+
+    @cached_property
+    def leaderboard(self) -> pd.DataFrame:
+        return self._final(LEADERBOARD)
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        return self._final(COMPARISONS)
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -83,6 +95,16 @@ class Results:
             return pd.read_parquet(self.folder / table, columns=columns, filters=filters)
         except (OSError, pa.ArrowException) as error:
             raise TestbedError(f"cannot read {self.folder / table}: {error}") from error
+
+    def _final(self, table: str) -> pd.DataFrame:
+        """A table that is written once all runs are done."""
+        lacking = f"{self.folder} has no {Path(table).stem}"
+        if table != SUMMARY and "suite" not in self.manifest:
+            raise TestbedError(f"{lacking}: only experiment=benchmark makes that table")
+        if not self.complete:
+            done, total = (self.manifest["progress"][key] for key in ("done", "total"))
+            raise TestbedError(f"{lacking}: the study stopped at {done} of {total} runs")
+        return self.read(table)
 
     def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
         """Simulate one run again from the stored config, with its full trace. With `attack_free` it is

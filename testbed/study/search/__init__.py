@@ -1,0 +1,1 @@
+"""Searches over an attack's magnitude: the smallest that is detected, and the worst that is missed."""

@@ -1,0 +1,153 @@
+"""The folder of a search: writing it, opening it, and replaying its worst runs."""
+
+import json
+import os
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from functools import cached_property, partial
+from importlib import metadata
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from testbed.engine.loop import Loop, Scenario
+from testbed.errors import ConfigError, TestbedError
+from testbed.settings import Whole, validated
+from testbed.study.points import points_of
+from testbed.study.preparation import restore
+from testbed.study.results import Replay, Results, _values, load
+from testbed.study.rows import run_rows
+from testbed.study.search.scope import Scope, alone
+from testbed.study.search.script import Script, Scripted
+from testbed.study.store import (
+    CONFIG,
+    FORMAT_VERSION,
+    MANIFEST,
+    atomically,
+    for_pandas,
+    read_manifest,
+    refuse_existing,
+)
+from testbed.study.study import Study
+
+RUN = np.zeros(1, dtype=np.int64)
+"""The number of every worst run."""
+
+_PACKAGES = ("hybrid-testbed", "numba", "numpy", "pandas", "pyarrow", "scipy", "simpy")
+
+
+def check(out: str | PathLike[str] | None) -> None:
+    """Refuse, before any work, a folder that is taken or cannot be made."""
+    if out is not None:
+        refuse_existing(folder := Path(out).expanduser())
+        parent = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK):
+            raise ConfigError("out", f"cannot create {folder}: {parent} is not a folder that can be written")
+
+
+def write(
+    out: str | PathLike[str], scope: Scope, options: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
+) -> None:
+    """The manifest comes last, so a folder that has one is complete. Each detector is a point."""
+    refuse_existing(folder := Path(out).expanduser())
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / CONFIG).open("x", encoding="utf-8") as file:  # fails for the second of two at once
+            yaml.safe_dump(scope.study.config(), file, sort_keys=False, allow_unicode=True)
+    except OSError as error:
+        raise TestbedError(f"cannot write {folder / CONFIG}: {error.strerror}") from error
+    for name, table in tables.items():
+        with atomically(folder / f"{name}.parquet") as draft:
+            front = ["point"] if "point" in table else []
+            table[[*front, *table.columns.drop(front)]].to_parquet(draft, index=False)
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "search": {**options, "span": scope.span and asdict(scope.span), "unit": scope.unit},
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": versions,
+        "seed": scope.study.seed,
+        "points": [
+            {"point": k, "values": {"detector": name}, "runs": 1, "attacked": True, "baseline": 0}
+            for k, name in enumerate(scope.scenario.detectors)
+        ],
+        "setups": {"0": scope.setup},
+        "guarantees": [scope.stated],
+    }
+    with atomically(folder / MANIFEST) as draft:
+        draft.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+
+
+def simulated(scenario: Scenario, script: Script) -> dict[str, pd.DataFrame]:
+    """The rows of one scripted run, by the name of their table."""
+    loop = Loop(scenario, RUN, 1, partial(Scripted, script))
+    loop.run()
+    assert loop.trace is not None
+    tables = {"runs": run_rows(loop), "traces": loop.trace.samples(), "events": loop.trace.events()}
+    return {name: for_pandas(table).to_pandas() for name, table in tables.items()}
+
+
+def script_rows(script: Script) -> pd.DataFrame:
+    parts = []
+    for stream, (values,) in script.items():
+        draw, signal = np.indices(values.shape).reshape(2, -1)
+        parts.append(
+            pd.DataFrame({"stream": stream, "draw": draw, "signal": signal, "share": values.ravel()})
+        )
+    return pd.concat(parts, ignore_index=True)
+
+
+class StoredSearch(Results):
+    _holds_search: ClassVar[bool] = True
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.manifest["search"]
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        return self.read("summary")
+
+    def read(self, table: str, columns: list[str] | None = None, **equal: object) -> pd.DataFrame:
+        return super().read(f"{table}.parquet", columns, **equal)
+
+    def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
+        """The worst run against the detector at position `point`."""
+        if self.options["kind"] != "worst":
+            raise TestbedError(f"{self.folder} holds a search for the smallest magnitude, which keeps no run")
+        names = self.summary["detector"].tolist()
+        if validated("point", point, Whole) >= len(names):
+            listed = ", ".join(f"{k} ({name})" for k, name in enumerate(names))
+            raise ConfigError("point", f"this search has a point for each detector: {listed}; not {point}")
+        if run != 0:
+            raise ConfigError("run", f"a search keeps only run 0, its worst, not {run}")
+        study = Study.from_config(self.config)
+        study = replace(study, detectors={names[point]: study.detectors[names[point]]})
+        scenario = alone(
+            restore(study, points_of(study)[0], self.manifest["setups"]["0"]).scenario, names[point]
+        )
+        if attack_free:
+            scenario = replace(scenario, attack=None, guarantees={})
+        script = {
+            str(stream): rows.pivot(index="draw", columns="signal", values="share").to_numpy()[None]
+            for stream, rows in self.read("scripts", point=point).groupby("stream")
+        }
+        rows, trace, events = (table.assign(point=point) for table in simulated(scenario, script).values())
+        stored = self.read("attack_free" if attack_free else "runs", point=point)
+        shared = [column for column in rows if column in stored]
+        return Replay(rows, trace, events, stored, matches=_values(rows[shared]) == _values(stored[shared]))
+
+
+def load_any(folder: str | PathLike[str]) -> Results:
+    """Open the folder of a study or of a search."""
+    return StoredSearch(folder) if "search" in read_manifest(Path(folder).expanduser()) else load(folder)
