@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from testbed.detectors.interval_bank.analysis import findings
+from testbed.detectors.interval_bank.guarantee import guarantee
 from testbed.detectors.interval_bank.learning import Prior, forget, policy_bounds
 from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY, REFUTED, Observers, observe
 from testbed.detectors.interval_bank.propagation import Scratch
@@ -21,6 +22,7 @@ from testbed.detectors.interval_bank.system import system
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
+from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Floats, Ints
@@ -64,6 +66,11 @@ class IntervalBank(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         return Bank(batch, self)
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        if self.alarm == "mode":
+            raise NoGuarantee("with alarm=mode, false data need not raise an alarm")
+        return guarantee(model, offset, self.alarm == "data")
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         return findings(model, first_samples(self) if self.learning else None)
