@@ -1,5 +1,6 @@
 """The train-gate paper's section V: a ramp that the residual test misses and conflict C catches."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,18 +8,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from attacks import Ramp, eigenvector_attackability
+from attacks import Bias, Ramp, eigenvector_attackability
 from experiments.report.figures import ATTACK, COLOURS, FAINT, HARM, INK, WIDTH
 from experiments.report.page import Picture
 from experiments.reproduce.claims import Claim, Reproduction
 from plants import TrainGate
 from testbed import Results, Study
 from testbed.detectors import Conflict, Residual
-from testbed.detectors.conflict import reach
+from testbed.detectors.conflict import reach, theorem
 from testbed.detectors.observer import steady
 from testbed.model import Model
 
 RUNS, TRACED, SLOPE = 2000, 200, 0.02
+BOUND, BEYOND = 0.98, 1.05
+"""The published guarantee, and the offset that tests it, in m."""
 DETECTORS = {
     "residual": Residual(),
     "paper": Conflict(theta="nominal", reach="noise_free", delta=9),
@@ -40,7 +43,12 @@ def reproduce() -> Reproduction:
         "Train-gate: conflict-driven detection",
         f"A ramp of {SLOPE} m/s on the measured position, in {RUNS:,} runs. The paper shows one run, and its "
         "automaton is reconstructed from the text.",
-        [*_from_the_model(plant), *_from_the_attack(results), *_from_honest_runs(plant.model(), honest)],
+        [
+            *_from_the_model(plant),
+            *_from_the_attack(results),
+            *_from_the_theorem(plant),
+            *_from_honest_runs(plant.model(), honest),
+        ],
         [
             Picture(
                 "train_gate_alarms",
@@ -140,6 +148,38 @@ def _from_the_attack(results: Results) -> list[Claim]:
             _spread(place, "m", 2),
             holds=_among(71.55, place),
             test="it lies within 95% of our runs, each moved to the ramp's offset at 180.8 s",
+        ),
+    ]
+
+
+def _from_the_theorem(plant: TrainGate) -> list[Claim]:
+    model = plant.model()
+    printed = theorem.programs(model, model.transitions[0], theta=0.05, delta=9, reach="ball")
+    # The offset builds up slowly, so that the residual stays small as the theorem assumes.
+    attack, method = Bias(size=BEYOND, rise=30), Conflict(theta="nominal", reach="ball", delta=9)
+    study = Study(plant=plant, attack=attack, detectors={"c": method}, runs=TRACED, traces=TRACED, horizon=60)
+    results = study.run(workers=1)
+    passed = results.events.set_index("run")["time"]
+    alarm = results.runs.set_index("run")["first_alarm"].reindex(passed.index)
+    missed = int((~(alarm <= passed + 1.5 * model.period)).sum())
+    offset = attack.offset(model, plant.horizon)
+    ahead, behind = (method.guarantee(model, replace(offset, sign=sign)).magnitude for sign in (1, -1))
+    return [
+        Claim.disputed(
+            "The bound of Theorem 1, with theta = 0.05 and delta = 9",
+            f"{BOUND} m",
+            f"{printed.bound:.2f} m, from z* = {printed.z:.2f} m and d* = {printed.d:.2f} m; "
+            f"{printed.dual_bound:.2f} m with d* from (21)",
+            agrees=min(abs(printed.bound - BOUND), abs(printed.dual_bound - BOUND)) < 0.02,
+            why="the paper gives neither z* nor d*, and its programs give more on our automaton",
+        ),
+        Claim.disputed(
+            "An offset above that bound is certain to be caught at sensor 1",
+            f"above {BOUND} m",
+            f"{BEYOND} m is missed there in {missed} of {len(passed)} runs",
+            agrees=len(passed) > 0 and missed == 0,
+            why=f"with the paper's theta, delta and norm ball, we can prove it only above {ahead:.2f} m, "
+            f"and below -{behind:.2f} m",
         ),
     ]
 

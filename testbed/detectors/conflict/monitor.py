@@ -13,19 +13,26 @@ Assumes discrete-time affine modes without resets, whose switches show in observ
 that keeps their invariants. With the defaults it raises no false alarm while the noise is within its bounds.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
+from testbed.detectors.conflict.analysis import findings, theorem_lines
+from testbed.detectors.conflict.guarantee import guarantee
 from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
 from testbed.detectors.observer.setting import Setting
 from testbed.detectors.observer.steady import ROUNDING, Estimates, SteadyFilter, Theta
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
+from testbed.engine.finding import Finding
+from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.model import Model
 from testbed.settings import Whole, settings
 
 
@@ -48,6 +55,13 @@ class Conflict(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         return _Monitor(batch, self)
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        found = guarantee(model, offset, self.theta, self.reach, self.delta)
+        return replace(found, details=(*found.details, *theorem_lines(model, offset, self.reach, self.delta)))
+
+    def analysis(self, model: Model) -> Sequence[Finding]:
+        return list(findings(model, self.theta, self.reach, self.delta))
 
 
 class _Monitor(Monitor):

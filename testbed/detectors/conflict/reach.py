@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from testbed.detectors.observer.crossings import arrival_box, hull_of, resting_set, step_spread
+from testbed.detectors.observer.crossings import arrival_boxes, hull_of, resting_set, step_spread
 from testbed.engine.discrete import affine_modes
 from testbed.jit import Floats, Ints
 from testbed.model import Box, Model, Polyhedron
@@ -143,5 +143,7 @@ def design(model: Model, reach: Reach, delta: int | None) -> Tests:
 def _possible_states(model: Model, number: int) -> list[Box]:
     """Boxes that hold the state one step after a sample in this mode: it rests there, or meets a guard."""
     boxes = [hull_of(resting_set(model, number))]
-    boxes += [arrival_box(model, t) for t in model.transitions if t.source == number]
+    boxes += [
+        box for t, box in zip(model.transitions, arrival_boxes(model), strict=True) if t.source == number
+    ]
     return [box for box in boxes if box is not None]

@@ -6,6 +6,7 @@ from testbed.engine.discrete import affine_modes
 from testbed.errors import NotApplicable
 from testbed.jit import Floats
 from testbed.model import Box, Model, Polyhedron, Transition
+from testbed.model.cache import per_model
 from testbed.sets import Zonotope
 
 
@@ -43,6 +44,11 @@ def arrival(model: Model, transition: Transition, directions: Floats) -> Floats:
 
 def arrival_box(model: Model, transition: Transition) -> Box | None:
     return _hull(arrival(model, transition, _axes(len(model.states))))
+
+
+@per_model
+def arrival_boxes(model: Model) -> list[Box | None]:
+    return [arrival_box(model, transition) for transition in model.transitions]
 
 
 def hull_of(region: Polyhedron) -> Box | None:

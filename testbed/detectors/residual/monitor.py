@@ -10,9 +10,11 @@ from typing import ClassVar
 import numpy as np
 
 from testbed.detectors.observer.steady import ROUNDING, SteadyFilter, Theta, design
+from testbed.detectors.residual.guarantee import guarantee
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
+from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
@@ -31,6 +33,9 @@ class Residual(Detector):
 
     def watch(self, batch: Batch) -> "ResidualMonitor":
         return ResidualMonitor(batch, self.theta)
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        return guarantee(model, offset, self.theta)
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         theta = design(model, "certified")[2].theta.max(axis=0)

@@ -1,0 +1,128 @@
+"""Theorem 1, proved for the tests that the monitor runs.
+
+At an event the state lies in a known box, and one sample later in its image. A row g of conflict B or C fires
+if g.x^ - |g|.radius exceeds its limit. For a measured state, with the noise v and the attack-free error e,
+
+    g x^ - |g| |r|  >=  g x - |g| max(|v|, |2 e + v|) + m (g s - |g| |r_1|),
+
+where s and r_1 are the responses of estimate and residual to a magnitude of 1. So each row gives a magnitude.
+The rows of the mode that is left are the program (20) for d*; those of the mode that is entered, one sample
+later, are (18) for z*. The paper assumes a small residual. Here r_1 is paid for; a large one is conflict A.
+"""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.detectors.conflict.reach import Reach, Tests, design
+from testbed.detectors.observer import steady
+from testbed.detectors.observer.crossings import arrival_boxes, step_spread
+from testbed.detectors.observer.occasions import Need, amount, at_events, attacked_samples
+from testbed.detectors.observer.response import Response, after_start, noise_bound, responses, thetas
+from testbed.detectors.observer.steady import ROUNDING, Theta
+from testbed.engine.discrete import affine_modes
+from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.jit import Bools, Floats
+from testbed.model import Model
+from testbed.model.cache import per_model
+
+
+@per_model
+def guarantee(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int | None) -> Guarantee:
+    """The smaller of conflict A's after the start, and that of B or C at an event."""
+    found: list[Guarantee] = []
+    details: list[str] = []
+    with contextlib.suppress(NoGuarantee):
+        found.append(at_events(model, offset, needs(model, offset, theta, reach, delta)))
+        details += found[0].details
+    try:
+        volume = after_start(model, offset, theta, lambda *bounds: _volume(model, *bounds))
+        found.append(volume)
+        details.append(f"Conflict A is certain above {amount(volume.magnitude, offset.unit)}, {volume.by}.")
+    except NoGuarantee:
+        if not found:
+            raise
+    return replace(min(found, key=lambda each: each.magnitude), details=tuple(details))
+
+
+def _volume(model: Model, gain: Floats, noise: Floats, limit: Floats) -> Floats:
+    """The least magnitude at which prod (|r| + v) / (|C| theta + 2 v) must pass 1, by bisection."""
+    v = model.sensor_noise.bound
+
+    def passes(exponent: Floats) -> Bools:
+        least = np.maximum(np.exp(exponent)[:, None] * gain - noise, 0.0)
+        with np.errstate(divide="ignore"):
+            return np.log((least + v) / (limit + v)).sum(axis=1) > 0
+
+    low, high = np.full(len(gain), -50.0), np.full(len(gain), 50.0)
+    for _ in range(50):
+        passed = passes(middle := (low + high) / 2)
+        low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+    return np.where(passes(high), np.exp(high), np.inf)
+
+
+class _Estimate(NamedTuple):
+    """By attacked sample and state: the bounds on s, that on |r_1|, and what noise takes from the test."""
+
+    low: Floats
+    high: Floats
+    residual: Floats
+    loss: Floats
+
+
+def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int | None) -> dict[str, Need]:
+    """Per event, the worst over its transitions, the mode estimates that can precede them, and the starts."""
+    if offset.actuators:
+        raise NoGuarantee("an offset on an actuator can drive the state out of the invariants")
+    observer, tests = steady.design(model, "certified")[0], design(model, reach, delta)
+    samples, A = attacked_samples(model, offset), affine_modes(model).A
+    estimates = [_estimate(model, theta, response) for response in responses(model, offset, samples + 1)]
+    found: dict[str, Need] = {}
+    for transition, box in zip(model.transitions, arrival_boxes(model), strict=True):
+        if not transition.observable or box is None:
+            continue
+        event, target = transition.event, model.mode_index(transition.target)
+        now = -box.support(-tests.g)
+        later = -box.support(-tests.g @ A[target]) - step_spread(model, target).support(-tests.g)
+        for before in observer.reachable(observer.initial):
+            if transition.source not in observer.estimates[before]:
+                continue
+            after = observer.following[before, model.event_index(event)]
+            dwell = 1.0 if after != before else math.inf
+            for estimate in estimates:
+                d = _enough(tests, observer.members[before], now, math.inf, estimate)[:-1]
+                z = _enough(tests, observer.members[after], later, dwell, estimate)[1:]
+                need = Need(d, np.minimum(d, z))
+                found[event] = Need(*np.maximum(found.get(event, need), need))
+    return found
+
+
+def _estimate(model: Model, theta: Theta, response: Response) -> _Estimate:
+    readout = steady.design(model, "certified")[1].readout
+    shown, v = readout.any(axis=1), np.abs(readout) @ model.sensor_noise.bound
+    error = response.largest(noise_bound(model, np.diag(1.0 + shown), readout))
+    loss = np.where(shown, np.maximum(error, v) + v, error + response.largest(thetas(model, theta)))
+    residual = np.abs(response.residual).max(axis=0) @ np.abs(readout).T
+    return _Estimate(response.shift[0], response.shift[1], residual, loss + ROUNDING)
+
+
+def _enough(tests: Tests, modes: Bools, least: Floats, dwell: float, estimate: _Estimate) -> Floats:
+    """By sample, the magnitude at which some row of each of `modes` fires, if g.x is at least `least`.
+    A row whose limit gives way is of no use after an unknown `dwell`."""
+    worst = np.zeros(len(estimate.loss))
+    for begin, _, end in tests.rows[modes]:
+        best = np.full(len(worst), np.inf)
+        for row in range(begin, end):
+            g, slack = tests.g[row], tests.slack[row]
+            gap = tests.limit[row] + (slack * dwell if slack else 0.0) - least[row] + 2 * ROUNDING
+            if gap == np.inf:
+                continue
+            rate = estimate.low @ np.maximum(g, 0) + estimate.high @ np.minimum(g, 0)
+            rate -= estimate.residual @ np.abs(g)
+            magnitude = (gap + estimate.loss @ np.abs(g)) / np.maximum(rate, ROUNDING)
+            best = np.minimum(best, np.where(rate > ROUNDING, magnitude, np.inf))
+        worst = np.maximum(worst, best)
+    return worst

@@ -1,0 +1,62 @@
+"""Where each observable event puts the measurement."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.detectors.observer.crossings import arrival, arrival_box, step_spread
+from testbed.detectors.observer.setting import readout_of
+from testbed.engine.discrete import affine_modes
+from testbed.errors import NotApplicable
+from testbed.jit import Floats, Ints
+from testbed.model import Model, Transition
+from testbed.model.cache import per_model
+
+PATIENCE = 100
+"""For how many samples after an event a missing measurement is awaited."""
+
+
+class Limits(NamedTuple):
+    """
+    weights  (tests, sensors): each test reads one combination m.y, and both signs are listed
+    noise    (tests,): the bound of m.v
+    limits   (transitions, PATIENCE, tests): the largest m.C x that many samples after the transition
+    event    (transitions,)
+    """
+
+    weights: Floats
+    noise: Floats
+    limits: Floats
+    event: Ints
+
+
+@per_model
+def design(model: Model) -> Limits:
+    affine_modes(model)
+    observable = [t for t in model.transitions if t.observable]
+    normals = [t.guard.H for t in observable if t.guard is not None]
+    shown = readout_of(model.C, np.vstack(normals)) if normals and model.sensors else np.zeros((0, 0))
+    if not shown.any():
+        raise NotApplicable("an observable event whose guard the sensors measure")
+    weights = np.vstack([np.eye(len(model.sensors)), shown[shown.any(axis=1)]])
+    weights = np.unique(np.vstack([weights, -weights]) + 0.0, axis=0)
+    limits = np.array([_limits(model, transition, weights @ model.C) for transition in observable])
+    event = np.array([model.event_index(transition.event) for transition in observable])
+    return Limits(weights, np.abs(weights) @ model.sensor_noise.bound, limits, event)
+
+
+def _limits(model: Model, transition: Transition, directions: Floats) -> Floats:
+    """Later samples follow the mode that was entered, unless it can be left unseen."""
+    limits = np.full((PATIENCE, len(directions)), np.inf)
+    limits[0] = arrival(model, transition, directions)
+    box = arrival_box(model, transition)
+    if box is None:
+        limits[:] = -np.inf
+    elif all(t.observable for t in model.transitions if t.source == transition.target):
+        mode = model.mode_index(transition.target)
+        A, spread, drift = affine_modes(model).A[mode], step_spread(model, mode), np.zeros(len(directions))
+        for k in range(1, PATIENCE):
+            drift += spread.support(directions)
+            directions = directions @ A
+            limits[k] = box.support(directions) + drift
+    return limits

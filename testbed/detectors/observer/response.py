@@ -1,0 +1,183 @@
+"""What an offset does to the steady filter. The filter is linear, so under the magnitude m
+
+    x^ - x = m s - e,     r = m (d p - C s) + C e + v,
+    s(k)   = F s(k-1) + K d p(k) - (I - K C) B a p(k-1),
+
+where e is the error without an attack, p the profile, and d and a select the sensors and the actuators.
+With one dynamics s is exact. With several it is enclosed, step by step, for every order of switches.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.detectors.observer.occasions import NEARLY, attacked_samples
+from testbed.detectors.observer.steady import ROUNDING, Theta, design
+from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.model import Model
+from testbed.model.cache import per_model
+
+_FORGOTTEN = 1e-3
+_MOST_ROUNDS = 2_000
+_VAST = 1e100
+
+
+class Response(NamedTuple):
+    """For the starts between the samples `first` and `last`, and a magnitude of 1: bounds (2, samples, ...)
+    from below and above on s and on the residual, from the first attacked sample on."""
+
+    first: int
+    last: int
+    shift: Floats
+    residual: Floats
+
+    def largest(self, table: Floats) -> Floats:
+        """At each attacked sample, a bound on a table by sample whose last row holds from there on."""
+        from scipy.ndimage import maximum_filter1d  # slow to import
+
+        width = min(self.last - self.first + 1, len(table))
+        ahead = maximum_filter1d(table, width, axis=0, mode="nearest", origin=-(width // 2))
+        return ahead[np.minimum(self.first + np.arange(self.shift.shape[1]), len(table) - 1)]
+
+
+def responses(model: Model, offset: Offset, samples: int) -> list[Response]:
+    """A start at sample 0 is a case of its own, since the filter begins there."""
+    period, setting = model.period, design(model, "certified")[1]
+    first, last = (math.ceil(round(time, 9) / period - 1e-9) for time in (offset.earliest, offset.latest))
+    K, correction, F = _matrices(model)
+    d, push = offset.on_sensors(model), correction @ setting.B[_dynamics(model)] @ offset.on_actuators(model)
+    # Between these delays of the first attacked sample, the response is linear in the delay.
+    delays = [0.0, offset.rise % period if offset.rise < math.inf else 0.0, period]
+    if offset.earliest == offset.latest:
+        delays = [max(first * period - offset.earliest, 0.0)]
+    cases = [(0, 0, [0.0])] * (first == 0) + [(max(first, 1), last, delays)] * (last > 0)
+    found = []
+    for begin, end, lags in cases:
+        shifts, residuals = [], []
+        for lag in set(lags):
+            profile = offset.profile(lag + period * np.arange(samples))
+            opening = K @ d if begin else (_start(model)[1] * (setting.readout @ d))[None]
+            center, radius = _enclose(F, K @ d, push, opening, profile)
+            middle, width = np.outer(profile, d) - center @ model.C.T, radius @ np.abs(model.C).T
+            shifts += [center - radius, center + radius]
+            residuals += [middle - width, middle + width]
+        hulls = (np.array([np.min(ends, axis=0), np.max(ends, axis=0)]) for ends in (shifts, residuals))
+        found.append(Response(begin, end, *hulls))
+    return found
+
+
+@per_model
+def thetas(model: Model, theta: Theta) -> Floats:
+    """(samples, states): the most that the monitor takes for theta. The last row holds from there on."""
+    gains = design(model, theta)[2]
+    return (
+        np.maximum(gains.fixed + _errors(model, theta), gains.theta[_dynamics(model)].max(axis=0)) + ROUNDING
+    )
+
+
+def noise_bound(model: Model, of_error: Floats, of_noise: Floats) -> Floats:
+    """By sample, a bound on |of_error e + of_noise v|. It minds that e holds -K v of the same sample."""
+    errors, v = _errors(model, "certified"), model.sensor_noise.bound
+    K, correction, F = _matrices(model)
+    fresh = np.abs(of_error @ correction) @ model.process_noise.bound + np.abs(of_noise - of_error @ K) @ v
+    later = (errors @ np.abs(of_error @ F).transpose(0, 2, 1) + fresh[:, None]).max(axis=0)
+    return np.vstack([np.abs(of_error) @ errors[0] + np.abs(of_noise) @ v, later]) + ROUNDING
+
+
+def after_start(
+    model: Model, offset: Offset, theta: Theta, enough: Callable[[Floats, Floats, Floats], Floats]
+) -> Guarantee:
+    """The guarantee of a test on the residual, for the best sample until the response has settled.
+
+    At each sample |r| >= m gain - noise, and the monitor's |C| theta + v is at most `limit`. All three are
+    (samples, sensors), and `enough(gain, noise, limit)` gives the magnitude that passes the test.
+    """
+    decay = design(model, "certified")[2].decay.max(axis=(0, 2, 3))
+    rising = math.ceil(offset.rise / model.period) if offset.rise < math.inf else 0
+    # An attack is no longer active at the instant at which it ends.
+    lasting = min(attacked_samples(model, offset), math.ceil(offset.lasts / model.period - 1e-6))
+    samples = max(min(rising + int(np.argmax(decay < _FORGOTTEN)) + 2, lasting), 1)
+    noise = noise_bound(model, model.C, np.eye(len(model.sensors)))
+    limit = thetas(model, theta) @ np.abs(model.C).T + model.sensor_noise.bound + ROUNDING
+    magnitudes = np.zeros(samples)
+    for response in responses(model, offset, samples):
+        gain = np.maximum(response.residual[0], -response.residual[1])
+        gain[gain < ROUNDING] = 0.0
+        magnitudes = np.maximum(magnitudes, enough(gain, response.largest(noise), response.largest(limit)))
+    if np.isinf(magnitudes.min()):
+        raise NoGuarantee("no residual is certain to show this offset")
+    k = int(np.argmax(magnitudes <= NEARLY * magnitudes.min()))
+    by = (
+        f"within {k * model.period:g} s of the first attacked sample" if k else "at the first attacked sample"
+    )
+    return Guarantee(float(magnitudes[k]), (Promise(within=k * model.period),), by)
+
+
+def _dynamics(model: Model) -> Ints:
+    """Those that the filter can come to follow."""
+    observer, setting, _ = design(model, "certified")
+    found = np.unique(setting.dynamics[sorted(observer.reachable(observer.initial))])
+    if found[0] < 0:
+        raise NoGuarantee("the filter may have to wait for an event that reveals the dynamics")
+    return found
+
+
+def _matrices(model: Model) -> tuple[Floats, Floats, Floats]:
+    """K, I - K C and F, stacked by dynamics."""
+    (_, setting, gains), used = design(model, "certified"), _dynamics(model)
+    correction = np.eye(len(model.states)) - gains.K[used] @ model.C
+    return gains.K[used], correction, correction @ setting.A[used]
+
+
+def _start(model: Model) -> tuple[Floats, Bools]:
+    """The bound on the error at sample 0, and which states the filter takes from that measurement."""
+    setting = design(model, "certified")[1]
+    error, known = np.abs(setting.readout) @ setting.v, setting.known[-1, 1]
+    measured = setting.readout.any(axis=1) & (error < known)
+    return np.where(measured, error, known), measured
+
+
+@per_model
+def _errors(model: Model, theta: Theta) -> Floats:
+    """By sample, the filter's running bound |F^k| b + noise(k). A switch starts it again from its value, so
+    with several dynamics the last row is a bound that no stay in any of them can leave."""
+    gains, used, origin = design(model, theta)[2], _dynamics(model), _start(model)[0]
+    decay, noise = gains.decay[used], gains.noise[used]
+    if len(used) == 1:
+        return decay[0] @ origin + noise[0]
+
+    def after_a_stay(bound: Floats) -> Floats:
+        return (decay[:, 1:] @ bound + noise[:, 1:]).max(axis=(0, 1))
+
+    bound = after_a_stay(origin)
+    for _ in range(_MOST_ROUNDS):
+        if np.all((following := after_a_stay(bound)) <= bound):
+            return np.array([origin, bound])
+        if following.max() > _VAST:
+            break
+        bound = np.maximum(bound, following * (1 + 1e-6))
+    raise NoGuarantee("fast switching can raise the bound on the filter's error without limit")
+
+
+@kernel
+def _enclose(F: Floats, gain: Floats, push: Floats, opening: Floats, p: Floats) -> tuple[Floats, Floats]:
+    """The centre and the radius of s. At the first sample it is p times one of the rows of `opening`."""
+    n = F.shape[1]
+    center, radius = np.zeros((len(p), n)), np.zeros((len(p), n))
+    for k in range(len(p)):
+        for i in range(n):
+            low, high = np.inf, -np.inf
+            for q in range(len(F) if k else len(opening)):
+                middle, width = gain[q, i] * p[k] - push[q, i] * p[k - 1] if k else opening[q, i] * p[0], 0.0
+                for j in range(n if k else 0):
+                    middle += F[q, i, j] * center[k - 1, j]
+                    width += abs(F[q, i, j]) * radius[k - 1, j]
+                low, high = min(low, middle - width), max(high, middle + width)
+            center[k, i], radius[k, i] = (low + high) / 2, (high - low) / 2
+            if radius[k, i] > _VAST:
+                center[k:], radius[k:] = 0.0, _VAST
+                return center, radius
+    return center, radius
