@@ -18,7 +18,7 @@ from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import Count, parameters, validated
 
-_STUDY_KEYS = [field.name for field in dataclasses.fields(Study)]
+_STUDY_KEYS = [*(field.name for field in dataclasses.fields(Study)), "suite"]
 _EXECUTION_KEYS = [key for key in parameters(Study.run) if key not in ("self", "progress")]
 
 
@@ -35,6 +35,8 @@ class Job:
         composed = compose(words, config_dir)
         config = dict(composed.config)
         for key in config:
+            if key == "plants" and "suite" in config:
+                raise ConfigError(key, "to choose some of the benchmark's, write suite.plants=[NAME,NAME]")
             if key not in _STUDY_KEYS + _EXECUTION_KEYS:
                 raise ConfigError(
                     str(key), unknown("key", key, ["experiment", *_STUDY_KEYS, *_EXECUTION_KEYS])
@@ -42,7 +44,7 @@ class Job:
         if not needs_detectors and not config.get("detectors"):
             config["detectors"] = {"always": {TARGET: "testbed.detectors.Always"}}  # a study has at least one
         for key, example in (("plant", "NAME"), ("detectors", "[NAME,NAME]")):
-            if not config.get(key):
+            if not config.get(key) and "suite" not in config:
                 raise ConfigError(
                     key, f"choose with {key}={example} or experiment=NAME. `testbed list` shows the names"
                 )
@@ -65,7 +67,12 @@ class Job:
         out = out or self.execution["out"] or fresh_folder(self.name)
         execution: dict[str, Any] = self.execution | {"out": out}
         results = self.study.run(**execution, progress=True)
-        say(*summary_lines(results), "")
+        if "suite" in results.manifest:
+            from experiments.terminal.leaderboard import leaderboard_lines  # slow to import
+
+            say(*leaderboard_lines(results), "")
+        else:
+            say(*summary_lines(results), "")
         for problem in problems(results):
             warn(*problem)
         say(f"Results: {results.folder}")

@@ -16,6 +16,11 @@ def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
     """Write report.html and figures/ into the result folder. Returns the page's path."""
     results = results_or_folder if isinstance(results_or_folder, Results) else Results(results_or_folder)
     study = Stored(results)
+    if "suite" in results.manifest:
+        from experiments.leaderboard import extent, headline
+        from experiments.report import leaderboard  # needs scipy.stats, which is slow to import
+
+        return write_page(results.folder, headline(results), extent(results), leaderboard.sections(study))
     return write_page(results.folder, study.title, study.subtitle, sections(study))
 
 

@@ -21,10 +21,11 @@ from rich.console import Console
 
 from testbed.settings import Count, validated
 from testbed.study import summary
+from testbed.study.benchmark.definition import Benchmark
 from testbed.study.points import Point, points_of
 from testbed.study.preparation import Plan, prepare
 from testbed.study.results import Results
-from testbed.study.store import SUMMARY, Store, refuse_existing
+from testbed.study.store import COMPARISONS, LEADERBOARD, SUMMARY, Store, atomically, refuse_existing
 from testbed.study.study import Study
 from testbed.study.tasks import Task, labelled, perform, tasks_of
 
@@ -87,9 +88,21 @@ def _fill(
                     saved_at = time.monotonic()
         store.unify("traces")
         store.write_table(store.folder / SUMMARY, _summary(store, plan, swept))
+        if "suite" in manifest:
+            _write_leaderboard(store)
         state["complete"] = True
     finally:
         store.write_manifest(manifest)
+
+
+def _write_leaderboard(store: Store) -> None:
+    from testbed.study.benchmark import leaderboard  # scipy.stats is slow to import
+
+    for name, table in zip(
+        (LEADERBOARD, COMPARISONS), leaderboard.tables(Results(store.folder)), strict=True
+    ):
+        with atomically(store.folder / name) as draft:
+            table.to_parquet(draft, index=False)
 
 
 def _keys_in(table: str, swept: list[str]) -> list[str]:
@@ -144,6 +157,7 @@ def _manifest(study: Study, plan: Plan) -> dict[str, Any]:
         ],
         "setups": plan.setups,
         "guarantees": plan.answers,
+        **({"suite": study.record()} if isinstance(study, Benchmark) else {}),
     }
 
 

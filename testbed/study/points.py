@@ -9,6 +9,7 @@ from typing import Any
 from testbed.config import TARGET, describe, label, plain
 from testbed.engine.loop import Scenario
 from testbed.errors import ConfigError, unknown
+from testbed.study.benchmark.definition import Benchmark
 from testbed.study.study import Study
 from testbed.study.sweep import assign, expand, lookup
 
@@ -27,6 +28,8 @@ class Point:
 
 
 def points_of(study: Study) -> list[Point]:
+    if isinstance(study, Benchmark):
+        return _cases(study)
     assignments = expand(study.sweep)
     for key in assignments[0]:
         if (root := key.split(".")[0]) not in _SWEEPABLE:
@@ -46,6 +49,17 @@ def points_of(study: Study) -> list[Point]:
         points.append(
             Point(number, values, scenario, variant.runs, baselines.setdefault(without_attack, number))
         )
+    return points
+
+
+def _cases(study: Benchmark) -> list[Point]:
+    points: list[Point] = []
+    for arena in study.suite.arenas():
+        baseline, horizon = len(points), study.horizon or arena.horizon
+        for case in arena.cases:
+            scenario = Scenario(arena.plant, case.attack, study.detectors, study.links, horizon, study.seed)
+            values = {"plant": arena.name, "attack": case.name}
+            points.append(Point(len(points), values, scenario, study.runs, baseline))
     return points
 
 

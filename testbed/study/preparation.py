@@ -11,7 +11,9 @@ import pyarrow as pa
 from testbed.config import label, plain
 from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.loop import Loop
+from testbed.errors import NotApplicable
 from testbed.study import guarantees, learning
+from testbed.study.benchmark.definition import Benchmark
 from testbed.study.points import Point, naming
 from testbed.study.study import Study
 
@@ -38,13 +40,21 @@ class Plan:
 
 def prepare(study: Study, points: Sequence[Point], simulate: Simulate) -> Plan:
     """The quick checks of all points come first, so that a misfit is refused before any work."""
+    benchmark = isinstance(study, Benchmark)
     for point in points:
-        own = point.scenario.detectors if point.baseline == point.number else {}
+        own = point.scenario.detectors if point.baseline == point.number and not benchmark else {}
         with naming(point.values):
             ready = {name: detector for name, detector in own.items() if not learning.learns(detector)}
             Loop(replace(point.scenario, detectors=ready), range(1))
-    baselines = {p.number: with_fitted(p, study.training_runs) for p in points if p.baseline == p.number}
-    plan = Plan(setups={str(number): _setup(point) for number, point in baselines.items()})
+    plan, baselines = Plan(), {}
+    for point in (point for point in points if point.baseline == point.number):
+        if benchmark:
+            point, misfits = _with_applicable(point, study.training_runs)
+            plan.setups[str(point.number)] = _setup(point) | {"not_applicable": misfits}
+        else:
+            point = with_fitted(point, study.training_runs)
+            plan.setups[str(point.number)] = _setup(point)
+        baselines[point.number] = point
     if study.calibrate is not None:
         for point, thresholds in _calibrate(study, list(baselines.values()), simulate):
             baselines[point.number] = replace(point, scenario=replace(point.scenario, thresholds=thresholds))
@@ -73,6 +83,9 @@ def prepare(study: Study, points: Sequence[Point], simulate: Simulate) -> Plan:
 
 def restore(study: Study, point: Point, setup: dict[str, Any]) -> Point:
     """`point` as it was run: fitted again, with the thresholds that its stored `setup` holds."""
+    misfits = setup.get("not_applicable", ())
+    detectors = {name: d for name, d in point.scenario.detectors.items() if name not in misfits}
+    point = replace(point, scenario=replace(point.scenario, detectors=detectors))
     point = with_fitted(point, study.training_runs)
     thresholds = {name: setup["thresholds"][name] for name in setup.get("calibrated", ())}
     promised = {
@@ -93,6 +106,8 @@ def with_fitted(point: Point, runs: int) -> Point:
 
 
 def answers_for(point: Point, setup: dict[str, Any]) -> dict[str, guarantees.Answer]:
+    if "not_applicable" in setup:
+        return dict.fromkeys(point.scenario.detectors, "a benchmark asks for none")
     scenario, own = point.scenario, setup.get("own_thresholds", setup["thresholds"])
     model = scenario.plant.model()
     offset = guarantees.offset_of(scenario, model)
@@ -102,6 +117,23 @@ def answers_for(point: Point, setup: dict[str, Any]) -> dict[str, guarantees.Ans
         else guarantees.answer(detector, scenario, model, offset)
         for name, detector in scenario.detectors.items()
     }
+
+
+def _with_applicable(point: Point, runs: int) -> tuple[Point, dict[str, str]]:
+    """`point` with the detectors that fit its plant, fitted; and what each of the others needs."""
+    scenario, detectors, misfits = point.scenario, {}, {}
+    learners = [name for name, detector in scenario.detectors.items() if learning.learns(detector)]
+    training = learning.training_runs(scenario, runs) if learners else None
+    with naming({"plant": point.values["plant"]}):
+        for name, detector in scenario.detectors.items():
+            try:
+                if training is not None and name in learners:
+                    detector = learning.fitted(name, detector, training)
+                Loop(replace(scenario, attack=None, detectors={name: detector}), range(1))
+                detectors[name] = detector
+            except NotApplicable as misfit:
+                misfits[name] = misfit.assumption
+    return replace(point, scenario=replace(scenario, detectors=detectors)), misfits
 
 
 def _calibrate(
@@ -118,6 +150,9 @@ def _calibrate(
             jobs.append(replace(point, scenario=scenario, runs=study.calibration_runs or enough))
     for point, rows in simulate(jobs):
         frame = rows.select(["detector", "status", "score"]).to_pandas()
+        if isinstance(study, Benchmark):  # a failure is a false alarm, or it could lower the threshold
+            scores = frame["score"].fillna(-np.inf).mask(frame["status"] == "failed", np.inf)
+            frame = frame.assign(status="ok", score=scores)
         for name, scores in frame[frame["status"] == "ok"].groupby("detector")["score"]:
             peaks.setdefault((point.number, name), []).append(scores.dropna().to_numpy())
     for point in baselines:

@@ -15,6 +15,7 @@ from testbed.errors import ConfigError, TestbedError
 
 FORMAT_VERSION = 1
 MANIFEST, CONFIG, SUMMARY = "manifest.json", "config.yaml", "summary.parquet"
+LEADERBOARD, COMPARISONS = "leaderboard.parquet", "comparisons.parquet"
 TABLES = ("runs", "attack_free", "traces", "events", "costs")
 
 

@@ -70,6 +70,10 @@ class Study:
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Study":
         """The study that a tree like `config.yaml` describes. It imports each `_target_`."""
+        if "suite" in config:
+            from testbed.study.benchmark.definition import Benchmark
+
+            return Benchmark.from_config(config)
         check_arguments(cls, config)
         built = build({key: value for key, value in config.items() if key != "sweep"})
         return cls(**built, sweep=config.get("sweep") or {})

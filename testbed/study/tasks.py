@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 
 from testbed.engine.loop import Loop
 from testbed.engine.trace import EVENT_SCHEMA
+from testbed.study.costs import run_timed
 from testbed.study.points import Point
 from testbed.study.rows import run_rows
 
@@ -41,12 +43,12 @@ def perform(task: Task) -> tuple[Task, dict[str, pa.Table]]:
     point = task.point
     scenario = replace(point.scenario, attack=None, guarantees={}) if task.attack_free else point.scenario
     loop = Loop(scenario, task.runs, traced=max(task.traces - task.runs.start, 0))
-    loop.run()
-    rows = run_rows(loop)
+    seconds = list(run_timed(loop).values())
+    peaks = np.stack([tally.peak.max(axis=0) for tally in loop.tallies.values()], axis=1).ravel()
+    rows = run_rows(loop).append_column("peak", pa.array(peaks, mask=peaks == -np.inf))
     tables = {} if task.attack_free else {"runs": rows}
     if task.attack_free or (scenario.attack is None and point.baseline == point.number):
         tables["attack_free"] = rows
-    seconds = [tally.seconds for tally in loop.tallies.values()]
     if not task.attack_free:
         tables["costs"] = pa.table(
             {"detector": list(loop.tallies), "runs": [len(task.runs)] * len(seconds), "seconds": seconds}

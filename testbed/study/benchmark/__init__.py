@@ -1,0 +1,1 @@
+"""A study over a fixed suite of cases, and its leaderboard."""
