@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from testbed.engine.plant import Controller, Panel, Plant, Simulation
     from testbed.engine.sample import Sample, SampleDetector
     from testbed.engine.training import Training
+    from testbed.recordings.source import Format
     from testbed.study.contract import check
     from testbed.study.results import Results, load
     from testbed.study.search.smallest import smallest_detected
@@ -37,6 +38,7 @@ __all__ = [
     "Detector",
     "DiscreteSimulation",
     "Events",
+    "Format",
     "Guarantee",
     "Intruder",
     "Link",
@@ -75,6 +77,7 @@ _HOMES = {
     "engine.plant": ("Controller", "Panel", "Plant", "Simulation"),
     "engine.sample": ("Sample", "SampleDetector"),
     "engine.training": ("Training",),
+    "recordings.source": ("Format",),
     "study.contract": ("check",),
     "study.results": ("Results", "load"),
     "study.search.smallest": ("smallest_detected",),

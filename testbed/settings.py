@@ -5,10 +5,11 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar, dataclass_transform, get_type_hints
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic_core import core_schema
 
 from testbed.errors import ConfigError, unknown
@@ -22,12 +23,18 @@ def _not_boolean(value: object) -> object:
     return int(value) if isinstance(value, numbers.Integral) else value
 
 
+def _as_text(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
 Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_not_boolean)]
 Share = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), BeforeValidator(_not_boolean)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+File = Annotated[Path, BeforeValidator(_as_text), AfterValidator(lambda path: path.expanduser().resolve())]
+"""An input file. It is stored with its full path, so that a replay finds it from anywhere."""
 
 
 class Component:

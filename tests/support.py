@@ -1,8 +1,11 @@
 """Small plants and short cuts that many tests share."""
 
+import os
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pytest
 
 import testbed
 from testbed.engine.batch import Batch
@@ -86,6 +89,13 @@ def simulate(plant, attack=None, detectors=None, **options):
     return testbed.Study(plant=plant, attack=attack, detectors=detectors, **options).run(
         workers=1, batch=batch
     )
+
+
+def public(name):
+    """The path of a public data file, which is kept outside the project."""
+    if "TESTBED_PUBLIC_DATA" not in os.environ:
+        pytest.skip("TESTBED_PUBLIC_DATA is not set")
+    return Path(os.environ["TESTBED_PUBLIC_DATA"], name)
 
 
 def batch_of(model, runs=1, horizon=100.0, seed=0):

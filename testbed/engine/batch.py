@@ -30,6 +30,11 @@ class Batch:
         """The number of runs, which is the first axis of every array."""
         return len(self._runs)
 
+    @property
+    def numbers(self) -> Ints:
+        """(runs,): each run's number in the study."""
+        return self._runs.copy()
+
     def stream(self, name: str) -> Stream:
         """The stream of that name, from its beginning. Open it once, and give each purpose its own."""
         return self._streams(self._seed, f"{self._scope}/{name}", self._runs)

@@ -47,7 +47,7 @@ class ContinuousSimulation(Simulation):
         self.parameters: Floats = np.array(np.broadcast_to(values, shape), order="C")
         self._check_speed()
         self._noise = batch.stream("process noise")
-        self._numbers = batch._runs
+        self._numbers = batch.numbers
         self._size = np.zeros_like(self.state)
         room = 2 * taylor.MOST_SWITCHES
         self._log = taylor.Log(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))

@@ -137,6 +137,10 @@ class Plant(Component, ABC):
         """Without a controller, the inputs rest at the middle of their range."""
         return None
 
+    def remarks(self) -> Sequence[str]:
+        """What a reader of the results must be told, such as what was assumed about a file."""
+        return ()
+
     def breach(self) -> str | None:
         """How the truth departs from the published model under these settings, if it does. That voids every
         guarantee."""

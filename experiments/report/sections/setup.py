@@ -29,8 +29,9 @@ def sections(study: Stored) -> Iterator[Section]:
         *(("Sweep", _swept(dimension)) for dimension in dimensions(study)),
         ("Versions", ", ".join(f"{name} {v}" for name, v in study.results.manifest["versions"].items())),
     ]
+    remarks = dict.fromkeys(line for setup in study.setups for line in setup["remarks"])
     full = Code(yaml.safe_dump(study.config, sort_keys=False, allow_unicode=True))
-    yield Section("What was run", [Terms(entries), Folded("Full config", [full])])
+    yield Section("What was run", [Terms(entries), *remarks, Folded("Full config", [full])])
 
 
 def _overridden(node: Any, path: list[str], value: Any) -> Any:
