@@ -17,7 +17,7 @@ from typing import ClassVar
 import numpy as np
 
 from testbed import Batch, ConfigError, Controller, DiscreteSimulation, Observation, Panel, Plant, Simulation
-from testbed.jit import Floats
+from testbed.jit import Floats, kernel
 from testbed.model import AffineMap, Box, Mode, Model, Noise, NoiseKind, Polyhedron, Signal, Transition
 from testbed.settings import NonNegative, Positive, Real, settings
 
@@ -115,5 +115,12 @@ class _SpeedController(Controller):
         self.period = period
 
     def command(self, seen: Observation) -> Floats:
-        position = seen.measured[:, :1]
-        return np.where((self._first <= position) & (position <= self._last), SLOW, CRUISE)
+        return _target_speed(seen.measured, self._first, self._last)
+
+
+@kernel
+def _target_speed(measured: Floats, first: float, last: float) -> Floats:
+    u = np.empty((len(measured), 1))
+    for r in range(len(measured)):
+        u[r, 0] = SLOW if first <= measured[r, 0] <= last else CRUISE
+    return u

@@ -4,7 +4,8 @@ A kernel loops over runs and treats each on its own, without BLAS or fast-math, 
 depend on the batch around it.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sized
 from typing import Any, TypeVar, cast
 
 import numba
@@ -31,6 +32,18 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))
 
 
+Extent = Sized
+"""A length, to be read with `len` in a kernel."""
+_UNROLLED = 4
+
+
+@functools.cache
+def extent(length: int) -> Extent:
+    """Numba knows a tuple's length when it compiles, and unrolls the loops over it, which makes a kernel on
+    a small model several times faster. Longer ones are arrays, and so share one compiled version."""
+    return (0,) * length if length <= _UNROLLED else np.zeros(length, dtype=bool)
+
+
 @kernel
 def apply(M: Floats, x: Floats) -> Floats:
     """`x @ M.T` for x of shape (runs, n), bit for bit the same in any batch."""
@@ -42,3 +55,11 @@ def apply(M: Floats, x: Floats) -> Floats:
                 for r in range(x.shape[0]):
                     out[r, i] += weight * x[r, j]
     return out
+
+
+@kernel
+def any_nan(values: Floats) -> bool:
+    found = False
+    for value in values.ravel():
+        found |= value != value
+    return found

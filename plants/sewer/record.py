@@ -102,7 +102,11 @@ class RainRecord(Rain):
     @cached_property
     def _record(self) -> "_Record":
         table = read_table(self.file, self.format, "plant.rain.format")
-        wanted = list(self.column.values()) if isinstance(self.column, dict) else [self.column or _rain_column(table)]
+        wanted = (
+            list(self.column.values())
+            if isinstance(self.column, dict)
+            else [self.column or _rain_column(table)]
+        )
         return _Record(table, [table.find(name) for name in wanted], self.unit, self.stamp)
 
     @cached_property
@@ -115,11 +119,19 @@ class RainRecord(Rain):
             return storms[: self.wettest]
         first, last = float(record.knots[0]), float(record.knots[-1])
         start = first if self.start is None else record.instant("start", self.start)
-        end = record.instant("end", self.end) if self.end is not None else last if self.start is None else start + 86_400
+        end = (
+            record.instant("end", self.end)
+            if self.end is not None
+            else last
+            if self.start is None
+            else start + 86_400
+        )
         if end <= start:
             raise ConfigError("end", "should come after the start")
         if end <= first or start >= last:
-            raise ConfigError("start", f"the record runs from {record.written(first)} to {record.written(last)}")
+            raise ConfigError(
+                "start", f"the record runs from {record.written(first)} to {record.written(last)}"
+            )
         return [(start, end)]
 
 
@@ -176,11 +188,19 @@ class _Record:
         try:
             if dated and not (text[:4].isdecimal() and text[4:5] == "-"):
                 raise ValueError
-            value = float(self._timeline.seconds_at(np.array([text], "datetime64[us]"))[0]) if dated else float(text)
+            value = (
+                float(self._timeline.seconds_at(np.array([text], "datetime64[us]"))[0])
+                if dated
+                else float(text)
+            )
         except ValueError:
             value = math.nan
         if not math.isfinite(value):
-            form = "a date such as 2016-06-14 or 2016-06-14T18:30" if dated else "seconds, since the file has no dates"
+            form = (
+                "a date such as 2016-06-14 or 2016-06-14T18:30"
+                if dated
+                else "seconds, since the file has no dates"
+            )
             raise ConfigError(key, f"should be {form}, not '{text}'")
         return value
 
@@ -204,11 +224,17 @@ def _spans(times: Floats) -> Floats:
 
 def _rain_column(table: Table) -> str:
     """The only column that can be meant: by its name, or as the only one whose numbers vary."""
-    numeric = [name for name in table.names if table.kinds[name] == "number" and name not in table.time_columns]
+    numeric = [
+        name for name in table.names if table.kinds[name] == "number" and name not in table.time_columns
+    ]
     named = [name for name in numeric if any(word in plain_name(name) for word in ("rain", "precip", "prcp"))]
-    found = named or (numeric if len(numeric) < 2 else [name for name in numeric if table.text(name).nunique() > 1])
+    found = named or (
+        numeric if len(numeric) < 2 else [name for name in numeric if table.text(name).nunique() > 1]
+    )
     if len(found) != 1:
-        raise table.source.error(f"name the rain with plant.rain.column. The columns are {', '.join(table.names)}")
+        raise table.source.error(
+            f"name the rain with plant.rain.column. The columns are {', '.join(table.names)}"
+        )
     if len(numeric) > 1:
         table.source.assume(f"the rain is in the column {found[0]} (plant.rain.column)")
     return found[0]

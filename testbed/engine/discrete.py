@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from testbed.engine.batch import Batch
 from testbed.engine.plant import Simulation
 from testbed.errors import NotApplicable
-from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
 from testbed.model import AffineMap, Model
 
 
@@ -44,29 +44,40 @@ class DiscreteSimulation(Simulation):
         self._H = np.vstack([np.zeros((0, len(model.states))), *(guard.H for _, _, guard in guards)])
         self._h = np.concatenate([np.zeros(0), *(guard.h for _, _, guard in guards)])
         self._rows = np.cumsum([0, *(len(guard.h) for _, _, guard in guards)])
+        self._sizes = (extent(len(model.states)), extent(len(model.inputs)))
         self._hit = np.empty(batch.size, dtype=np.int64)
 
     def advance(self, start: float, end: float, u: Floats) -> None:
         following = self._noise.noise(self.model.process_noise)
-        _add_flow(*self._flows, self.mode, self.state, u, following)
+        _add_flow(*self._flows, self.mode, self.state, u, following, *self._sizes)
         self.state = following
         guards = (self._H, self._h, self._rows, self._source, self._transition)
-        if _find_guards(*guards, self.blocked, self.mode, self.state, self._hit):
+        if _find_guards(*guards, self.blocked, self.mode, self.state, self._hit, self._sizes[0]):
             runs = np.flatnonzero(self._hit >= 0)
             self.take(runs, self._hit[runs], end)
 
 
 @kernel
-def _add_flow(A: Floats, B: Floats, c: Floats, mode: Ints, x: Floats, u: Floats, out: Floats) -> None:
-    for i in range(x.shape[1]):
-        for r in range(len(x)):
-            out[r, i] += c[mode[r], i]
-        for j in range(x.shape[1]):
-            for r in range(len(x)):
-                out[r, i] += A[mode[r], i, j] * x[r, j]
-        for j in range(u.shape[1]):
-            for r in range(len(x)):
-                out[r, i] += B[mode[r], i, j] * u[r, j]
+def _add_flow(
+    A: Floats,
+    B: Floats,
+    c: Floats,
+    mode: Ints,
+    x: Floats,
+    u: Floats,
+    out: Floats,
+    states: Extent,
+    inputs: Extent,
+) -> None:
+    for r in range(len(x)):
+        q = np.uint64(mode[r])  # unsigned, which spares the test for a negative index
+        for i in range(len(states)):
+            total = out[r, i] + c[q, i]
+            for j in range(len(states)):
+                total += A[q, i, j] * x[r, j]
+            for j in range(len(inputs)):
+                total += B[q, i, j] * u[r, j]
+            out[r, i] = total
 
 
 @kernel
@@ -80,21 +91,23 @@ def _find_guards(
     mode: Ints,
     x: Floats,
     hit: Ints,
+    states: Extent,
 ) -> int:
     """Set `hit` to each run's first transition whose guard holds, or -1. Returns how many runs have one."""
     count = 0
     hit[:] = -1
     for g in range(len(source)):
+        own, first, last = source[g], np.uint64(rows[g]), np.uint64(rows[g + 1])
         for r in range(len(x)):
-            if mode[r] != source[g] or hit[r] >= 0:
+            if mode[r] != own:
                 continue
             inside = True
-            for row in range(rows[g], rows[g + 1]):
+            for row in range(first, last):
                 value = 0.0
-                for j in range(x.shape[1]):
+                for j in range(len(states)):
                     value += H[row, j] * x[r, j]
                 inside &= value <= h[row]
-            if inside and not blocked[r, transition[g]]:
+            if inside and hit[r] < 0 and not blocked[r, transition[g]]:
                 hit[r] = transition[g]
                 count += 1
     return count

@@ -9,7 +9,7 @@ import numpy as np
 from testbed.engine.batch import Batch
 from testbed.engine.clock import TICKS_PER_SECOND, ticks
 from testbed.errors import ConfigError, unknown
-from testbed.jit import Floats
+from testbed.jit import Floats, any_nan
 from testbed.model import Box, Model
 from testbed.model.automaton import names
 from testbed.settings import NonNegative, Positive, Share, settings
@@ -149,20 +149,21 @@ class Network:
 
     def carry(self, time: float, values: Floats) -> None:
         """Send `values`, in which NaN is a suppressed packet, and receive what is due."""
-        if self.ideal and not np.isnan(values).any():
+        if self.ideal and not any_nan(values):
+            values.setflags(write=False)
             self.arrived = self.held = self.surviving = values
             self.age = self.held_age = self._fresh
             self._held_taken = time
-        else:
-            self.surviving, self.arrived = values.copy(), values.copy()
-            taken = np.where(np.isnan(values), np.nan, time)
-            for i, channel in self._channels.items():
-                self.surviving[:, i] = channel.send(time, values[:, i])
-                channel.receive(time, self.arrived[:, i], taken[:, i])
-            newer = taken > self._held_taken
-            self.held = np.where(newer, self.arrived, self.held)
-            self._held_taken = np.where(newer, taken, self._held_taken)
-            self.age, self.held_age = time - taken, time - self._held_taken
+            return
+        self.surviving, self.arrived = values.copy(), values.copy()
+        taken = np.where(np.isnan(values), np.nan, time)
+        for i, channel in self._channels.items():
+            self.surviving[:, i] = channel.send(time, values[:, i])
+            channel.receive(time, self.arrived[:, i], taken[:, i])
+        newer = taken > self._held_taken
+        self.held = np.where(newer, self.arrived, self.held)
+        self._held_taken = np.where(newer, taken, self._held_taken)
+        self.age, self.held_age = time - taken, time - self._held_taken
         for array in (self.arrived, self.held, self.surviving, self.age, self.held_age):
             array.setflags(write=False)
 

@@ -20,7 +20,7 @@ from testbed.engine.referee import Referee
 from testbed.engine.tally import Fate, Tally
 from testbed.engine.trace import Trace
 from testbed.errors import ConfigError, TestbedError, below, described
-from testbed.jit import Floats, Ints
+from testbed.jit import Floats, Ints, any_nan
 from testbed.model.automaton import names
 
 
@@ -161,7 +161,7 @@ class Loop:
         command = np.array(self._controller.command(seen), dtype=float, order="C")
         if command.shape != self._command.shape:
             raise TestbedError(f"the controller's command has the shape {command.shape}, not (runs, inputs)")
-        if np.isnan(command).any():  # on a link NaN is a lost packet, which would hide the fault
+        if any_nan(command):  # on a link NaN is a lost packet, which would hide the fault
             command[np.isnan(command)] = np.inf
         self._command = _frozen(command)
 
@@ -171,8 +171,7 @@ class Loop:
         self._downlink.carry(time, self._command)
         u = self._downlink.held.copy()
         self.intruder.actuators(time, u)
-        suppressed = np.isnan(u)
-        self._applied = np.where(suppressed, self._applied, u) if suppressed.any() else u
+        self._applied = np.where(np.isnan(u), self._applied, u) if any_nan(u) else u
         if self.trace:
             self.trace.put("command", self._command, self._inputs)
             self.trace.put("applied", self._applied, self._inputs)

@@ -71,6 +71,8 @@ def _ziggurat_edges() -> Floats:
 
 _EDGE = _ziggurat_edges()
 _HEIGHT = np.exp(-(_EDGE**2) / 2)
+_CORE = np.minimum(_EDGE[1:], SIGMAS)
+"""Below this, a draw of each layer is accepted at once."""
 _U = np.uint64
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
@@ -129,15 +131,16 @@ def _seeded(key: Words, runs: Ints) -> Words:
 @kernel
 def _fill(states: Words, runs: Ints, code: int, bound: Floats) -> Floats:
     out = np.empty((len(runs), len(bound)))
-    for row, r in enumerate(runs):
+    for row in range(len(runs)):
+        r = np.uint64(runs[row])
         state = (states[r, 0], states[r, 1], states[r, 2], states[r, 3])
         for i in range(len(bound)):
             word, after = _next(state)
             unit = _signed(word)
             if code in (_CUT, _GAUSSIAN):
-                layer = np.int64(word & _U(255))
+                layer = word & _U(255)
                 z = unit * _EDGE[layer]
-                if abs(z) >= min(_EDGE[layer + 1], SIGMAS):  # 1 draw in 60 takes the full algorithm
+                if abs(z) >= _CORE[layer]:  # 1 draw in 60 takes the full algorithm
                     z, after = _normal(state)
                     while code == _CUT and abs(z) >= SIGMAS:
                         z, after = _normal(after)

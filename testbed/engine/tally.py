@@ -7,7 +7,7 @@ import numpy as np
 from testbed.engine.detector import Monitor, Verdict
 from testbed.engine.observation import Observation
 from testbed.errors import described
-from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
 from testbed.model import Box, Model
 
 
@@ -27,6 +27,7 @@ class Fate:
             np.vstack([np.zeros((0, n)), *(region.H for region in model.unsafe)]),
             np.concatenate([np.zeros(0), *(region.h for region in model.unsafe)]),
             np.cumsum([0, *(len(region.h) for region in model.unsafe)]),
+            extent(n),
         )
 
     def update(self, time: float, state: Floats) -> bool:
@@ -120,6 +121,7 @@ def _follow(
     H: Floats,
     h: Floats,
     rows: Ints,
+    states: Extent,
     time: float,
     x: Floats,
     alive: Bools,
@@ -127,27 +129,29 @@ def _follow(
     unsafe_at: Floats,
     diverged_at: Floats,
 ) -> bool:
-    for j in range(x.shape[1]):
-        for r in range(len(x)):
-            if not lower[j] <= x[r, j] <= upper[j] and alive[r]:
-                alive[r] = False
-                if not np.isfinite(x[r]).all():
-                    diverged_at[r] = time
     going = False
     for r in range(len(x)):
-        if not alive[r]:
-            continue
-        going = True
-        last_sample[r] = time
-        for region in range(len(rows) - 1 if unsafe_at[r] > time else 0):
-            for row in range(rows[region], rows[region + 1]):
+        inside, finite = True, True
+        for j in range(len(states)):
+            inside &= (lower[j] <= x[r, j]) & (x[r, j] <= upper[j])
+        if alive[r] and not inside:
+            for j in range(len(states)):
+                finite &= np.isfinite(x[r, j])
+            alive[r], diverged_at[r] = False, np.inf if finite else time
+        going |= alive[r]
+        last_sample[r] = time if alive[r] else last_sample[r]
+    for region in range(len(rows) - 1):
+        first, last = np.uint64(rows[region]), np.uint64(rows[region + 1])
+        for r in range(len(x)):
+            for row in range(first, last):
                 value = 0.0
-                for j in range(x.shape[1]):
+                for j in range(len(states)):
                     value += H[row, j] * x[r, j]
-                if value >= h[row]:
+                if not value < h[row]:
                     break
             else:
-                unsafe_at[r] = time
+                if alive[r] and unsafe_at[r] > time:
+                    unsafe_at[r] = time
     return going
 
 
@@ -171,8 +175,9 @@ def _count(
         if np.isnan(score[r]):
             failed_at[r] = time
             continue
-        phase = int(time >= attack_start[r])
-        peak[phase, r] = max(peak[phase, r], score[r])
+        phase = np.uint64(time >= attack_start[r])
+        if score[r] > peak[phase, r]:
+            peak[phase, r] = score[r]
         if alarm[r]:
             first_alarm[r] = min(first_alarm[r], time)
             if phase:

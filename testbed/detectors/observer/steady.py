@@ -23,7 +23,7 @@ from testbed.detectors.observer.setting import Setting, begin, setting_of
 from testbed.engine.batch import Batch
 from testbed.engine.observation import Observation
 from testbed.errors import NotApplicable
-from testbed.jit import Floats, Ints, kernel
+from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.settings import NonNegative
@@ -107,6 +107,7 @@ class SteadyFilter:
             x, residual, theta_, origin, np.full(batch.size, -1), np.full(batch.size, -1)
         )
         self._last: Observation | None = None
+        self._sizes = [extent(size) for size in (*self.gains.K.shape[1:], len(batch.model.inputs))]
 
     def fork(self) -> Self:
         """A copy whose steps leave this one as it is."""
@@ -117,80 +118,145 @@ class SteadyFilter:
     def step(self, seen: Observation) -> Estimates:
         self.tracker.step(seen.events)
         last, first = self._last or seen, self._last is None
-        modes = (self.tracker.before, self.tracker.estimate)
-        _step(self.setting, self.gains, self.estimates, *modes, last.command, seen.measured, first)
+        setting, gains, estimates, y = self.setting, self.gains, self.estimates, seen.measured
+        x, residual, theta, origin, steps, running = estimates
+        flows, before = (setting.A, setting.B, setting.c, setting.C, gains.K), self.tracker.before
+        pace = np.empty(len(x), dtype=np.int8)
+        counts = (setting.dynamics, before, steps, running, gains.decay.shape[1] - 1)
+        if _correct(*flows, *counts, x, last.command, y, pace, *self._sizes):
+            _count_anew(setting, gains, estimates, before, self.tracker.estimate, y, first, pace)
+        bounds = (gains.decay, gains.noise, gains.theta, gains.fixed, origin, theta)
+        _finish(*bounds, setting.C, steps, running, pace, x, y, residual, *self._sizes[:2])
         self._last = seen
-        return self.estimates
+        return estimates
+
+
+_SETTLED, _COUNTING, _SWITCHED, _GAP, _WAITING = range(5)
+"""How a run's step goes. From `_SWITCHED` on its count starts again."""
 
 
 @kernel
-def _step(
+def _correct(
+    A: Floats,
+    B: Floats,
+    c: Floats,
+    C: Floats,
+    K: Floats,
+    dynamics: Ints,
+    before: Ints,
+    steps: Ints,
+    running: Ints,
+    settled: int,
+    x: Floats,
+    u: Floats,
+    y: Floats,
+    pace: np.ndarray,
+    states: Extent,
+    outputs: Extent,
+    inputs: Extent,
+) -> bool:
+    """Predict and correct each running filter, and set `pace`. Returns whether any count starts again."""
+    prior, irregular = np.empty(len(states)), False
+    for r in range(len(x)):
+        kind = dynamics[np.uint64(before[r])]
+        if kind < 0 or steps[r] < 0:
+            pace[r], irregular = _WAITING, True
+            continue
+        q, complete = np.uint64(kind), True
+        for i in range(len(states)):
+            total = c[q, i]
+            for j in range(len(states)):
+                total += A[q, i, j] * x[r, j]
+            for j in range(len(inputs)):
+                total += B[q, i, j] * u[r, j]
+            prior[i] = total
+        for i in range(len(states)):
+            x[r, i] = prior[i]
+        for j in range(len(outputs)):
+            innovation = y[r, j]
+            if np.isnan(innovation):
+                complete = False
+                continue
+            for i in range(len(states)):
+                innovation -= C[j, i] * prior[i]
+            for i in range(len(states)):
+                x[r, i] += K[q, i, j] * innovation
+        if not complete or kind != running[r]:
+            pace[r], irregular = _SWITCHED if complete else _GAP, True
+        elif steps[r] < settled:
+            pace[r] = _COUNTING
+            steps[r] += 1
+        else:
+            pace[r] = _SETTLED
+    return irregular
+
+
+@kernel
+def _count_anew(
     setting: Setting,
     gains: Gains,
     state: Estimates,
     before: Ints,
     now: Ints,
-    u: Floats,
     y: Floats,
     first: bool,
+    pace: np.ndarray,
 ) -> None:
-    A, B, c, C, w, v, _, _, dynamics, readout, known = setting
-    K, decay, noise, steady, fixed = gains
-    x, residual, theta, origin, steps, running = state
-    n, outputs, settled = x.shape[1], y.shape[1], decay.shape[1] - 1
-    prior = np.empty(n)
-    for r in range(len(x)):
-        q = dynamics[before[r]]
-        if q < 0 or steps[r] < 0:
-            q = dynamics[now[r]]
-            steps[r], running[r] = 0, q
-            if q < 0 or begin(readout, v, known[-1 if first else now[r]], y[r], x[r], origin[r]) < 0:
-                steps[r] = -1
-                for j in range(outputs):
-                    residual[r, j] = np.nan
-                continue
+    """Start each waiting filter that can, and move the others' bounds into `origin`."""
+    A, _, _, C, w, v, _, _, dynamics, readout, known = setting
+    K, decay, noise, _, fixed = gains
+    x, _, _, origin, steps, running = state
+    bound = np.empty(x.shape[1])
+    for r in np.flatnonzero(pace >= _SWITCHED):
+        if pace[r] == _WAITING:
+            running[r] = dynamics[now[r]]
+            box = known[-1 if first else now[r]]
+            steps[r] = -1 if running[r] < 0 or begin(readout, v, box, y[r], x[r], origin[r]) < 0 else 0
+            continue
+        for i in range(len(bound)):
+            bound[i] = noise[running[r], steps[r], i]
+            for j in range(len(bound)):
+                bound[i] += decay[running[r], steps[r], i, j] * origin[r, j]
+        q = running[r] = dynamics[before[r]]
+        steps[r] = pace[r] == _SWITCHED
+        if pace[r] == _GAP:
+            _bridge(A[q], C, K[q], y[r], bound, w, v, fixed == 0, origin[r])
         else:
-            for i in range(n):
-                total = c[q, i]
-                for j in range(n):
-                    total += A[q, i, j] * x[r, j]
-                for j in range(u.shape[1]):
-                    total += B[q, i, j] * u[r, j]
-                prior[i] = total
-            for i in range(n):
-                x[r, i] = prior[i]
-            complete = True
-            for j in range(outputs):
-                if np.isnan(y[r, j]):
-                    complete = False
-                    continue
-                innovation = y[r, j]
-                for i in range(n):
-                    innovation -= C[j, i] * prior[i]
-                for i in range(n):
-                    x[r, i] += K[q, i, j] * innovation
-            if q != running[r] or not complete:
-                for i in range(n):
-                    prior[i] = noise[running[r], steps[r], i]
-                    for j in range(n):
-                        prior[i] += decay[running[r], steps[r], i, j] * origin[r, j]
-                for i in range(n):
-                    origin[r, i] = prior[i]
-                steps[r], running[r] = 0, q
-            if not complete:
-                _bridge(A[q], C, K[q], y[r], prior, w, v, fixed == 0, origin[r])
-            elif steps[r] < settled:
-                steps[r] += 1
-        for i in range(n):
-            bound = fixed + noise[q, steps[r], i]
-            for j in range(n):
-                bound += decay[q, steps[r], i, j] * origin[r, j]
-            theta[r, i] = max(bound, steady[q, i]) + ROUNDING
-        for j in range(outputs):
+            for i in range(len(bound)):
+                origin[r, i] = bound[i]
+
+
+@kernel
+def _finish(
+    decay: Floats,
+    noise: Floats,
+    steady: Floats,
+    fixed: float,
+    origin: Floats,
+    theta: Floats,
+    C: Floats,
+    steps: Ints,
+    running: Ints,
+    pace: np.ndarray,
+    x: Floats,
+    y: Floats,
+    residual: Floats,
+    states: Extent,
+    outputs: Extent,
+) -> None:
+    for r in range(len(x)):
+        for j in range(len(outputs)):
             total = y[r, j]
-            for i in range(n):
+            for i in range(len(states)):
                 total -= C[j, i] * x[r, i]
-            residual[r, j] = total
+            residual[r, j] = total if steps[r] >= 0 else np.nan
+        if pace[r] != _SETTLED and steps[r] >= 0:
+            q, k = np.uint64(running[r]), np.uint64(steps[r])
+            for i in range(len(states)):
+                bound = fixed + noise[q, k, i]
+                for j in range(len(states)):
+                    bound += decay[q, k, i, j] * origin[r, j]
+                theta[r, i] = max(bound, steady[q, i]) + ROUNDING
 
 
 @kernel

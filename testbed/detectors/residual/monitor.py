@@ -16,7 +16,7 @@ from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
 from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
-from testbed.jit import Floats, Ints, kernel
+from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.settings import settings
@@ -51,24 +51,29 @@ class ResidualMonitor(Monitor):
         self.filter = SteadyFilter(batch, theta)
         self._C, self._v = np.abs(model.C), model.sensor_noise.bound
         self.threshold = max(float((self.filter.gains.theta @ self._C.T + self._v).max()), ROUNDING)
+        self._sizes = [extent(size) for size in model.C.shape]
         self.diagnoses = names(model.sensors)
         x = self.filter.estimates.x
         self._extras = {f"estimate.{name}": x[:, i] for i, name in enumerate(names(model.states))}
 
     def step(self, seen: Observation) -> Verdict:
         estimates = self.filter.step(seen)
-        score, sensor = _largest(estimates.residual, estimates.theta, self._C, self._v, self.threshold)
+        score, sensor = _largest(
+            estimates.residual, estimates.theta, self._C, self._v, self.threshold, *self._sizes
+        )
         return Verdict(score, diagnosis=sensor, extras=self._extras)
 
 
 @kernel
-def _largest(residual: Floats, theta: Floats, C: Floats, v: Floats, scale: float) -> tuple[Floats, Ints]:
+def _largest(
+    residual: Floats, theta: Floats, C: Floats, v: Floats, scale: float, outputs: Extent, states: Extent
+) -> tuple[Floats, Ints]:
     score, sensor = np.empty(len(residual)), np.empty(len(residual), dtype=np.int64)
     for r in range(len(residual)):
         largest, where = 0.0, -1
-        for j in range(len(v)):
+        for j in range(len(outputs)):
             limit = v[j] + ROUNDING
-            for i in range(theta.shape[1]):
+            for i in range(len(states)):
                 limit += C[j, i] * theta[r, i]
             ratio = abs(residual[r, j]) / limit
             where = j if ratio > largest else where
