@@ -62,10 +62,15 @@ def worst_missed(
     if span is not None:
         if claim is not None and claim < 0 < span.sign:
             raise ConfigError("claim", f"is negative, and {span.key} is searched among positive values")
-        if (drawing := ranged(scenario, span)) is None:
+        if (drawing := ranged(scenario, span)) is not None:
+            scenario = drawing
+        elif harm and key is None and not study.sweep:  # the magnitude stays as it is
+            scenario, span = replace(scenario, attack=study.attack), None
+        else:
             raise ConfigError(span.key, "cannot be given as {low, high}, which this search needs")
-        scenario = drawing
-        scope = replace(scope, scenario=scenario, study=replace(scope.study, attack=scenario.attack))
+        scope = replace(
+            scope, span=span, scenario=scenario, study=replace(scope.study, attack=scenario.attack)
+        )
     layout = Layout(survey(replace(scenario, detectors={}, guarantees={})), scenario.horizon)
     if not layout.size:
         raise ConfigError("attack", "there is nothing to search: no noise, and no key given as {low, high}")
