@@ -2,6 +2,7 @@
 
 import platform
 import shutil
+import sys
 import tempfile
 import time
 import weakref
@@ -113,7 +114,22 @@ def _keys_in(table: str, swept: list[str]) -> list[str]:
 
 def _performed(tasks: Sequence[Task], workers: int) -> Iterator[tuple[Task, dict[str, pa.Table]]]:
     pool = joblib.Parallel(max(min(workers, len(tasks)), 1), return_as="generator_unordered", batch_size=1)
-    return pool(joblib.delayed(perform)(task) for task in tasks)
+    return pool(joblib.delayed(_perform)(_ImportPath(), task) for task in tasks)
+
+
+class _ImportPath:
+    """Unpickled ahead of a task, it lets a worker that is left from an earlier study find a user's module."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _extend_path, ([str(Path(entry).absolute()) for entry in sys.path],)
+
+
+def _extend_path(entries: list[str]) -> None:
+    sys.path += [entry for entry in entries if entry not in sys.path]
+
+
+def _perform(_: object, task: Task) -> tuple[Task, dict[str, pa.Table]]:
+    return perform(task)
 
 
 def _summary(store: Store, plan: Plan, swept: dict[str, pa.Array]) -> pa.Table:
