@@ -18,7 +18,7 @@ is a parameter of its own, with the range of that product. (Table 4 gives it the
 does not hold where both factors err the same way.)
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from testbed.model import AffineMap, Box, Mode, Parameter, Polyhedron, Reset, Tr
 
 MM_PER_HOUR = 1 / 3.6e6
 """In m/s."""
+_ROUNDING = 1e-9
 
 
 class Automaton:
@@ -49,22 +50,35 @@ class Automaton:
             found += [Parameter(self._name(i, key), float(a), float(b)) for key, (a, b) in ranges.items()]
         return found
 
-    def modes(self) -> list[Mode]:
-        return [self._mode(position) for position in self._positions]
+    def highest(self, start: Sequence[float], rain: Floats, noise: float) -> Floats:
+        """Levels that the tanks never exceed: each one's limit, or its balance under the heaviest `rain`."""
+        high, inflow, levels = self._high, np.full(self._size, float(noise)), self._high[LIMIT].copy()
+        for i, (into, gauge) in enumerate(zip(self._network.into, self._network.gauge, strict=True)):
+            if gauge >= 0:
+                inflow[i] += high[GAIN, i] * MM_PER_HOUR * rain[gauge]
+            if high[RETENTION, i] < 1:
+                balance = inflow[i] / (1 - high[RETENTION, i])
+                levels[i] = min(levels[i], max(start[i], balance) * (1 + _ROUNDING))
+            if into >= 0:
+                inflow[into] += high[COUPLING, i] * levels[i]
+        return levels
+
+    def modes(self, highest: Floats) -> list[Mode]:
+        return [self._mode(position, highest) for position in self._positions]
 
     def transitions(self) -> list[Transition]:
         """For each mode in turn, one transition per tank that can spill."""
         return [self._transition(p, bit) for p in self._positions for bit in range(len(self._spilling))]
 
-    def _mode(self, position: int) -> Mode:
+    def _mode(self, position: int, levels: Floats) -> Mode:
         full = [i for bit, i in enumerate(self._spilling) if position >> bit & 1]
         names = ", ".join(self._network.levels[i] for i in full)
         name = f"{names} {'spills' if len(full) == 1 else 'spill'}" if full else "no spill"
         flow = self._blank()
         flow.terms = dict(self._terms(full))
-        lowest = np.zeros(self._size)
-        lowest[full] = self._low[LIMIT, full]
-        return Mode(position + 1, name, flow, Box(lowest, self._high[LIMIT]))
+        lowest, highest = np.zeros(self._size), levels.copy()
+        lowest[full], highest[full] = self._low[LIMIT, full], self._high[LIMIT, full]
+        return Mode(position + 1, name, flow, Box(lowest, highest))
 
     def _terms(self, full: list[int]) -> Iterator[tuple[str, AffineMap]]:
         for i, (into, gauge) in enumerate(zip(self._network.into, self._network.gauge, strict=True)):

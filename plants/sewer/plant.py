@@ -86,15 +86,21 @@ class Sewer(Plant):
         levels = [Signal(name, "m", "water level") for name in network.levels]
         gauges = [Signal(name, "mm/h", "rain until the next sample") for name in network.gauges]
         n, shown = len(levels), np.eye(len(levels) + len(gauges))
+        rain = (
+            self.rain_scale * self._rain().heaviest(network.gauges)
+            if self.rain_scale
+            else np.zeros(len(gauges))
+        )
         return Model(
             period=PERIOD,
             states=levels,
             disturbances=gauges,
+            disturbance_range=Box(np.zeros(len(gauges)), rain),
             sensors=levels + gauges,
             C=shown[:, :n],
             D=shown[:, n:],
             parameters=automaton.parameters(),
-            modes=automaton.modes(),
+            modes=automaton.modes(automaton.highest(self._start(), rain, self.process_noise)),
             transitions=automaton.transitions(),
             initial=Box.around(self._start()),
             initial_modes=[1],

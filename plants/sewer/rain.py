@@ -25,6 +25,10 @@ class Rain(Component, ABC):
     def check(self, gauges: Sequence[str]) -> None:
         """Raise a ConfigError unless this source has rain for these gauges."""
 
+    def heaviest(self, gauges: Sequence[str]) -> Floats:
+        """(gauges,): an intensity in mm/h that no sample of any run exceeds. Guarantees rest on it."""
+        return np.full(len(gauges), np.inf)
+
     @abstractmethod
     def fall(self, batch: Batch, gauges: Sequence[str]) -> Iterator[Floats]:
         """For each sample, without end: the mean intensity in mm/h from it to the next, as (runs, gauges), or
@@ -57,12 +61,16 @@ class Series(Rain):
                 if name not in self._values:
                     raise ConfigError(name, "needs a series as well; [] keeps it dry")
 
+    def heaviest(self, gauges: Sequence[str]) -> Floats:
+        return np.array([max(values, default=0.0) for values in self._series(gauges)], dtype=float)
+
     def fall(self, batch: Batch, gauges: Sequence[str]) -> Iterator[Floats]:
-        series = [
-            self._values[name] if isinstance(self._values, Mapping) else self._values for name in gauges
-        ]
+        series = self._series(gauges)
         for k in itertools.count():
             yield np.array([values[k] if k < len(values) else 0.0 for values in series], dtype=float)
+
+    def _series(self, gauges: Sequence[str]) -> list[Sequence[float]]:
+        return [self._values[name] if isinstance(self._values, Mapping) else self._values for name in gauges]
 
 
 @settings
@@ -94,6 +102,10 @@ class Storms(Rain):
                 raise ConfigError(key, f"should be [lowest, highest], not [{low:g}, {high:g}]")
         if self.duration[0] < 60:
             raise ConfigError("duration", f"should be at least 60 s, not {self.duration[0]:g}")
+
+    def heaviest(self, gauges: Sequence[str]) -> Floats:
+        """Storms never overlap, and a mean is at most the peak."""
+        return np.full(len(gauges), self.peak[1] * (1 + self.spread))
 
     def fall(self, batch: Batch, gauges: Sequence[str]) -> Iterator[Floats]:
         sky, period = _Sky(self, batch, len(gauges)), batch.model.period

@@ -104,6 +104,8 @@ class Model:
     """The commands that the controller can send."""
     disturbances: Sequence[Signal] = ()
     """The inputs d that nobody commands, such as rain."""
+    disturbance_range: Box = field(default_factory=lambda: Box([], []))
+    """The values that they can take; by default any."""
     D: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """How the sensors show the disturbances; zero by default."""
     resolution: Floats = field(default_factory=lambda: np.zeros(0))
@@ -127,6 +129,8 @@ class Model:
         object.__setattr__(self, "resolution", np.array(quanta, dtype=float))
         blank = np.zeros((len(self.sensors), len(self.disturbances)))
         object.__setattr__(self, "D", np.array(self.D, dtype=float, ndmin=2) if np.size(self.D) else blank)
+        if not len(self.disturbance_range):
+            object.__setattr__(self, "disturbance_range", Box.everywhere(len(self.disturbances)))
         for key, steps in (("period", [self.period]), ("intervals", self.intervals or [])):
             if not all(1e-5 <= step < np.inf for step in steps):
                 raise ConfigError(key, f"should be finite and at least 1e-5 s, not {getattr(self, key)}")
@@ -182,6 +186,7 @@ class Model:
         check_array("process_noise", self.process_noise.bound, (n,))
         check_array("sensor_noise", self.sensor_noise.bound, (outputs,))
         check_array("input_range", self.input_range.center, (inputs,))
+        check_array("disturbance_range", self.disturbance_range.center, (len(self.disturbances),))
         check_array("initial", self.initial.center, (n,))
         if self.domain is not None:
             check_array("domain", self.domain.center, (n,))
