@@ -16,12 +16,15 @@ from pydantic import Field
 
 from testbed.detectors.parity.analysis import findings
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, design
+from testbed.detectors.parity.guarantee import certain_faults, guarantee
 from testbed.detectors.parity.history import History, by_window
 from testbed.detectors.parity.isolation import isolate
+from testbed.detectors.parity.ranges import safe_states
 from testbed.detectors.parity.threshold import Residuals
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
+from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.errors import ConfigError, unknown
 from testbed.jit import Bools, Floats, Ints
@@ -57,7 +60,13 @@ class Parity(Detector):
         return _Monitor(batch, self)
 
     def analysis(self, model: Model) -> Sequence[Finding]:
-        return findings(model, self.order)
+        return [*findings(model, self.order), *certain_faults(model, self.order, self._peaks(model))]
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        return guarantee(model, self.order, self._peaks(model), offset)
+
+    def _peaks(self, model: Model) -> Floats | None:
+        return peaks_of(model, self.peaks) if self.threshold == "fixed" else None
 
 
 def peaks_of(model: Model, given: Mapping[str, float]) -> Floats:
@@ -66,9 +75,8 @@ def peaks_of(model: Model, given: Mapping[str, float]) -> Floats:
     for name in given:
         if name not in signals:
             raise ConfigError(f"peaks.{name}", unknown("signal", name, signals))
-    states = np.abs([[mode.invariant.lower, mode.invariant.upper] for mode in model.modes]).max(axis=(0, 1))
-    commands = np.maximum(-model.input_range.lower, model.input_range.upper)
-    stated = np.nan_to_num([*states, *np.zeros(len(model.disturbances)), *commands], posinf=0.0)
+    boxes = (safe_states(model), model.disturbance_range, model.input_range)
+    stated = np.nan_to_num(np.concatenate([np.maximum(-box.lower, box.upper) for box in boxes]), posinf=0.0)
     return np.array([*(given.get(name, peak) for name, peak in zip(signals, stated, strict=True)), 1.0])
 
 
@@ -78,7 +86,7 @@ class _Monitor(Monitor):
         self._diagnoser = diagnoser = design(model, options.order)
         self._faults = len(model.sensors) + len(model.inputs)
         self.diagnoses = (*names([*model.sensors, *model.inputs]), *model.events)
-        self._peaks = peaks_of(model, options.peaks) if options.threshold == "fixed" else None
+        self._peaks = options._peaks(model)
         self._highest: dict[int, Floats] = {}
         self._patience = options.isolation or diagnoser.order + 3
         self._history = History(self._patience + 2 * diagnoser.order)
