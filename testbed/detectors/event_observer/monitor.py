@@ -11,11 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed.detectors.event_observer.design import Design, design, findings, verdict_on_gains
+from testbed.detectors.event_observer.guarantee import guarantee
 from testbed.detectors.event_observer.observer import Guess, Observer
 from testbed.detectors.event_observer.timing import KINDS, Timing
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
+from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.model import Model
@@ -59,6 +61,9 @@ class EventObserver(Detector):
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         return list(findings(model))
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        return guarantee(model, _usable(model), offset)
 
     def _guess(self, model: Model, found: Design) -> Guess:
         low, high = (np.delete(end, found.cycle.timer) for end in (found.initial.lower, found.initial.upper))
