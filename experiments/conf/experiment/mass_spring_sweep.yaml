@@ -1,0 +1,17 @@
+# A force on the first mass, from too small to notice to beyond harm and the guarantee.
+defaults:
+  - override /plant: mass_spring
+  - override /attack: bias
+  - override /detectors: [set_membership, set_membership_paper]
+
+plant:
+  hysteresis: 0.001
+
+attack:
+  signal: force
+  start: 1.5
+
+horizon: 6
+runs: 12
+sweep:
+  attack.size: [0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1, 1.5, 2, 3, 5]
