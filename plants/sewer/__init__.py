@@ -2,5 +2,6 @@
 
 from plants.sewer.plant import Sewer
 from plants.sewer.rain import Storms
+from plants.sewer.record import RainRecord
 
-__all__ = ["Sewer", "Storms"]
+__all__ = ["RainRecord", "Sewer", "Storms"]

@@ -17,14 +17,16 @@ It is unsafe for the last tank to flood. Nothing is controlled, so no attack on 
 Vento, Blesa, Puig and Sarrate, "Set-Membership Parity Space Hybrid System Diagnosis", section 7.
 """
 
-from collections.abc import Sequence
-from typing import Annotated, ClassVar
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from plants.sewer.modes import MM_PER_HOUR, Automaton
 from plants.sewer.rain import Rain, Series, Source
+from plants.sewer.record import RainRecord
 from plants.sewer.tanks import COUPLING, GAIN, LIMIT, PERIOD, RETENTION, Network, Tank, connect
 from testbed import Batch, ConfigError, Panel, Plant, Simulation
 from testbed.errors import below
@@ -41,12 +43,17 @@ STORM = (7.0, 14.0, 21.0, 35.0, 49.0, 63.0, 77.0, 84.0, 84.0, 91.0, 77.0, 63.0, 
 """Stands in for the paper's unpublished record, and gives its modes 1, 3, 1."""
 
 
+def _from_file(rain: object) -> object:
+    keys = ("file", "unit")
+    return RainRecord(**rain) if isinstance(rain, Mapping) and any(key in rain for key in keys) else rain
+
+
 @settings
 class Sewer(Plant):
     """
     tanks          from upstream down; `Tank` lists the keys of each
     uncertainty    the share by which each coefficient and limit may differ from its nominal value
-    rain           mm/h at each sample and then none, as one list or one per gauge; or a source such as Storms
+    rain           mm/h at each sample and then none, as one list or one per gauge; or Storms, or a RainRecord
     rain_scale     multiplies the rain
     x0             the levels at time 0, below every limit and known to the detectors; by default empty
     noise          bound of the noise on the level sensors, m
@@ -56,11 +63,9 @@ class Sewer(Plant):
     flood_level    the level above which the last tank floods, m
     """
 
-    horizon: ClassVar[float] = 7200.0
-
     tanks: tuple[Tank, ...] = BARCELONA
     uncertainty: Annotated[NonNegative, Field(lt=1)] = 0.08
-    rain: Source = STORM
+    rain: Annotated[Source, BeforeValidator(_from_file)] = STORM
     rain_scale: Annotated[NonNegative, Field(le=1000)] = 1.0
     x0: tuple[NonNegative, ...] | None = None
     noise: NonNegative = 0.04
@@ -79,6 +84,11 @@ class Sewer(Plant):
         for i, lowest in enumerate(network.nominal[LIMIT] * (1 - self.uncertainty)):
             if self._start()[i] >= lowest:
                 raise ConfigError(f"x0.{i}", f"should be below {lowest:g} m, where the tank may be full")
+
+    @property
+    def horizon(self) -> float:  # type: ignore[override]
+        """Two hours, or whole samples until an hour after recorded rain."""
+        return max(7200.0, PERIOD * math.ceil((self._rain().duration() + 3600) / PERIOD))
 
     def model(self) -> Model:
         network = connect(self.tanks)
@@ -123,6 +133,9 @@ class Sewer(Plant):
             Panel(f"{name} (m)", [f"true.{name}", f"measured.{name}"], levels)
             for name, levels in zip(network.levels, lines, strict=True)
         ]
+
+    def remarks(self) -> Sequence[str]:
+        return self._rain().remarks()
 
     def _rain(self) -> Rain:
         return self.rain if isinstance(self.rain, Rain) else Series(self.rain)

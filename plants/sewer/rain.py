@@ -29,6 +29,13 @@ class Rain(Component, ABC):
         """(gauges,): an intensity in mm/h that no sample of any run exceeds. Guarantees rest on it."""
         return np.full(len(gauges), np.inf)
 
+    def duration(self) -> float:
+        """The seconds that a run should last to see all of it."""
+        return 0.0
+
+    def remarks(self) -> Sequence[str]:
+        return ()
+
     @abstractmethod
     def fall(self, batch: Batch, gauges: Sequence[str]) -> Iterator[Floats]:
         """For each sample, without end: the mean intensity in mm/h from it to the next, as (runs, gauges), or

@@ -125,7 +125,7 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "C", np.array(self.C, dtype=float, ndmin=2))
-        quanta = self.resolution if np.size(self.resolution) else np.zeros(len(self.sensors))
+        quanta = self.resolution if np.any(self.resolution) else np.zeros(len(self.sensors))
         object.__setattr__(self, "resolution", np.array(quanta, dtype=float))
         blank = np.zeros((len(self.sensors), len(self.disturbances)))
         object.__setattr__(self, "D", np.array(self.D, dtype=float, ndmin=2) if np.size(self.D) else blank)

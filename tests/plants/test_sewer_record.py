@@ -66,7 +66,11 @@ def test_the_wettest_storms_take_turns(tmp_path):
         ([1, -2, 1], {}, "line 3: -2 mm in the column value cannot be rain"),
         ([1, 20, 1], {"unit": "in"}, "Check plant.rain.unit"),
         ([1, 2, 1], {"unit": "inch"}, "unit: unknown value 'inch'"),
-        ([1, 2, 1], {"start": "2021-01-01"}, "start: the record runs from 2020-04-30 23:55 to 2020-05-01 00:10"),
+        (
+            [1, 2, 1],
+            {"start": "2021-01-01"},
+            "start: the record runs from 2020-04-30 23:55 to 2020-05-01 00:10",
+        ),
         ([1, 2, 1], {"start": "1/5/2020"}, "start: should be a date such as"),
         ([1, 2, 1], {"wettest": 2}, "wettest: the record has only 1 storms"),
         ([1, 2, 1], {"column": "valeu"}, "Did you mean 'value'"),
@@ -81,10 +85,18 @@ def test_bad_input_is_named(tmp_path, values, keys, message):
 def test_the_usgs_storm_drives_the_sewer(tmp_path, capsys):
     file = public("rain/05408480.csv")
     keys = [f"plant.rain.file={file}", "plant.rain.unit=in", "plant.rain.start=2016-06-14"]
-    assert main(["run", "experiment=sewer", "attack=none", *keys, "runs=50", "workers=1", f"out={tmp_path}"]) == 0
-    results, rows = load(tmp_path), pd.read_csv(file, parse_dates=["dateTime"]).set_index("dateTime").sort_index().rain
+    assert (
+        main(["run", "experiment=sewer", "attack=none", *keys, "runs=50", "workers=1", f"out={tmp_path}"])
+        == 0
+    )
+    results, rows = (
+        load(tmp_path),
+        pd.read_csv(file, parse_dates=["dateTime"]).set_index("dateTime").sort_index().rain,
+    )
     trace = results.traces.query("run == 0")
-    assert trace["true.P19"].sum() / 12 == pytest.approx(25.4 * rows["2016-06-14 00:00:01":"2016-06-15 00:00:00"].sum())
+    assert trace["true.P19"].sum() / 12 == pytest.approx(
+        25.4 * rows["2016-06-14 00:00:01":"2016-06-15 00:00:00"].sum()
+    )
     assert trace["true.P19"].rolling(12).mean().max() == pytest.approx(43.2, abs=0.05)
     assert not results.runs.query("detector == 'parity'").false_alarm.any()
     assert "mm of rain from 2016-06-14 00:00 to 2016-06-15 00:00" in capsys.readouterr().err

@@ -93,7 +93,7 @@ def _mark_magnitudes(
         for x in {answer["sign"] * answer["magnitude"] for answer in own}:
             inside = first <= x <= last
             if inside:
-                axes.axvline(x, color=look.colour, linewidth=0.9, zorder=1.5)
+                axes.axvline(x, color=look.colour, linewidth=0.9, linestyle=look.dashes, zorder=1.5)
                 marked["guarantee"] = {
                     "color": figures.FAINT,
                     "marker": "|",
