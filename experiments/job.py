@@ -63,7 +63,7 @@ class Job:
         return yaml.safe_dump(self.study.config() | self.execution, sort_keys=False, allow_unicode=True)
 
     def run(self, out: str | Path | None = None) -> int:
-        note(*self.notes)
+        note(*self.notes, *(self.study.plant.remarks() if self.study.plant else ()))
         out = out or self.execution["out"] or fresh_folder(self.name)
         execution: dict[str, Any] = self.execution | {"out": out}
         results = self.study.run(**execution, progress=True)

@@ -174,5 +174,6 @@ def _setup(point: Point) -> dict[str, Any]:
         **{key: [asdict(signal) for signal in getattr(model, key)] for key in _SIGNALS},
         "modes": [{"number": mode.number, "name": mode.name} for mode in model.modes],
         "panels": [plain(asdict(panel)) for panel in point.scenario.plant.panels()],
+        "remarks": list(point.scenario.plant.remarks()),
         "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
     }
