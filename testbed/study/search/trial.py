@@ -118,7 +118,7 @@ class Trial(Loop):
             self._open &= time <= self._due + _EARLY
         counting = self._open & (time >= start)
         verdict = tally.latest if self._graded and tally.error is None else None
-        if verdict is not None and len(loud := np.flatnonzero(counting & verdict.alarm)):
+        if verdict is not None and verdict.alarm is not None and (loud := counting & verdict.alarm).any():
             over = (verdict.score[loud] - tally.threshold) / (abs(tally.threshold) or 1.0)
             self._excess[loud] += np.log1p(np.fmin(np.fmax(over, _LEAST_EXCESS), _MOST_EXCESS))
         if self._follows_harm:
