@@ -14,7 +14,8 @@ _LEGEND = (
     "Rates are in %, and brackets are 95% intervals. Detected: the run's first alarm follows the attack's "
     "start. False: attack-free runs with an alarm. Delay: the median; overall in % of the horizon. In time: "
     "caught before harm. Named: the diagnosis names what was attacked. CPU: microseconds per sample. p: of "
-    "the paired test against the first row, with Holm's correction. The report has every interval."
+    "the paired test against the first row on the plants that both cover, with Holm's correction. The "
+    "report has every interval."
 )
 
 
