@@ -19,7 +19,7 @@ Vento, Blesa, Puig and Sarrate, "Set-Membership Parity Space Hybrid System Diagn
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -88,7 +88,7 @@ class Sewer(Plant):
     @property
     def horizon(self) -> float:  # type: ignore[override]
         """Two hours, or whole samples until an hour after recorded rain."""
-        return max(7200.0, PERIOD * math.ceil((self._rain().duration() + 3600) / PERIOD))
+        return max(7200.0, PERIOD * math.ceil((self._rain().lasts() + 3600) / PERIOD))
 
     def model(self) -> Model:
         network = connect(self.tanks)

@@ -29,7 +29,7 @@ class Rain(Component, ABC):
         """(gauges,): an intensity in mm/h that no sample of any run exceeds. Guarantees rest on it."""
         return np.full(len(gauges), np.inf)
 
-    def duration(self) -> float:
+    def lasts(self) -> float:
         """The seconds that a run should last to see all of it."""
         return 0.0
 

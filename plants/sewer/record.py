@@ -67,7 +67,7 @@ class RainRecord(Rain):
                 if name not in self.column:
                     raise ConfigError(f"column.{name}", "needs a column as well")
 
-    def duration(self) -> float:
+    def lasts(self) -> float:
         return max(end - start for start, end in self._windows)
 
     def remarks(self) -> Sequence[str]:
@@ -87,8 +87,8 @@ class RainRecord(Rain):
 
     def fall(self, batch: Batch, gauges: Sequence[str]) -> Iterator[Floats]:
         period, series = batch.model.period, self._series(gauges)
-        if batch.horizon < self.duration():
-            warnings.warn(f"the horizon cuts off the rain, which lasts {self.duration():g} s", stacklevel=1)
+        if batch.horizon < self.lasts():
+            warnings.warn(f"the horizon cuts off the rain, which lasts {self.lasts():g} s", stacklevel=1)
         starts, ends = np.array(self._windows)[batch.numbers % len(self._windows)].T
         before = self._record.fallen(starts)
         for k in itertools.count(1):
