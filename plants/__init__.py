@@ -1,16 +1,20 @@
 """The built-in plants."""
 
+from plants.affine import AffinePlant
 from plants.mass_spring import MassSpring
 from plants.power_grid import PowerGrid
 from plants.queues import Queues, SwitchingServer, TJunction
+from plants.recording import Recording
 from plants.sewer import RainRecord, Sewer, Storms
 from plants.train_gate import TrainGate
 
 __all__ = [
+    "AffinePlant",
     "MassSpring",
     "PowerGrid",
     "Queues",
     "RainRecord",
+    "Recording",
     "Sewer",
     "Storms",
     "SwitchingServer",

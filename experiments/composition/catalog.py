@@ -1,10 +1,10 @@
 """The config files that there are: the packaged ones and the user's. Imports nothing heavy."""
 
-import codecs
 import itertools
 from pathlib import Path
 
 from testbed.errors import ConfigError, unknown
+from testbed.yaml_file import read_text
 
 GROUPS = {"experiment": "experiment", "plant": "plant", "attack": "attack", "detectors": "detector"}
 """Each group, and what one of its files is called."""
@@ -71,22 +71,6 @@ def choice(group: str, name: str) -> str:
     return f"{group}='{escaped}'"
 
 
-def read_text(path: Path) -> str:
-    """The file's text, from UTF-8 or UTF-16, with or without a byte-order mark."""
-    try:
-        data = path.read_bytes()
-        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return data.decode("utf-16")
-        if 0 in data[:2]:
-            return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-        return data.decode("utf-8-sig")
-    except OSError as error:
-        raise ConfigError("", f"cannot read {path}: {error.strerror}") from error
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise ConfigError("", f"{path}, line {line}: not UTF-8 or UTF-16. Save the file as UTF-8") from error
-
-
 def opening_comments(text: str) -> list[str]:
     lines = (line.strip() for line in text.splitlines() if line.strip() not in ("", "---"))
     return [line.lstrip("#").strip() for line in itertools.takewhile(lambda line: line[0] == "#", lines)]
@@ -94,4 +78,5 @@ def opening_comments(text: str) -> list[str]:
 
 def description(path: Path) -> str:
     """The first comment at the top of the file that is not a directive."""
-    return next((line for line in opening_comments(read_text(path)) if line and line[0] != "@"), "")
+    comments = opening_comments(read_text(path, fallback="cp1252"))
+    return next((line for line in comments if line and line[0] != "@"), "")

@@ -1,10 +1,12 @@
 """The config of a plant, an attack or the detectors: choosing one by name, and setting its keys."""
 
 import copy
+from pathlib import Path
 from typing import Any
 
-from experiments.composition.catalog import choice
+from experiments.composition.catalog import SUFFIXES, choice
 from experiments.composition.loader import Loader
+from experiments.composition.yaml_text import plant_node
 from testbed.config import TARGET, locate
 from testbed.errors import ConfigError, unknown
 from testbed.settings import parameters
@@ -49,6 +51,8 @@ class Options:
         return {TARGET: "attacks.Combined", "parts": parts} if parts else None
 
     def _option(self, group: str, name: str) -> Any:
+        if group == "plant" and name.lower().endswith(SUFFIXES):
+            return plant_node(Path(name).expanduser())
         if (group, name) not in self._known:
             self._loader.catalog.require(group, name, tuple(self._detectors) if group == "detectors" else ())
             self._known[group, name] = self._loader.tree([choice(group, name)])[0].get(group)

@@ -16,10 +16,11 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from experiments.composition.catalog import GROUPS, Catalog, opening_comments, read_text
-from experiments.composition.yaml_text import parse_mapping
+from experiments.composition.catalog import GROUPS, Catalog, opening_comments
+from experiments.composition.yaml_text import describes_plant, parse_mapping, plant_node
 from testbed.config import TARGET
 from testbed.errors import ConfigError, unknown
+from testbed.yaml_file import read_text
 
 ROOT = "testbed"
 
@@ -74,8 +75,11 @@ class _Source(ConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         relative = self._normalize_file_name(config_path)
         path = self._catalog.file(relative)
-        text = read_text(path)
-        tree = parse_mapping(text, path)
+        if relative.startswith("plant/") and describes_plant(path):
+            text, tree = "", plant_node(path)
+        else:
+            text = read_text(path)
+            tree = parse_mapping(text, path)
         directives = [line.split() for line in opening_comments(text) if line.startswith("@package")]
         if any(len(words) != 2 for words in directives):
             raise ConfigError("", f"{path}: the header should have the form '# @package NAME'")

@@ -60,7 +60,7 @@ def normalised(word: str) -> str:
             return word
         raise ConfigError("", f"'{word}' should have the form key=value, without spaces around the =")
     quoted = f"{left}={types.QuotedString(text, types.Quote.single).with_quotes()}"
-    is_file = key == "experiment" and text.endswith(SUFFIXES) and not re.search(r"\.ya?ml,", text)
+    is_file = key in ("experiment", "plant") and text.endswith(SUFFIXES) and not re.search(r"\.ya?ml,", text)
     if (key == "out" and text != "null") or is_file:
         return word if re.fullmatch(r"'.*'|\".*\"", text) else quoted
     try:

@@ -10,6 +10,7 @@ from testbed.engine.plant import Simulation
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
 from testbed.model import AffineMap, Model
+from testbed.model.flows import check_array
 
 
 class AffineModes(NamedTuple):
@@ -21,22 +22,46 @@ class AffineModes(NamedTuple):
 
 
 def affine_modes(model: Model) -> AffineModes:
+    flows = _maps(model)
+    if model.disturbances or any(flow.terms for flow in flows):
+        raise NotApplicable("exactly known dynamics, without uncertain parameters or disturbances")
+    return _stacked(flows)
+
+
+def _maps(model: Model) -> list[AffineMap]:
     flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap)]
     if len(flows) < len(model.modes):
         raise NotApplicable("discrete-time affine dynamics in every mode")
-    if model.disturbances or any(flow.terms for flow in flows):
-        raise NotApplicable("exactly known dynamics, without uncertain parameters or disturbances")
+    return flows
+
+
+def _stacked(flows: list[AffineMap]) -> AffineModes:
     return AffineModes(*(np.array([getattr(flow, name) for flow in flows]) for name in AffineModes._fields))
 
 
 class DiscreteSimulation(Simulation):
     """One step of the current mode per sample. If the new state lies in a guard, the run takes that
-    transition at this same sample, reset included, and the next step follows the new mode."""
+    transition at this same sample, reset included, and the next step follows the new mode.
 
-    def __init__(self, batch: Batch, x0: ArrayLike, mode: int) -> None:
+    parameters  (runs, parameters): the true values, in the order of `model.parameters`
+    """
+
+    def __init__(self, batch: Batch, x0: ArrayLike, mode: int, parameters: ArrayLike | None = None) -> None:
+        """`parameters` has the shape (parameters,) or (runs, parameters). By default each is at the middle
+        of its interval."""
         super().__init__(batch, x0, mode)
         model = self.model
-        self._flows = affine_modes(model)
+        flows = _maps(model)
+        if model.disturbances:
+            raise NotApplicable("dynamics without disturbances")
+        middle = [(parameter.low + parameter.high) / 2 for parameter in model.parameters]
+        values = np.array(middle if parameters is None else parameters, dtype=float)
+        shape = (batch.size, len(middle))
+        check_array("parameters", values, shape if values.ndim > 1 else shape[1:])
+        self.parameters: Floats = np.array(np.broadcast_to(values, shape), order="C")
+        self._flows = _stacked(flows)
+        absent = AffineMap(np.zeros_like(flows[0].A), np.zeros_like(flows[0].B))
+        self._terms = [_stacked([flow.terms.get(p.name, absent) for flow in flows]) for p in model.parameters]
         self._noise = batch.stream("process noise")
         guards = [(k, t.source, t.guard) for k, t in enumerate(model.transitions) if t.guard is not None]
         self._transition = np.array([k for k, _, _ in guards], dtype=np.int64)
@@ -50,6 +75,10 @@ class DiscreteSimulation(Simulation):
     def advance(self, start: float, end: float, u: Floats) -> None:
         following = self._noise.noise(self.model.process_noise)
         _add_flow(*self._flows, self.mode, self.state, u, following, *self._sizes)
+        for p, term in enumerate(self._terms):
+            share = np.zeros_like(following)
+            _add_flow(*term, self.mode, self.state, u, share, *self._sizes)
+            following += self.parameters[:, p, None] * share
         self.state = following
         guards = (self._H, self._h, self._rows, self._source, self._transition)
         if _find_guards(*guards, self.blocked, self.mode, self.state, self._hit, self._sizes[0]):

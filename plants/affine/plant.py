@@ -1,0 +1,150 @@
+"""A plant that is described by plain data. In each mode,
+
+dx/dt  or  x(k+1)  =  A x + B u + c + w,    y = C x + v,
+
+where A, B and c are affine in the uncertain parameters.
+"""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from plants.affine.control import Feedback
+from plants.affine.sources import file_document, system_keys
+from plants.affine.translation import Translation
+from testbed import Batch, ContinuousSimulation, Controller, DiscreteSimulation, Panel, Plant, Simulation
+from testbed.config import plain
+from testbed.errors import ConfigError
+from testbed.jit import Floats
+from testbed.model import Box, Model, NoiseKind, Signal
+from testbed.settings import Positive, check_arguments, settings
+
+_SAMPLES = 200
+"""In a run, unless the horizon is given."""
+
+
+def _named(node: Any) -> Any:
+    """Modes may be numbered."""
+    if not isinstance(node, Mapping):
+        return node
+    return {str(key) if type(key) is int else key: plain(item) for key, item in node.items()}
+
+
+Data = Annotated[Any, BeforeValidator(plain)]
+Named = Annotated[dict[str, Any] | None, BeforeValidator(_named)]
+
+
+@settings
+class AffinePlant(Plant):
+    """The keys are those of a plant file; see docs/own_plants.md.
+
+    time           whether the dynamics give dx/dt or the next state
+    period         seconds between two samples
+    states, inputs, sensors
+                   a list of names, or by name a unit or a mapping. By default each state has a sensor
+    parameters     by name a number, or an interval from which each run draws its value
+    dynamics       by state the right side of its equation; or else the matrices A, B and c
+    modes          by name an invariant, and what differs from the dynamics above
+    transitions    a list, with the keys from, to, guard, event, observable and reset
+    x0, mode       the start: by state a number or an interval, and a mode, by default the first
+    draw           how a run draws from the intervals of `parameters` and `x0`
+    noise          bound of the measurement noise, for all sensors or for each
+    process_noise  bound of w, for all states or for each
+    control        output feedback, with the keys kp, ki, setpoint, offset and period
+    safe           conditions that the state must keep
+    notes          printed and stored with the results
+    """
+
+    name: Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)] = "plant"
+    time: Literal["continuous", "discrete"]
+    period: Positive
+    horizon: Positive | None = None  # type: ignore[misc,assignment]
+    states: Data
+    inputs: Data = None
+    sensors: Data = None
+    parameters: Named = None
+    dynamics: Data = None
+    A: Data = None
+    B: Data = None
+    c: Data = None
+    C: Data = None
+    modes: Named = None
+    transitions: Annotated[list[Any] | None, BeforeValidator(plain)] = None
+    x0: Data = 0.0
+    mode: Data = None
+    draw: Literal["uniform", "corners"] = "uniform"
+    noise: Data = 0.0
+    process_noise: Data = 0.0
+    noise_kind: NoiseKind = "cut_gaussian"
+    control: Data = None
+    safe: Data = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.horizon is None:
+            object.__setattr__(self, "horizon", _SAMPLES * self.period)
+        Translation(self)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str], **changes: Any) -> Self:
+        """The plant in a YAML file. Each of `changes` replaces that key of the file."""
+        document = file_document(Path(path).expanduser())
+        try:
+            check_arguments(cls, document.tree | changes)
+            return cls(**document.tree | changes)
+        except ConfigError as error:
+            if error.key.split(".")[0] in changes:
+                raise
+            raise ConfigError("", f"{document.place(error.key)}: {error}") from None
+
+    @classmethod
+    def from_system(cls, system: Any, **keys: Any) -> Self:
+        """A state-space system of SciPy or python-control, whose D must be zero, with any other `keys`.
+        One in continuous time needs a `period`."""
+        return cls(**system_keys(system, keys))
+
+    def model(self) -> Model:
+        return Translation(self).model
+
+    def simulation(self, batch: Batch) -> Simulation:
+        model = batch.model
+        intervals = Box([p.low for p in model.parameters], [p.high for p in model.parameters])
+        x0, parameters = self._drawn(model.initial, batch, "x0"), self._drawn(intervals, batch, "params")
+        kind = ContinuousSimulation if self.time == "continuous" else DiscreteSimulation
+        return kind(batch, x0, model.initial_modes[0], parameters)
+
+    def controller(self, batch: Batch) -> Controller | None:
+        law = None if self.control is None else Translation(self).law
+        return None if law is None else Feedback(law, batch)
+
+    def remarks(self) -> Sequence[str]:
+        return self.notes
+
+    def panels(self) -> Sequence[Panel]:
+        """Each state with its limits and the sensors that read just it, the other sensors, and the inputs."""
+        model = self.model()
+        panels, others = [], dict(enumerate(model.sensors))
+        for state, unit in zip(model.states, np.eye(len(model.states)), strict=True):
+            own = [others.pop(j) for j in list(others) if np.array_equal(model.C[j], unit)]
+            faces = [(face.H[0] @ unit, face.h[0]) for face in model.unsafe if not face.H[0, unit == 0].any()]
+            limits = {"upper limit" if weight < 0 else "lower limit": h / weight for weight, h in faces}
+            columns = [f"true.{state.name}", *(f"measured.{sensor.name}" for sensor in own)]
+            panels.append(Panel(_axis(state), columns, {key: float(h) for key, h in limits.items()}))
+        panels += [Panel(_axis(sensor), [f"measured.{sensor.name}"]) for sensor in others.values()]
+        return panels + [Panel(_axis(u), [f"command.{u.name}", f"applied.{u.name}"]) for u in model.inputs]
+
+    def _drawn(self, box: Box, batch: Batch, stream: str) -> Floats:
+        if not box.radius.any():
+            return box.lower
+        share = batch.stream(stream).uniform(len(box))
+        if self.draw == "corners":
+            return np.where(share < 0.5, box.lower, box.upper)
+        return np.clip(box.lower + share * (box.upper - box.lower), box.lower, box.upper)
+
+
+def _axis(signal: Signal) -> str:
+    return f"{signal.name} ({signal.unit})" if signal.unit else signal.name

@@ -1,0 +1,263 @@
+"""From a plant's description to its model and its control law. Each error names its key."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from plants.affine import values
+from plants.affine.control import Law
+from plants.affine.notation import Form, Scope, shown
+from plants.affine.values import coefficients, each, entries, label, matrix
+from testbed.errors import ConfigError, below, unknown
+from testbed.jit import Floats
+from testbed.model import AffineFlow, AffineMap, Box, Mode, Model, Noise, Parameter, Reset, Signal, Transition
+from testbed.model.flows import Affine
+from testbed.sets import Polyhedron
+from testbed.settings import validated
+
+if TYPE_CHECKING:
+    from plants.affine.plant import AffinePlant
+
+MOST_MODES, MOST_PARAMETERS, MOST_TRANSITIONS, MOST_ENTRIES = 500, 500, 2_000, 5_000_000
+_FLOW_KEYS = ("A", "B", "c", "dynamics")
+
+
+class Translation:
+    def __init__(self, plant: "AffinePlant") -> None:
+        self._plant, self._scope = plant, Scope()
+        self._read_signals()
+        with below("parameters"):
+            self._read_parameters()
+        modes = self._read_modes()
+        self._numbers = {mode.name: mode.number for mode in modes}
+        with below("control"):
+            signals = (list(self._inputs), list(self._sensors))
+            given = plant.control
+            self.law = None if given is None else Law.read(given, self._scope, *signals, plant.period)
+        with below("mode"):
+            first = modes[0].number if plant.mode is None else self._number(plant.mode)
+        with below("safe"):
+            safe = values.region(plant.safe, self._scope, self._x)
+        C = self._sensor_rows()
+        self.model = Model(
+            period=plant.period,
+            states=_signals(self._states),
+            sensors=_signals(self._sensors),
+            inputs=_signals(self._inputs),
+            input_range=self._input_range(),
+            C=C,
+            parameters=[Parameter(name, *ends) for name, ends in self._scope.uncertain.items()],
+            modes=modes,
+            transitions=self._read_transitions(),
+            initial=self._initial(next(mode for mode in modes if mode.number == first)),
+            initial_modes=[first],
+            process_noise=self._noise("process_noise", self._x, "state"),
+            sensor_noise=self._noise("noise", list(self._sensors), "sensor"),
+            unsafe=[Polyhedron.at_least(row, level) for row, level in zip(safe.H, safe.h, strict=True)],
+        )
+        used = [name for name in plant.parameters or {} if name in self._scope.used]
+        for name in plant.parameters or {}:
+            if name not in used:  # else a mistyped override or sweep would change nothing, silently
+                problem = f"nothing uses it, so remove it or mend it: {unknown('parameter', name, used)}"
+                raise ConfigError(f"parameters.{name}", problem)
+
+    def _read_signals(self) -> None:
+        plant = self._plant
+        with below("states"):
+            self._states = values.declared(plant.states)
+            if not self._states:
+                raise ConfigError("", "should name at least one state")
+        self._x = list(self._states)
+        with below("inputs"):
+            self._inputs = values.declared(plant.inputs, "range")
+            for name in self._inputs:
+                if name in self._states:
+                    raise ConfigError(name, "is also the name of a state")
+        with below("sensors"):
+            if plant.sensors is None and plant.C is not None:
+                raise ConfigError("", "should name the rows of C")
+            self._sensors = values.declared(self._x if plant.sensors is None else plant.sensors, "reads")
+            if not self._sensors:
+                raise ConfigError("", "should name at least one sensor")
+
+    def _read_parameters(self) -> None:
+        given, scope = self._plant.parameters or {}, self._scope
+        _check_count(given, MOST_PARAMETERS)
+        for name, node in given.items():
+            with below(name):
+                values.check_name(name)
+                if name in self._states or name in self._inputs:
+                    raise ConfigError("", "is also the name of a signal")
+                low, high = values.interval(node, scope)
+            if low == high:
+                scope.known[name] = low
+            else:
+                scope.uncertain[name] = (low, high)
+
+    def _read_modes(self) -> list[Mode]:
+        plant = self._plant
+        given = plant.modes or {}
+        with below("modes"):
+            _check_count(given, MOST_MODES)
+        n, parts = len(self._x), max(len(given), 1) * (1 + len(self._scope.uncertain))
+        if (size := n * (parts * (n + len(self._inputs)) + n * len(plant.transitions or ()))) > MOST_ENTRIES:
+            problem = f"its matrices would have {size:,} entries, more than the limit of {MOST_ENTRIES:,}"
+            raise ConfigError("", problem)
+        shared = self._parts({key: getattr(plant, key) for key in _FLOW_KEYS})
+        if not given:
+            return [Mode(1, "only", self._flow(shared), Box.everywhere(n))]
+        numbered = all(str(name).isdecimal() and len(str(name)) < 5 for name in given)
+        modes = []
+        for position, (name, node) in enumerate(given.items(), 1):
+            with below(f"modes.{name}"):
+                own = entries(node, (*_FLOW_KEYS, "invariant"))
+                flow = self._flow(shared | self._parts(own))
+                with below("invariant"):
+                    invariant = values.bounds(own.get("invariant"), self._scope, self._x)
+                modes.append(Mode(int(name) if numbered else position, label(name), flow, invariant))
+        return modes
+
+    def _parts(self, node: Mapping[str, Any]) -> dict[str, Any]:
+        """By key, such as A or dynamics.x, what it adds to each state's equation."""
+        x, u, scope = self._x, list(self._inputs), self._scope
+
+        def entry(value: Any) -> Form:
+            return scope.form(value, exact=False)
+
+        parts: dict[str, Any] = {}
+        for key, columns, kind in (("A", x, "state"), ("B", u, "input")):
+            if node.get(key) is not None:
+                with below(key):
+                    rows = matrix(node[key], (x, "state"), (columns, kind), entry)
+                parts[key] = [
+                    {(p, s): v for s, form in zip(columns, row, strict=True) for (p, _), v in form.items()}
+                    for row in rows
+                ]
+        if node.get("c") is not None:
+            with below("c"):
+                parts["c"] = each(node["c"], x, "state", entry)
+        with below("dynamics"):
+            for name, text in entries(node.get("dynamics"), x, kind="state").items():
+                with below(name):
+                    parts[f"dynamics.{name}"] = scope.form(text, [*x, *u], exact=False)
+        return parts
+
+    def _flow(self, parts: dict[str, Any]) -> Affine:
+        x, n = self._x, len(self._x)
+        matrices = [parts[key] for key in "ABc" if key in parts]
+        if not matrices:
+            for name in x:
+                if f"dynamics.{name}" not in parts:
+                    raise ConfigError("dynamics", f"needs an equation for {name}. Or give the matrix A")
+            forms = [parts[f"dynamics.{name}"] for name in x]
+        elif len(matrices) < len(parts):
+            raise ConfigError("dynamics", "give either equations or the matrices A, B and c, not both")
+        elif "A" not in parts or (self._inputs and "B" not in parts):
+            raise ConfigError("B" if "A" in parts else "A", "needs a value")
+        else:
+            forms = [{term: v for rows in matrices for term, v in rows[i].items()} for i in range(n)]
+        kind: Any = AffineFlow if self._plant.time == "continuous" else AffineMap
+
+        def split(parameter: str) -> tuple[Floats, Floats, Floats]:
+            rows = coefficients(forms, [*x, *self._inputs], parameter)
+            return rows[:, :n], rows[:, n:-1], rows[:, -1]
+
+        present = {p for form in forms for p, _ in form}
+        return kind(*split(""), terms={p: kind(*split(p)) for p in self._scope.uncertain if p in present})
+
+    def _read_transitions(self) -> list[Transition]:
+        with below("transitions"):
+            _check_count(given := self._plant.transitions or [], MOST_TRANSITIONS)
+        transitions = []
+        observable: dict[str, bool] = {}
+        for position, node in enumerate(given):
+            with below(f"transitions.{position}"):
+                transitions.append(new := self._transition(node))
+                if observable.setdefault(new.event, new.observable) != new.observable:
+                    raise ConfigError("observable", f"differs from an earlier '{new.event}'")
+        return transitions
+
+    def _transition(self, node: Any) -> Transition:
+        keys = ("from", "to", "guard", "event", "observable", "reset")
+        given, x = entries(node, keys, needed=keys[:3]), self._x
+        with below("from"):
+            source = self._number(given["from"])
+        with below("to"):
+            target = self._number(given["to"])
+        with below("guard"):
+            guard = values.region(given["guard"], self._scope, x)
+            if not len(guard.h):
+                raise ConfigError("", "needs a condition")
+        with below("event"):
+            event = label(given.get("event", f"{given['from']}_to_{given['to']}"))
+        forms = {name: {("", name): 1.0} for name in x}
+        with below("reset"):
+            for name, text in (jumps := entries(given.get("reset"), x, kind="state")).items():
+                with below(name):
+                    forms[name] = self._scope.form(text, x)
+        rows = coefficients(list(forms.values()), x)
+        reset = Reset(rows[:, :-1], rows[:, -1]) if jumps else None
+        seen = validated("observable", given.get("observable", True), bool)
+        return Transition(source, target, event, guard, seen, reset)
+
+    def _number(self, name: Any) -> int:
+        if label(name) not in self._numbers:
+            raise ConfigError("", unknown("mode", name, self._numbers))
+        return self._numbers[label(name)]
+
+    def _sensor_rows(self) -> Floats:
+        x, scope, C = self._x, self._scope, self._plant.C
+        if C is not None:
+            with below("C"):
+                if any("reads" in keys for keys in self._sensors.values()):
+                    raise ConfigError("", "give either C or what each sensor reads, not both")
+                return np.array(matrix(C, (list(self._sensors), "sensor"), (x, "state"), scope.number))
+        forms = []
+        for name, keys in self._sensors.items():
+            with below(f"sensors.{name}"):
+                if "reads" not in keys and (name not in x or f"*{name}" in keys["unit"].replace(" ", "")):
+                    problem = "" if name in x else f"{unknown('state', name, x)} "
+                    raise ConfigError("", f"{problem}Say what it measures, as in {{reads: 2*{x[0]}}}")
+                with below("reads"):
+                    forms.append(scope.form(keys.get("reads", name), x))
+                    if ("", "") in forms[-1]:
+                        raise ConfigError("", f"should have no constant term, unlike {shown(keys['reads'])}")
+                if "reads" not in keys:
+                    self._sensors[name] = self._states[name] | {k: v for k, v in keys.items() if v}
+        return coefficients(forms, x)[:, :-1]
+
+    def _input_range(self) -> Box:
+        default = 0.0 if self.law is None else [-np.inf, np.inf]
+        ends = []
+        for name, keys in self._inputs.items():
+            with below(f"inputs.{name}.range"):
+                ends.append(values.interval(keys.get("range", default), self._scope, bounded=False))
+        return values.box(ends)
+
+    def _initial(self, mode: Mode) -> Box:
+        with below("x0"):
+            ends = each(self._plant.x0, self._x, "state", lambda node: values.interval(node, self._scope))
+            inside = zip(self._x, ends, mode.invariant.lower, mode.invariant.upper, strict=True)
+            for name, (low, high), least, most in inside:
+                if low < least or high > most:
+                    raise ConfigError(
+                        name,
+                        f"starts at {low if low < least else high:g}, outside the invariant of mode "
+                        f"'{mode.name}', which is {least:g} to {most:g}. Change it, or choose another `mode`",
+                    )
+        return values.box(ends)
+
+    def _noise(self, key: str, names: list[str], kind: str) -> Noise:
+        with below(key):
+            bound = each(getattr(self._plant, key), names, kind, self._scope.number)
+            return Noise(bound, self._plant.noise_kind)
+
+
+def _signals(declared: Mapping[str, Mapping[str, Any]]) -> list[Signal]:
+    return [Signal(name, keys["unit"], keys["description"]) for name, keys in declared.items()]
+
+
+def _check_count(items: Any, most: int) -> None:
+    if len(items) > most:
+        raise ConfigError("", f"{len(items):,} are more than the limit of {most:,}")
