@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from testbed.engine.plant import Controller, Panel, Plant, Simulation
     from testbed.engine.sample import Sample, SampleDetector
     from testbed.engine.training import Training
+    from testbed.recordings.scoring import Scores, score
     from testbed.recordings.source import Format
     from testbed.study.contract import check
     from testbed.study.results import Results, load
@@ -53,6 +54,7 @@ __all__ = [
     "Results",
     "Sample",
     "SampleDetector",
+    "Scores",
     "Simulation",
     "Study",
     "TestbedError",
@@ -60,6 +62,7 @@ __all__ = [
     "Verdict",
     "check",
     "load",
+    "score",
     "smallest_detected",
     "worst_missed",
 ]
@@ -77,6 +80,7 @@ _HOMES = {
     "engine.plant": ("Controller", "Panel", "Plant", "Simulation"),
     "engine.sample": ("Sample", "SampleDetector"),
     "engine.training": ("Training",),
+    "recordings.scoring": ("Scores", "score"),
     "recordings.source": ("Format",),
     "study.contract": ("check",),
     "study.results": ("Results", "load"),

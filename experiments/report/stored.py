@@ -34,7 +34,7 @@ class Stored:
     def title(self) -> str:
         plants = ", ".join(dict.fromkeys(setup["plant"] for setup in self.setups))
         if not self.attacked:
-            return f"{plants} without an attack"
+            return plants if "recording" in self.setups[0] else f"{plants} without an attack"
         if "attack" in self.points[0]["values"]:
             return f"{plants} under several attacks"
         return f"{plants} under attack: {self.config['attack'][TARGET].rpartition('.')[2]}"

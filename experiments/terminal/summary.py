@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 
 from experiments.guarantees import UNREMARKABLE, statements, violations
+from experiments.recordings import is_recording
+from experiments.terminal.recording import recording_lines
 from experiments.terminal.text import ABSENT, WIDTH, aligned, cell, percent, wrapped
 from testbed import Results
 
@@ -18,6 +20,8 @@ _MOST_LINES, _MOST_GUARANTEES = 60, 12
 
 def summary_lines(results: Results) -> list[str]:
     """A row per detector, below a line on each point. Harm belongs to the point, whatever watches it."""
+    if is_recording(results):
+        return recording_lines(results)
     summary, points = results.summary, results.manifest["points"]
     shown = _spread(len(points), max(2, _MOST_LINES // (len(summary) // len(points) + 2)))
     records = summary[summary["point"].isin(shown)].to_dict("records")

@@ -63,11 +63,13 @@ class Loop:
             attack = scenario.attack
             self.intruder = Intruder(batch) if attack is None else attack.launch(remote.part("attack"))
             self.intruder.inspect(self._truth)
+        self.recorded = scenario.plant.recorded()
         self.tallies: dict[str, Tally] = {}
         for name, detector in scenario.detectors.items():
             with below(f"detectors.{name}"):
                 monitor = _watching(detector, remote.part(f"detectors/{name}"))
             self.tallies[name] = Tally(monitor, model, batch.size, scenario.thresholds.get(name))
+            self.tallies[name].alarms = None if self.recorded is None else {}
         self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
         self.fate = Fate(model, batch.size)
 
@@ -91,6 +93,12 @@ class Loop:
         self._applied = self._command.copy()
 
     def run(self) -> None:
+        if self.recorded is not None and self._scenario.attack is not None:
+            # A recording raises alarms of its own, which would pass for detections of any attack.
+            untouched = Loop(replace(self._scenario, attack=None, guarantees={}), self.runs)
+            untouched.run()
+            for name, tally in self.tallies.items():
+                tally.background = untouched.tallies[name].alarms or {}
         clock = self._clock
         clock.schedule(Stage.PLANT, self._samples, self._advance)
         clock.schedule(Stage.SENSORS, self._samples, self._sense)

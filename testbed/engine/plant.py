@@ -13,6 +13,7 @@ from testbed.engine.events import FORCED, NO_EVENTS, Events
 from testbed.engine.observation import Observation
 from testbed.jit import Bools, Floats, Ints, apply
 from testbed.model import Model
+from testbed.recordings.recorded import Recorded
 from testbed.settings import Component
 
 
@@ -140,6 +141,10 @@ class Plant(Component, ABC):
     def remarks(self) -> Sequence[str]:
         """What a reader of the results must be told, such as what was assumed about a file."""
         return ()
+
+    def recorded(self) -> Recorded | None:
+        """The data, if this plant only plays it back."""
+        return None
 
     def breach(self) -> str | None:
         """How the truth departs from the published model under these settings, if it does. That voids every

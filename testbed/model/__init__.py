@@ -1,7 +1,7 @@
 """Hybrid automata as data. Detectors and attacks are built from these, never from a plant's class."""
 
 from testbed.model.automaton import Channel, Mode, Model, Parameter, Reset, Signal, Transition
-from testbed.model.flows import AffineFlow, AffineMap, Flow
+from testbed.model.flows import AffineFlow, AffineMap, Flow, Opaque
 from testbed.model.lure import LureMap
 from testbed.model.noise import Noise, NoiseKind
 from testbed.sets import Box, Polyhedron
@@ -17,6 +17,7 @@ __all__ = [
     "Model",
     "Noise",
     "NoiseKind",
+    "Opaque",
     "Parameter",
     "Polyhedron",
     "Reset",

@@ -76,6 +76,13 @@ class AffineFlow(Affine):
     """Continuous time: dx/dt = A x + B u + E d + c + w, with u, d and w held between two samples."""
 
 
+class Opaque(Flow):
+    """Dynamics of which nothing is published, so no model-based method applies."""
+
+    def check(self, model: "Model") -> None:
+        """It fits any model."""
+
+
 def check_array(key: str, array: Floats, shape: tuple[int, ...]) -> None:
     if array.shape != shape:
         raise ConfigError(key, f"should have the shape {shape}, not {array.shape}")

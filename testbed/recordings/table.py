@@ -69,6 +69,7 @@ class Table:
         self.source, self.lines, self.named, self._cells = source, lines, named, cells
         self.names: list[str] = list(cells.columns)
         self.kinds = dict(zip(self.names, kinds, strict=True))
+        self._parsed: dict[str, Floats] = {}
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -201,7 +202,9 @@ class Table:
         cells = self._cells[name]
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy(dtype=float, na_value=np.nan)
-        return numbers.parsed(self.source, name, cells, self.lines, self._decimal)
+        if name not in self._parsed:
+            self._parsed[name] = numbers.parsed(self.source, name, cells, self.lines, self._decimal)
+        return self._parsed[name]
 
     @cached_property
     def _decimal(self) -> str:

@@ -136,7 +136,9 @@ def _summary(store: Store, plan: Plan, swept: dict[str, pa.Array]) -> pa.Table:
     """Reads one point at a time, and of that only the columns that it needs."""
 
     def by_detector(table: str, point: int) -> dict[str, pd.DataFrame]:
-        rows = pd.read_parquet(store.parts(table, point), columns=summary.COLUMNS)
+        rows = pd.read_parquet(
+            store.parts(table, point), columns=summary.columns(points[point].scenario.plant)
+        )
         return dict(list(rows.groupby("detector", sort=False)))
 
     tables, points = {}, plan.points

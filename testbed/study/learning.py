@@ -14,6 +14,7 @@ from testbed.engine.observation import Observation
 from testbed.engine.training import Training
 from testbed.errors import ConfigError, below, described
 from testbed.jit import Floats
+from testbed.study import recordings
 
 
 def learns(detector: Detector) -> bool:
@@ -21,6 +22,8 @@ def learns(detector: Detector) -> bool:
 
 
 def training_runs(scenario: Scenario, runs: int) -> Training:
+    if (recorded := scenario.plant.recorded()) is not None:
+        return recordings.training(scenario, recorded)
     recorder = _Recorder()
     loop = Loop(replace(scenario, attack=None, detectors={"": recorder}, purpose="training"), range(runs))
     loop.run()

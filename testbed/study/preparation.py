@@ -12,7 +12,7 @@ from testbed.config import label, plain
 from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.loop import Loop
 from testbed.errors import NotApplicable
-from testbed.study import guarantees, learning
+from testbed.study import guarantees, learning, recordings
 from testbed.study.benchmark.definition import Benchmark
 from testbed.study.points import Point, naming
 from testbed.study.study import Study
@@ -41,6 +41,7 @@ class Plan:
 def prepare(study: Study, points: Sequence[Point], simulate: Simulate) -> Plan:
     """The quick checks of all points come first, so that a misfit is refused before any work."""
     benchmark = isinstance(study, Benchmark)
+    recordings.check([point.scenario for point in points], study.calibrate)
     for point in points:
         own = point.scenario.detectors if point.baseline == point.number and not benchmark else {}
         with naming(point.values):
@@ -176,4 +177,5 @@ def _setup(point: Point) -> dict[str, Any]:
         "panels": [plain(asdict(panel)) for panel in point.scenario.plant.panels()],
         "remarks": list(point.scenario.plant.remarks()),
         "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
+        **({"recording": recordings.setup(loop.recorded, point.scenario.horizon)} if loop.recorded else {}),
     }

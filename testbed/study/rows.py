@@ -6,6 +6,7 @@ import pyarrow as pa
 from testbed.engine.loop import Loop
 from testbed.engine.tally import Tally
 from testbed.jit import Floats
+from testbed.study import recordings
 
 
 def run_rows(loop: Loop) -> pa.Table:
@@ -30,7 +31,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
     if (referee := loop.referees.get(name)) is not None:
         due = np.where(referee.magnitude > referee.guarantee.magnitude, loop.alarm_due(name), np.inf)
     late = tally.detected_at > due
-    return pa.table(
+    rows = pa.table(
         {
             "run": loop.runs,
             "detector": pa.repeat(name, size),
@@ -50,6 +51,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
             "error": _errors(tally),
         }
     )
+    return rows if loop.recorded is None else recordings.scored(rows, loop, tally)
 
 
 def _errors(tally: Tally) -> pa.Array:

@@ -6,10 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
+from testbed.engine.plant import Plant
+from testbed.study import recordings
+
 COLUMNS = "detector status attack_start false_alarm detected delay unsafe_at guarantee_violated".split()  # noqa: SIM905
 """What `summarise` reads of the runs."""
 
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
+
+
+def columns(plant: Plant) -> list[str]:
+    """`COLUMNS`, with those that this plant adds."""
+    return COLUMNS if plant.recorded() is None else COLUMNS + recordings.COLUMNS
 
 
 def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
@@ -27,7 +35,7 @@ def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, A
     alarm_at = (harmed["attack_start"] + harmed["delay"]).round(9)
     harm_known = runs[runs["unsafe_at"].notna() | (runs["status"] != "diverged")]
     false_alarms = attack_free["false_alarm"].dropna()
-    return {
+    usual = {
         "runs": len(runs),
         "attacked_runs": len(judged),
         **_rate("detection_rate", judged["detected"]),
@@ -44,6 +52,7 @@ def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, A
         "guaranteed_runs": int(runs["guarantee_violated"].count()),
         "guarantee_violations": float(runs["guarantee_violated"].sum()) if "magnitude" in stated else np.nan,
     }
+    return recordings.summarised(usual, runs, attack_free) if "s_score" in runs else usual
 
 
 def _rate(name: str, outcomes: pd.Series) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from experiments.recordings import is_recording
 from experiments.report.page import Section
 from experiments.report.sections import (
     delays,
@@ -10,6 +11,7 @@ from experiments.report.sections import (
     guarantees,
     problems,
     rates,
+    recording,
     setup,
     summary,
 )
@@ -20,5 +22,6 @@ _WHEN_COMPLETE = (summary, rates, guarantees, delays, diagnoses, example)
 
 
 def sections(study: Stored) -> Iterator[Section]:
-    for module in _ALWAYS + (_WHEN_COMPLETE if study.results.complete else ()):
+    findings = (recording,) if is_recording(study.results) else _WHEN_COMPLETE
+    for module in _ALWAYS + (findings if study.results.complete else ()):
         yield from module.sections(study)

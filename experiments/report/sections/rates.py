@@ -25,9 +25,7 @@ _MOST_PANELS = 12
 
 def sections(study: Stored) -> Iterator[Section]:
     swept = dimensions(study)
-    pictures = []
-    if swept and study.attacked:
-        pictures.append(_curves(study, "detection_rate", Layout(study, swept, study.points)))
+    pictures = detection_curves(study)
     if beyond_attack := [d for d in swept if any(key.split(".")[0] != "attack" for key in d.keys)]:
         baselines = [point for point in study.points if point["baseline"] == point["point"]]
         pictures.append(_curves(study, "false_alarm_rate", Layout(study, beyond_attack, baselines)))
@@ -38,6 +36,12 @@ def sections(study: Stored) -> Iterator[Section]:
             caption += " It is measured without the attack, so it holds for every point."
         pictures.append(Picture("rates", caption, partial(_draw_dots, study, rates)))
     yield Section("Detection and false alarms" if study.attacked else "False alarms", pictures)
+
+
+def detection_curves(study: Stored) -> list[Picture]:
+    if not (study.attacked and (swept := dimensions(study))):
+        return []
+    return [_curves(study, "detection_rate", Layout(study, swept, study.points))]
 
 
 def _curves(study: Stored, rate: str, layout: Layout) -> Picture:

@@ -70,14 +70,18 @@ class Scaler:
         self.scale = np.sqrt(np.nanvar(values, axis=0) + floor)
         self.floor: Floats = np.maximum(floor / self.scale**2, 1e-9)
         """The least variance of each standard score."""
+        steps = np.diff(training.time)
+        self.longest_step = 1.5 * float(np.quantile(steps, 0.9)) if len(steps) else np.inf
+        """Samples that are further apart have a gap between them."""
 
     def now(self, seen: Observation) -> Floats:
         """(runs, signals), NaN where a sensor is missing."""
         return self._standard(np.hstack([seen.measured, seen.command]))
 
     def runs(self, training: Training) -> Floats:
-        """(runs, samples, signals)."""
-        return self._standard(self._rounded(training))
+        """(runs, samples, signals), with a missing sample in each gap."""
+        gaps = np.flatnonzero(np.diff(training.time) > self.longest_step) + 1
+        return np.insert(self._standard(self._rounded(training)), gaps, np.nan, axis=1)
 
     def replayed(self, training: Training) -> Iterator[Observation]:
         """The samples of `training` as a monitor would see them."""

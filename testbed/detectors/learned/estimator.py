@@ -64,15 +64,19 @@ def _abnormality(model: Any, rows: Floats) -> Floats:
 
 
 class _History:
-    """Each run's last few samples. The first fills the window, and a gap repeats the last value."""
+    """Each run's last few samples. The first fills the window, as does the first after a gap in time.
+    A missing value repeats the last."""
 
     def __init__(self, scaler: Scaler, window: int, runs: int) -> None:
         self._scaler, self._window = scaler, window
         self._latest = np.zeros((runs, len(scaler.names)))
         self._rows: Floats | None = None
+        self._time = np.inf
 
     def next(self, seen: Observation) -> Floats:
-        now = self._scaler.now(seen)
+        if seen.time - self._time > self._scaler.longest_step:
+            self._rows = None
+        now, self._time = self._scaler.now(seen), seen.time
         self._latest = now = np.where(np.isnan(now), self._latest, now)
         self._rows = (
             np.tile(now, self._window)

@@ -61,11 +61,14 @@ class _Monitor(Monitor):
         self._past = np.full((runs, regression.past), np.nan)
         self._recent = np.zeros((window, runs, 1 + sensors))
         """The statistic, then each sensor's blame."""
-        self._count = 0
+        self._count, self._time = 0, np.inf
 
     def step(self, seen: Observation) -> Verdict:
         fit, now = self._regression, self._regression.scaler.now(seen)
         sensors = fit.scaler.sensors
+        after_gap, self._time = seen.time - self._time > fit.scaler.longest_step, seen.time
+        if after_gap:
+            self._past = np.full_like(self._past, np.nan)
         row = np.hstack([self._past, now[:, :sensors]])
         z = fit.joint.centred(row)
         white = apply(fit.surprise, z)
@@ -78,6 +81,8 @@ class _Monitor(Monitor):
         present = np.count_nonzero(~np.isnan(now[:, :sensors]), axis=1)
         slot = self._recent[self._count % len(self._recent)]
         slot[:, 0], slot[:, 1:] = distance / np.maximum(present, 1), apply(fit.blame, white) ** 2
+        if after_gap:  # nothing predicts this sample
+            slot[:] = 0.0
         self._count += 1
         self._past = np.hstack([self._past, now])[:, now.shape[1] :]
         total = sum(self._recent[1:], self._recent[0])

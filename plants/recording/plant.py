@@ -1,0 +1,108 @@
+"""A recording as a plant. It is played back in open loop: nothing that is done to it changes what follows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from plants.recording.reading import Content, read
+from testbed import Batch, ConfigError, Format, Panel, Plant, Simulation
+from testbed.jit import Floats
+from testbed.model import Box, Mode, Model, Noise, Opaque, Signal
+from testbed.recordings.labels import Marks, Unit
+from testbed.recordings.recorded import Recorded, Series
+from testbed.settings import Count, File, settings
+
+_PANELS = 4
+
+
+@settings
+class Recording(Plant):
+    """
+    train       attack-free data, on which detectors are fitted
+    test        the data that is played back; by default what `train_rows` leaves of `train`
+    validation  further attack-free data, on which thresholds are set
+    train_rows  how many of the first rows of `train` are used
+    labels      a column of the test data, a file, or a list of intervals; [] says that all is normal
+    labels_in   what the numbers in an interval count
+    signals     the columns to use; by default all that hold a signal in every file
+    exclude     columns to leave out
+    """
+
+    train: File
+    test: File | None = None
+    validation: File | None = None
+    train_rows: Count | None = None
+    labels: Marks | None = None
+    labels_in: Unit | None = None
+    signals: str | tuple[str, ...] | None = None
+    exclude: str | tuple[str, ...] = ()
+    format: Format = Format()
+    labels_format: Format = Format()
+
+    def __post_init__(self) -> None:
+        if self.test is None and self.train_rows is None:
+            raise ConfigError("test", "needs a file; or split the training file with plant.train_rows")
+        _ = self._content  # read now, so that the data travels with these settings
+
+    @property
+    def horizon(self) -> float:  # type: ignore[override]
+        return float(self.recorded().test.time[-1])
+
+    def model(self) -> Model:
+        signals, steps = [Signal(name) for name in self._content.names], np.diff(self.recorded().test.time)
+        n, steps = len(signals), steps.round(6)
+        return Model(
+            period=float(np.median(steps)),
+            intervals=steps.tolist() if np.ptp(steps) else None,
+            states=signals,
+            sensors=signals,
+            C=np.eye(n),
+            resolution=self._content.resolution,
+            modes=[Mode(1, "recorded", Opaque(), Box.everywhere(n))],
+            initial=Box.everywhere(n),
+            initial_modes=[1],
+            process_noise=Noise(np.zeros(n), "none"),
+            sensor_noise=Noise(np.zeros(n), "none"),
+        )
+
+    def simulation(self, batch: Batch) -> Simulation:
+        if batch.horizon > self.horizon + 1e-6:
+            raise ConfigError("test", f"lasts {self.horizon:.12g} s, which is less than the horizon")
+        return _Playback(batch, self.recorded().test)
+
+    def recorded(self) -> Recorded:
+        return self._content.recorded
+
+    def remarks(self) -> Sequence[str]:
+        return self._content.remarks
+
+    def panels(self) -> Sequence[Panel]:
+        """The signals that stray furthest from their training values."""
+        train, test = (pd.DataFrame(part.values) for part in (self.recorded().train, self.recorded().test))
+        stray = (test - train.mean()).abs().max() / (train.std() + self._content.resolution + 1e-12)
+        names = [self._content.names[k] for k in sorted(stray.fillna(0).nlargest(_PANELS).index)]
+        return [Panel(name, [f"true.{name}", f"measured.{name}"]) for name in names]
+
+    @cached_property
+    def _content(self) -> Content:
+        return read(self)
+
+
+class _Playback(Simulation):
+    """The state is each signal's latest recorded value, and 0 before its first."""
+
+    switchable = False
+
+    def __init__(self, batch: Batch, series: Series) -> None:
+        super().__init__(batch, np.nan_to_num(series.values[0]), 1)
+        self._series, self._row = series, 0
+
+    def advance(self, start: float, end: float, u: Floats) -> None:
+        self._row += 1
+        values = self._series.values[self._row]
+        np.copyto(self.state, values, where=~np.isnan(values))
+
+    def outputs(self) -> Floats:
+        return np.tile(self._series.values[self._row], (len(self.state), 1))

@@ -1,0 +1,139 @@
+"""From a recording's files to its training data, test data and labels."""
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from plants.recording.signals import coarsest, shared_signals
+from testbed import ConfigError
+from testbed.errors import below
+from testbed.jit import Floats, Ints
+from testbed.recordings.columns import is_label
+from testbed.recordings.labels import NORMAL, Marker, flags
+from testbed.recordings.recorded import Recorded, Series
+from testbed.recordings.scoring import about
+from testbed.recordings.table import Table, read_table
+
+if TYPE_CHECKING:
+    from plants.recording.plant import Recording
+
+
+@dataclass(frozen=True)
+class Content:
+    names: list[str]
+    resolution: Floats
+    recorded: Recorded
+    remarks: list[str]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some of a table's rows, in order of time."""
+
+    table: Table
+    span: slice
+
+    @property
+    def rows(self) -> Ints:
+        return self.table.timeline.rows[self.span]
+
+    def series(self, names: list[str]) -> Series:
+        seconds = self.table.timeline.seconds[self.span]
+        values = np.column_stack([self.table.numbers(self.table.find(name))[self.rows] for name in names])
+        return Series((seconds - seconds[0]).round(6), values)
+
+
+def read(plant: "Recording") -> Content:
+    parts = _parts(plant)
+    test, tables = parts["test"], list(dict.fromkeys(part.table for part in parts.values()))
+    notes: list[str] = []
+    marks = None
+    if plant.labels is not None:
+        line, first = test.table.timeline, test.span.start or 0
+        marker = Marker(line, test.table, "plant.labels", plant.labels_in, plant.labels_format, notes, first)
+        with below("labels"):
+            marks = marker.read(plant.labels)
+    column = plant.labels if isinstance(plant.labels, str) else None
+    listed = [[names] if isinstance(names, str) else names for names in (plant.signals, plant.exclude)]
+    names, left_out = shared_signals(tables, column, listed[0], listed[1] or ())
+    series = {key: part.series(names) for key, part in parts.items()}
+    if marks is not None and plant.signals is None:
+        copies = [n for k, n in enumerate(names) if _copies(series["test"].values[:, k], marks[test.span])]
+        if copies and len(copies) < len(names):
+            left_out.append(f"left out as equal to the labels: {', '.join(copies)} (plant.signals)")
+            names = [name for name in names if name not in copies]
+            series = {key: part.series(names) for key, part in parts.items()}
+    known = [series[key].values for key in series if key != "test"]
+    doubts = _doubts(parts, column, marks)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=1)
+    marks = None if marks is None else marks[test.span]
+    stamps = test.table.timeline.stamps
+    origin = None if stamps is None else str(pd.Timestamp(stamps[test.span][0]))
+    remarks = [
+        *(note for table in tables for note in table.source.notes),
+        *notes,
+        *left_out,
+        *(["without plant.labels, no alarm is known to be true or false"] if marks is None else about(marks)),
+        *doubts,
+        f"{len(names)} signals; {len(series['train'].time):,} rows train and {len(series['test'].time):,} "
+        "are tested. Detectors learn one thing from the test data: how coarsely its numbers are written",
+    ]
+    recorded = Recorded(series["train"], series.get("validation"), series["test"], marks, origin)
+    return Content(names, coarsest(known, series["test"].values), recorded, remarks)
+
+
+def _parts(plant: "Recording") -> dict[str, _Part]:
+    paths = {"train": plant.train, "validation": plant.validation, "test": plant.test or plant.train}
+    tables, parts = {}, {}
+    for key, path in paths.items():
+        if path is None:
+            continue
+        with below(key):
+            if path not in tables:
+                tables[path] = read_table(path, plant.format, "plant.format")
+            if len(tables[path].timeline.rows) < 2:
+                raise tables[path].source.error("has only one row")
+        parts[key] = _Part(tables[path], slice(None))
+    if (cut := plant.train_rows) is not None:
+        table, split = parts["train"].table, parts["test"].table is parts["train"].table
+        if not 2 <= cut <= (most := len(table.timeline.rows) - 2 * split):
+            raise ConfigError("train_rows", f"should be between 2 and {most:,} for {plant.train.name}")
+        parts["train"] = _Part(table, slice(cut))
+        if split:
+            parts["test"] = _Part(table, slice(cut, None))
+    return parts
+
+
+def _copies(values: Floats, marks: Ints) -> bool:
+    attacked, normal = values[marks > NORMAL], values[marks == NORMAL]
+    return bool(len(attacked) and len(normal) and (attacked == 1).all() and (normal == 0).all())
+
+
+def _doubts(parts: dict[str, _Part], column: str | None, marks: Ints | None) -> list[str]:
+    """What makes the results misleading, though they can be had."""
+    test, doubts = parts["test"], []
+    for key, part in parts.items():
+        if key == "test":
+            continue
+        table, attacked = part.table, np.zeros(len(part.rows), dtype=bool)
+        for name in table.names:
+            if is_label(table, name) or (column and table.match(column) == name):
+                with contextlib.suppress(ConfigError):  # labels of a kind that says nothing here
+                    attacked |= flags(table, name)[part.rows] > 0
+        if table is test.table:
+            attacked |= marks is not None and marks[part.span] > NORMAL
+            if np.intersect1d(part.rows, test.rows).size:
+                doubts.append(f"plant.{key} holds the test data, so the results flatter every detector")
+        if attacked.any():
+            doubts.append(
+                f"plant.{key} has {attacked.sum():,} rows labelled as attacks, which are learned as normal"
+            )
+        own, tested = table.timeline.step, test.table.timeline.step
+        if not 2 / 3 < own / tested < 1.5:
+            doubts.append(f"the rows of plant.{key} are {own:g} s apart, and those tested {tested:g} s")
+    return doubts
