@@ -1,6 +1,6 @@
 """The two textbook tests on a Kalman filter's innovations: chi-square and CUSUM.
 
-Both assume discrete-time affine modes whose switches show in observable events, and Gaussian noise for
+Both assume affine modes whose switches show in observable events, and Gaussian noise for
 their nominal rates. Neither promises anything about a single run.
 """
 

@@ -28,6 +28,7 @@ from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.jit import Bools, Floats
 from testbed.model import Model
 from testbed.model.cache import per_model
+from testbed.model.sampled import crossings_of, mismatch_of
 
 
 @per_model
@@ -87,6 +88,8 @@ def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int |
         event, target = transition.event, model.mode_index(transition.target)
         now = -box.support(-tests.g)
         later = -box.support(-tests.g @ A[target]) - step_spread(model, target).support(-tests.g)
+        if (between := crossings_of(model)) is not None and between.stay < 2:  # it may switch again
+            later -= np.abs(tests.g) @ mismatch_of(model)
         for before in observer.reachable(observer.initial):
             if transition.source not in observer.estimates[before]:
                 continue

@@ -9,7 +9,7 @@ The initial set is the box X = x^ +- (|r| + v), which holds the true state in an
 At the sample of an event the mode is still the one being left, as in the paper. Where several modes are
 possible, each must be in conflict. A state that the sensors do not show has the radius theta in X.
 
-Assumes discrete-time affine modes without resets, whose switches show in observable events, and a state
+Assumes affine modes without resets, whose switches show in observable events, and a state
 that keeps their invariants. With the defaults it raises no false alarm while the noise is within its bounds.
 """
 
@@ -33,6 +33,7 @@ from testbed.engine.observation import Observation
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
+from testbed.model.sampled import sampled
 from testbed.settings import Whole, settings
 
 
@@ -57,11 +58,12 @@ class Conflict(Detector):
         return _Monitor(batch, self)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        model = sampled(model)
         found = guarantee(model, offset, self.theta, self.reach, self.delta)
         return replace(found, details=(*found.details, *theorem_lines(model, offset, self.reach, self.delta)))
 
     def analysis(self, model: Model) -> Sequence[Finding]:
-        return list(findings(model, self.theta, self.reach, self.delta))
+        return list(findings(sampled(model), self.theta, self.reach, self.delta))
 
 
 class _Monitor(Monitor):
@@ -69,7 +71,7 @@ class _Monitor(Monitor):
 
     def __init__(self, batch: Batch, options: Conflict) -> None:
         self._filter = SteadyFilter(batch, options.theta)
-        self._tests = design(batch.model, options.reach, options.delta)
+        self._tests = design(sampled(batch.model), options.reach, options.delta)
         if not len(self._tests.limit):
             raise NotApplicable("modes with invariants")
         self._lower, self._upper = (np.empty((batch.size, len(batch.model.states))) for _ in range(2))

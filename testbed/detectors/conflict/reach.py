@@ -18,6 +18,7 @@ from testbed.engine.discrete import affine_modes
 from testbed.jit import Floats, Ints
 from testbed.model import Box, Model, Polyhedron
 from testbed.model.cache import per_model
+from testbed.model.sampled import crossings_of
 from testbed.sets.zonotope import Zonotope, facet_normals
 
 Reach = Literal["exact", "ball", "noise_free"]
@@ -36,6 +37,8 @@ def spread(model: Model, mode: int, steps: int, reach: Reach) -> Zonotope:
     """
     A, B, c = (matrices[mode] for matrices in affine_modes(model))
     total = Zonotope(np.zeros(len(A)), np.zeros((len(A), 0)))
+    if not steps and not model.input_range.bounded:
+        return total
     one = step_spread(model, mode, noise=reach != "noise_free")
     if reach == "ball":
         mu = np.abs([model.input_range.lower, model.input_range.upper]).max(initial=0)
@@ -141,9 +144,10 @@ def design(model: Model, reach: Reach, delta: int | None) -> Tests:
 
 
 def _possible_states(model: Model, number: int) -> list[Box]:
-    """Boxes that hold the state one step after a sample in this mode: it rests there, or meets a guard."""
+    """Boxes that hold the state one step after a sample in this mode: it rests there, or meets a guard.
+    A switch between samples can also leave it behind the guard by which it came."""
     boxes = [hull_of(resting_set(model, number))]
-    boxes += [
-        box for t, box in zip(model.transitions, arrival_boxes(model), strict=True) if t.source == number
-    ]
+    for t, box in zip(model.transitions, arrival_boxes(model), strict=True):
+        if t.source == number or (t.target == number and crossings_of(model) is not None):
+            boxes.append(box)
     return [box for box in boxes if box is not None]

@@ -1,7 +1,7 @@
 """When an observable event fires, the true state lies within one step of that event's guard. So must the
 measurement, give or take its noise.
 
-Assumes discrete-time affine modes, and that the state keeps their invariants. It needs no filter, and
+Assumes affine modes, and that the state keeps their invariants. It needs no filter, and
 raises no false alarm while the noise stays within its bounds.
 """
 
@@ -18,6 +18,7 @@ from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
+from testbed.model.sampled import sampled
 from testbed.settings import settings
 
 
@@ -32,12 +33,12 @@ class Guard(Detector):
         return _Monitor(batch)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        return guarantee(model, offset)
+        return guarantee(sampled(model), offset)
 
 
 class _Monitor(Monitor):
     def __init__(self, batch: Batch) -> None:
-        self._limits = design(batch.model)
+        self._limits = design(sampled(batch.model))
         self.diagnoses = batch.model.events
         self._event = np.full(batch.size, -1)
         self._age = np.zeros(batch.size, dtype=np.int64)

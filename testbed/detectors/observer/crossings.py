@@ -7,6 +7,7 @@ from testbed.errors import NotApplicable
 from testbed.jit import Floats
 from testbed.model import Box, Model, Polyhedron, Transition
 from testbed.model.cache import per_model
+from testbed.model.sampled import crossings_of
 from testbed.sets import Zonotope
 
 
@@ -38,7 +39,8 @@ def resting_set(model: Model, number: int) -> Polyhedron:
 
 def arrival(model: Model, transition: Transition, directions: Floats) -> Floats:
     """max d.x for each row d, over the states at the sample at which `transition` is taken, after its
-    reset. These lie in the guard, one step from the resting set. All -inf if it is never taken."""
+    reset. These lie in the guard, one step from the resting set; or, if the switch falls between samples,
+    up to one period from the guard. All -inf if it is never taken."""
     return _arrival(model, transition, resting_set(model, transition.source), directions)
 
 
@@ -57,6 +59,9 @@ def hull_of(region: Polyhedron) -> Box | None:
 
 def _arrival(model: Model, transition: Transition, origin: Polyhedron, directions: Floats) -> Floats:
     """One linear program per direction, over the last state and the step's generators."""
+    if (between := crossings_of(model)) is not None:
+        states = between.arrivals[model.transitions.index(transition)]
+        return np.full(len(directions), -np.inf) if states is None else states.support(directions)
     n, mode = len(model.states), model.mode_index(transition.source)
     spread = step_spread(model, mode)
     step = np.hstack([affine_modes(model).A[mode], spread.generators])

@@ -10,6 +10,7 @@ from testbed.detectors.observer.setting import Setting, begin, setting_of
 from testbed.engine.batch import Batch
 from testbed.engine.observation import Observation
 from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.model.sampled import sampled
 
 
 class Belief(NamedTuple):
@@ -23,8 +24,9 @@ class KalmanFilter:
     """Takes the sensors in one by one, so each innovation is conditioned on those before it."""
 
     def __init__(self, batch: Batch) -> None:
-        observer = DiscreteObserver(batch.model)
-        self.setting = setting_of(batch.model, observer)
+        model = sampled(batch.model)
+        observer = DiscreteObserver(model)
+        self.setting = setting_of(model, observer)
         self.tracker = ModeTracker(observer, batch.size)
         runs, n, outputs = batch.size, len(batch.model.states), len(batch.model.sensors)
         x, P, innovation = np.zeros((runs, n)), np.zeros((runs, n, n)), np.zeros((runs, outputs))
@@ -51,7 +53,7 @@ class KalmanFilter:
 def _step(
     setting: Setting, belief: Belief, before: Ints, now: Ints, u: Floats, y: Floats, first: bool
 ) -> None:
-    A, B, c, C, _, v, Q, R, dynamics, readout, known = setting
+    A, B, c, C, _, v, _, R, dynamics, readout, known, Q, mismatch = setting
     x, P, running, whitened = belief
     n = x.shape[1]
     vector, AP = np.empty(n), np.empty((n, n))
@@ -81,10 +83,13 @@ def _step(
             for i in range(n):
                 x[r, i] = vector[i]
                 for j in range(i + 1):
-                    entry = Q[i] if i == j else 0.0
+                    entry = Q[q, i, j]
                     for k in range(n):
                         entry += AP[i, k] * A[q, j, k]
                     P[r, i, j] = P[r, j, i] = entry
+            if dynamics[now[r]] != q:
+                for i in range(n):
+                    P[r, i, i] += mismatch[i] ** 2
         for s in range(y.shape[1]):
             if np.isnan(y[r, s]):
                 continue

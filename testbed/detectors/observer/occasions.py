@@ -12,6 +12,7 @@ from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Floats
 from testbed.model import Box, Model
 from testbed.model.cache import per_model
+from testbed.model.sampled import Sampled, crossings_of
 
 NEARLY = 1.01
 """An earlier deadline is worth a magnitude that is larger by this factor."""
@@ -28,6 +29,18 @@ class Need(NamedTuple):
     by_next: Floats
 
 
+def premises(model: Model, offset: Offset) -> tuple[str, ...]:
+    """What the bound on the error of a step assumes."""
+    if not (isinstance(model, Sampled) and model.conditional):
+        return ()
+    if offset.actuators:
+        raise NoGuarantee(
+            "an offset on an actuator can take the plant out of the ranges that bound the effect of its "
+            "uncertain parameters and of switches between samples"
+        )
+    return (INVARIANTS, "the commands keep the model's range")
+
+
 def attacked_samples(model: Model, offset: Offset) -> int:
     """The most samples for which the attack can be active."""
     if (samples := math.floor(offset.lasts / model.period + 1e-6) + 1) > _LONGEST_ATTACK:
@@ -42,7 +55,7 @@ def first_samples(model: Model) -> dict[str, float]:
     One box per mode holds the states that can be in it at a sample. Boxes are kept as their supports along
     and against the axes, so a hull is a maximum and an intersection a minimum.
     """
-    n, A = len(model.states), affine_modes(model).A
+    n, A, between = len(model.states), affine_modes(model).A, crossings_of(model)
     axes = np.vstack([np.eye(n), -np.eye(n)])
 
     def supports(box: Box | None) -> Floats:
@@ -65,12 +78,14 @@ def first_samples(model: Model) -> dict[str, float]:
         entries = [(q, np.minimum(box, resting[q])) for q, box in moved.items()]
         for transition, landing in zip(model.transitions, arriving, strict=True):
             guard, reset = transition.guard, transition.reset
-            box = moved.get(model.mode_index(transition.source))
+            box = moved.get(source := model.mode_index(transition.source))
+            if between is not None and box is not None:  # the guard may be met at any time in the step
+                box = boxes[source] + between.strides[source].support(axes)
             if box is None or (guard is not None and np.any(highest(-guard.H, box) < -guard.h - 1e-9)):
                 continue
             box = box if reset is None else highest(axes @ reset.A, box) + axes @ reset.c
-            if not empty(box := np.minimum(box, landing)):
-                found.setdefault(transition.event, sample)
+            if not empty(box := np.minimum(box, landing) if between is None else landing):
+                found.setdefault(transition.event, sample - (between is not None))
                 entries.append((model.mode_index(transition.target), box))
         before, boxes = boxes, {}
         for q, box in entries:
@@ -78,14 +93,14 @@ def first_samples(model: Model) -> dict[str, float]:
                 boxes[q] = np.maximum(boxes.get(q, box), box)
         if len(found) == len(model.events) or all(q in before and all(boxes[q] <= before[q]) for q in boxes):
             return {event: found.get(event, math.inf) for event in model.events}
-    return {event: found.get(event, _LONGEST_SEARCH) for event in model.events}
+    return {event: found.get(event, _LONGEST_SEARCH - (between is not None)) for event in model.events}
 
 
 def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guarantee:
     """The guarantee for the first event that cannot come before the attack and needs a finite magnitude.
     Failing one, it is for the events in the second half of the attack. Each event is then promised from
     the time on at which that magnitude is enough for it."""
-    period, first = model.period, first_samples(model)
+    period, first = model.period, first_samples(model) if needs else {}
     events = sorted(
         (e for e in needs if first[e] * period <= offset.latest + offset.lasts), key=first.__getitem__
     )
@@ -120,7 +135,7 @@ def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guaran
         f"{'one sample after' if waits else 'at'} the event {' or '.join(named)}{proviso}"
         for (waits, proviso), named in words.items()
     )
-    return Guarantee(magnitude, tuple(promises), by, (INVARIANTS,), tuple(details))
+    return Guarantee(magnitude, tuple(promises), by, premises(model, offset) or (INVARIANTS,), tuple(details))
 
 
 def amount(magnitude: float, unit: str) -> str:

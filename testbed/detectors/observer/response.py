@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.observer.occasions import NEARLY, attacked_samples
+from testbed.detectors.observer.occasions import NEARLY, attacked_samples, premises
 from testbed.detectors.observer.steady import ROUNDING, Theta, design
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
+from testbed.model.sampled import crossings_of, mismatch_of
 
 _FORGOTTEN = 1e-3
 _MOST_ROUNDS = 2_000
@@ -82,7 +83,8 @@ def noise_bound(model: Model, of_error: Floats, of_noise: Floats) -> Floats:
     """By sample, a bound on |of_error e + of_noise v|. It minds that e holds -K v of the same sample."""
     errors, v = _errors(model, "certified"), model.sensor_noise.bound
     K, correction, F = _matrices(model)
-    fresh = np.abs(of_error @ correction) @ model.process_noise.bound + np.abs(of_noise - of_error @ K) @ v
+    w = model.process_noise.bound + mismatch_of(model)
+    fresh = np.abs(of_error @ correction) @ w + np.abs(of_noise - of_error @ K) @ v
     later = (errors @ np.abs(of_error @ F).transpose(0, 2, 1) + fresh[:, None]).max(axis=0)
     return np.vstack([np.abs(of_error) @ errors[0] + np.abs(of_noise) @ v, later]) + ROUNDING
 
@@ -95,6 +97,7 @@ def after_start(
     At each sample |r| >= m gain - noise, and the monitor's |C| theta + v is at most `limit`. All three are
     (samples, sensors), and `enough(gain, noise, limit)` gives the magnitude that passes the test.
     """
+    assumptions = premises(model, offset)
     decay = design(model, "certified")[2].decay.max(axis=(0, 2, 3))
     rising = math.ceil(offset.rise / model.period) if offset.rise < math.inf else 0
     # An attack is no longer active at the instant at which it ends.
@@ -113,7 +116,7 @@ def after_start(
     by = (
         f"within {k * model.period:g} s of the first attacked sample" if k else "at the first attacked sample"
     )
-    return Guarantee(float(magnitudes[k]), (Promise(within=k * model.period),), by)
+    return Guarantee(float(magnitudes[k]), (Promise(within=k * model.period),), by, assumptions)
 
 
 def _dynamics(model: Model) -> Ints:
@@ -149,13 +152,17 @@ def _errors(model: Model, theta: Theta) -> Floats:
     if len(used) == 1:
         return decay[0] @ origin + noise[0]
 
-    def after_a_stay(bound: Floats) -> Floats:
-        return (decay[:, 1:] @ bound + noise[:, 1:]).max(axis=(0, 1))
+    jump, between = np.abs(_matrices(model)[1]) @ mismatch_of(model), crossings_of(model)
+    shortest = 1 if between is None else min(between.stay, decay.shape[1] - 1)
 
-    bound = after_a_stay(origin)
+    def after_a_stay(bound: Floats, least: int = shortest) -> Floats:
+        return (decay[:, least:] @ bound + noise[:, least:] + jump[:, None]).max(axis=(0, 1))
+
+    bound = after_a_stay(origin, 1)
     for _ in range(_MOST_ROUNDS):
         if np.all((following := after_a_stay(bound)) <= bound):
-            return np.array([origin, bound])
+            within = (decay[:, 1:] @ bound + noise[:, 1:]).max(axis=(0, 1))
+            return np.array([origin, np.maximum(bound, within)])
         if following.max() > _VAST:
             break
         bound = np.maximum(bound, following * (1 + 1e-6))

@@ -9,6 +9,7 @@ from testbed.engine.discrete import affine_modes
 from testbed.errors import NotApplicable
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Box, Model
+from testbed.model.sampled import Sampled, mismatch_of
 
 
 class Setting(NamedTuple):
@@ -19,6 +20,8 @@ class Setting(NamedTuple):
     readout      (states, sensors): row i gives state i from the measurement, or is zero if no row does
     known        (estimates + 1, 2, states): center and radius of a box around the state under each
                  estimate; the last is for time 0
+    covariance   (dynamics, states, states): Q with the correlations that sampling brings
+    mismatch     (states,): the further error of a step within which the dynamics change
     """
 
     A: Floats
@@ -32,6 +35,8 @@ class Setting(NamedTuple):
     dynamics: Ints
     readout: Floats
     known: Floats
+    covariance: Floats
+    mismatch: Floats
 
 
 def setting_of(model: Model, observer: DiscreteObserver) -> Setting:
@@ -66,7 +71,12 @@ def setting_of(model: Model, observer: DiscreteObserver) -> Setting:
     scale = max(Q.max(), R.max()) or 1e-12
     Q, R = np.where(Q > 0, Q, 1e-6 * scale), np.where(R > 0, R, 1e-12 * scale)
     w, v = model.process_noise.bound, model.sensor_noise.bound
-    return Setting(A[first], B[first], c[first], model.C, w, v, Q, R, dynamics, readout, known)
+    covariance = np.tile(np.diag(Q), (len(first), 1, 1))
+    if isinstance(model, Sampled):
+        covariance = model.covariance[first]
+        covariance += np.diag(Q) * (covariance == 0)
+    flows = (A[first], B[first], c[first], model.C)
+    return Setting(*flows, w, v, Q, R, dynamics, readout, known, covariance, mismatch_of(model))
 
 
 def readout_of(C: Floats, directions: Floats | None = None) -> Floats:

@@ -9,7 +9,8 @@ So k steps after |e| <= b, the worst case within the noise bounds is
     |e| <= |F^k| b + sum_{j<k} (|F^j (I - K C)| w + |F^j K| v),
 
 whose limit is the certified theta. The count starts again at each change of dynamics and each missing
-sample, so the bound needs no dwell time.
+sample, so the bound needs no dwell time. A switch between two samples adds |I - K C| times the model's
+mismatch to b.
 """
 
 import copy
@@ -26,6 +27,7 @@ from testbed.errors import NotApplicable
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
+from testbed.model.sampled import sampled
 from testbed.settings import NonNegative
 
 Theta = Literal["certified", "nominal"] | NonNegative
@@ -46,6 +48,7 @@ class Gains(NamedTuple):
     noise: Floats
     theta: Floats
     fixed: float
+    certified: bool
 
 
 @per_model
@@ -65,9 +68,9 @@ def design(model: Model, theta: Theta) -> tuple[DiscreteObserver, Setting, Gains
     noise = np.cumsum(shares, axis=1) - shares
     typical = model.nominal_error if theta == "nominal" else None if theta == "certified" else theta
     if typical is None:
-        return observer, setting, Gains(K, np.abs(power), noise, noise[:, -1].copy(), 0.0)
+        return observer, setting, Gains(K, np.abs(power), noise, noise[:, -1].copy(), 0.0, True)
     steady = np.full_like(noise[:, -1], typical)
-    return observer, setting, Gains(K, np.abs(power), np.zeros_like(noise), steady, float(typical))
+    return observer, setting, Gains(K, np.abs(power), np.zeros_like(noise), steady, float(typical), False)
 
 
 def steady_gain(A: Floats, C: Floats, Q: Floats, R: Floats) -> Floats:
@@ -99,7 +102,7 @@ class SteadyFilter:
     """The hybrid observer at work on a batch."""
 
     def __init__(self, batch: Batch, theta: Theta) -> None:
-        observer, self.setting, self.gains = design(batch.model, theta)
+        observer, self.setting, self.gains = design(sampled(batch.model), theta)
         self.tracker = ModeTracker(observer, batch.size)
         x, theta_, origin = (np.zeros((batch.size, len(batch.model.states))) for _ in range(3))
         residual = np.zeros((batch.size, len(batch.model.sensors)))
@@ -107,6 +110,7 @@ class SteadyFilter:
             x, residual, theta_, origin, np.full(batch.size, -1), np.full(batch.size, -1)
         )
         self._last: Observation | None = None
+        self._between = bool(self.setting.mismatch.any())
         self._sizes = [extent(size) for size in (*self.gains.K.shape[1:], len(batch.model.inputs))]
 
     def fork(self) -> Self:
@@ -125,6 +129,8 @@ class SteadyFilter:
         counts = (setting.dynamics, before, steps, running, gains.decay.shape[1] - 1)
         if _correct(*flows, *counts, x, last.command, y, pace, *self._sizes):
             _count_anew(setting, gains, estimates, before, self.tracker.estimate, y, first, pace)
+        if self._between and len(seen.events):
+            _cross(setting, gains, estimates, self.tracker.estimate, y, pace)
         bounds = (gains.decay, gains.noise, gains.theta, gains.fixed, origin, theta)
         _finish(*bounds, setting.C, steps, running, pace, x, y, residual, *self._sizes[:2])
         self._last = seen
@@ -203,8 +209,8 @@ def _count_anew(
     pace: np.ndarray,
 ) -> None:
     """Start each waiting filter that can, and move the others' bounds into `origin`."""
-    A, _, _, C, w, v, _, _, dynamics, readout, known = setting
-    K, decay, noise, _, fixed = gains
+    A, _, _, C, w, v, _, _, dynamics, readout, known, _, _ = setting
+    K, decay, noise, _, _, certified = gains
     x, _, _, origin, steps, running = state
     bound = np.empty(x.shape[1])
     for r in np.flatnonzero(pace >= _SWITCHED):
@@ -220,10 +226,33 @@ def _count_anew(
         q = running[r] = dynamics[before[r]]
         steps[r] = pace[r] == _SWITCHED
         if pace[r] == _GAP:
-            _bridge(A[q], C, K[q], y[r], bound, w, v, fixed == 0, origin[r])
+            _bridge(A[q], C, K[q], y[r], bound, w, v, certified, origin[r])
         else:
             for i in range(len(bound)):
                 origin[r, i] = bound[i]
+
+
+@kernel
+def _cross(setting: Setting, gains: Gains, state: Estimates, now: Ints, y: Floats, pace: np.ndarray) -> None:
+    """Where the dynamics changed within this step, start the count again with the mismatch added."""
+    origin, steps, running = state.origin, state.steps, state.dynamics
+    bound = np.empty(origin.shape[1])
+    for r in range(len(origin)):
+        q = running[r]
+        if pace[r] == _WAITING or setting.dynamics[now[r]] == q:
+            continue
+        for i in range(len(bound)):
+            bound[i] = gains.noise[q, steps[r], i]
+            for k in range(len(bound)):
+                correction = 1.0 * (i == k)
+                for j in range(y.shape[1]):
+                    if not np.isnan(y[r, j]):
+                        correction -= gains.K[q, i, j] * setting.C[j, k]
+                bound[i] += gains.decay[q, steps[r], i, k] * origin[r, k]
+                bound[i] += abs(correction) * setting.mismatch[k]
+        for i in range(len(bound)):
+            origin[r, i] = bound[i]
+        steps[r], pace[r] = 0, _SWITCHED
 
 
 @kernel

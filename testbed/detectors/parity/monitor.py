@@ -2,11 +2,13 @@
 
 Assumes discrete-time affine modes, parameters within their intervals, noise within its bounds, and steps as
 the model's transitions describe them. It relies on no guard, invariant, initial state or dwell time.
+A continuous-time model is sampled first, and that does rely on them.
 
 Promises, for both thresholds: no false alarm, and the true mode among those reported. The adaptive threshold
 never raises its first alarm later than the fixed one.
 """
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import field
 from typing import Annotated, ClassVar, Literal
@@ -14,6 +16,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from testbed.detectors.observer.occasions import premises
 from testbed.detectors.parity.analysis import findings
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, design
 from testbed.detectors.parity.guarantee import certain_faults, guarantee
@@ -26,10 +29,11 @@ from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
 from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
-from testbed.errors import ConfigError, unknown
+from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.jit import Bools, Floats, Ints
-from testbed.model import Model
+from testbed.model import AffineMap, Model
 from testbed.model.automaton import names
+from testbed.model.sampled import sampled
 from testbed.settings import Count, NonNegative, settings
 
 
@@ -60,13 +64,23 @@ class Parity(Detector):
         return _Monitor(batch, self)
 
     def analysis(self, model: Model) -> Sequence[Finding]:
-        return [*findings(model, self.order), *certain_faults(model, self.order, self._peaks(model))]
+        found = findings(model, self.order)
+        with contextlib.suppress(NotApplicable):
+            model = _discrete(model)
+        return [*found, *certain_faults(model, self.order, self._peaks(model))]
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        model = _discrete(model)
+        premises(model, offset)  # the guarantee's own assumptions include them
         return guarantee(model, self.order, self._peaks(model), offset)
 
     def _peaks(self, model: Model) -> Floats | None:
         return peaks_of(model, self.peaks) if self.threshold == "fixed" else None
+
+
+def _discrete(model: Model) -> Model:
+    """A discrete-time model keeps its parameters, which the adaptive threshold bounds more tightly."""
+    return model if all(isinstance(mode.flow, AffineMap) for mode in model.modes) else sampled(model)
 
 
 def peaks_of(model: Model, given: Mapping[str, float]) -> Floats:
@@ -82,7 +96,7 @@ def peaks_of(model: Model, given: Mapping[str, float]) -> Floats:
 
 class _Monitor(Monitor):
     def __init__(self, batch: Batch, options: Parity) -> None:
-        model, runs = batch.model, batch.size
+        model, runs = _discrete(batch.model), batch.size
         self._diagnoser = diagnoser = design(model, options.order)
         self._faults = len(model.sensors) + len(model.inputs)
         self.diagnoses = (*names([*model.sensors, *model.inputs]), *model.events)

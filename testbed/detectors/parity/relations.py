@@ -140,7 +140,7 @@ class Relations:
 
     def _read_loads(self, model: Model, steps: Sequence[Step], stacked: Stack) -> None:
         n, ny, shown = len(model.states), len(model.sensors), np.hstack([model.C, model.D])
-        varying, samples = {p.name for p in model.parameters if p.varying}, len(stacked.outputs)
+        constant, samples = {p.name for p in model.parameters if not p.varying}, len(stacked.outputs)
         found = [
             (j, int(i), name, term[i])
             for j, step in enumerate(steps)
@@ -148,7 +148,7 @@ class Relations:
             for i in np.flatnonzero(term.any(axis=1))
         ]
         groups: dict[tuple[str, int], int] = {}
-        keys = [(name, j if name in varying else 0) for j, _, name, _ in found]
+        keys = [(name, 0 if name in constant else j) for j, _, name, _ in found]
         self.group: Ints = np.array([groups.setdefault(key, len(groups)) for key in keys], dtype=np.int64)
         slot = np.array([j * n + i for j, i, _, _ in found], dtype=np.int64)
         self.source: Ints = samples + slot

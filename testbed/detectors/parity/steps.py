@@ -9,6 +9,7 @@ from testbed.errors import NotApplicable
 from testbed.jit import Floats
 from testbed.model import AffineMap, Model, Reset, Transition
 from testbed.model.flows import Affine
+from testbed.model.sampled import mismatch_of
 
 
 class Step(NamedTuple):
@@ -71,11 +72,17 @@ class Steps:
         for t in model.transitions:
             early = {model.state_index(name) for name in t.early}
             self._leaving[model.mode_index(t.source)].append((t, model.mode_index(t.target), early))
-        found: dict[tuple[tuple[int, ...], int], int] = {}
-        self.steady = [found.setdefault((rows, 0), len(found)) for rows in self._rows]
+        self._mismatch = mismatch_of(model)
+        between = bool(self._mismatch.any())
+        found: dict[tuple[tuple[int, ...], int, bool], int] = {}
+        self.steady = [found.setdefault((rows, 0, False), len(found)) for rows in self._rows]
         self.moves = [
             {
-                Move(events, found.setdefault((rows, reset), len(found)), target)
+                Move(
+                    events,
+                    found.setdefault((rows, reset, between and self._rows[target] != rows), len(found)),
+                    target,
+                )
                 for target, rows, reset, events, _ in self._ways(q)
             }
             for q in range(len(flows))
@@ -83,13 +90,15 @@ class Steps:
         self._signatures = list(found)
 
     def __getitem__(self, signature: int) -> Step:
-        rows, reset = self._signatures[signature]
+        rows, reset, crossed = self._signatures[signature]
         nominal = np.array([self._modes[q].nominal[i] for i, q in enumerate(rows)])
         terms: dict[str, Floats] = {}
         for i, q in enumerate(rows):
             for name, term in self._modes[q].terms.items():
                 if term[i].any():
                     terms.setdefault(name, np.zeros_like(nominal))[i] = term[i]
+        for i in np.flatnonzero(self._mismatch * crossed).tolist():  # the dynamics change within the step
+            terms.setdefault(f"mismatch {i}", np.zeros_like(nominal))[i, -1] = self._mismatch[i]
         return Step(nominal, terms, self._resets[reset] if reset else None)
 
     def _ways(self, start: int) -> Iterator[_Way]:

@@ -1,6 +1,6 @@
 """The residual test on the hybrid observer: alarm when |r| > |C| theta + v on some sensor.
 
-Assumes discrete-time affine modes whose switches show in observable events. With the certified theta it
+Assumes affine modes whose switches show in observable events. With the certified theta it
 raises no false alarm while the noise stays within its bounds.
 """
 
@@ -19,6 +19,7 @@ from testbed.engine.observation import Observation
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.automaton import names
+from testbed.model.sampled import mismatch_of, sampled
 from testbed.settings import settings
 
 
@@ -35,14 +36,16 @@ class Residual(Detector):
         return ResidualMonitor(batch, self.theta)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        return guarantee(model, offset, self.theta)
+        return guarantee(sampled(model), offset, self.theta)
 
     def analysis(self, model: Model) -> Sequence[Finding]:
+        model = sampled(model)
         theta = design(model, "certified")[2].theta.max(axis=0)
         errors = ", ".join(
             f"{s.name} {t:.3g} {s.unit}".strip() for s, t in zip(model.states, theta, strict=True)
         )
-        return [Finding("Stability", f"The settled Kalman filter errs by at most: {errors}.")]
+        more = " A switch between two samples adds to that for a while." * bool(mismatch_of(model).any())
+        return [Finding("Stability", f"The settled Kalman filter errs by at most: {errors}.{more}")]
 
 
 class ResidualMonitor(Monitor):

@@ -1,0 +1,165 @@
+"""An exactly known discrete-time model that contains a continuous-time or uncertain affine one.
+
+With the period T, the matrices at the middle of the parameters' intervals, and G the integral of exp(A t)
+over one period, a step in one mode is
+
+    x(k+1) = exp(A T) x(k) + G (B u + c + w) + integral of exp(A (T - t)) p(t).
+
+Here p is what the parameters add to the flow. In a step with a switch, p also holds the difference between
+the two flows from the switch on. Its share is kept apart as the mismatch, so that no other step pays for it.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.linalg import expm
+
+from testbed.errors import NotApplicable
+from testbed.jit import Floats
+from testbed.model.automaton import Model
+from testbed.model.cache import per_model
+from testbed.model.excursions import (
+    Crossings,
+    Rates,
+    clipped,
+    crossings,
+    hull,
+    integral,
+    majorant,
+    peak,
+    regions,
+)
+from testbed.model.flows import AffineFlow, AffineMap
+from testbed.model.noise import Noise
+from testbed.sets import Box
+
+_PIECES = 64
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sampled(Model):
+    """The process noise bounds the error of a step without a switch."""
+
+    covariance: Floats
+    """(modes, states, states): that of this error, for a filter's design."""
+    mismatch: Floats
+    """(states,): the further error of a step with a switch between different dynamics."""
+    crossings: Crossings | None
+    """None if the switches fall on samples."""
+    conditional: bool
+    """Whether the bounds rest on the invariants and on the range of the commands."""
+
+
+def mismatch_of(model: Model) -> Floats:
+    return model.mismatch if isinstance(model, Sampled) else np.zeros(len(model.states))
+
+
+def crossings_of(model: Model) -> Crossings | None:
+    return model.crossings if isinstance(model, Sampled) else None
+
+
+def sampled(model: Model) -> Model:
+    """The model itself if it is discrete-time and exactly known. Raises NotApplicable if the error of a
+    step has no bound."""
+    flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap | AffineFlow)]
+    if len(flows) < len(model.modes) or len({isinstance(flow, AffineMap) for flow in flows}) > 1:
+        raise NotApplicable("either continuous-time or discrete-time affine dynamics in every mode")
+    if model.disturbances:
+        raise NotApplicable("dynamics without disturbances")
+    if isinstance(flows[0], AffineFlow):
+        return _from_flows(model, flows)
+    return _from_maps(model, flows) if any(flow.terms for flow in flows) else model
+
+
+def _from_maps(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
+    rates, n = [Rates.of(model, flow) for flow in flows], len(model.states)
+    boxes = [clipped(mode.invariant, model.domain) for mode in model.modes]
+    error = _parameter_error(model, rates, boxes)
+    covariance = np.tile(np.diag(model.process_noise.variance + error**2), (len(flows), 1, 1))
+    steps, bound = [flow.nominal for flow in rates], model.process_noise.bound + error
+    return _built(model, steps, boxes, bound, covariance, np.zeros(n), None, bool(error.any()))
+
+
+@per_model
+def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
+    rates, n, period = [Rates.of(model, flow) for flow in flows], len(model.states), model.period
+    sides = [(model.mode_index(t.source), model.mode_index(t.target)) for t in model.transitions]
+    changes = [rates[target].nominal - rates[source].nominal for source, target in sides]
+    if any(change.any() and not t.observable for t, change in zip(model.transitions, changes, strict=True)):
+        raise NotApplicable("an observable event at each switch between different continuous-time dynamics")
+    if model.intervals is not None:
+        raise NotApplicable("regular sampling of its dynamics")
+    if any(t.reset is not None for t in model.transitions):
+        raise NotApplicable("continuous-time dynamics whose state is not reset at switches")
+    boxes = regions(model, rates)
+    error, found = _parameter_error(model, rates, boxes), crossings(model, rates, boxes)
+
+    steps, gains, bounds, covariance = [], [], [], []
+    for flow in rates:
+        A, noise = flow.nominal[:, :n], model.process_noise
+        with np.errstate(over="ignore", invalid="ignore"):
+            G, gain = integral(A, period), _absolute_integral(A, period)
+        if not np.isfinite(gain).all():
+            raise NotApplicable("dynamics that stay finite over one sample; shorten the period")
+        steps.append(np.hstack([expm(A * period), G @ flow.nominal[:, n:]]))
+        gains.append(gain)
+        bounds.append(np.abs(G) @ noise.bound + gain @ error)
+        covariance.append((G * noise.variance) @ G.T + np.diag((gain @ error) ** 2))
+
+    mismatch = np.zeros(n)
+    for (source, _), change, arrival in zip(sides, changes, found.arrivals, strict=True):
+        if arrival is not None:
+            lower, upper = -arrival.support(-np.eye(n)), arrival.support(np.eye(n))
+            difference = peak(model, change, Box(np.minimum(lower, upper), upper))
+            if np.isinf(difference).any():
+                raise NotApplicable(
+                    "bounds on the states and commands by which two modes' continuous-time dynamics differ"
+                )
+            mismatch = np.maximum(mismatch, gains[source] @ difference)
+    for q in map(model.mode_index, model.initial_modes):  # a run may start within a guard
+        boxes[q] = hull([boxes[q], model.initial])
+    bound, conditional = np.max(bounds, axis=0), bool(error.any() or mismatch.any())
+    return _built(model, steps, boxes, bound, np.array(covariance), mismatch, found, conditional)
+
+
+def _parameter_error(model: Model, rates: list[Rates], boxes: list[Box]) -> Floats:
+    error = np.max([flow.error(model, box) for flow, box in zip(rates, boxes, strict=True)], axis=0)
+    if np.isinf(error).any():
+        raise NotApplicable(
+            "exactly known dynamics, or bounds (invariants, domain, range of commands) on each state and "
+            "command that an uncertain parameter multiplies"
+        )
+    return error
+
+
+def _absolute_integral(A: Floats, period: float) -> Floats:
+    """A bound on the integral of |exp(A t)| over one period, piece by piece."""
+    piece, power, total = expm(A * period / _PIECES), np.eye(len(A)), np.zeros_like(A)
+    for _ in range(_PIECES):
+        total, power = total + np.abs(power), power @ piece
+    return total @ np.abs(integral(majorant(A), period / _PIECES))
+
+
+def _built(
+    model: Model,
+    steps: list[Floats],
+    boxes: list[Box],
+    bound: Floats,
+    covariance: Floats,
+    mismatch: Floats,
+    found: Crossings | None,
+    conditional: bool,
+) -> Sampled:
+    n, noise = len(model.states), Noise(bound, model.process_noise.kind)
+    noise.variance = covariance.max(axis=0).diagonal().copy()
+    modes = [
+        replace(mode, flow=AffineMap(step[:, :n], step[:, n:-1], step[:, -1]), invariant=box)
+        for mode, step, box in zip(model.modes, steps, boxes, strict=True)
+    ]
+    content = {field.name: getattr(model, field.name) for field in fields(Model)}
+    content |= {"modes": modes, "parameters": (), "process_noise": noise}
+    if found is not None:
+        content["transitions"] = [replace(t, early=()) for t in model.transitions]
+    return Sampled(
+        **content, covariance=covariance, mismatch=mismatch, crossings=found, conditional=conditional
+    )
