@@ -1,6 +1,7 @@
 """The built-in plants."""
 
 from plants.affine import AffinePlant
+from plants.fmu import FMU
 from plants.mass_spring import MassSpring
 from plants.power_grid import PowerGrid
 from plants.queues import Queues, SwitchingServer, TJunction
@@ -9,6 +10,7 @@ from plants.sewer import RainRecord, Sewer, Storms
 from plants.train_gate import TrainGate
 
 __all__ = [
+    "FMU",
     "AffinePlant",
     "MassSpring",
     "PowerGrid",

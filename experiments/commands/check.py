@@ -19,6 +19,8 @@ from experiments.failures import FAILED, OK
 from experiments.terminal.text import say, wrapped
 from testbed.errors import ConfigError, NotApplicable
 
+_NEED_FILES = ("fmu", "recording")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("target", metavar="MODULE:CLASS", help="in the working directory, or installed")
@@ -44,7 +46,8 @@ def execute(args: Namespace) -> int:
     horizon = validated("horizon", tree.pop("horizon", None), Positive | None)
     refuse_shadowed(tree)
     component = build(tree)
-    choices = [plant_words] if plant_words else [[f"plant={name}"] for name in Catalog(None).names("plant")]
+    built_in = [name for name in Catalog(None).names("plant") if name not in _NEED_FILES]
+    choices = [plant_words] if plant_words else [[f"plant={name}"] for name in built_in]
     configs = (compose(words, args.config_dir).config.get("plant") for words in choices)
     plants = [component] if isinstance(component, Plant) else map(build, configs)
     tried = broken = 0

@@ -80,7 +80,7 @@ def attack_config(name):
 
 def test_the_tables_here_are_complete():
     catalog = Catalog(None)
-    assert set(catalog.names("plant")) == set(PLANTS)
+    assert set(catalog.names("plant")) - {"fmu", "recording"} == set(PLANTS)  # those two need files
     assert {name for name in catalog.names("attack") if not name.startswith("sewer_")} == {"none", *ATTACKS}
 
 

@@ -1,0 +1,5 @@
+"""A Functional Mock-up Unit as a plant. FMPy is imported only when one is built."""
+
+from plants.fmu.plant import FMU
+
+__all__ = ["FMU"]

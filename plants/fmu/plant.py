@@ -1,0 +1,208 @@
+"""A co-simulation FMU in the loop. At each sample its inputs are set, it takes one step, and it is read.
+
+Its equations are unknown, so the published model holds only signals, noise bounds and the safety property.
+The states are the variables that a sensor or the safety property names.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from plants.affine.control import Feedback, Law
+from plants.affine.notation import Scope
+from plants.affine.values import box, each, interval, region
+from plants.fmu import signals
+from plants.fmu.archive import Archive, read
+from plants.fmu.simulation import CoSimulation, Wiring
+from testbed import Batch, ConfigError, Controller, Panel, Plant, Simulation, TestbedError
+from testbed.config import locate, plain
+from testbed.errors import below, described
+from testbed.jit import Floats
+from testbed.model import Box, Mode, Model, Noise, NoiseKind, Polyhedron, Signal
+from testbed.model.flows import Opaque
+from testbed.settings import File, Positive, settings
+
+_SAMPLES = 200
+"""In a run, unless the FMU or the study gives a horizon."""
+
+Data = Annotated[Any, BeforeValidator(plain)]
+
+
+@settings
+class FMU(Plant):
+    """An FMU for FMI 2 or FMI 3 co-simulation; see docs/fmu.md. It runs native code: you must trust it.
+
+    sensors     names of variables; by default all real outputs
+    inputs      names of real inputs, or by name a mapping with a `range`; by default all
+    parameters  by name, the value of a parameter or the start value of a state or an input
+    period      seconds between two samples; by default the step of the FMU's default experiment
+    noise       bound of the measurement noise, for all sensors or for each
+    control     output feedback, with the keys kp, ki, setpoint, offset and period; or something that makes a
+                Controller from a Batch, or its name as module:name
+    safe        conditions that the variables must keep
+    """
+
+    file: File
+    sensors: Data = None
+    inputs: Data = None
+    parameters: Annotated[dict[str, Any] | None, BeforeValidator(plain)] = None
+    period: Positive | None = None
+    noise: Data = 0.0
+    noise_kind: NoiseKind = "cut_gaussian"
+    control: Annotated[Any, BeforeValidator(lambda node: node if callable(node) else plain(node))] = None
+    safe: Data = None
+
+    def __post_init__(self) -> None:
+        with below("file"):
+            archive = read(self.file)
+        object.__setattr__(self, "_setup", _Setup(self, archive))
+
+    @property
+    def horizon(self) -> float:  # type: ignore[override]
+        start, stop = self._built.archive.start, self._built.archive.stop
+        return stop - start if stop is not None and start < stop < np.inf else _SAMPLES * self._built.period
+
+    def model(self) -> Model:
+        return self._built.model
+
+    def simulation(self, batch: Batch) -> Simulation:
+        return CoSimulation(batch, self._built.wiring)
+
+    def controller(self, batch: Batch) -> Controller | None:
+        setup = self._built
+        if setup.factory is None:
+            return None if setup.law is None else Feedback(setup.law, batch)
+        with below("control"):
+            try:
+                controller = setup.factory(batch)
+            except TestbedError:
+                raise
+            except Exception as error:
+                raise ConfigError("", f"cannot start: {described(error)}") from error
+            if not isinstance(controller, Controller):
+                raise ConfigError("", f"should give a testbed.Controller, not {type(controller).__name__}")
+        return controller
+
+    def remarks(self) -> Sequence[str]:
+        found = []
+        if start := self._built.archive.start:
+            found.append(f"Time 0 is the start of the FMU's default experiment, at {start:g} s")
+        if not self.model().sensor_noise.bound.any():
+            found.append(
+                "The FMU's sensors have no noise (plant.noise), so attack-free runs may all be alike"
+            )
+        return found
+
+    def panels(self) -> Sequence[Panel]:
+        """Each state with its sensor and its limits, and each input."""
+        model, panels = self.model(), []
+        for i, state in enumerate(model.states):
+            faces = [face for face in model.unsafe if np.flatnonzero(face.H[0]).tolist() == [i]]
+            limits = {
+                "upper limit" if f.H[0, i] < 0 else "lower limit": float(f.h[0] / f.H[0, i]) for f in faces
+            }
+            kinds = ["true", "measured"] if state in model.sensors else ["true"]
+            panels.append(Panel(_axis(state), [f"{kind}.{state.name}" for kind in kinds], limits))
+        return panels + [Panel(_axis(u), [f"command.{u.name}", f"applied.{u.name}"]) for u in model.inputs]
+
+    @property
+    def _built(self) -> "_Setup":
+        return vars(self)["_setup"]
+
+
+class _Setup:
+    """The keys, checked against the FMU's description. Its code first runs when the model is asked for."""
+
+    def __init__(self, plant: FMU, archive: Archive) -> None:
+        self.archive, scope = archive, Scope()
+        if not (period := plant.period or archive.step):
+            raise ConfigError("period", f"needs a value, because {archive.name} has no default step size")
+        self.period = period
+        with below("sensors"):
+            sensors = signals.chosen(archive, plant.sensors, "output")
+            if not sensors:
+                raise ConfigError("", "should name at least one variable; the default is the real outputs")
+        with below("inputs"):
+            inputs = signals.chosen(archive, plant.inputs, "input", "range")
+        self._sensors, self._inputs = ([signals.signal(*pair) for pair in kind] for kind in (sensors, inputs))
+        y, u = ([signal.name for signal in kind] for kind in (self._sensors, self._inputs))
+        ends = []
+        for variable, keys in inputs:
+            with below(f"inputs.{variable.name}.range"):
+                ends.append(interval(keys.get("range", [variable.low, variable.high]), scope, bounded=False))
+        self._range = box(ends)
+        states = {variable.signal: variable for variable, _ in sensors}
+        with below("safe"):
+            text, named = signals.conditions(archive, plant.safe)
+            for variable in named:
+                if (other := states.setdefault(variable.signal, variable)) != variable:
+                    raise ConfigError("", f"'{other.name}' and '{variable.name}' would share a signal's name")
+            self._safe = region(text, scope, list(states))
+        with below("parameters"):
+            values = signals.start_values(archive, plant.parameters or {})
+        self.wiring = Wiring(archive, list(states.values()), [variable for variable, _ in inputs], values)
+        with below("noise"):
+            self._noise = Noise(each(plant.noise, y, "sensor", scope.number), plant.noise_kind)
+        self._law: Law | None = None
+        self.factory: Callable[[Batch], Controller] | None = None
+        with below("control"):
+            control = locate(plant.control) if isinstance(plant.control, str) else plant.control
+            if callable(control):
+                self.factory = control
+            elif control is not None:
+                self._law = Law.read(control, scope, u, y, period)
+                offset = control.get("offset")
+                given = (
+                    {} if offset is None else offset if isinstance(offset, Mapping) else dict.fromkeys(u, 0)
+                )
+                self._has_offset = [given.get(name) is not None for name in u]
+
+    @property
+    def law(self) -> Law | None:
+        """An input without an offset works around its start value, and stays there if it has no gains."""
+        if self._law is None:
+            return None
+        return replace(
+            self._law, offset=np.where(self._has_offset, self._law.offset, self.model.input_range.center)
+        )
+
+    @cached_property
+    def model(self) -> Model:
+        x0, u0 = self.wiring.at_start()
+        n, measured = len(x0), len(self._sensors)
+        return Model(
+            period=self.period,
+            states=[*self._sensors, *(signals.signal(v, {}) for v in self.wiring.states[measured:])],
+            sensors=self._sensors,
+            inputs=self._inputs,
+            input_range=_Commands(self._range, u0),
+            C=np.eye(measured, n),
+            modes=[Mode(1, "running", Opaque(), Box.everywhere(n))],
+            initial=Box.around(x0),
+            initial_modes=[1],
+            process_noise=Noise(np.zeros(n)),
+            sensor_noise=self._noise,
+            unsafe=[
+                Polyhedron.at_least(row, level) for row, level in zip(self._safe.H, self._safe.h, strict=True)
+            ],
+        )
+
+
+class _Commands(Box):
+    """A range whose centre, at which actuators rest until a command arrives, is the inputs' start."""
+
+    def __init__(self, limits: Box, start: Floats) -> None:
+        super().__init__(limits.lower, limits.upper)
+        self._rest = np.clip(start, self.lower, self.upper)
+
+    @property
+    def center(self) -> Floats:
+        return self._rest.copy()
+
+
+def _axis(signal: Signal) -> str:
+    return f"{signal.name} ({signal.unit})" if signal.unit else signal.name
