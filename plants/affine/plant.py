@@ -48,7 +48,8 @@ class AffinePlant(Plant):
                    a list of names, or by name a unit or a mapping. By default each state has a sensor
     parameters     by name a number, or an interval from which each run draws its value
     dynamics       by state the right side of its equation; or else the matrices A, B and c
-    modes          by name an invariant, and what differs from the dynamics above
+    invariant      bounds that the state is claimed to keep
+    modes          by name what differs from the dynamics and the invariant above
     transitions    a list, with the keys from, to, guard, event, observable and reset
     x0, mode       the start: by state a number or an interval, and a mode, by default the first
     draw           how a run draws from the intervals of `parameters` and `x0`
@@ -72,6 +73,7 @@ class AffinePlant(Plant):
     B: Data = None
     c: Data = None
     C: Data = None
+    invariant: Data = None
     modes: Named = None
     transitions: Annotated[list[Any] | None, BeforeValidator(plain)] = None
     x0: Data = 0.0

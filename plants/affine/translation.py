@@ -105,8 +105,10 @@ class Translation:
             problem = f"its matrices would have {size:,} entries, more than the limit of {MOST_ENTRIES:,}"
             raise ConfigError("", problem)
         shared = self._parts({key: getattr(plant, key) for key in _FLOW_KEYS})
+        with below("invariant"):
+            usual = values.bounds(plant.invariant, self._scope, self._x)
         if not given:
-            return [Mode(1, "only", self._flow(shared), Box.everywhere(n))]
+            return [Mode(1, "only", self._flow(shared), usual)]
         numbered = all(str(name).isdecimal() and len(str(name)) < 5 for name in given)
         modes = []
         for position, (name, node) in enumerate(given.items(), 1):
@@ -114,7 +116,7 @@ class Translation:
                 own = entries(node, (*_FLOW_KEYS, "invariant"))
                 flow = self._flow(shared | self._parts(own))
                 with below("invariant"):
-                    invariant = values.bounds(own.get("invariant"), self._scope, self._x)
+                    invariant = values.bounds(own.get("invariant", plant.invariant), self._scope, self._x)
                 modes.append(Mode(int(name) if numbered else position, label(name), flow, invariant))
         return modes
 
