@@ -11,7 +11,7 @@ from experiments.composition.compose import compose
 from experiments.job import Job
 from plants import AffinePlant
 
-THERMOSTAT = Path(__file__).parents[2] / "examples" / "plants" / "thermostat.yaml"
+THERMOSTAT = Path(__file__).parents[2] / "examples" / "models" / "thermostat.yaml"
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from testbed import ConfigError
 from testbed.detectors import Guard, Parity, Residual
 from tests.support import batch_of, simulate
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "plants"
+EXAMPLES = Path(__file__).parents[2] / "examples" / "models"
 THERMOSTAT, TANK = EXAMPLES / "thermostat.yaml", EXAMPLES / "quadruple_tank.yaml"
 TEXT = THERMOSTAT.read_text(encoding="utf-8")
 LEVELS = [f"true.h{i}" for i in (1, 2, 3, 4)]

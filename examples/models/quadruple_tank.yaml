@@ -2,7 +2,7 @@
 #
 # K. H. Johansson, "The quadruple-tank process", IEEE Transactions on Control Systems Technology, 2000.
 # Signals are deviations from the levels (12.6, 13.0, 4.8, 4.9) cm and the pump voltages (3.15, 3.15) V.
-# The sample period, the noise, the pumps' range and the safety limit are our choices.
+# The PI gains, the sample period, the noise, the pumps' range and the safety limit are this example's settings.
 # Far beyond that limit the linear model no longer describes real tanks.
 time: continuous
 period: 2
