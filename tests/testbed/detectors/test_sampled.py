@@ -160,7 +160,7 @@ def sound(model):
 def test_no_false_alarm_and_the_state_within_the_bounds(name, kind):
     plant = PLANTS[name](kind)
     model, links = plant.model(), {"sensors": testbed.Link(loss=0.2)} if kind == "corners" else {}
-    results = simulate(plant, None, sound(model), runs=32, traces=32, horizon=60, links=links)
+    results = simulate(plant, None, sound(model), runs=32, traces=32, horizon=60 * model.period, links=links)
     assert not results.runs.false_alarm.any()
     trace = results.traces
     assert trace["mode"].nunique() == len(model.modes)
@@ -174,10 +174,10 @@ def test_no_false_alarm_and_the_state_within_the_bounds(name, kind):
 def test_guarantees_are_kept(name, kind, sign):
     plant = PLANTS[name](kind)
     model = plant.model()
-    attack = Bias(signal=model.sensors[0].name, size=sign, start=Between(low=5, high=15))
+    attack = Bias(signal=model.sensors[0].name, size=sign, start=Between(low=2, high=5))
     for detector in sound(model).values():
-        size = 1.001 * sign * detector.guarantee(model, attack.offset(model, 40)).magnitude
-        runs = simulate(plant, replace(attack, size=size), [detector], runs=32, horizon=40).runs
+        size = 1.001 * sign * detector.guarantee(model, attack.offset(model, 20)).magnitude
+        runs = simulate(plant, replace(attack, size=size), [detector], runs=32, horizon=20).runs
         assert runs.alarm_due.notna().sum() >= 16 and not runs.guarantee_violated.any(), detector
 
 
