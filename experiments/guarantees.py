@@ -61,7 +61,7 @@ def statements(results: Results) -> list[Statement]:
 
 def violations(results: Results) -> pd.DataFrame:
     columns = ["point", "run", "detector", "alarm_due"]
-    if not results.complete or not results.summary["guarantee_violations"].any():
+    if not results.manifest["progress"]["summarised"] or not results.summary["guarantee_violations"].any():
         return pd.DataFrame(columns=columns)
     return results.read("runs", columns, guarantee_violated=True)
 

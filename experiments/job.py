@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import shlex
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -10,13 +11,16 @@ from typing import Any, Self
 import yaml
 
 from experiments.composition.compose import compose
+from experiments.failures import FAILED, OK
 from experiments.terminal.summary import problems, summary_lines
 from experiments.terminal.text import note, say, warn
 from experiments.user_code import refuse_shadowed
 from testbed import ConfigError, Study
 from testbed.config import TARGET
 from testbed.errors import unknown
-from testbed.settings import Count, parameters, validated
+from testbed.settings import parameters
+from testbed.study.execution import Execution
+from testbed.study.store import MANIFEST
 
 _STUDY_KEYS = [*(field.name for field in dataclasses.fields(Study)), "suite"]
 _EXECUTION_KEYS = [key for key in parameters(Study.run) if key not in ("self", "progress")]
@@ -49,8 +53,8 @@ class Job:
                     key, f"choose with {key}={example} or experiment=NAME. `testbed list` shows the names"
                 )
         execution = {key: config.pop(key, None) for key in _EXECUTION_KEYS}
-        for key in ("workers", "batch"):
-            execution[key] = validated(key, execution[key], Count | None)
+        execution["stop_on_failure"] = execution["stop_on_failure"] or False
+        Execution(**{key: value for key, value in execution.items() if key != "out"})
         if (out := execution["out"]) is not None:
             if type(out) not in (str, int) or out == "":
                 raise ConfigError("out", f"should be the path of a folder, not {out!r}")
@@ -66,8 +70,20 @@ class Job:
         note(*self.notes, *(self.study.plant.remarks() if self.study.plant else ()))
         out = out or self.execution["out"] or fresh_folder(self.name)
         execution: dict[str, Any] = self.execution | {"out": out}
-        results = self.study.run(**execution, progress=True)
-        if "suite" in results.manifest:
+        folder = Path(out).expanduser()
+        if (folder / MANIFEST).exists():
+            note(f"{out} holds a study. If it is this one, only the runs that it lacks are added.")
+        try:
+            results = self.study.run(**execution, progress=True)
+        except BaseException as error:
+            if (folder / MANIFEST).exists() and not isinstance(error, ConfigError):
+                note(
+                    f"The finished runs are kept. To go on, repeat the command with out={shlex.quote(str(out))}"
+                )
+            raise
+        if not results.manifest["progress"]["summarised"]:
+            say("No leaderboard: it needs every case.", "")
+        elif "suite" in results.manifest:
             from experiments.terminal.leaderboard import leaderboard_lines  # slow to import
 
             say(*leaderboard_lines(results), "")
@@ -80,7 +96,7 @@ class Job:
         from experiments.report import write_report  # slow to import, and a refused study does not need it
 
         say(f"Report:  {write_report(results)}")
-        return 0
+        return OK if results.complete else FAILED
 
 
 def fresh_folder(name: str) -> Path:

@@ -47,7 +47,8 @@ def multirun(words: Sequence[str], config_dir: Path | None) -> int:
         given = loader.load_configuration(ROOT, words, RunMode.MULTIRUN).hydra.sweep.dir
         name = jobs[0].name if len({job.name for job in jobs}) == 1 else "multirun"
         folder = Path(jobs[0].execution["out"] or given or fresh_folder(name)).expanduser()
-        refuse_existing(folder)
+        if not (folder / "multirun.yaml").is_file():  # else each job resumes, or refuses its folder
+            refuse_existing(folder)
         loader.folder = folder.absolute()
         say(f"{len(jobs)} jobs, in {folder}")
         batches = Hydra("testbed", loader).multirun(ROOT, _Task(Path.cwd(), config_dir), words)

@@ -24,10 +24,11 @@ if TYPE_CHECKING:
     from testbed.engine.training import Training
     from testbed.recordings.source import Format
     from testbed.study.contract import check
-    from testbed.study.results import Results, load
+    from testbed.study.results import Results
     from testbed.study.search.smallest import smallest_detected
     from testbed.study.search.worst import worst_missed
     from testbed.study.study import Study
+    from testbed.study.tree import load
 
 __all__ = [
     "Attack",
@@ -79,10 +80,11 @@ _HOMES = {
     "engine.training": ("Training",),
     "recordings.source": ("Format",),
     "study.contract": ("check",),
-    "study.results": ("Results", "load"),
+    "study.results": ("Results",),
     "study.search.smallest": ("smallest_detected",),
     "study.search.worst": ("worst_missed",),
     "study.study": ("Study",),
+    "study.tree": ("load",),
 }
 
 

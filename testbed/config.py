@@ -15,7 +15,7 @@ from testbed.errors import ConfigError, TestbedError, below, unknown
 from testbed.settings import Component, check_arguments, parameters
 
 TARGET = "_target_"
-_UNSTORED = "_object_"
+UNSTORED = "_object_"
 
 
 def describe(value: Any) -> Any:
@@ -39,8 +39,8 @@ def build(tree: Any) -> Any:
         return list(_built(dict(enumerate(tree))).values())
     if not isinstance(tree, Mapping):
         return tree
-    if _UNSTORED in tree:
-        raise ConfigError("", f"was a Python object that a config cannot hold: {tree[_UNSTORED]}")
+    if UNSTORED in tree:
+        raise ConfigError("", f"was a Python object that a config cannot hold: {tree[UNSTORED]}")
     arguments = _built({key: item for key, item in tree.items() if key != TARGET})
     if TARGET not in tree:
         return arguments
@@ -72,7 +72,7 @@ def plain(tree: Any) -> Any:
     return (
         tree
         if tree is None or isinstance(tree, bool | int | float | str)
-        else {_UNSTORED: " ".join(repr(tree).split())[:200]}
+        else {UNSTORED: " ".join(repr(tree).split())[:200]}
     )
 
 

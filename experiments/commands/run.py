@@ -13,7 +13,9 @@ keys:
   traces=N               runs per point that are kept in full
   calibrate=RATE         sets every threshold to this false-alarm rate per run
   workers=N  batch=N     processes, and runs simulated at once; they change no result
-  out=DIR                a new folder (default: results/EXPERIMENT/TIME)
+  cluster=ADDRESS        a Dask scheduler to run on
+  stop_on_failure=true   stop at the first point that fails
+  out=DIR                a new folder, or one to resume (default: results/EXPERIMENT/TIME)
 
 examples:
   testbed run experiment=train_gate runs=2000

@@ -48,6 +48,12 @@ def _guarantee_lines(results: Results) -> list[str]:
 
 def problems(results: Results) -> Iterator[list[str]]:
     """A headline and details for violated guarantees, diverged runs, and each detector that failed."""
+    if failures := results.manifest["failures"]:
+        points = ", ".join(map(str, sorted({failure["point"] for failure in failures})[:20]))
+        yield [
+            f"The study is incomplete. These points failed, and have no rates: {points}",
+            failures[0]["error"],
+        ]
     for name, missed in violations(results).groupby("detector", sort=False):
         point, run, due = (missed[column].iloc[0] for column in ("point", "run", "alarm_due"))
         yield [

@@ -1,192 +1,188 @@
-"""Running a study: batches go to worker processes, and this process alone writes the results."""
+"""Running a study: batches go to workers, and this process alone writes the results."""
 
-import platform
 import shutil
-import sys
 import tempfile
 import time
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from datetime import UTC, datetime
-from importlib import metadata
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import joblib
-import pandas as pd
+import loky
 import pyarrow as pa
 from rich import progress as bars
 from rich.console import Console
 
-from testbed.settings import Count, validated
-from testbed.study import summary
-from testbed.study.benchmark.definition import Benchmark
+from testbed.errors import ConfigError, TestbedError
+from testbed.settings import Count, settings
+from testbed.study import identity, manifests
+from testbed.study.conclusion import conclude, swept_columns
 from testbed.study.points import Point, points_of
 from testbed.study.preparation import Plan, prepare
 from testbed.study.results import Results
-from testbed.study.store import COMPARISONS, LEADERBOARD, SUMMARY, Store, atomically, refuse_existing
+from testbed.study.sources import sources_of
+from testbed.study.store import Store
 from testbed.study.study import Study
-from testbed.study.tasks import Task, labelled, perform, tasks_of
+from testbed.study.tasks import Job, Task, jobs_of, labelled, tasks_of
+from testbed.study.workers import Cluster, Workers
 
-_PACKAGES = ("hybrid-testbed", "numba", "numpy", "pandas", "pyarrow", "scipy", "simpy")
+MOST_RUNS = 10**9
 
 
-def execute(
-    study: Study, out: str | PathLike[str] | None, workers: int | None, batch: int | None, progress: bool
-) -> Results:
-    workers = validated("workers", workers, Count | None) or joblib.cpu_count()
-    batch = validated("batch", batch, Count | None)
+@settings
+class Execution:
+    """The arguments of `Study.run` that change no result."""
+
+    workers: Count | None = None
+    batch: Count | None = None
+    cluster: str | None = None
+    stop_on_failure: bool = False
+    progress: bool = False
+
+
+def execute(study: Study, out: str | PathLike[str] | None, how: Execution) -> Results:
     if out is not None:
-        refuse_existing(Path(out).expanduser())
-
-    def calibration(points: Sequence[Point]) -> Iterator[tuple[Point, pa.Table]]:
-        with _progress_bar("calibration", sum(point.runs for point in points), progress) as advance:
-            for task, tables in _performed(list(tasks_of(points, 0, workers, batch)), workers):
-                advance(len(task.runs))
-                yield task.point, tables["runs"]
-
-    plan = prepare(study, points_of(study), calibration)
-    tasks = list(tasks_of(plan.points, study.traces, workers, batch))
-    folder = Path(tempfile.mkdtemp(prefix="testbed-") if out is None else out).expanduser()
+        _run(study, Path(out).expanduser(), how)
+        return Results(out, study)
+    folder = Path(tempfile.mkdtemp(prefix="testbed-"))
     try:
-        _fill(Store(folder, study.config()), _manifest(study, plan), plan, tasks, workers, progress)
+        _run(study, folder, how)
     except BaseException:
-        if out is None:
-            shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(folder, ignore_errors=True)
         raise
     results = Results(folder, study)
-    if out is None:
-        weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)
+    weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)
     return results
 
 
-def _fill(
-    store: Store,
-    manifest: dict[str, Any],
-    plan: Plan,
-    tasks: list[Task],
-    workers: int,
-    progress: bool,
-) -> None:
-    points = plan.points
-    swept = {key: pa.array([point.values[key] for point in points]) for key in points[0].values}
-    state = manifest["progress"] = {"complete": False, "done": 0, "total": sum(len(t.runs) for t in tasks)}
-    store.write_manifest(manifest)
-    saved_at = time.monotonic()
-    try:
-        with _progress_bar("runs", state["total"], progress) as advance:
-            for task, tables in _performed(tasks, workers):
-                number = task.point.number
-                for table, rows in tables.items():
-                    values = {key: swept[key][number] for key in _keys_in(table, list(swept))}
-                    store.write_part(table, number, task.runs.start, labelled(rows, number, values))
-                state["done"] += len(task.runs)
-                advance(len(task.runs))
-                if time.monotonic() - saved_at > 1:
-                    store.write_manifest(manifest)
-                    saved_at = time.monotonic()
-        store.unify("traces")
-        store.write_table(store.folder / SUMMARY, _summary(store, plan, swept))
-        if "suite" in manifest:
-            _write_leaderboard(store)
-        state["complete"] = True
-    finally:
-        store.write_manifest(manifest)
+def _run(study: Study, folder: Path, how: Execution) -> None:
+    config, inputs, points = study.config(), identity.inputs_of(study), points_of(study)
+    if (total := sum(point.runs for point in points)) > MOST_RUNS:
+        size = f"{len(points):,} points with {total:,} runs in all"
+        raise ConfigError("runs", f"{size} are more than the limit of {MOST_RUNS:,}")
+    with closing(Store(folder)) as store, closing(_workers(study, how)) as workers:
+        if store.exists:  # refuse before any work; a new folder is made only once the study is checked
+            manifests.require_same(store.open(), folder, config, inputs)
+        plan = prepare(study, points, lambda points: _calibration(points, workers, how))
+        manifest = manifests.describing(study, plan, inputs)
+        if (stored := store.open()) is not None:
+            manifests.require_same(stored, folder, config, inputs)
+            manifests.continue_from(stored[0], folder, manifest)
+        writer = _Writer(store, manifest, plan, jobs_of(plan.points, store.finished()))
+        if stored is None or writer.missing or not stored[0]["progress"]["complete"]:
+            store.begin(config, manifest)
+            writer.fill(workers, how, study.traces)
 
 
-def _write_leaderboard(store: Store) -> None:
-    from testbed.study.benchmark import leaderboard  # scipy.stats is slow to import
-
-    for name, table in zip(
-        (LEADERBOARD, COMPARISONS), leaderboard.tables(Results(store.folder)), strict=True
-    ):
-        with atomically(store.folder / name) as draft:
-            table.to_parquet(draft, index=False)
-
-
-def _keys_in(table: str, swept: list[str]) -> list[str]:
-    if table == "attack_free":
-        return [key for key in swept if key.split(".")[0] != "attack"]
-    return swept if table == "runs" else []
+def _workers(study: Study, how: Execution) -> Workers:
+    count = how.workers or loky.cpu_count()
+    sources = sources_of(identity.code_of(study)) if how.cluster or count > 1 else {}
+    return (
+        Cluster(how.cluster, sources, manifests.version("hybrid-testbed"))
+        if how.cluster
+        else Workers(count, sources)
+    )
 
 
-def _performed(tasks: Sequence[Task], workers: int) -> Iterator[tuple[Task, dict[str, pa.Table]]]:
-    pool = joblib.Parallel(max(min(workers, len(tasks)), 1), return_as="generator_unordered", batch_size=1)
-    return pool(joblib.delayed(_perform)(_ImportPath(), task) for task in tasks)
+def _calibration(
+    points: Sequence[Point], workers: Workers, how: Execution
+) -> Iterator[tuple[Point, pa.Table]]:
+    tasks = tasks_of(jobs_of(points, {}), 0, workers.count, how.batch)
+    with _progress_bar("calibration", 0, sum(point.runs for point in points), how.progress) as advance:
+        for task, outcome in workers.performed(tasks):
+            if isinstance(outcome, Exception):
+                raise outcome
+            advance(len(task.runs))
+            yield task.point, outcome["runs"]
 
 
-class _ImportPath:
-    """Unpickled ahead of a task, it lets a worker that is left from an earlier study find a user's module."""
+@dataclass
+class _Writer:
+    store: Store
+    manifest: dict[str, Any]
+    plan: Plan
+    jobs: list[Job]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _extend_path, ([str(Path(entry).absolute()) for entry in sys.path],)
+    def __post_init__(self) -> None:
+        total = sum(job.point.runs for job in self.jobs)
+        self.missing = sum(len(runs) for job in self.jobs for runs in job.missing)
+        self._progress: dict[str, Any] = {
+            "complete": False,
+            "summarised": False,
+            "done": total - self.missing,
+            "total": total,
+        }
+        self.manifest["progress"] = self._progress
+        self._swept = swept_columns(self.plan.points)
+        self._failed: dict[tuple[int, bool], Exception] = {}
 
+    def fill(self, workers: Workers, how: Execution, traces: int) -> None:
+        progress, saved_at = self._progress, time.monotonic()
+        tasks = tasks_of(self.jobs, traces, workers.count, how.batch)
+        outcomes: Any = workers.performed(task for task in tasks if _key(task) not in self._failed)
+        try:
+            with (
+                _progress_bar("runs", progress["done"], progress["total"], how.progress) as advance,
+                closing(outcomes),
+            ):
+                for task, outcome in outcomes:
+                    if isinstance(outcome, Exception):
+                        self._fail(task, outcome, how.stop_on_failure or len(self.plan.points) == 1)
+                    else:
+                        self._write(task, outcome)
+                        progress["done"] += len(task.runs)
+                        advance(len(task.runs))
+                    if time.monotonic() - saved_at > 1:
+                        self.store.write_manifest(self.manifest)
+                        saved_at = time.monotonic()
+            if all((point.number, False) in self._failed for point in self.plan.points):
+                raise next(iter(self._failed.values()))
+            if not (self._failed and "suite" in self.manifest):  # a leaderboard needs every case
+                conclude(self.store, self.plan, self.manifest, set(self._failed))
+                progress["summarised"] = True
+            progress["complete"] = not self._failed
+        except BaseException:
+            self.store.try_to_write_manifest(self.manifest)
+            raise
+        self.store.write_manifest(self.manifest)
 
-def _extend_path(entries: list[str]) -> None:
-    sys.path += [entry for entry in entries if entry not in sys.path]
-
-
-def _perform(_: object, task: Task) -> tuple[Task, dict[str, pa.Table]]:
-    return perform(task)
-
-
-def _summary(store: Store, plan: Plan, swept: dict[str, pa.Array]) -> pa.Table:
-    """Reads one point at a time, and of that only the columns that it needs."""
-
-    def by_detector(table: str, point: int) -> dict[str, pd.DataFrame]:
-        rows = pd.read_parquet(store.parts(table, point), columns=summary.COLUMNS)
-        return dict(list(rows.groupby("detector", sort=False)))
-
-    tables, points = {}, plan.points
-    baseline, attack_free = -1, {}
-    for point in sorted(points, key=lambda point: point.baseline):
-        if point.baseline != baseline:
-            baseline, attack_free = point.baseline, by_detector("attack_free", point.baseline)
-        runs, stated = by_detector("runs", point.number), plan.answers[plan.answer[point.number]]
-        rows = pd.DataFrame(
-            {"detector": name} | summary.summarise(runs[name], attack_free[name], stated[name])
-            for name in runs
-        )
-        values = {key: column[point.number] for key, column in swept.items()}
-        tables[point.number] = labelled(pa.Table.from_pandas(rows), point.number, values)
-    return pa.concat_tables(tables[point.number] for point in points)
-
-
-def _manifest(study: Study, plan: Plan) -> dict[str, Any]:
-    return {
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES},
-        "seed": study.seed,
-        "progress": None,
-        "points": [
-            {
-                "point": point.number,
-                "values": point.values,
-                "runs": point.runs,
-                "attacked": point.scenario.attack is not None,
-                "baseline": point.baseline,
-                "guarantees": plan.answer[point.number],
+    def _write(self, task: Task, tables: dict[str, pa.Table]) -> None:
+        number = task.point.number
+        for table in sorted(tables, key=lambda table: table == "runs"):  # that part marks the batch as done
+            swept = {
+                "runs": self._swept,
+                "attack_free": [k for k in self._swept if k.split(".")[0] != "attack"],
             }
-            for point in plan.points
-        ],
-        "setups": plan.setups,
-        "guarantees": plan.answers,
-        **({"suite": study.record()} if isinstance(study, Benchmark) else {}),
-    }
+            values = {key: self._swept[key][number] for key in swept.get(table, ())}
+            self.store.write_part(table, number, task.runs, labelled(tables[table], number, values))
+
+    def _fail(self, task: Task, error: Exception, stop: bool) -> None:
+        if _key(task) in self._failed:
+            return
+        self._failed[_key(task)], point = error, task.point
+        cause = str(error) if isinstance(error, TestbedError) else error.__notes__[-1]
+        self.manifest["failures"].append(
+            {"point": point.number, "attack_free": task.attack_free, "error": cause}
+        )
+        self.store.write_manifest(self.manifest)
+        values = ", ".join(f"{key}={value}" for key, value in point.values.items())
+        message = f"{'The attack-free runs of point' if task.attack_free else 'Point'} {point.number} ({values}) failed: {cause}"
+        if stop:
+            raise TestbedError(message) if values and isinstance(error, TestbedError) else error
+        warnings.warn(f"{message}. The other points go on.".replace("..", "."), stacklevel=1)
 
 
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "not installed"
+def _key(task: Task) -> tuple[int, bool]:
+    return task.point.number, task.attack_free
 
 
 @contextmanager
-def _progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def _progress_bar(title: str, done: int, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
     columns = (title, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(True, True))
     with bars.Progress(*columns, console=Console(stderr=True, quiet=not shown), disable=not shown) as bar:
-        task = bar.add_task("", total=total)
+        task = bar.add_task("", total=total, completed=done)
         yield lambda runs: bar.advance(task, runs)

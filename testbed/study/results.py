@@ -8,13 +8,12 @@ from typing import Any, ClassVar
 
 import pandas as pd
 import pyarrow as pa
-import yaml
 
 from testbed.errors import ConfigError, TestbedError
 from testbed.settings import Whole, validated
 from testbed.study.points import points_of
 from testbed.study.preparation import restore
-from testbed.study.store import COMPARISONS, CONFIG, LEADERBOARD, SUMMARY, for_pandas, read_manifest
+from testbed.study.store import COMPARISONS, LEADERBOARD, SUMMARY, for_pandas, read_config, read_manifest
 from testbed.study.study import Study
 from testbed.study.tasks import Task, labelled, perform
 
@@ -51,14 +50,12 @@ class Results:
 
     @property
     def complete(self) -> bool:
+        """Whether every run is stored. If not, running the same study into the folder goes on with it."""
         return bool(self.manifest["progress"]["complete"])
 
     @cached_property
     def config(self) -> dict[str, Any]:
-        try:
-            return yaml.safe_load((self.folder / CONFIG).read_text(encoding="utf-8"))
-        except (OSError, ValueError, yaml.YAMLError) as error:
-            raise TestbedError(f"cannot read {self.folder / CONFIG}: {error}") from error
+        return read_config(self.folder)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -91,6 +88,8 @@ class Results:
     def read(self, table: str, columns: list[str] | None = None, **equal: object) -> pd.DataFrame:
         """Part of a table, without loading the rest: `read("runs", ["delay"], point=3)`."""
         filters = [(column, "==", value) for column, value in equal.items()] or None
+        if (self.folder / table).is_dir() and not any((self.folder / table).glob("[0-9]*")):
+            return pd.DataFrame(columns=columns or ["point", "run"])  # no batch has finished yet
         try:
             return pd.read_parquet(self.folder / table, columns=columns, filters=filters)
         except (OSError, pa.ArrowException) as error:
@@ -101,9 +100,9 @@ class Results:
         lacking = f"{self.folder} has no {Path(table).stem}"
         if table != SUMMARY and "suite" not in self.manifest:
             raise TestbedError(f"{lacking}: only experiment=benchmark makes that table")
-        if not self.complete:
+        if not self.manifest["progress"]["summarised"]:
             done, total = (self.manifest["progress"][key] for key in ("done", "total"))
-            raise TestbedError(f"{lacking}: the study stopped at {done} of {total} runs")
+            raise TestbedError(f"{lacking}: the study stopped at {done} of {total} runs, and is incomplete")
         return self.read(table)
 
     def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
@@ -120,7 +119,7 @@ class Results:
         if attack_free:
             chosen = replace(chosen, scenario=replace(chosen.scenario, attack=None))
         chosen = restore(study, chosen, self.manifest["setups"][str(chosen.baseline)])
-        _, tables = perform(Task(chosen, range(run, run + 1), traces=run + 1))
+        tables = perform(Task(chosen, range(run, run + 1), traces=run + 1))
         rows, trace, events = (
             for_pandas(labelled(tables[name], point, {})).to_pandas() for name in ("runs", "traces", "events")
         )
@@ -128,11 +127,6 @@ class Results:
         stored = self.read(table, point=number, run=run).assign(point=point)
         shared = [column for column in rows if column in stored]
         return Replay(rows, trace, events, stored, matches=_values(rows[shared]) == _values(stored[shared]))
-
-
-def load(folder: str | PathLike[str]) -> Results:
-    """Open a result folder."""
-    return Results(folder)
 
 
 def _values(rows: pd.DataFrame) -> list[list[Any]]:

@@ -3,10 +3,11 @@
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
@@ -17,6 +18,8 @@ FORMAT_VERSION = 1
 MANIFEST, CONFIG, SUMMARY = "manifest.json", "config.yaml", "summary.parquet"
 LEADERBOARD, COMPARISONS = "leaderboard.parquet", "comparisons.parquet"
 TABLES = ("runs", "attack_free", "traces", "events", "costs")
+_LOCK = ".lock"
+_DERIVED = (SUMMARY, LEADERBOARD, COMPARISONS, "report.html")
 
 
 @contextmanager
@@ -25,33 +28,101 @@ def atomically(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
         raise TestbedError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 class Store:
-    """Writes a new result folder."""
+    """Writes a result folder, which it holds locked from `open` to `close`.
 
-    def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
+    A batch leaves one part in each table, named after its point and its runs. The part in `runs` comes last
+    and marks the batch as done; for the attack-free twin of an attacked point, that in `attack_free` does.
+    """
+
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
-        refuse_existing(folder)
+        self._lock = filelock.FileLock(folder / _LOCK, timeout=0)
+        self._attacked: set[int] = set()
+
+    @property
+    def exists(self) -> bool:
+        return self.folder.exists()
+
+    def open(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        """The manifest and the config of the study in the folder, if there is one."""
+        folder = self.folder
+        if not (folder / MANIFEST).is_file() and not (folder / _LOCK).is_file():
+            refuse_existing(folder)
+        elif (folder / MANIFEST).is_file():
+            read_manifest(folder)  # leave no lock in a folder that is not ours
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            for table in TABLES:
-                (folder / table).mkdir()  # fails for the second of two studies that start at once
+            if not self._lock.is_locked:
+                self._lock.acquire()
+        except filelock.Timeout:
+            raise ConfigError("out", f"another study is writing to {folder}") from None
         except OSError as error:
-            raise ConfigError("out", f"cannot create {error.filename}: {error.strerror}") from error
-        self._write_text(CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+            raise ConfigError("out", f"cannot write to {folder}: {error.strerror}") from error
+        if not (folder / MANIFEST).is_file():
+            if any(path.name != CONFIG and not path.name.startswith(".") for path in folder.iterdir()):
+                refuse_existing(folder)
+            return None
+        manifest = read_manifest(folder)
+        self._attacked = {point["point"] for point in manifest.get("points", ()) if point["attacked"]}
+        return manifest, read_config(folder)
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def finished(self) -> dict[tuple[int, bool], list[range]]:
+        """The runs that are stored, by point and by whether they are its attack-free twins."""
+        found: dict[tuple[int, bool], list[range]] = {}
+        for table in ("runs", "attack_free"):
+            for path in self.parts(table):
+                point, first, stop = map(int, path.stem.split("-"))
+                if table == "runs" or point in self._attacked:
+                    found.setdefault((point, table == "attack_free"), []).append(range(first, stop))
+        return found
+
+    def begin(self, config: Mapping[str, Any], manifest: Mapping[str, Any]) -> None:
+        """Mark the folder as incomplete, and clear away what a broken batch or an earlier summary left."""
+        if not (self.folder / MANIFEST).exists():
+            self._write_config(config)
+        self.write_manifest(manifest)
+        self._write_config(config)
+        done = {path.name for path in self.parts("runs")}
+        try:
+            for table in TABLES:
+                (self.folder / table).mkdir(exist_ok=True)
+                for path in self.parts(table):
+                    twin = table == "attack_free" and int(path.name.split("-")[0]) in self._attacked
+                    if path.name not in done and not twin:
+                        path.unlink()
+            drafts = (path for place in ("", *TABLES) for path in (self.folder / place).glob(".*.*.[0-9]*"))
+            for path in (*drafts, *(self.folder / name for name in _DERIVED)):
+                path.unlink(missing_ok=True)
+        except OSError as error:
+            raise TestbedError(f"cannot write {error.filename}: {error.strerror}") from error
 
     def write_manifest(self, manifest: Mapping[str, Any]) -> None:
         self._write_text(MANIFEST, json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=1))
 
-    def write_part(self, table: str, point: int, first_run: int, rows: pa.Table) -> None:
+    def try_to_write_manifest(self, manifest: Mapping[str, Any]) -> None:
+        """On a full disk the earlier one stays, which says "incomplete" too."""
+        with suppress(TestbedError):
+            self.write_manifest(manifest)
+
+    def write_part(self, table: str, point: int, runs: range, rows: pa.Table) -> None:
         """File names sort by point and run, which fixes the order of rows for any reader."""
-        self.write_table(self.folder / table / f"{point:06d}-{first_run:012d}.parquet", rows)
+        self.write_table(
+            self.folder / table / f"{point:06d}-{runs.start:010d}-{runs.stop:010d}.parquet", rows
+        )
 
     def write_table(self, path: Path, rows: pa.Table) -> None:
         with atomically(path) as draft:
@@ -72,6 +143,9 @@ class Store:
                 )
                 self.write_table(path, padded)
 
+    def _write_config(self, config: Mapping[str, Any]) -> None:
+        self._write_text(CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
     def _write_text(self, name: str, text: str) -> None:
         with atomically(self.folder / name) as draft:
             draft.write_text(text, encoding="utf-8")
@@ -91,6 +165,13 @@ def for_pandas(rows: pa.Table) -> pa.Table:
     ]
     hint = {"index_columns": [], "column_indexes": [], "columns": columns}
     return rows.replace_schema_metadata({"pandas": json.dumps(hint)} if flags else None)
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    try:
+        return yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8"))
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        raise TestbedError(f"cannot read {folder / CONFIG}: {error}") from error
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

@@ -88,12 +88,19 @@ class Study:
         *,
         workers: int | None = None,
         batch: int | None = None,
+        cluster: str | None = None,
+        stop_on_failure: bool = False,
         progress: bool = False,
     ) -> "Results":
-        """Run the study and store it in the new folder `out`, or else in a temporary one.
+        """Run the study and store it in the folder `out`, or else in a temporary one. If the folder holds
+        this study, unfinished or with fewer runs, only what is missing is run.
 
-        `workers` (processes; default: all cores) and `batch` (runs simulated at once) change no result.
+        `workers` (processes; default: all cores), `batch` (runs simulated at once) and `cluster` (the address
+        of a Dask scheduler) change no result. A point that fails gives a warning, and the others go on.
         """
-        from testbed.study.execution import execute
+        from testbed.study.execution import Execution, execute
 
-        return execute(self, out, workers, batch, progress)
+        how = Execution(
+            workers=workers, batch=batch, cluster=cluster, stop_on_failure=stop_on_failure, progress=progress
+        )
+        return execute(self, out, how)

@@ -12,7 +12,7 @@ from testbed.errors import ConfigError, below, unknown
 from testbed.settings import Count, Positive, Real, check_arguments, validated
 
 PAIRED = "paired"
-MOST_POINTS = 100_000
+MOST_POINTS = 20_000
 
 
 def expand(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:

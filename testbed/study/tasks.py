@@ -26,19 +26,47 @@ class Task:
     attack_free: bool = False
 
 
-def tasks_of(points: Sequence[Point], traces: int, workers: int, batch: int | None) -> Iterator[Task]:
-    """A baseline with an attack is simulated a second time without it."""
-    jobs = [(point, False) for point in points]
-    jobs += [(p, True) for p in points if p.baseline == p.number and p.scenario.attack is not None]
-    for point, attack_free in sorted(jobs, key=lambda job: job[0].number):
-        pieces = max(math.ceil(point.runs / LARGEST_BATCH), math.ceil(workers / len(jobs)))
-        size = batch or math.ceil(point.runs / pieces)
-        for first in range(0, point.runs, size):
-            runs = range(first, min(first + size, point.runs))
-            yield Task(point, runs, 0 if attack_free else traces, attack_free)
+@dataclass(frozen=True)
+class Job:
+    """A point's runs, or their attack-free twins, and those that are still to be simulated."""
+
+    point: Point
+    attack_free: bool
+    missing: Sequence[range]
 
 
-def perform(task: Task) -> tuple[Task, dict[str, pa.Table]]:
+def jobs_of(points: Sequence[Point], finished: Mapping[tuple[int, bool], Sequence[range]]) -> list[Job]:
+    """A baseline with an attack is simulated a second time without it. `finished` is in order."""
+    jobs = []
+    for point in points:
+        for attack_free in (False, True)[
+            : 1 + (point.baseline == point.number and point.scenario.attack is not None)
+        ]:
+            edges = [
+                0,
+                *(
+                    edge
+                    for runs in finished.get((point.number, attack_free), ())
+                    for edge in (runs.start, runs.stop)
+                ),
+                point.runs,
+            ]
+            jobs.append(Job(point, attack_free, [gap for gap in map(range, edges[::2], edges[1::2]) if gap]))
+    return jobs
+
+
+def tasks_of(jobs: Sequence[Job], traces: int, workers: int, batch: int | None) -> Iterator[Task]:
+    """By default a job is cut into equal batches, and into enough of them to keep every worker busy."""
+    for job in jobs:
+        pieces = max(math.ceil(job.point.runs / LARGEST_BATCH), math.ceil(workers / len(jobs)))
+        size = batch or math.ceil(job.point.runs / pieces)
+        for gap in job.missing:
+            for first in range(gap.start, gap.stop, size):
+                runs = range(first, min(first + size, gap.stop))
+                yield Task(job.point, runs, 0 if job.attack_free else traces, job.attack_free)
+
+
+def perform(task: Task) -> dict[str, pa.Table]:
     """Simulate one batch. Returns its rows by the name of their table."""
     point = task.point
     scenario = replace(point.scenario, attack=None, guarantees={}) if task.attack_free else point.scenario
@@ -58,7 +86,7 @@ def perform(task: Task) -> tuple[Task, dict[str, pa.Table]]:
     elif point.number == task.runs.start == 0 and not task.attack_free:  # so that the tables still open
         no_events = EVENT_SCHEMA.empty_table()
         tables |= {"traces": no_events.select(["run", "time", "mode"]), "events": no_events}
-    return task, tables
+    return tables
 
 
 def labelled(rows: pa.Table, point: int, values: Mapping[str, pa.Scalar]) -> pa.Table:

@@ -20,5 +20,5 @@ _WHEN_COMPLETE = (summary, rates, guarantees, delays, diagnoses, example)
 
 
 def sections(study: Stored) -> Iterator[Section]:
-    for module in _ALWAYS + (_WHEN_COMPLETE if study.results.complete else ()):
+    for module in _ALWAYS + (_WHEN_COMPLETE if study.results.manifest["progress"]["summarised"] else ()):
         yield from module.sections(study)

@@ -18,9 +18,14 @@ def sections(study: Stored) -> Iterator[Section]:
         progress = study.results.manifest["progress"]
         message = (
             f"It stopped, or is still running, at {progress['done']:,} of {progress['total']:,} runs "
-            "(attack-free runs included). No rates are given for an unfinished study."
+            "(attack-free runs included). No rates are given for what is unfinished. The same command "
+            "goes on with it."
         )
-        yield Section("This study is incomplete", [message], warning=True)
+        failures = [
+            f"{'Without its attack, ' * failure['attack_free']}{study.name(failure['point'])} failed: {failure['error']}"
+            for failure in study.results.manifest["failures"][: 5 * _LISTED]
+        ]
+        yield Section("This study is incomplete", [message, *failures], warning=True)
     for name, missed in violations(study.results).groupby("detector", sort=False):
         rows: list[list[Cell | str]] = [
             [

@@ -1,0 +1,94 @@
+"""A study's manifest, and the terms on which a stored one may be continued."""
+
+import platform
+import warnings
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from testbed.errors import ConfigError
+from testbed.study import identity
+from testbed.study.benchmark.definition import Benchmark
+from testbed.study.preparation import Plan
+from testbed.study.study import Study
+
+_PACKAGES = ("hybrid-testbed", "numba", "numpy", "pandas", "pyarrow", "scipy", "simpy")
+_LISTED = 5
+
+
+def describing(study: Study, plan: Plan, inputs: Mapping[str, str]) -> dict[str, Any]:
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+        "seed": study.seed,
+        "progress": None,
+        "failures": [],
+        "inputs": inputs,
+        "points": [
+            {
+                "point": point.number,
+                "values": point.values,
+                "runs": point.runs,
+                "attacked": point.scenario.attack is not None,
+                "baseline": point.baseline,
+                "guarantees": plan.answer[point.number],
+            }
+            for point in plan.points
+        ],
+        "setups": plan.setups,
+        "guarantees": plan.answers,
+        **({"suite": study.record()} if isinstance(study, Benchmark) else {}),
+    }
+
+
+def version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def require_same(
+    stored: tuple[dict[str, Any], dict[str, Any]] | None,
+    folder: Path,
+    config: Mapping[str, Any],
+    inputs: Mapping[str, str],
+) -> None:
+    """Refuse a folder whose manifest and config, `stored`, are those of another study."""
+    if stored is None:
+        return
+    manifest, theirs = stored
+    if "search" in manifest:
+        _refuse(folder, ["it is a search"])
+    found = identity.differences(theirs, config) or identity.changed(manifest["inputs"], inputs)
+    if (then := manifest["versions"]["hybrid-testbed"]) != (now := version("hybrid-testbed")):
+        found.append(f"hybrid-testbed was {then} and is now {now}")
+    _refuse(folder, found)
+
+
+def continue_from(stored: Mapping[str, Any], folder: Path, manifest: dict[str, Any]) -> None:
+    """Rows from two fits or two calibrations must not be mixed."""
+    _refuse(
+        folder,
+        [
+            f"the threshold of {name} was {threshold!r} and is now {manifest['setups'][point]['thresholds'].get(name)!r} "
+            "(to extend a calibrated study, keep calibration_runs at what it first was)"
+            for point, setup in stored["setups"].items()
+            for name, threshold in setup["thresholds"].items()
+            if repr(threshold) != repr(manifest["setups"][point]["thresholds"].get(name))
+        ],
+    )
+    for package, then in stored["versions"].items():
+        if then != (now := manifest["versions"].get(package)):
+            warnings.warn(
+                f"{folder} was begun with {package} {then}, not {now}; last bits may differ", stacklevel=1
+            )
+    manifest["created"] = stored["created"]
+
+
+def _refuse(folder: Path, found: list[str]) -> None:
+    if found:
+        listed = "; ".join(found[:_LISTED]) + f"; and {len(found) - _LISTED} more" * (len(found) > _LISTED)
+        raise ConfigError("out", f"{folder} exists and holds another study: {listed}. Choose another folder")

@@ -1,0 +1,79 @@
+"""The studies below one folder, such as the jobs of a multirun, read as one."""
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from testbed.config import TARGET
+from testbed.errors import TestbedError
+from testbed.study.results import Results
+from testbed.study.store import MANIFEST
+
+_TABLES = ("summary", "runs", "attack_free", "traces", "events", "leaderboard", "comparisons")
+_DEEPEST = 4
+
+
+class ResultTree:
+    """Has the tables of `Results`, for all `jobs` together. Each row begins with its `job`, the folder's name,
+    and with every config key in which the jobs differ."""
+
+    def __init__(self, folder: Path, jobs: Mapping[str, Results]) -> None:
+        self.folder, self.jobs = folder, jobs
+
+    def __repr__(self) -> str:
+        return f"ResultTree({str(self.folder)!r}, {len(self.jobs)} jobs)"
+
+    @property
+    def complete(self) -> bool:
+        return all(job.complete for job in self.jobs.values())
+
+    def __getattr__(self, table: str) -> pd.DataFrame:
+        if table not in _TABLES:
+            raise AttributeError(f"a tree of results has no '{table}'. Its `jobs` are Results, by name")
+        configs = {
+            name: _flat({k: v for k, v in job.config.items() if k != "sweep"})
+            for name, job in self.jobs.items()
+        }
+        keys = dict.fromkeys(key for config in configs.values() for key in config)
+        differing = [key for key in keys if len({repr(config.get(key)) for config in configs.values()}) > 1]
+        frames = []
+        for name, job in self.jobs.items():
+            rows = getattr(job, table)
+            labels = {"job": name} | {key: configs[name].get(key) for key in differing if key not in rows}
+            frames.append(pd.concat([pd.DataFrame(labels, index=rows.index), rows], axis=1))
+        vars(self)[table] = whole = pd.concat(frames, ignore_index=True).infer_objects()
+        return whole
+
+
+def load(folder: str | PathLike[str]) -> Results | ResultTree:
+    """Open a result folder, or a folder of them."""
+    folder = Path(folder).expanduser()
+    found = (
+        []
+        if (folder / MANIFEST).exists()
+        else [
+            path.parent for depth in range(1, _DEEPEST + 1) for path in folder.glob("*/" * depth + MANIFEST)
+        ]
+    )
+    if not found:
+        return Results(folder)
+    if (folder / "multirun.yaml").exists():
+        numbers = [int(path.name) for path in found if path.name.isdecimal()]
+        if absent := sorted(set(range(max(numbers, default=0))) - set(numbers)):
+            raise TestbedError(f"{folder} lacks the jobs {absent}. Run the same command again")
+    names = sorted(
+        (path.relative_to(folder).as_posix() for path in found), key=lambda name: (len(name), name)
+    )
+    return ResultTree(folder, {name: Results(folder / name) for name in names})
+
+
+def _flat(tree: Any, path: str = "") -> dict[str, Any]:
+    """By dotted key. A component's own key holds its class, and a list is JSON."""
+    if not isinstance(tree, Mapping):
+        return {path: json.dumps(tree) if isinstance(tree, list) else tree}
+    paths = {key: path if key == TARGET else f"{path}.{key}".removeprefix(".") for key in tree}
+    return {dotted: value for key in tree for dotted, value in _flat(tree[key], paths[key]).items()}
