@@ -77,9 +77,7 @@ class Job:
             results = self.study.run(**execution, progress=True)
         except BaseException as error:
             if (folder / MANIFEST).exists() and not isinstance(error, ConfigError):
-                note(
-                    f"The finished runs are kept. To go on, repeat the command with out={shlex.quote(str(out))}"
-                )
+                note(f"Finished runs are kept. To go on, repeat the command with out={shlex.quote(str(out))}")
             raise
         if not results.manifest["progress"]["summarised"]:
             say("No leaderboard: it needs every case.", "")

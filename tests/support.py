@@ -1,10 +1,12 @@
 """Small plants and short cuts that many tests share."""
 
 import os
+import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import testbed
@@ -89,6 +91,34 @@ def simulate(plant, attack=None, detectors=None, **options):
     return testbed.Study(plant=plant, attack=attack, detectors=detectors, **options).run(
         workers=1, batch=batch
     )
+
+
+DAWDLER = """
+import os, time
+import testbed
+
+class Dawdler(testbed.SampleDetector):
+    def start(self, model):
+        time.sleep(float(os.environ.get("DAWDLE", 0)))
+
+    def score(self, sample):
+        import pace
+        return pace.GAIN * sample.measured[0]
+"""
+"""A user's module, which takes its time where DAWDLE is set, and imports another of theirs."""
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.01)
+
+
+def assert_same_rows(one, other):
+    assert one.complete and other.complete
+    for table in ("runs", "attack_free", "traces", "events", "summary"):
+        pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
 
 
 def public(name):

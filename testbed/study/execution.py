@@ -170,10 +170,11 @@ class _Writer:
         )
         self.store.write_manifest(self.manifest)
         values = ", ".join(f"{key}={value}" for key, value in point.values.items())
-        message = f"{'The attack-free runs of point' if task.attack_free else 'Point'} {point.number} ({values}) failed: {cause}"
+        subject = "The attack-free runs of point" if task.attack_free else "Point"
+        message = f"{subject} {point.number} ({values}) failed: {cause}"
         if stop:
             raise TestbedError(message) if values and isinstance(error, TestbedError) else error
-        warnings.warn(f"{message}. The other points go on.".replace("..", "."), stacklevel=1)
+        warnings.warn(f"{message.rstrip('.')}. The other points go on.", stacklevel=1)
 
 
 def _key(task: Task) -> tuple[int, bool]:

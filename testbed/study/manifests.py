@@ -21,7 +21,7 @@ _LISTED = 5
 def describing(study: Study, plan: Plan, inputs: Mapping[str, str]) -> dict[str, Any]:
     return {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+        "versions": versions(),
         "seed": study.seed,
         "progress": None,
         "failures": [],
@@ -41,6 +41,10 @@ def describing(study: Study, plan: Plan, inputs: Mapping[str, str]) -> dict[str,
         "guarantees": plan.answers,
         **({"suite": study.record()} if isinstance(study, Benchmark) else {}),
     }
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
 
 
 def version(package: str) -> str:
@@ -73,8 +77,8 @@ def continue_from(stored: Mapping[str, Any], folder: Path, manifest: dict[str, A
     _refuse(
         folder,
         [
-            f"the threshold of {name} was {threshold!r} and is now {manifest['setups'][point]['thresholds'].get(name)!r} "
-            "(to extend a calibrated study, keep calibration_runs at what it first was)"
+            f"the threshold of {name} would move from {threshold:.6g}. To extend a study, a detector must "
+            "learn the same each time, and with calibrate, calibration_runs must be set from the start"
             for point, setup in stored["setups"].items()
             for name, threshold in setup["thresholds"].items()
             if repr(threshold) != repr(manifest["setups"][point]["thresholds"].get(name))

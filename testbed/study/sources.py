@@ -38,7 +38,7 @@ def sources_of(objects: Iterable[Any]) -> dict[str, Source]:
         path = spec.origin if spec.has_location else None
         folders = None if spec.submodule_search_locations is None else tuple(spec.submodule_search_locations)
         found[name] = Source(path, Path(path).read_bytes() if path else b"", folders)
-        waiting += [name.rpartition(".")[0], *_imports(found[name].text, spec.parent)]
+        waiting += [name.rpartition(".")[0], *_imports(found[name].text, spec.parent or "")]
     return found
 
 

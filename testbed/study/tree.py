@@ -18,7 +18,7 @@ _DEEPEST = 4
 
 
 class ResultTree:
-    """Has the tables of `Results`, for all `jobs` together. Each row begins with its `job`, the folder's name,
+    """The tables of `Results`, for all `jobs` together. Each row begins with its `job`, the folder's name,
     and with every config key in which the jobs differ."""
 
     def __init__(self, folder: Path, jobs: Mapping[str, Results]) -> None:

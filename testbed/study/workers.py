@@ -26,6 +26,8 @@ Outcome = dict[str, pa.Table] | Exception
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _TRIES = 3
+PATIENCE = 10.0
+"""Seconds for a scheduler to answer."""
 _ALONE = threading.Lock()
 
 
@@ -108,7 +110,7 @@ class Cluster(Workers):
                 "cluster", 'needs Dask. Install the extra "cluster" of hybrid-testbed'
             ) from None
         try:
-            self._client = distributed.Client(address, timeout=10, set_as_default=False)
+            self._client = distributed.Client(address, timeout=PATIENCE, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ConfigError("cluster", f"no Dask scheduler answers at {address}: {error}") from None
         try:

@@ -266,7 +266,9 @@ def test_failures_and_divergence_come_first(drawn):
 
 def test_incomplete_folder_gets_a_warning_and_no_rates():
     results = run()
-    manifest = results.manifest | {"progress": {"complete": False, "done": 0, "total": 16}}
+    manifest = results.manifest | {
+        "progress": {"complete": False, "summarised": False, "done": 0, "total": 16}
+    }
     (results.folder / "manifest.json").write_text(json.dumps(manifest))
     for path in list(results.folder.rglob("*.parquet")):
         path.unlink()

@@ -22,8 +22,8 @@ def sections(study: Stored) -> Iterator[Section]:
             "goes on with it."
         )
         failures = [
-            f"{'Without its attack, ' * failure['attack_free']}{study.name(failure['point'])} failed: {failure['error']}"
-            for failure in study.results.manifest["failures"][: 5 * _LISTED]
+            f"{study.name(f['point'])}{', without its attack,' * f['attack_free']} failed: {f['error']}"
+            for f in study.results.manifest["failures"][: 5 * _LISTED]
         ]
         yield Section("This study is incomplete", [message, *failures], warning=True)
     for name, missed in violations(study.results).groupby("detector", sort=False):

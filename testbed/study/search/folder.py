@@ -2,13 +2,10 @@
 
 import json
 import os
-import platform
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
-from importlib import metadata
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
@@ -20,9 +17,10 @@ import yaml
 from testbed.engine.loop import Loop, Scenario
 from testbed.errors import ConfigError, TestbedError
 from testbed.settings import Whole, validated
+from testbed.study.manifests import versions
 from testbed.study.points import points_of
 from testbed.study.preparation import restore
-from testbed.study.results import Replay, Results, _values, load
+from testbed.study.results import Replay, Results, _values
 from testbed.study.rows import run_rows
 from testbed.study.search.scope import Scope, alone
 from testbed.study.search.script import Script, Scripted
@@ -39,8 +37,6 @@ from testbed.study.study import Study
 
 RUN = np.zeros(1, dtype=np.int64)
 """The number of every worst run."""
-
-_PACKAGES = ("hybrid-testbed", "numba", "numpy", "pandas", "pyarrow", "scipy", "simpy")
 
 
 def check(out: str | PathLike[str] | None) -> None:
@@ -67,15 +63,11 @@ def write(
         with atomically(folder / f"{name}.parquet") as draft:
             front = ["point"] if "point" in table else []
             table[[*front, *table.columns.drop(front)]].to_parquet(draft, index=False)
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
     manifest = {
         "format_version": FORMAT_VERSION,
         "search": {**options, "span": scope.span and asdict(scope.span), "unit": scope.unit},
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": versions,
+        "versions": versions(),
         "seed": scope.study.seed,
         "points": [
             {"point": k, "values": {"detector": name}, "runs": 1, "attacked": True, "baseline": 0}
@@ -150,4 +142,4 @@ class StoredSearch(Results):
 
 def load_any(folder: str | PathLike[str]) -> Results:
     """Open the folder of a study or of a search."""
-    return StoredSearch(folder) if "search" in read_manifest(Path(folder).expanduser()) else load(folder)
+    return StoredSearch(folder) if "search" in read_manifest(Path(folder).expanduser()) else Results(folder)

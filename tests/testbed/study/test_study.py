@@ -92,7 +92,12 @@ def test_pandas_opens_every_table(tmp_path, traces):
     assert len(pd.read_parquet(tmp_path / "summary.parquet")) == 10
     assert len(pd.read_parquet(tmp_path / "traces")) == 2 * traces * 81
     assert len(pd.read_parquet(tmp_path / "events")) == 2 * traces
-    assert testbed.load(tmp_path).manifest["progress"] == {"complete": True, "done": 69, "total": 69}
+    assert testbed.load(tmp_path).manifest["progress"] == {
+        "complete": True,
+        "summarised": True,
+        "done": 69,
+        "total": 69,
+    }
 
 
 def test_traces_keep_the_columns_of_every_point():
