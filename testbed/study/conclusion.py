@@ -36,14 +36,13 @@ def conclude(store: Store, plan: Plan, manifest: dict[str, Any], failed: set[tup
 
 def _summary(store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> pa.Table:
     """Holds one point in memory at a time, and of that only the columns that it needs."""
-    nothing = pq.read_schema(store.parts("runs")[0]).empty_table().select(summary.COLUMNS)
+    columns = summary.columns(plan.points[0].scenario.plant)
+    nothing = pq.read_schema(store.parts("runs")[0]).empty_table().select(columns)
 
     def read(table: str, point: Point, lost: bool) -> pa.Table:
         parts = store.parts(table, point.number)
         return (
-            nothing
-            if lost
-            else pq.read_table(parts, columns=summary.COLUMNS, read_dictionary=["detector", "status"])
+            nothing if lost else pq.read_table(parts, columns=columns, read_dictionary=["detector", "status"])
         )
 
     def of(rows: pa.Table, detector: str) -> pd.DataFrame:

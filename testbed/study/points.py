@@ -92,7 +92,7 @@ def _column(values: list[Any]) -> list[Any]:
     anything else is JSON."""
     texts = [json.dumps(plain(value)) for value in values]
     if any(isinstance(value, dict) and TARGET in value for value in values):
-        labels = [label(value[TARGET]) if value else "none" for value in values]
+        labels = [str(value.get("name") or label(value[TARGET])) if value else "none" for value in values]
         return labels if len(set(labels)) == len(set(texts)) else texts
     values = plain(values)
     kinds = {type(value) for value in values if value is not None}

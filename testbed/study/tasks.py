@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pyarrow as pa
 
 from testbed.engine.loop import Loop
@@ -72,8 +71,7 @@ def perform(task: Task) -> dict[str, pa.Table]:
     scenario = replace(point.scenario, attack=None, guarantees={}) if task.attack_free else point.scenario
     loop = Loop(scenario, task.runs, traced=max(task.traces - task.runs.start, 0))
     seconds = list(run_timed(loop).values())
-    peaks = np.stack([tally.peak.max(axis=0) for tally in loop.tallies.values()], axis=1).ravel()
-    rows = run_rows(loop).append_column("peak", pa.array(peaks, mask=peaks == -np.inf))
+    rows = run_rows(loop)
     tables = {} if task.attack_free else {"runs": rows}
     if task.attack_free or (scenario.attack is None and point.baseline == point.number):
         tables["attack_free"] = rows

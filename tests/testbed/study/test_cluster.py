@@ -89,7 +89,7 @@ def test_no_scheduler(capsys, monkeypatch):
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_multirun_with_a_launcher_loads_as_one_table(launcher):
     words = [*COMMAND, MINE, "--multirun", "runs=3", "traces=0", "workers=1", "attack.slope=0,5", "out=jobs"]
-    command = [sys.executable, "-I", "-c", "import sys, experiments.cli as c; sys.exit(c.main())"]
+    command = [sys.executable, "-P", "-c", "import sys, experiments.cli as c; sys.exit(c.main())"]
     done = subprocess.run([*command, *words, f"hydra/launcher={launcher}"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     tree = testbed.load("jobs")

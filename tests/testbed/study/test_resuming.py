@@ -56,7 +56,7 @@ def test_killed_at_random_moments(home, capsys):
     def started():
         """The command, some way into its work."""
         before = len(list(home.glob("out/runs/*.parquet")))
-        command = [sys.executable, "-I", "-c", "import sys, experiments.cli as c; sys.exit(c.main())"]
+        command = [sys.executable, "-P", "-c", "import sys, experiments.cli as c; sys.exit(c.main())"]
         process = subprocess.Popen(
             [*command, *COMMAND, "workers=2", "batch=2", "out=out"],
             env=os.environ | {"DAWDLE": "0.1"},
