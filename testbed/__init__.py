@@ -25,10 +25,11 @@ if TYPE_CHECKING:
     from testbed.recordings.scoring import Scores, score
     from testbed.recordings.source import Format
     from testbed.study.contract import check
-    from testbed.study.results import Results, load
+    from testbed.study.results import Results
     from testbed.study.search.smallest import smallest_detected
     from testbed.study.search.worst import worst_missed
     from testbed.study.study import Study
+    from testbed.study.tree import load
 
 __all__ = [
     "Attack",
@@ -83,10 +84,11 @@ _HOMES = {
     "recordings.scoring": ("Scores", "score"),
     "recordings.source": ("Format",),
     "study.contract": ("check",),
-    "study.results": ("Results", "load"),
+    "study.results": ("Results",),
     "study.search.smallest": ("smallest_detected",),
     "study.search.worst": ("worst_missed",),
     "study.study": ("Study",),
+    "study.tree": ("load",),
 }
 
 

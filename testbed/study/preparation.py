@@ -169,7 +169,7 @@ def _setup(point: Point) -> dict[str, Any]:
         loop = Loop(point.scenario, range(1))
     model = loop.model
     return {
-        "plant": label(type(point.scenario.plant)),
+        "plant": str(getattr(point.scenario.plant, "name", None) or label(type(point.scenario.plant))),
         "period": model.period,
         "horizon": point.scenario.horizon,
         **{key: [asdict(signal) for signal in getattr(model, key)] for key in _SIGNALS},

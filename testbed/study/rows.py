@@ -25,6 +25,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
     stopped_at = np.minimum(tally.failed_at, fate.diverged_at)
     detected, false_alarm = np.isfinite(tally.detected_at), tally.first_alarm < start
     score = np.where(attacked, tally.peak[1], tally.peak[0])
+    peak = tally.peak.max(axis=0)
     diagnosis = np.where(detected, tally.diagnosis[1], tally.diagnosis[0])
     delay = np.subtract(tally.detected_at, start, out=np.full(size, np.inf), where=detected)
     due = np.full(size, np.inf)
@@ -44,6 +45,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
             "delay": _time(delay.round(9)),
             "unsafe_at": _time(fate.unsafe_at),
             "score": pa.array(score, mask=score == -np.inf),
+            "peak": pa.array(peak, mask=peak == -np.inf),
             "diagnosis": _text(list(tally.monitor.diagnoses), diagnosis),
             "alarm_due": _time(due),
             "guarantee_violated": pa.array(late, mask=np.isinf(due) | (late & (stopped_at <= due))),

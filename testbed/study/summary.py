@@ -9,15 +9,14 @@ from scipy.special import betaincinv
 from testbed.engine.plant import Plant
 from testbed.study import recordings
 
-COLUMNS = "detector status attack_start false_alarm detected delay unsafe_at guarantee_violated".split()  # noqa: SIM905
-"""What `summarise` reads of the runs."""
+_COLUMNS = "detector status attack_start false_alarm detected delay unsafe_at guarantee_violated".split()  # noqa: SIM905
 
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 
 
 def columns(plant: Plant) -> list[str]:
-    """`COLUMNS`, with those that this plant adds."""
-    return COLUMNS if plant.recorded() is None else COLUMNS + recordings.COLUMNS
+    """What `summarise` reads of the runs of this plant."""
+    return _COLUMNS if plant.recorded() is None else _COLUMNS + recordings.COLUMNS
 
 
 def binomial_interval(successes: int, trials: int) -> tuple[float, float]:

@@ -23,5 +23,5 @@ _WHEN_COMPLETE = (summary, rates, guarantees, delays, diagnoses, example)
 
 def sections(study: Stored) -> Iterator[Section]:
     findings = (recording,) if is_recording(study.results) else _WHEN_COMPLETE
-    for module in _ALWAYS + (findings if study.results.complete else ()):
+    for module in _ALWAYS + (findings if study.results.manifest["progress"]["summarised"] else ()):
         yield from module.sections(study)
