@@ -63,7 +63,7 @@ def coarsest(known: Sequence[Floats], test: Floats) -> Floats:
     steps = np.array([resolution(column) for column in test.T])
     moving = np.array([len(np.unique(column[~np.isnan(column)])) > 1 for column in test.T])
     steps[~moving] = np.minimum(steps[~moving], steps[moving].min() if moving.any() else 0.0)
-    return np.max([steps, *([resolution(column) for column in values.T] for values in known)], axis=0)
+    return np.maximum(steps, np.max([list(map(resolution, values.T)) for values in known], axis=0))
 
 
 def _labels(table: Table, name: str, label: str | None) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Literal
 
 Kind = Literal["missing", "number", "time", "text"]
@@ -52,6 +53,7 @@ def kind_of(cell: str) -> Kind:
     return "time" if _TIME.fullmatch(cell) and not re.match(r"[\d.]+ [\d.]+( |$)", cell) else "text"
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """What is left of a column's name without case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", normal(name))

@@ -15,7 +15,7 @@ from testbed.jit import Bools, Floats, Ints
 from testbed.recordings.columns import is_index, is_label
 from testbed.recordings.kinds import kind_of, plain_name
 from testbed.recordings.source import Format, Source
-from testbed.recordings.stamps import SECOND, Stamps, parsed_stamps
+from testbed.recordings.stamps import SECOND, Stamps, after, parsed_stamps
 from testbed.recordings.table import Table, read_table
 from testbed.recordings.timeline import Timeline
 
@@ -83,7 +83,8 @@ class Marker:
 
     def _end_columns(self, table: Table) -> list[str] | None:
         values = [name for name in table.names if table.kinds[name] in ("number", "time")]
-        named = [[name for name in values if re.search(end, plain_name(name))] for end in _ENDS]
+        usable = [name for name in table.names if table.kinds[name] != "text"]
+        named = [[name for name in usable if re.search(end, plain_name(name))] for end in _ENDS]
         if len(named[0]) == len(named[1]) == 1 and named[0] != named[1]:
             return [named[0][0], named[1][0]]
         dated = [name for name in values if table.kinds[name] == "time"]
@@ -141,10 +142,14 @@ class Marker:
         if kinds == {"time"}:
             stamps = table.stamps(ends, self._period(table.source))
             return self._dated(stamps, pd.concat(map(table.text, ends)), table.source, table.lines)
-        hint = plain_name(ends[0])
+        numbers, hint = np.array([table.numbers(name) for name in ends]), plain_name(ends[0])
+        if self.format.time_format == "excel":
+            self._period(table.source)
+            stamps = after("1899-12-30", (86_400 * numbers).round())
+            return self._dated(stamps, pd.concat(map(table.text, ends)), table.source, table.lines)
         unit: Unit | None = "seconds" if re.search(r"(sec|seconds|starts)$", hint) else None
         unit = "rows" if re.search("row|index|idx|sample", hint) else unit
-        return self._counted(np.array([table.numbers(n) for n in ends]), unit, table.source, table.lines)
+        return self._counted(numbers, unit, table.source, table.lines)
 
     def _inline(self, pairs: Intervals, source: Source) -> Ints:
         if not pairs:
@@ -185,7 +190,10 @@ class Marker:
             ):
                 unit = "seconds"
             else:
-                raise source.error(f"may count rows or seconds. Set {self.key}_in to rows or seconds")
+                raise source.error(
+                    f"may count rows or seconds. Set {self.key}_in to one of these; or, for a spreadsheet's "
+                    f"dates, {source.key('time_format')} to excel"
+                )
             what = "rows, from 0" if unit == "rows" else "seconds"
             self.notes.append(f"{source.path.name}: the intervals count {what} ({self.key}_in)")
         ends[1, np.isnan(ends[1])] = np.inf

@@ -56,6 +56,8 @@ def decimal_mark(source: Source, columns: Iterable[pd.Series]) -> str:
 
 def parsed(source: Source, name: str, cells: pd.Series, lines: Ints, decimal: str) -> Floats:
     """NaN where a value is missing. A cell that is neither a number nor missing is refused."""
+    if decimal == "." and cells.str.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?").all():
+        return cells.to_numpy(dtype=object).astype(float)  # the usual column, many times faster
     text = tidy(cells)
     absent = text.str.fullmatch(MISSING).to_numpy(bool)
     if (

@@ -49,7 +49,7 @@ def training(scenario: Scenario, recorded: Recorded) -> Training:
             array.setflags(write=False)
         return Training(model, time, measured, measured[..., :0], NO_EVENTS, scenario.seed, validation)
 
-    return of(recorded.train, recorded.validation and of(recorded.validation))
+    return of(recorded.train, of(recorded.validation) if recorded.validation else None)
 
 
 def setup(recorded: Recorded, horizon: float) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from experiments.report.sections import delays, rates
 from experiments.report.stored import Stored
 from testbed.recordings.labels import stretches
 
-_MOST_ROWS, _SIGNALS = 500, 5
+_OPEN_ROWS, _MOST_ROWS, _SIGNALS = 12, 500, 5
 
 Rows = list[Sequence[Cell | str] | str]
 
@@ -46,9 +46,7 @@ def sections(study: Stored) -> Iterator[Section]:
         label = f"{name}: {text.count(len(rows), 'alarm')}"
         label += f", of which the first {_MOST_ROWS} are listed" * (len(rows) > _MOST_ROWS)
         table = Table(["From", "To", "Rows", "Labelled attack", "Signals that drove it"], rows[:_MOST_ROWS])
-        blocks.append(Folded(label, [table]) if len(rows) > 12 else table if rows else label)
-        if 0 < len(rows) <= 12:
-            blocks.insert(-1, label)
+        blocks += [Folded(label, [table])] if len(rows) > _OPEN_ROWS else [label, table] if rows else [label]
     yield Section("Alarms", blocks)
 
 
@@ -140,7 +138,7 @@ def _draw(study: Stored, point: int, trace: pd.DataFrame, figure: Figure) -> Non
     setup = study.setup(point)
     recording, thresholds, signals = setup["recording"], setup["thresholds"], _telling_signals(setup, trace)
     panels, time = len(thresholds) + len(signals), trace["time"].to_numpy()
-    figure.set_size_inches(figures.WIDTH, 0.5 + 0.85 * panels)
+    figure.set_size_inches(figures.WIDTH, 0.5 + 1.0 * panels)
     figure.set_layout_engine("constrained")
     grid = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     gaps = np.flatnonzero(np.diff(time) > 10 * setup["period"]) + 1
@@ -151,7 +149,8 @@ def _draw(study: Stored, point: int, trace: pd.DataFrame, figure: Figure) -> Non
         return np.datetime64(recording["origin"]) + (np.asarray(seconds) * 1e6).astype("timedelta64[us]")
 
     def line(axes: Any, column: str, colour: str) -> None:
-        values = trace.get(column, pd.Series(np.nan, trace.index)).to_numpy(dtype=float).clip(-1e30, 1e30)
+        values = trace.get(column, pd.Series(np.nan, trace.index)).to_numpy(dtype=float)
+        values = np.where(values == -np.inf, np.nan, values).clip(-1e30, 1e30)  # -inf: no score yet
         axes.plot(at(np.insert(time, gaps, time[gaps])), np.insert(values, gaps, np.nan), c=colour, lw=0.5)
 
     for axes, (name, threshold) in zip(grid, thresholds.items(), strict=False):
@@ -164,14 +163,14 @@ def _draw(study: Stored, point: int, trace: pd.DataFrame, figure: Figure) -> Non
             figures.plain_numbers(axes.yaxis, digits=3)
         if np.isfinite(threshold):
             axes.axhline(threshold, color=figures.INK, linewidth=0.6, linestyle=(0, (4, 2)))
-        where = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        where = {"transform": axes.get_xaxis_transform(), "clip_on": False, "in_layout": False}
         axes.plot(at(time[on]), np.full(on.sum(), 1.06), "|", color=colour, markersize=4, **where)
-        axes.set_ylabel(f"{text.shortened(name, 12)}\nscore")
+        axes.set_title(f"{text.shortened(name)} score", pad=8)
     for axes, name in zip(grid[len(thresholds) :], signals, strict=True):
         if trace[f"attack.{name}"].fillna(0).ne(0).any():
             line(axes, f"true.{name}", "#b8bec6")
         line(axes, f"measured.{name}", figures.INK)
-        axes.set_ylabel(text.shortened(name, 14))
+        axes.set_title(text.shortened(name), weight="normal")
     start = study.outcomes(point).query("run == 0")["attack_start"].iloc[0]
     shaded: dict[str, Any] = {"color": figures.ATTACK, "alpha": 0.15, "linewidth": 0}
     for axes in grid:
@@ -189,5 +188,4 @@ def _draw(study: Stored, point: int, trace: pd.DataFrame, figure: Figure) -> Non
     if pd.notna(start):
         entries.append((Line2D([], [], color=figures.ATTACK, lw=0.9), "injection starts (open loop)"))
         entries.append((Line2D([], [], color="#b8bec6"), "as recorded"))
-    figure.align_ylabels()
     figures.top_legend(figure, entries)

@@ -80,6 +80,7 @@ def test_every_form_of_labels_gives_the_same_scores(data, content, unit):
     ("content", "message"),
     [
         ("start,end\n2,5", "labels_in"),
+        ("start,end\n2024-05-20 02:00,", "both be dates"),
         ("start row,end row\n5,2", "line 2.*ends before"),
         ("start,end\n2023-05-20 02:00,2023-05-20 05:00", "none of its intervals"),
         ("label\n0\n1\n0", "has 3 rows, and the data has 10"),
@@ -90,6 +91,12 @@ def test_unclear_labels_are_refused(data, content, message):
     (data / "labels.csv").write_text(content)
     with pytest.raises(testbed.ConfigError, match=message):
         testbed.score("mine", "labels.csv", data="data.csv")
+
+
+def test_intervals_may_be_a_spreadsheets_dates(data):
+    (data / "labels.csv").write_text("start,end\n45432.083333,45432.208333")
+    scores = testbed.score("mine", "labels.csv", data="data.csv", labels_format={"time_format": "excel"})
+    assert scores == testbed.score("mine", "y", data="data.csv")
 
 
 def test_the_command_shows_s_beside_the_false_alarms(data, capsys):
