@@ -17,13 +17,21 @@ from testbed.engine.loop import Loop, Scenario
 from testbed.jit import Floats
 from testbed.model import Model, Signal
 from testbed.model.automaton import names
-from testbed.model.flows import Affine
+from testbed.model.flows import Affine, Opaque
 from testbed.model.lure import LureMap
 from testbed.study.learning import learns
 
 __all__ = ["analyze"]
 
-_TOPICS = ("Model", "Observability", "Discernibility", "Fault signatures", "Stability", "Attackability")
+_TOPICS = (
+    "Model",
+    "Observability",
+    "Discernibility",
+    "Fault signatures",
+    "Stability",
+    "Guarantees",
+    "Attackability",
+)
 _MOST_ROWS = 24
 
 
@@ -146,6 +154,9 @@ def _observable_rank(A: Floats, C: Floats) -> int:
 
 
 def _attackability(model: Model) -> Iterator[Finding]:
+    if any(isinstance(mode.flow, Opaque) for mode in model.modes):
+        yield Finding("Attackability", "Unknown, since this plant does not publish its dynamics.")
+        return
     tests = (
         (
             "A stealthy attack along an eigenvector",

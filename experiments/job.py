@@ -76,7 +76,7 @@ class Job:
         try:
             results = self.study.run(**execution, progress=True)
         except BaseException as error:
-            if (folder / MANIFEST).exists() and not isinstance(error, ConfigError):
+            if any(folder.glob("runs/[0-9]*")) and not isinstance(error, ConfigError):
                 note(f"Finished runs are kept. To go on, repeat the command with out={shlex.quote(str(out))}")
             raise
         if not results.manifest["progress"]["summarised"]:

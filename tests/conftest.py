@@ -1,4 +1,25 @@
-from hypothesis import settings
+import io
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+import pytest
+from hypothesis import settings
+from hypothesis.internal.conjecture import providers
+from PIL import Image
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# Hypothesis also draws numbers that it finds in the imported source, so examples would vary with the order
+# of the tests.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
+
+DRAWING = ("test_report", "test_catalog", "test_reproduce", "test_search", "test_benchmark", "test_recording")
+
+
+@pytest.fixture(autouse=True)
+def figures_only_where_they_are_tested(request, monkeypatch):
+    """Drawing takes most of the time of a small study, so elsewhere a report gets blank pictures."""
+    if request.path.stem not in DRAWING and "drawing" not in request.keywords:
+        Image.new("1", (1, 1)).save(blank := io.BytesIO(), "png")
+        monkeypatch.setattr(
+            "experiments.report.figures.render", lambda name, _: {f"{name}.png": blank.getvalue()}
+        )

@@ -29,6 +29,7 @@ def name(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if {"python", "sh"} & {b[0] for b in blocks(p)}], ids=name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # starting workers takes longer than an example
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
     notebook = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", notebook)

@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> int:
-    from experiments.report import write_replay
+    from experiments.report.writing import write_replay
     from experiments.terminal.rows import event_lines, outcome_lines
     from testbed.study.search.folder import load_any
     from testbed.study.store import atomically, refuse_existing

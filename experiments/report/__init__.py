@@ -4,6 +4,6 @@
 of a study's report, and `run` draws a single run.
 """
 
-from experiments.report.writing import write_replay, write_report
+from experiments.report.writing import write_report
 
-__all__ = ["write_replay", "write_report"]
+__all__ = ["write_report"]

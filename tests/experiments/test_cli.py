@@ -79,6 +79,7 @@ def test_list_shows_own_files(capsys):
     assert re.search(r"ramp +UNUSABLE", printed)
 
 
+@pytest.mark.drawing
 def test_run_then_report_and_replay(capsys, tmp_path):
     assert main([*SMALL, "attack=bias", "attack.size=50", "attack.start=1"]) == 0
     (folder,) = Path("results/train_gate").iterdir()
@@ -111,7 +112,7 @@ def test_run_then_report_and_replay(capsys, tmp_path):
 def test_out_needs_no_quotes_and_is_never_overwritten(no_report, capsys, out):
     assert main([*SMALL, f"out={out}"]) == 0
     assert len(testbed.load(out).runs) == 3
-    assert main([*SMALL, f"out={out}"]) == 2
+    assert main([*SMALL, "seed=1", f"out={out}"]) == 2
     assert "exists" in capsys.readouterr().err
 
 
@@ -196,7 +197,7 @@ def test_multirun_gives_each_job_a_folder(no_report):
     assert [job.config["attack"]["_target_"] for job in jobs] == ["attacks.Bias", "attacks.Ramp"]
     assert [job.summary["seed"].tolist() for job in jobs] == [[1, 2], [1, 2]]
     assert [path.name for path in Path().iterdir()] == ["a,b (c)"]
-    assert main(words) == 2
+    assert main([*words, "horizon=1"]) == 2
 
 
 def test_multirun_takes_hydras_settings(no_report):

@@ -12,7 +12,8 @@ from matplotlib.text import Text
 
 import testbed
 from attacks import Bias, Ramp
-from experiments.report import figures, write_replay, write_report
+from experiments.report import figures, write_report
+from experiments.report.writing import write_replay
 from plants import TrainGate
 from testbed import Panel, Study, Verdict
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal, Transition

@@ -30,7 +30,7 @@ def table(rows, seed):
 
 @pytest.fixture
 def recording(tmp_path):
-    """By default the level is high in the normal row 5, and in rows 22 to 29 of an attack from 20 on."""
+    """By default the level is high in the normal row 5, and in rows 22 to 29 of an attack from 20."""
 
     def made(train=None, test=None, **keys):
         if test is None:

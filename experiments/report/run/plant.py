@@ -154,6 +154,7 @@ def _draw_attack(run: Run, signals: list[str], axes: Axes) -> Entries:
                 alpha=0.2,
             )
             entries.append((Patch(color=colour, alpha=0.2, linewidth=0), f"{signal} suppressed"))
+    axes.update_datalim([(0.0, 0.0)])  # or a constant offset would show its rounding error
     axes.margins(y=0.1)
     if not any(np.nan_to_num(run.column(f"attack.{signal}")).any() for signal in signals):
         axes.set_yticks([0])

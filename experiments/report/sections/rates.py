@@ -90,7 +90,12 @@ def _mark_magnitudes(
     first, last = axes.set_xlim(axes.get_xlim())
     for sign, harm in harm_onsets(study.results, layout.keys, points).items():
         axes.axvspan(harm, last if sign > 0 else first, color=figures.ATTACK, alpha=0.06, linewidth=0)
-        marked["harm from here on"] = {"color": figures.ATTACK, "alpha": 0.15, "linewidth": 7}
+        marked["harm from here on"] = {
+            "color": figures.ATTACK,
+            "alpha": 0.15,
+            "linewidth": 7,
+            "solid_capstyle": "butt",
+        }
     stated = [study.results.manifest["guarantees"][study.points[point]["guarantees"]] for point in points]
     for k, (name, look) in enumerate(study.looks.items()):
         own = (answers[name] for answers in stated if (answers.get(name, {}).get("key"),) == layout.keys)

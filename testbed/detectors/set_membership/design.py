@@ -86,6 +86,8 @@ def _checked_flows(model: Model) -> list[Affine]:
         raise NotApplicable("a bounded set of initial states")
     if isinstance(flows[0], AffineMap) and any(t.guard is None for t in model.transitions):
         raise NotApplicable("a guard on every transition of a discrete-time model")
+    if any(t.early for t in model.transitions):
+        raise NotApplicable("steps that follow the mode in which they begin")
     return flows
 
 

@@ -14,9 +14,12 @@ import numpy as np
 from pydantic import Field
 
 from testbed.detectors.set_membership.design import Design, design, extent
+from testbed.detectors.set_membership.guarantee import guarantee
+from testbed.detectors.set_membership.relations import Checker, relations
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
+from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.jit import Floats
 from testbed.model import Model
@@ -49,7 +52,8 @@ class SetMembership(Detector):
                  their mode, so that measurements can refute the switch before it blurs the estimate
 
     The score is the factor by which the predicted interval of a measurement, noise included, must grow to
-    reach it: for the worst sensor, in the set that fits best. Above 1 every set is empty.
+    reach it: for the worst sensor, in the set that fits best. Above 1 every set is empty, or one of the
+    direct tests in `relations` has failed.
     """
 
     in_order: ClassVar[bool] = True
@@ -60,6 +64,9 @@ class SetMembership(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         return _Monitor(batch, self)
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        return guarantee(model, offset, self.correction == "constraints")
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         from testbed.detectors.set_membership.discernibility import findings  # SymPy is slow to import
@@ -73,6 +80,9 @@ class _Monitor(Monitor):
         first = [self._model.mode_index(number) for number in self._model.initial_modes]
         self._runs = [_Estimator(plan, options, first) for _ in range(batch.size)]
         self._before: Observation | None = None
+        self.errors: dict[int, str] = {}
+        tests = relations(batch.model) if options.correction == "constraints" else ""
+        self._direct = None if isinstance(tests, str) else Checker(batch.model, tests, batch.size)
 
     def step(self, seen: Observation) -> Verdict:
         before, self._before = self._before, seen
@@ -82,10 +92,15 @@ class _Monitor(Monitor):
         for r, run in enumerate(self._runs):
             held = None if before is None else (before.command[r], seen.time - before.time)
             score[r] = run.step(held, np.clip(seen.measured[r], -HUGE, HUGE).tolist())
-            if run.sets:
+            if not run.sets:
+                self.errors[r] = "no finite enclosure of the state could be proved"
+            else:
                 modes[r] = False
                 modes[r, [mode for mode, _ in run.sets]] = True
                 lower[r], upper[r] = run.hull()
+        if self._direct is not None:
+            ratio = self._direct.step(seen)
+            score = np.where((score <= 1) & (ratio > 1), ratio, score)
         return Verdict(score, modes=modes, lower=lower, upper=upper)
 
 

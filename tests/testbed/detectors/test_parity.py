@@ -301,7 +301,7 @@ def test_isolability_follows_table_5():
 
 @pytest.mark.parametrize("plant", [MassSpring(), PowerGrid(), SwitchingServer(), TJunction()])
 def test_it_refuses_other_dynamics(plant):
-    with pytest.raises(NotApplicable, match="discrete-time affine|observable event|without disturbances"):
+    with pytest.raises(NotApplicable, match=r"discrete-time affine|observable event|without disturbances"):
         Parity().watch(batch_of(plant.model()))
 
 

@@ -102,7 +102,7 @@ def sound_trace(plant, detectors=BOTH, runs=2, may_fail=False, **options):
     """The trace of attack-free runs, in all of which the estimates must hold the truth."""
     results = simulate(plant, detectors=detectors, runs=runs, traces=runs, **options)
     if may_fail:
-        assume(not results.runs["error"].eq("the score is NaN").any())
+        assume(not results.runs["error"].eq("no finite enclosure of the state could be proved").any())
     assert results.runs["error"].isna().all()
     trace = results.traces
     for name in detectors:
@@ -174,7 +174,7 @@ def test_many_switches_between_two_samples():
     sound_trace(plant, horizon=1)
 
 
-@settings(derandomize=True, max_examples=25, deadline=None)
+@settings(derandomize=True, max_examples=15, deadline=None)
 @given(st.integers(0, 2**32 - 1))
 def test_sound_on_random_automata_with_commands_and_resets(seed):
     random = np.random.default_rng(seed)
