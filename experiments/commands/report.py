@@ -12,10 +12,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from experiments.report import write_report
-    from experiments.report.search import write_search_report
-    from testbed.study.search.folder import StoredSearch, load_any
 
-    results = load_any(args.folder)
-    page = write_search_report(results) if isinstance(results, StoredSearch) else write_report(results)
-    say(f"Report: {page}")
+    say(f"Report: {write_report(args.folder)}")
     return 0

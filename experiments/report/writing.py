@@ -7,14 +7,18 @@ from pathlib import Path
 from experiments.report import figures
 from experiments.report.page import write_files, write_page
 from experiments.report.run import Run, draw_run, estimate_rows, plant_rows, score_rows
+from experiments.report.search import write_search_report
 from experiments.report.sections import sections
 from experiments.report.stored import Stored
 from testbed.study.results import Replay, Results
+from testbed.study.search.folder import StoredSearch, load_any
 
 
 def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
-    """Write report.html and figures/ into the result folder. Returns the page's path."""
-    results = results_or_folder if isinstance(results_or_folder, Results) else Results(results_or_folder)
+    """Write report.html and figures/ into the folder of a study or a search. Returns the page's path."""
+    results = results_or_folder if isinstance(results_or_folder, Results) else load_any(results_or_folder)
+    if isinstance(results, StoredSearch):
+        return write_search_report(results)
     study = Stored(results)
     if "suite" in results.manifest:
         from experiments.leaderboard import extent, headline
