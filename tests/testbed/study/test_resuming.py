@@ -64,6 +64,7 @@ def test_killed_at_random_moments(home, capsys):
             stderr=subprocess.PIPE,
             text=True,
             start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
         )
         wait_for(lambda: len(list(home.glob("out/runs/[0-9]*"))) > before + 1 or process.poll() is not None)
         time.sleep(chance.uniform(0, 0.2))
