@@ -1,4 +1,6 @@
 import io
+import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -12,6 +14,7 @@ settings.load_profile("seeded")
 if hasattr(providers, "_local_constants"):
     providers._get_local_constants = lambda: providers._local_constants
 
+EXAMPLES = Path(__file__).parent.parent / "examples"
 DRAWING = ("test_report", "test_catalog", "test_reproduce", "test_search", "test_benchmark", "test_recording")
 
 
@@ -23,3 +26,17 @@ def figures_only_where_they_are_tested(request, monkeypatch):
         monkeypatch.setattr(
             "experiments.report.figures.render", lambda name, _: {f"{name}.png": blank.getvalue()}
         )
+
+
+@pytest.fixture(autouse=True)
+def forget_the_users_modules(request):
+    """A later test may write another module of the same name."""
+    before = set(sys.modules)
+    folders = [EXAMPLES]
+    if "tmp_path" in request.fixturenames:
+        folders.append(request.getfixturevalue("tmp_path"))
+    yield
+    for name in set(sys.modules) - before:
+        file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if file and any(Path(file).is_relative_to(folder) for folder in folders):
+            del sys.modules[name]
