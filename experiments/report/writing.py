@@ -10,7 +10,8 @@ from experiments.report.run import Run, draw_run, estimate_rows, plant_rows, sco
 from experiments.report.search import write_search_report
 from experiments.report.sections import sections
 from experiments.report.stored import Stored
-from testbed.study.results import Replay, Results
+from testbed.study.replay import Replay
+from testbed.study.results import Results
 from testbed.study.search.folder import StoredSearch, load_any
 
 

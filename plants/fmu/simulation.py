@@ -9,7 +9,6 @@ import numpy as np
 from plants.fmu.archive import Archive, Variable
 from plants.fmu.instances import Instance, Instances, Value
 from testbed import Batch, ConfigError, Simulation
-from testbed.engine.clock import TICKS_PER_SECOND, sample_instants, ticks
 from testbed.jit import Floats
 
 
@@ -53,14 +52,14 @@ class CoSimulation(Simulation):
                 "Set batch=1, and training_runs=1 if a detector learns",
             )
         self._wiring = wiring
-        self._last = sample_instants(batch.model, batch.horizon)[-1] / TICKS_PER_SECOND
+        self._last = batch.model.sampling.last(batch.horizon)
         self._instances: Instances | None = None
         self._going = list(range(batch.size))
 
     def advance(self, start: float, end: float, u: Floats) -> None:
         if self._instances is None:
             self._instances = Instances(self._wiring.archive, self._wiring.values, len(self.state))
-        length = (ticks(end) - ticks(start)) / TICKS_PER_SECOND  # the same number at every step
+        length = self.model.period  # end - start would differ in its last bits from step to step
         each, commands = self._instances.each, u.tolist()
         state = np.full_like(self.state, np.nan)
         for run in self._going:

@@ -1,12 +1,13 @@
 """An offset as regular samples see it, for guarantees that are proved sample by sample."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.clock import TICKS_PER_SECOND, ticks
 from testbed.engine.guarantee import Guarantee, Offset, Promise
 from testbed.jit import Floats
+from testbed.model.sampling import periods
 
 HASTE = 1.02
 """A guarantee gives up this factor of its magnitude for an earlier deadline."""
@@ -30,9 +31,9 @@ class Schedule(NamedTuple):
 
 def schedule(offset: Offset, period: float, most: int) -> Schedule:
     """With the samples for which the attack can last, or the first `most` of them."""
-    step, earliest, latest = ticks(period), ticks(offset.earliest), ticks(offset.latest)
-    early, late = (-earliest % step,) * 2 if earliest == latest else (0, step)
-    count = -((late - ticks(min(offset.lasts, (most + 1) * period))) // step)
-    since = step * np.arange(min(max(count, 1), most), dtype=float)
-    low, high = (offset.profile((since + phase) / TICKS_PER_SECOND) for phase in (early, late))
-    return Schedule(step / TICKS_PER_SECOND, -(-earliest // step), -(-latest // step), low, high)
+    earliest, latest = periods(offset.earliest, period), periods(offset.latest, period)
+    early, late = (-earliest % 1,) * 2 if earliest == latest else (0, 1)
+    count = math.ceil(periods(min(offset.lasts, (most + 1) * period), period) - late)
+    since = np.arange(min(max(count, 1), most), dtype=float)
+    low, high = (offset.profile((since + float(phase)) * period) for phase in (early, late))
+    return Schedule(period, math.ceil(earliest), math.ceil(latest), low, high)

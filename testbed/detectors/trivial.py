@@ -5,7 +5,6 @@ from typing import ClassVar
 import numpy as np
 
 from testbed.engine.batch import Batch
-from testbed.engine.clock import sample_instants
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
 from testbed.settings import Share, settings
@@ -44,7 +43,7 @@ class _AlwaysMonitor(Monitor):
 class _RandomMonitor(Monitor):
     def __init__(self, batch: Batch, rate: float) -> None:
         self._stream = batch.stream("score")
-        self.threshold = (1 - rate) ** (1 / len(sample_instants(batch.model, batch.horizon)))
+        self.threshold = (1 - rate) ** (1 / batch.model.sampling.count(batch.horizon))
 
     def step(self, seen: Observation) -> Verdict:
         return Verdict(self._stream.uniform()[:, 0])

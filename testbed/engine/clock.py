@@ -1,34 +1,10 @@
-"""Time in whole ticks, and a fixed order within an instant."""
+"""Exact time, and a fixed order within an instant."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable
 from enum import IntEnum
-from itertools import accumulate, cycle, takewhile
 
 import simpy
 from simpy.events import EventPriority
-
-from testbed.model import Model
-
-TICKS_PER_SECOND = 10**9
-
-
-def ticks(seconds: float) -> int:
-    return round(seconds * TICKS_PER_SECOND)
-
-
-def periodic(period: float, horizon: float) -> range:
-    """The ticks 0, period, 2 period, ... up to and including the horizon."""
-    step = max(ticks(period), 1)
-    rounding = ticks(horizon) // step  # each step is off by less than a tick
-    return range(0, ticks(horizon) + min(rounding, step // 2) + 1, step)
-
-
-def sample_instants(model: Model, horizon: float) -> Sequence[int]:
-    """The ticks at which the plant is sampled."""
-    if not model.intervals:
-        return periodic(model.period, horizon)
-    instants, last = accumulate(cycle(map(ticks, model.intervals)), initial=0), ticks(horizon + 1e-6)
-    return list(takewhile(lambda instant: instant <= last, instants))
 
 
 class Stage(IntEnum):
@@ -51,9 +27,10 @@ class _Wait(simpy.Event):
 
 
 class Clock:
-    """Calls each scheduled action at its instants, with the time in seconds."""
+    """Calls each scheduled action at its instants, which are whole ticks, with the time in seconds."""
 
-    def __init__(self) -> None:
+    def __init__(self, ticks_per_second: int) -> None:
+        self._ticks_per_second = ticks_per_second
         self._env = simpy.Environment()
         self._stopped = False
 
@@ -63,7 +40,7 @@ class Clock:
                 yield _Wait(self._env, instant - self._env.now, stage)
                 if self._stopped:
                     return
-                action(instant / TICKS_PER_SECOND)
+                action(instant / self._ticks_per_second)
 
         self._env.process(process())
 

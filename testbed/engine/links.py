@@ -1,5 +1,6 @@
 """The network between sensors, controller and actuators."""
 
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -7,15 +8,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from testbed.engine.batch import Batch
-from testbed.engine.clock import TICKS_PER_SECOND, ticks
 from testbed.errors import ConfigError, unknown
 from testbed.jit import Floats, any_nan
 from testbed.model import Box, Model
 from testbed.model.automaton import names
+from testbed.model.sampling import periods
 from testbed.settings import NonNegative, Positive, Share, settings
-
-_EARLY = 1e-6
-"""Seconds by which an instant may fall short of a deadline and still count; it absorbs rounding."""
 
 
 @settings
@@ -51,7 +49,7 @@ def links_by_signal(links: Mapping[str, Link], model: Model) -> dict[str, Link]:
             raise ConfigError(name, unknown("signal", name, known))
         if not groups.get(name, True):
             raise ConfigError(name, f"this plant has no {name}")
-        if link.period is not None and link.period < (shortest := min(model.intervals or [model.period])):
+        if link.period is not None and periods(link.period, shortest := model.sampling.shortest) < 1:
             raise ConfigError(f"{name}.period", f"should be at least the plant's period of {shortest:g} s")
     found = {}
     for group, signals in groups.items():
@@ -59,6 +57,9 @@ def links_by_signal(links: Mapping[str, Link], model: Model) -> dict[str, Link]:
             chain = [links[name] for name in (group, signal) if name in links]
             keys = {
                 f.name: v for link in chain for f in fields(Link) if (v := getattr(link, f.name)) is not None
+            }
+            keys |= {
+                key: model.sampling.span(keys[key]) for key in keys.keys() & {"period", "delay", "jitter"}
             }
             if any(keys.values()):
                 found[signal] = Link(**keys)
@@ -94,16 +95,19 @@ class _Channel:
         self._link = link
         self._stream = batch.stream("link")
         self._flying: deque[_Packets] = deque()
+        self._sampling = sampling = batch.model.sampling
+        self._early = min(1e-6, sampling.shortest / 1000) if link.jitter else 0.0
+        """Seconds by which a packet with jitter may miss a sample and still count. Seeded rows rest on it."""
         self._due = 0
 
     def send(self, time: float, values: Floats) -> Floats:
         """Returns what will arrive of `values`, with NaN for what will not."""
         link = self._link
         if link.period is not None:
-            period, now = ticks(link.period), ticks(time + _EARLY)
+            now = math.floor((time + self._sampling.slack(time)) / link.period)
             if now < self._due:
                 return np.full(len(values), np.nan)
-            self._due = (now // period + 1) * period
+            self._due = now + 1
         chance, jitter = self._stream.uniform(2).T  # always both, so that sweeps over a link stay paired
         if link.quantum:
             values = np.round(values / link.quantum) * link.quantum
@@ -115,8 +119,9 @@ class _Channel:
     def receive(self, time: float, values: Floats, taken: Floats) -> None:
         """Write the newest packet that has arrived since the last call, and when it was taken."""
         values[:] = taken[:] = np.nan
+        now = time + max(self._sampling.slack(time), self._early)
         for packets in self._flying:
-            here = packets.arrival <= time + _EARLY
+            here = packets.arrival <= now
             values[here], taken[here], packets.arrival[here] = packets.values[here], packets.taken, np.inf
         while self._flying and self._flying[0].taken + self._link.latency <= time:
             self._flying.popleft()
@@ -135,6 +140,7 @@ class Network:
     def __init__(self, signals: Sequence[str], batch: Batch, rest: Floats) -> None:
         links = {i: batch.links[name] for i, name in enumerate(signals) if name in batch.links}
         self._channels = {i: _Channel(link, batch.part(signals[i])) for i, link in links.items()}
+        self._sampling = batch.model.sampling
         self.latency = max((link.latency for link in links.values()), default=0.0)
         self.held: Floats = np.tile(rest, (batch.size, 1))
         self._fresh = np.zeros_like(self.held)
@@ -167,9 +173,12 @@ class Network:
         for array in (self.arrived, self.held, self.surviving, self.age, self.held_age):
             array.setflags(write=False)
 
-    def lag(self, instants: Sequence[int]) -> int:
+    def lag(self, horizon: float) -> int:
         """After how many further samples every packet of a sample has arrived."""
-        if not self.latency:
-            return 0
-        times = np.asarray(instants) / TICKS_PER_SECOND
-        return int((np.searchsorted(times, times + self.latency - _EARLY) - np.arange(len(times))).max())
+        sampling = self._sampling
+        if not self.latency or sampling.regular:
+            return math.ceil(periods(self.latency, sampling.shortest))
+        times = sampling.times(horizon)
+        return int(
+            (np.searchsorted(times, sampling.tidy(times + self.latency)) - np.arange(len(times))).max()
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.engine.attack import Attack, Intruder
 from testbed.engine.batch import Batch
-from testbed.engine.clock import TICKS_PER_SECOND, Clock, Stage, periodic, sample_instants
+from testbed.engine.clock import Clock, Stage
 from testbed.engine.detector import Detector, Monitor
 from testbed.engine.events import NO_EVENTS, Events
 from testbed.engine.guarantee import Guarantee
@@ -22,6 +22,7 @@ from testbed.engine.trace import Trace
 from testbed.errors import ConfigError, TestbedError, below, described
 from testbed.jit import Floats, Ints, any_nan
 from testbed.model.automaton import names
+from testbed.model.sampling import exact, periods
 
 
 @dataclass(frozen=True)
@@ -74,17 +75,16 @@ class Loop:
         self.fate = Fate(model, batch.size)
 
         self._scenario = scenario
-        self._samples = sample_instants(model, scenario.horizon)
-        self.trace = Trace(model, self.runs[:traced], len(self._samples)) if traced else None
-        self._clock = Clock()
+        self._samples = model.sampling.count(scenario.horizon)
+        self.trace = Trace(model, self.runs[:traced], self._samples) if traced else None
         self._sensor_noise, self._stamp_noise = batch.stream("sensor noise"), batch.stream("stamp noise")
         self._observable = np.array([*(event in model.observable_events for event in model.events), False])
         self._mode_numbers = np.array(model.mode_numbers)
         self._states, self._sensors, self._inputs = map(names, (model.states, model.sensors, model.inputs))
         self._uplink = Network(self._sensors, batch.part("links"), model.C @ model.initial.center)
         self._downlink = Network(self._inputs, batch.part("links"), model.input_range.center)
-        self._lag = self._uplink.lag(self._samples)
-        if self._lag >= len(self._samples):
+        self._lag = self._uplink.lag(scenario.horizon)
+        if self._lag >= self._samples:
             raise ConfigError("links", f"a delay of {self._uplink.latency:g} s is longer than the horizon")
         self._backlog: deque[Observation] = deque(maxlen=self._lag + 1)
         self._time = 0.0
@@ -99,15 +99,7 @@ class Loop:
             untouched.run()
             for name, tally in self.tallies.items():
                 tally.background = untouched.tallies[name].alarms or {}
-        clock = self._clock
-        clock.schedule(Stage.PLANT, self._samples, self._advance)
-        clock.schedule(Stage.SENSORS, self._samples, self._sense)
-        if self._controller is not None:
-            period = self._controller.period
-            instants = self._samples if period is None else periodic(period, self._scenario.horizon)
-            clock.schedule(Stage.CONTROLLER, instants, self._control)
-        clock.schedule(Stage.ACTUATORS, self._samples, self._actuate)
-        clock.schedule(Stage.DETECTORS, self._samples, self._detect)
+        self._clock = clock = self._scheduled()
         with np.errstate(over="ignore", invalid="ignore"):  # a diverging run is reported in its row
             clock.run()
 
@@ -116,9 +108,32 @@ class Loop:
         includes its wait for the links. It is inf if the run is over by then."""
         due = self.referees[name].due
         if self._lag:
-            times = np.append(np.asarray(self._samples) / TICKS_PER_SECOND, [np.inf] * (self._lag + 1))
+            times = np.append(self.model.sampling.times(self._scenario.horizon), [np.inf] * (self._lag + 1))
             due = times[np.searchsorted(times, due) + self._lag]
         return np.where(due <= self.fate.last_sample, due, np.inf)
+
+    def _scheduled(self) -> Clock:
+        """A controller's period is a ratio to the plant's, so the ticks are made as fine as that needs."""
+        sampling, horizon = self.model.sampling, self._scenario.horizon
+        period = None if self._controller is None else self._controller.period
+        ratio = periods(period, sampling.period) if period else 0
+        step = ratio * exact(sampling.period) * sampling.ticks_per_second
+        finer = step.denominator
+        clock = Clock(sampling.ticks_per_second * finer)
+        stages = {
+            Stage.PLANT: self._advance,
+            Stage.SENSORS: self._sense,
+            Stage.ACTUATORS: self._actuate,
+            Stage.DETECTORS: self._detect,
+        }
+        if step:
+            last = sampling.tick(self._samples - 1) * finer
+            clock.schedule(Stage.CONTROLLER, range(0, last + 1, step.numerator), self._control)
+        elif self._controller is not None:
+            stages[Stage.CONTROLLER] = self._control
+        for stage, action in stages.items():
+            clock.schedule(stage, (tick * finer for tick in sampling.ticks(horizon)), action)
+        return clock
 
     def _advance(self, time: float) -> None:
         truth = self._truth

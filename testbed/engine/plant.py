@@ -40,6 +40,7 @@ class Simulation(ABC):
         self._event = np.array([model.event_index(t.event) for t in model.transitions], dtype=np.int64)
         self._target = np.array([model.mode_index(t.target) for t in model.transitions], dtype=np.int64)
         self._taken: list[tuple[Events, Ints]] = []
+        self._stops: dict[int, tuple[str, bool]] = {}
 
     @abstractmethod
     def advance(self, start: float, end: float, u: Floats) -> None:
@@ -83,6 +84,11 @@ class Simulation(ABC):
         The entries of one run must be in order."""
         stamps = np.array(np.broadcast_to(np.asarray(times, dtype=float), runs.shape))
         self._taken.append((Events(runs, self._event[transitions], stamps), self._target[transitions]))
+
+    def stop_run(self, run: int, reason: str, *, failed: bool = False) -> None:
+        """Call this in `advance` for a run (a position in the batch) that cannot reach `end`. Its last sample
+        is the one at `start`. It has ended, or with `failed` it has diverged, and its rows say why."""
+        self._stops[run] = (reason, failed)
 
     def pending(self) -> tuple[Events, Ints]:
         """The events emitted since the last `collect`, and the mode that each one entered."""

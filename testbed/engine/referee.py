@@ -8,8 +8,6 @@ from testbed.engine.guarantee import Guarantee
 from testbed.jit import Floats, Ints
 from testbed.model import Model
 
-_EARLY = 1e-9
-
 
 class Referee:
     """Finds the sample by which the first promise falls due, whatever the attack's magnitude.
@@ -30,6 +28,7 @@ class Referee:
         self._open = np.ones(runs, dtype=bool)
         self._mode: Ints | None = None
         self._finished = False
+        self._sampling = model.sampling
 
     def step(self, time: float, intruder: Intruder, mode: Ints, events: Events) -> None:
         if self._finished:
@@ -39,10 +38,11 @@ class Referee:
         self._open &= (elapsed < 0) | ~np.isnan(magnitude)  # an attack that has paused is promised nothing
         watched = self._open & (elapsed >= 0)
         self.magnitude[watched] = np.abs(magnitude[watched])
+        slack = 2 * self._sampling.slack(time)
         for k, promise in enumerate(self.guarantee.promises):
             deadline, allowed = self._deadlines[k], self._allowed[k]
             if promise.event is None:
-                late = elapsed >= promise.after - _EARLY
+                late = elapsed >= promise.after - slack
                 occasion = late & ~self._passed[k]
                 self._passed[k] = late & (not promise.recurring)
             else:
@@ -50,13 +50,13 @@ class Referee:
                 if len(events):
                     since = events.time - intruder.started[events.run]
                     occasion[
-                        events.run[(events.event == self._events[k]) & (since >= promise.after - _EARLY)]
+                        events.run[(events.event == self._events[k]) & (since >= promise.after - slack)]
                     ] = True
             if promise.modes is not None:
                 occasion &= allowed[before] & allowed[mode]
                 deadline[~allowed[mode]] = np.inf
             deadline[occasion & np.isinf(deadline)] = time + promise.within
-        reached = watched & (self._deadlines <= time + _EARLY).any(axis=0)
+        reached = watched & (self._deadlines <= time + slack).any(axis=0)
         self.due[reached] = time
         self._open &= ~reached
         self._finished = not self._open.any()

@@ -12,6 +12,7 @@ from testbed.errors import ConfigError, below, unknown
 from testbed.jit import Floats
 from testbed.model.flows import Flow, check_array
 from testbed.model.noise import Noise
+from testbed.model.sampling import SHORTEST_PERIOD, Sampling, exact
 from testbed.sets import Box, Polyhedron
 
 
@@ -132,8 +133,11 @@ class Model:
         if not len(self.disturbance_range):
             object.__setattr__(self, "disturbance_range", Box.everywhere(len(self.disturbances)))
         for key, steps in (("period", [self.period]), ("intervals", self.intervals or [])):
-            if not all(1e-5 <= step < np.inf for step in steps):
-                raise ConfigError(key, f"should be finite and at least 1e-5 s, not {getattr(self, key)}")
+            if not all(0 < step < np.inf and float(exact(step)) >= SHORTEST_PERIOD for step in steps):
+                raise ConfigError(key, f"should be finite and at least 1e-7 s, not {getattr(self, key)}")
+        object.__setattr__(self, "period", float(exact(self.period)))
+        if self.intervals:
+            object.__setattr__(self, "intervals", tuple(float(exact(step)) for step in self.intervals))
         _check_distinct("states", names([*self.states, *self.disturbances]))
         for key in ("sensors", "inputs", "parameters"):
             _check_distinct(key, (signal.name for signal in getattr(self, key)))
@@ -148,6 +152,10 @@ class Model:
         for position, transition in enumerate(self.transitions):
             with below(f"transitions.{position}"):
                 self._check_transition(transition)
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return Sampling(self.period, self.intervals)
 
     @cached_property
     def mode_numbers(self) -> tuple[int, ...]:

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from testbed.engine.clock import TICKS_PER_SECOND, sample_instants
 from testbed.engine.detector import Detector
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.engine.links import as_received, links_by_signal
@@ -34,7 +33,7 @@ def offset_of(scenario: Scenario, model: Model) -> Offset | str:
         for signal, link in links_by_signal(scenario.links, model).items():
             if signal in names(model.sensors) and link.loss:
                 raise NoGuarantee(f"packets of {signal} can be lost")
-            if signal in names(model.sensors) and (link.period or 0) > min(model.intervals or [model.period]):
+            if signal in names(model.sensors) and (link.period or 0) > model.sampling.shortest:
                 raise NoGuarantee(f"{signal} is not sent at every sample")
         if (breach := scenario.plant.breach()) is not None:
             raise NoGuarantee(breach)
@@ -58,8 +57,9 @@ def answer(detector: Detector, scenario: Scenario, model: Model, offset: Offset 
         return f"it needs {misfit.assumption}"
     except Exception as error:
         return f"stating it raised {described(error)}"
-    last = sample_instants(model, scenario.horizon)[-1] / TICKS_PER_SECOND
-    if min(p.after + p.within for p in guarantee.promises) > min(last - offset.earliest, offset.lasts) + 1e-9:
+    last = model.sampling.last(scenario.horizon)
+    available = min(last - offset.earliest, offset.lasts) + 2 * model.sampling.slack(last)
+    if min(p.after + p.within for p in guarantee.promises) > available:
         return "the attack or the run is over before an alarm is certain"
     latency = max((links[name].latency for name in names(model.sensors) if name in links), default=0.0)
     if latency and not detector.in_order:

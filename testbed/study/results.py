@@ -1,6 +1,5 @@
 """Stored results, opened."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -9,24 +8,10 @@ from typing import Any, ClassVar
 import pandas as pd
 import pyarrow as pa
 
-from testbed.errors import ConfigError, TestbedError
-from testbed.settings import Whole, validated
-from testbed.study.points import points_of
-from testbed.study.preparation import restore
-from testbed.study.store import COMPARISONS, LEADERBOARD, SUMMARY, for_pandas, read_config, read_manifest
+from testbed.errors import TestbedError
+from testbed.study.replay import Replay, replayed
+from testbed.study.store import COMPARISONS, LEADERBOARD, SUMMARY, read_config, read_manifest
 from testbed.study.study import Study
-from testbed.study.tasks import Task, labelled, perform
-
-
-@dataclass(frozen=True)
-class Replay:
-    """One run again: its rows of `runs`, `traces` and `events`, the stored rows, and whether they match."""
-
-    rows: pd.DataFrame
-    trace: pd.DataFrame
-    events: pd.DataFrame
-    stored: pd.DataFrame
-    matches: bool
 
 
 class Results:
@@ -108,26 +93,4 @@ class Results:
     def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
         """Simulate one run again from the stored config, with its full trace. With `attack_free` it is
         the same run without the attack."""
-        point, run = validated("point", point, Whole), validated("run", run, Whole)
-        study = self._study or Study.from_config(self.config)
-        points = points_of(study)
-        if point >= len(points):
-            raise ConfigError("point", f"this study has the points 0 to {len(points) - 1}, not {point}")
-        if run >= points[point].runs:
-            raise ConfigError("run", f"this study has the runs 0 to {points[point].runs - 1}, not {run}")
-        chosen = points[point]
-        if attack_free:
-            chosen = replace(chosen, scenario=replace(chosen.scenario, attack=None))
-        chosen = restore(study, chosen, self.manifest["setups"][str(chosen.baseline)])
-        tables = perform(Task(chosen, range(run, run + 1), traces=run + 1))
-        rows, trace, events = (
-            for_pandas(labelled(tables[name], point, {})).to_pandas() for name in ("runs", "traces", "events")
-        )
-        table, number = ("attack_free", chosen.baseline) if attack_free else ("runs", point)
-        stored = self.read(table, point=number, run=run).assign(point=point)
-        shared = [column for column in rows if column in stored]
-        return Replay(rows, trace, events, stored, matches=_values(rows[shared]) == _values(stored[shared]))
-
-
-def _values(rows: pd.DataFrame) -> list[list[Any]]:
-    return [[None if pd.isna(value) else value for value in row] for row in rows.itertuples(index=False)]
+        return replayed(self, self._study, point, run, attack_free)

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.linalg import expm
 
 from testbed.detectors.set_membership.envelope import Envelope, envelope
-from testbed.engine.clock import TICKS_PER_SECOND, ticks
 from testbed.engine.guarantee import NoGuarantee
 from testbed.engine.observation import Observation
 from testbed.jit import Floats, Ints
@@ -54,10 +53,9 @@ def relations(model: Model) -> Relations | str:
     """The tests, or why there are none."""
     if model.intervals:
         return "the samples are not evenly spaced"
-    period = ticks(model.period) / TICKS_PER_SECOND
     try:
         with np.errstate(all="ignore"):
-            return _designed(model, period, envelope(model, period))
+            return _designed(model, model.period, envelope(model, model.period))
     except NoGuarantee as reason:
         return str(reason)
 

@@ -20,7 +20,8 @@ from testbed.settings import Whole, validated
 from testbed.study.manifests import versions
 from testbed.study.points import points_of
 from testbed.study.preparation import restore
-from testbed.study.results import Replay, Results, _values
+from testbed.study.replay import Replay, _values
+from testbed.study.results import Results
 from testbed.study.rows import run_rows
 from testbed.study.search.scope import Scope, alone
 from testbed.study.search.script import Script, Scripted

@@ -6,8 +6,9 @@ import pytest
 import testbed
 from attacks import Bias
 from plants import TrainGate
-from testbed.engine.clock import Clock, Stage, periodic
+from testbed.engine.clock import Clock, Stage
 from testbed.model import Box, Polyhedron, Reset, Transition
+from testbed.model.sampling import Sampling
 from tests.support import ModelPlant, Scoring, Silent, oven, scalar, simulate
 
 
@@ -20,9 +21,9 @@ class Watching(testbed.Detector):
 
 
 def test_stages_keep_their_order_whatever_their_periods():
-    clock, log = Clock(), []
-    clock.schedule(Stage.DETECTORS, periodic(0.3, 0.6), lambda t: log.append(("detect", t)))
-    clock.schedule(Stage.PLANT, periodic(0.2, 0.6), lambda t: log.append(("plant", t)))
+    clock, log = Clock(10), []
+    clock.schedule(Stage.DETECTORS, [0, 3, 6], lambda t: log.append(("detect", t)))
+    clock.schedule(Stage.PLANT, [0, 2, 4, 6], lambda t: log.append(("plant", t)))
     clock.run()
     assert log == [
         ("plant", 0),
@@ -37,7 +38,7 @@ def test_stages_keep_their_order_whatever_their_periods():
 
 @pytest.mark.parametrize(("period", "horizon", "samples"), [(0.1, 200, 2001), (2 / 3, 2, 4), (0.15, 0.44, 3)])
 def test_the_horizon_is_included(period, horizon, samples):
-    assert len(periodic(period, horizon)) == samples
+    assert Sampling(period).count(horizon) == samples
 
 
 def test_the_controller_keeps_its_own_period():
