@@ -1,4 +1,4 @@
-"""`format_1/` is a result folder as the first release wrote it. It never changes, and always opens."""
+"""The `format_1*` folders are results as the first release wrote them. They never change, and always open."""
 
 import shutil
 from pathlib import Path
@@ -8,6 +8,7 @@ import pytest
 
 import testbed
 from experiments.cli import main
+from testbed.study.search.folder import load_any
 
 SAMPLE = Path(__file__).parent / "format_1"
 
@@ -32,3 +33,38 @@ def test_format_1_still_replays_and_reports(tmp_path):
     assert replay.rows.first_alarm.tolist() == replay.stored.first_alarm.tolist()
     assert replay.rows.score.tolist() == pytest.approx(replay.stored.score.tolist())
     assert main(["report", str(folder)]) == 0
+
+
+def copied(kind, tmp_path):
+    return shutil.copytree(SAMPLE.with_name(f"format_1_{kind}"), tmp_path / kind)
+
+
+def test_a_benchmark_of_format_1_opens_reports_and_replays(tmp_path):
+    results = testbed.load(folder := copied("benchmark", tmp_path))
+    assert results.manifest["format_version"] == 1 and results.complete
+    sizes = {"summary": 18, "runs": 54, "attack_free": 9, "leaderboard": 24, "comparisons": 6, "traces": 0}
+    assert {name: len(getattr(results, name)) for name in sizes} == sizes
+    overall = results.leaderboard.query("level == 'overall'")
+    assert overall.detector.tolist() == ["residual", "random", "always"]
+    assert overall.detection_rate.tolist() == pytest.approx([1 / 3, 0, 0])
+    assert main(["report", str(folder)]) == main(["replay", str(folder), "--point", "1", "--run", "2"]) == 0
+    assert "NOT the standard benchmark" in (folder / "report.html").read_text()
+
+
+def test_a_search_for_the_smallest_of_format_1_opens_and_reports(tmp_path, capsys):
+    search = load_any(folder := copied("smallest", tmp_path))
+    assert search.manifest["format_version"] == 1 and len(search.read("rates")) > 10
+    assert search.summary[["outcome", "smallest"]].values.tolist() == [["found", pytest.approx(0.23125)]]
+    assert main(["report", str(folder)]) == 0
+    assert "0.231" in (folder / "report.html").read_text()
+    assert main(["replay", str(folder)]) == 2 and "keeps no run" in capsys.readouterr().err
+
+
+def test_a_search_for_the_worst_of_format_1_opens_reports_and_replays(tmp_path):
+    search = load_any(folder := copied("worst", tmp_path))
+    assert search.manifest["format_version"] == 1
+    assert search.summary.magnitude.tolist() == pytest.approx([0.310602], abs=1e-6)
+    sizes = {"runs": 1, "attack_free": 1, "traces": 21, "progress": 8}
+    assert {name: len(search.read(name)) for name in sizes} == sizes
+    assert main(["report", str(folder)]) == 0
+    assert main(["replay", str(folder)]) == main(["replay", str(folder), "--attack-free"]) == 0
