@@ -1,11 +1,22 @@
 """The errors that a user can mend. The command line prints them without a traceback."""
 
+import functools
+import sys
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Self
+
+USER_FAULTS = (Exception, SystemExit)
+"""What to catch around a user's code. A call of `sys.exit` in it is a failure like any other."""
+
+_OURS = ("testbed", "plants", "attacks", "experiments")
+_NEEDED = (
+    *("cloudpickle", "fmpy", "hydra", "joblib", "llvmlite", "loky", "numba", "numpy", "omegaconf", "pandas"),
+    *("pyarrow", "pydantic", "pydantic_core", "scipy", "simpy", "sympy"),
+)
 
 
 class TestbedError(Exception):
@@ -53,11 +64,37 @@ def below(key: str) -> Iterator[None]:
 
 
 def described(error: BaseException) -> str:
-    """A fault in some code as one line, with its place: the innermost one outside the installed libraries."""
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if "site-packages" not in Path(frame.filename).parts] or frames
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-    return f"{type(error).__name__}: {error}{place}"
+    """A fault in some code as one line, with its place."""
+    text = f"sys.exit({error.code!r}) was called" if isinstance(error, SystemExit) else str(error)
+    return f"{type(error).__name__}{': ' * bool(text)}{text}{_place(error)}"
+
+
+def _place(error: BaseException) -> str:
+    """The innermost line of the user's code. Packages are told apart by name, since any of them may lie
+    anywhere. If all the code is installed, the user's is the first that this package calls and does not need.
+    """
+    frames = [
+        (str(frame.f_globals.get("__name__", "")).partition(".")[0], frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__") or not frame.f_code.co_filename.startswith("<")  # generated code
+    ]
+    packages = dict.fromkeys(package for package, _, _ in frames)
+    foreign = [p for p in packages if p not in (*_OURS, *_NEEDED) and p not in sys.stdlib_module_names]
+    if not foreign and error.__cause__ is not None and (earlier := _place(error.__cause__)):
+        return earlier  # as when SimPy raises a copy of the error
+    loose = [p for p in foreign if p not in _installed()] if len(foreign) > 1 else []
+    for wanted in (loose, foreign[:1], _OURS, packages):
+        for package, file, line in reversed(frames):
+            if package in wanted:
+                return f" ({Path(file).name}, line {line})"
+    return ""
+
+
+@functools.cache
+def _installed() -> frozenset[str]:
+    from importlib import metadata
+
+    return frozenset(metadata.packages_distributions())
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
