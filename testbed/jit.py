@@ -6,11 +6,14 @@ depend on the batch around it.
 
 import functools
 from collections.abc import Callable, Sized
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from testbed.kernel_cache import KernelCache
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -21,10 +24,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def kernel(function: F) -> F:
     """Compile `function` on first use, and cache it on disk if any cache folder is writable."""
-    try:
-        return cast(F, numba.njit(cache=True, error_model="numpy")(function))
-    except RuntimeError:
-        return cast(F, numba.njit(error_model="numpy")(function))
+    compiled = numba.njit(error_model="numpy")(function)
+    if compiled is not function:  # as it is with NUMBA_DISABLE_JIT
+        with suppress(RuntimeError, OSError):
+            compiled._cache = KernelCache(compiled)
+    return cast(F, compiled)
 
 
 def inlined(function: F) -> F:

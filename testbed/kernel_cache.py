@@ -1,0 +1,127 @@
+"""Numba's cache on disk, made safe to rely on.
+
+Numba judges an entry by the file of its kernel alone, trusts whatever it reads, and lets two processes give
+one file name to different code. Here an entry is used only if it is intact and was compiled from the same
+code and constants. Any trouble with the cache costs a compilation, and nothing else.
+"""
+
+import hashlib
+import pickle
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba.core import caching, serialize, types
+
+_PATIENCE = 10.0
+"""Seconds to wait for another process that is saving."""
+
+
+class KernelCache(caching.FunctionCache):
+    def __init__(self, kernel: Any) -> None:
+        super().__init__(kernel.py_func)
+        self._kernel = kernel
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            # Not before now are all the kernel's globals defined.
+            stamp = _digest(repr([np.__version__, *_ingredients(self._kernel, (), set())]).encode())
+            self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        if isinstance(self._cache_file, _Files):
+            with suppress(Exception):
+                super().save_overload(sig, data)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return super()._index_key(sig, codegen), tuple(_fields(sig))
+
+
+class _Files(caching.IndexDataCacheFile):
+    """The index is written before the data, so each data file says for itself what it was compiled from."""
+
+    def save(self, key: Any, data: Any) -> None:
+        import filelock
+
+        content = serialize.dumps((self._source_stamp, key, data))
+        with filelock.FileLock(Path(self._cache_path, "kernels.lock"), timeout=_PATIENCE):
+            super().save(key, (_digest(content), content))
+
+    def load(self, key: Any) -> Any:
+        digest, content = super().load(key) or (None, b"")
+        if digest != _digest(content):
+            return None
+        stamp, its_key, data = pickle.loads(content)
+        return data if (stamp, its_key) == (self._source_stamp, key) else None
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            return dict(super()._load_index())
+        except Exception:
+            return {}
+
+
+def _ingredients(item: Any, names: Sequence[str], seen: set[Any]) -> Iterator[Any]:
+    """All that is compiled into a kernel that uses `item`. Of a module, that is the attributes in `names`."""
+    if hasattr(item, "py_func") and not isinstance(item, ModuleType):
+        yield sorted(item.targetoptions.items())
+        item = item.py_func
+    if isinstance(item, ModuleType):
+        yield item.__name__
+        for name in names:
+            if name in vars(item) and (item, name, names) not in seen:
+                seen.add((item, name, names))
+                yield from _ingredients(vars(item)[name], names, seen)
+    elif isinstance(item, FunctionType) and not _built_in(item):
+        yield item.__qualname__
+        if item not in seen:
+            seen.add(item)
+            codes = [item.__code__]
+            for code in codes:
+                codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+                yield code.co_code, code.co_names, code.co_varnames, code.co_exceptiontable
+            names = tuple(name for code in codes for name in code.co_names)
+            used = (
+                *(constant for code in codes for constant in code.co_consts),
+                *(item.__globals__[name] for name in names if name in item.__globals__),
+                *(cell.cell_contents for cell in item.__closure__ or ()),
+                item.__defaults__,
+            )
+            yield from _ingredients(used, names, seen)
+    elif isinstance(item, tuple):
+        yield len(item), getattr(item, "_fields", None)
+        for part in item:
+            yield from _ingredients(part, names, seen)
+    elif isinstance(item, np.ndarray | np.generic):
+        yield item.dtype, item.shape, item.tobytes()
+    elif isinstance(item, type):  # such as a named tuple or an enum
+        yield item.__qualname__, [getattr(item, key, None) for key in ("_fields", "_field_defaults")]
+        yield dict(getattr(item, "__members__", {}))
+    elif isinstance(item, frozenset):
+        yield sorted(map(repr, item))
+    else:
+        yield getattr(item, "co_name", None) or getattr(item, "__name__", None) or item
+
+
+def _built_in(function: FunctionType) -> bool:
+    """Whether Numba has its own version of it."""
+    package = (function.__module__ or "").partition(".")[0]
+    return package in ("numba", "numpy") or package in sys.stdlib_module_names
+
+
+def _fields(kinds: Any) -> Iterator[tuple[str, ...]]:
+    """Of the named tuples among a kernel's arguments. Numba knows their classes by name only."""
+    for kind in kinds if isinstance(kinds, tuple | types.BaseTuple) else ():
+        if isinstance(kind, types.BaseNamedTuple):
+            yield tuple(kind.fields)
+        yield from _fields(kind)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
