@@ -1,6 +1,6 @@
 """Attacks on the circuit breakers of a network, built from the lines that each mode has open."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Annotated
 from weakref import WeakKeyDictionary
 
@@ -34,7 +34,7 @@ class _Opener(Switcher):
     def __init__(self, attack: Breaker, batch: Batch) -> None:
         self.lines = _chosen_lines(attack, batch.model)
         super().__init__(attack, batch)
-        self.window = _widest_window(attack)
+        self.window = _widest_window(attack, self.sampling.span)
         self._key = "node" if attack.line is None else "line"
 
     def inspect(self, truth: Simulation) -> None:
@@ -124,12 +124,12 @@ def _chosen_lines(attack: Breaker, model: Model) -> Lines:
     return frozenset([*lines, *(line for line in known if set(line) & set(nodes))])
 
 
-def _widest_window(attack: Timed) -> tuple[float, float]:
+def _widest_window(attack: Timed, span: Callable[[float], float]) -> tuple[float, float]:
     """No run is attacked before the first of these times, or from the second on."""
     (first, latest_start), (_, last) = _span(attack.start), _span(attack.end)
     if attack.duration is not None and attack.every is None:
-        last = min(last, round(latest_start + attack.duration, 9))
-    return first, last
+        last = min(last, latest_start + attack.duration)
+    return span(first), span(last)
 
 
 def _span(when: When | None) -> tuple[float, float]:

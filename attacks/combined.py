@@ -32,6 +32,7 @@ class _Team(Intruder):
         for name, part in attack.parts.items():
             with below(f"parts.{name}"):
                 self._members[name] = part.launch(batch.part(name))
+        self.attacked_sensors = [i for member in self._members.values() for i in member.attacked_sensors]
 
     def inspect(self, truth: Simulation) -> None:
         for name, member in self._members.items():

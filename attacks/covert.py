@@ -72,7 +72,9 @@ class _Concealer(TimedIntruder):
         before, self._effect = self._effect, np.empty_like(self._effect)
         for q in np.unique(mode):
             runs = slice(None) if (mode == q).all() else mode == q
-            self._effect[runs] = self._step(q, round(time - since, 9), x[runs], before[runs], offset[runs])
+            self._effect[runs] = self._step(
+                q, self._interval(time - since), x[runs], before[runs], offset[runs]
+            )
         if len(events) and (self._continuous or any(self._resets.values())):
             switches, entered = truth.pending()
             for run in np.unique(switches.run):
@@ -89,6 +91,10 @@ class _Concealer(TimedIntruder):
             offset = np.where(self.active[:, None], self._size, 0.0)
             u += offset
             self._last = (time, self._truth.state.copy(), self._truth.mode.copy(), offset)
+
+    def _interval(self, seconds: float) -> float:
+        """The model's own number for a difference of two times."""
+        return min(self._model.intervals or [self._model.period], key=lambda step: abs(step - seconds))
 
     def _step(self, q: int, seconds: float, x: Floats, effect: Floats, offset: Floats) -> Floats:
         """The effect one sample later, in the mode at position `q`."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from attacks.targets import Names, chosen
-from attacks.timing import Amount, Between, Timed, TimedIntruder, drawn
+from attacks.timing import Amount, Between, Timed, TimedIntruder, drawn, in_samples
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable
 from testbed.engine.events import NO_EVENTS
 from testbed.jit import Bools
@@ -78,7 +78,7 @@ class _Dropper(_Listener):
 class _Postponer(_Listener):
     def __init__(self, attack: DelayEvents, batch: Batch) -> None:
         super().__init__(attack, attack.event, batch)
-        self._delay = drawn(attack.delay, batch, "delay")
+        self._delay = drawn(in_samples(attack.delay, batch), batch, "delay")
         self._held = NO_EVENTS
 
     def events(self, time: float, events: Events) -> Events:
@@ -89,7 +89,7 @@ class _Postponer(_Listener):
         held = Events.joined(
             [self._held, Events(taken.run, taken.event, taken.time + self._delay[taken.run])]
         )
-        due = held.time <= time + 1e-9
+        due = held.time <= time + self.sampling.slack(time)
         self._held, released, passing = held.where(~due), held.where(due), events.where(~hits)
         both = Events.joined([released, passing])
         # Runs with nothing released keep their order, even where jitter has crossed their timestamps.

@@ -55,6 +55,9 @@ class _Feedback(TimedIntruder):
         self._gain = drawn(attack.gain, batch, "gain")
         self._states, self._sensors, self._actuators = zip(*_routes(attack, batch.model), strict=True)
         self._offsets: list[Floats] = []
+        self.attacked_sensors = (
+            [] if any(map(len, self._actuators)) else np.concatenate(self._sensors).tolist()
+        )
 
     def inspect(self, truth: Simulation) -> None:
         x = truth.state[:, self._states[0]].copy()

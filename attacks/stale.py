@@ -9,6 +9,7 @@ from attacks.targets import Falsifier, SignalAttack
 from attacks.timing import When
 from testbed import Batch, ConfigError, Intruder
 from testbed.jit import Floats
+from testbed.model.sampling import periods
 from testbed.settings import Positive, settings
 
 
@@ -60,13 +61,13 @@ class _Delayer(Falsifier):
 
     def __init__(self, attack: Delay, batch: Batch) -> None:
         super().__init__(attack, batch)
-        self._delay = attack.delay or 10 * batch.model.period
+        self._delay = self.sampling.span(attack.delay or 10 * batch.model.period)
         self._past: dict[str, deque[tuple[float, Floats]]] = {signal: deque() for signal in self.signals}
 
     def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
         past = self._past[signal]
         past.append((time, honest.copy()))
-        while len(past) > 1 and past[1][0] <= time - self._delay + 1e-9:
+        while len(past) > 1 and past[1][0] <= time - self._delay + self.sampling.slack(time):
             past.popleft()
         return past[0][1]
 
@@ -79,7 +80,7 @@ class _Player(Falsifier):
     def __init__(self, attack: Replay, batch: Batch) -> None:
         super().__init__(attack, batch)
         seconds = min(attack.length or batch.horizon / 4, batch.horizon)
-        samples = max(round(seconds / batch.model.period), 1)
+        samples = max(round(periods(seconds, batch.model.period)), 1)
         self._runs = np.arange(batch.size)
         self._tapes = {signal: np.zeros((samples, batch.size)) for signal in self.signals}
         self._counts = {signal: np.zeros((2, batch.size), dtype=int) for signal in self.signals}

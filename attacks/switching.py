@@ -12,6 +12,7 @@ from attacks.timing import Timed, TimedIntruder
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Simulation
 from testbed.errors import below
 from testbed.model import Model
+from testbed.model.sampling import periods
 from testbed.settings import Positive, Whole, settings
 
 
@@ -51,7 +52,7 @@ class ModeSequence(Timed):
         )
         if len(dwell) != len(modes):
             raise ConfigError("dwell", f"should be one number, or {len(modes)}: one per mode")
-        if min(dwell) < model.period:
+        if periods(min(dwell), model.period) < 1:
             raise ConfigError("dwell", f"should be at least the plant's period of {model.period:g} s")
         return _Driver(self, batch, modes, dwell, hold=True, repeat=self.repeat)
 
@@ -86,7 +87,7 @@ class _Driver(Switcher):
         repeat: bool = False,
     ) -> None:
         super().__init__(attack, batch)
-        self._modes, self._ends = modes, np.array(list(accumulate(dwell)))
+        self._modes, self._ends = modes, np.array(list(accumulate(map(self.sampling.span, dwell))))
         self._hold, self._repeat = hold, repeat
 
     def observe(self, time: float, truth: Simulation, events: Events) -> None:
@@ -94,7 +95,7 @@ class _Driver(Switcher):
         runs = np.flatnonzero(self.active if self._hold else self.opening)
         if not len(runs):
             return
-        elapsed = self.elapsed[runs] + 1e-9
+        elapsed = self.elapsed[runs] + self.sampling.slack(time)
         step = np.searchsorted(self._ends, elapsed % self._ends[-1] if self._repeat else elapsed)
         for position, mode in enumerate(self._modes):
             truth.force(runs[step == position], mode, time)

@@ -6,10 +6,8 @@ from testbed import Attack, Batch, ConfigError, Events, Intruder, Simulation
 from testbed.errors import below
 from testbed.jit import Bools, Floats
 from testbed.model import Noise
+from testbed.model.sampling import exact
 from testbed.settings import Count, NonNegative, Positive, Real, settings
-
-_DECIMALS = 9
-"""Times are rounded to the clock's ticks, so that 0.1 + 0.2 is the sample at 0.3."""
 
 
 @settings
@@ -59,6 +57,11 @@ def drawn(amount: float | Between, batch: Batch, key: str) -> Floats:
     return (amount.high + amount.low) / 2 + batch.stream(key).noise(spread)[:, 0]
 
 
+def in_samples(seconds: float | Between, batch: Batch) -> float | Between:
+    """A fixed time, made exactly the number of periods that it stands for."""
+    return seconds if isinstance(seconds, Between) else batch.model.sampling.span(seconds)
+
+
 @settings
 class Timed(Attack):
     """
@@ -79,9 +82,9 @@ class Timed(Attack):
                 raise ConfigError(f"{key}.low", f"should not be negative, not {when.low:g}")
         if self.end is not None and not isinstance(self.end, Trigger):
             latest = self.end.high if isinstance(self.end, Between) else self.end
-            if latest <= _earliest(self.start):
+            if exact(latest) <= exact(_earliest(self.start)):
                 raise ConfigError("end", f"should come after the start at {_earliest(self.start):g} s")
-        if self.every is not None and self.duration is not None and self.every < self.duration:
+        if self.every is not None and self.duration is not None and exact(self.every) < exact(self.duration):
             raise ConfigError("every", f"should be at least the duration of {self.duration:g} s")
 
 
@@ -98,11 +101,13 @@ class TimedIntruder(Intruder):
 
     def __init__(self, attack: Timed, batch: Batch) -> None:
         super().__init__(batch)
-        if (earliest := _earliest(attack.start)) > batch.horizon:
+        self.sampling = sampling = batch.model.sampling
+        if sampling.span(earliest := _earliest(attack.start)) > sampling.span(batch.horizon):
             raise ConfigError("start", f"{earliest:g} s is after the horizon of {batch.horizon:g} s")
         if attack.every is not None and attack.duration is None:
             raise ConfigError("every", "needs a duration")
-        self._duration, self._every = attack.duration, attack.every
+        self._duration = sampling.span(attack.duration or np.inf)
+        self._every = attack.every and sampling.span(attack.every)
         self._start, self._end = _Moment(attack.start, batch, "start"), _Moment(attack.end, batch, "end")
         self._never: Bools = np.zeros(batch.size, dtype=bool)
         self.active = self.opening = self.closing = self._never
@@ -119,18 +124,18 @@ class TimedIntruder(Intruder):
         self._end.watch(time, truth, events, self._start.time)
         start, end = self._start.time, self._end.time
         self.elapsed = time - start
-        within = self.elapsed.round(_DECIMALS)
-        burst = np.zeros_like(within) if self._every is None else np.floor(within / self._every + 1e-9)
-        active = (within >= 0) & (time < end)
-        if self._duration is not None:
-            active &= (within - burst * (self._every or 0.0)).round(_DECIMALS) < self._duration
+        slack = self.sampling.slack(time)
+        within, burst = self.elapsed + slack, np.zeros_like(start)
+        if self._every is not None:
+            burst, within = np.divmod(within, self._every)
+        active = (time >= start) & (time < end) & (within < max(self._duration, 2 * slack))
         self.opening = active & (~self.active | (burst != self._burst))
         self.closing = self.active & ~active
         self.active, self._burst = active, burst
         self.started = np.where(active, start, self.started)
         if self._start.known and self._end.known and self._every is None:
-            edges = np.concatenate([start, end, start + (self._duration or np.inf)]).round(_DECIMALS)
-            self._steady_until = float(edges[edges > time].min(initial=np.inf))
+            edges = np.concatenate([start, end, start[active] + self._duration])
+            self._steady_until = float(edges[edges >= time].min(initial=np.inf)) - self.sampling.shortest / 2
 
 
 class _Moment:
@@ -140,7 +145,9 @@ class _Moment:
         self._trigger = trigger = when if isinstance(when, Trigger) else None
         self.known = trigger is None
         fixed = np.inf if when is None or isinstance(when, Trigger) else when
-        self.time = drawn(fixed, batch, key).round(_DECIMALS)
+        self._sampling = sampling = batch.model.sampling
+        self.time = sampling.tidy(drawn(in_samples(fixed, batch), batch, key))
+        self._after = sampling.span(trigger.after) if trigger else 0.0
         self._seen = np.zeros(batch.size, dtype=int)
         if trigger is not None and trigger.event is not None:
             with below(f"{key}.event"):
@@ -161,14 +168,15 @@ class _Moment:
                 fires &= x >= trigger.above
             if trigger.below is not None:
                 fires &= x <= trigger.below
-            self.time[fires] = round(time + trigger.after, _DECIMALS)
-        else:
+            if fires.any():
+                self.time[fires] = self._sampling.tidy(time + self._after)
+        elif len(events):
             matching = events.where(events.event == self._index)
-            for run, at in zip(matching.run, matching.time.round(_DECIMALS), strict=True):
+            for run, at in zip(matching.run, self._sampling.tidy(matching.time), strict=True):
                 if since is None or since[run] < at:
                     self._seen[run] += 1
                     if self._seen[run] == trigger.count:
-                        self.time[run] = round(at + trigger.after, _DECIMALS)
+                        self.time[run] = self._sampling.tidy(at + self._after)
         self.known = bool(np.isfinite(self.time).all())
 
 

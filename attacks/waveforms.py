@@ -12,6 +12,7 @@ from testbed import Batch, ConfigError, Intruder, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names
+from testbed.model.sampling import periods
 from testbed.settings import NonNegative, Positive, Real, settings
 
 
@@ -67,7 +68,7 @@ class Sinusoid(SignalAttack):
 
     def launch(self, batch: Batch) -> Intruder:
         size, period = drawn(self.size, batch, "size"), self.period or 20 * batch.model.period
-        if period <= 2 * batch.model.period:
+        if periods(period, batch.model.period) <= 2:
             raise ConfigError("period", f"should be longer than two samples, {2 * batch.model.period:g} s")
         return _Adder(self, batch, size, lambda elapsed: np.sin(2 * np.pi * elapsed / period + self.phase))
 

@@ -19,6 +19,8 @@ from testbed.model import Model, Signal
 from testbed.model.automaton import names
 from testbed.model.flows import Affine, Opaque
 from testbed.model.lure import LureMap
+from testbed.model.scales import scales
+from testbed.study.guarantees import unbounded_noise
 from testbed.study.learning import learns
 
 __all__ = ["analyze"]
@@ -53,9 +55,14 @@ def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> An
     detectors = detectors or _defaults(testbed.detectors, Detector)
     model = Loop(_scenario(plant, None, {}), range(1)).model
     found = [*_outline(model), *_observability(model), *_attackability(model)]
+    void = unbounded_noise(model) or plant.breach()
     for detector in detectors.values():
         with contextlib.suppress(NotApplicable):
-            found += [finding for finding in detector.analysis(model) if finding not in found]
+            found += [f for f in detector.analysis(model) if f not in found and not (void and _promises(f))]
+    if void:
+        found.append(
+            Finding("Guarantees", f"There is none, and no bound on an estimate's error, because {void}.")
+        )
     found.sort(key=lambda finding: (*_TOPICS, finding.topic).index(finding.topic))
     watched = {name: {} if learns(detector) else {name: detector} for name, detector in detectors.items()}
     found += _fits("Detectors", {name: _scenario(plant, None, own) for name, own in watched.items()})
@@ -63,6 +70,10 @@ def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> An
         "Attacks", {name: _scenario(plant, a, {}) for name, a in _defaults(attacks, Attack).items()}
     )
     return Analysis(found)
+
+
+def _promises(finding: Finding) -> bool:
+    return finding.promises or finding.topic == "Guarantees"
 
 
 def _scenario(plant: Plant, attack: Attack | None, detectors: Mapping[str, Detector]) -> Scenario:
@@ -118,8 +129,8 @@ def _observability(model: Model) -> Iterator[Finding]:
     by_rank: dict[int, list[str]] = {}
     for mode in model.modes:
         if isinstance(mode.flow, Affine):
-            rank = _observable_rank(mode.flow.at(middle).A, model.C)
-        elif isinstance(mode.flow, LureMap) and np.linalg.matrix_rank(model.C) == n:
+            rank = _observable_rank(mode.flow.at(middle).A, model)
+        elif isinstance(mode.flow, LureMap) and _observable_rank(np.zeros((n, n)), model) == n:
             rank = n
         else:
             continue
@@ -141,10 +152,12 @@ def _observability(model: Model) -> Iterator[Finding]:
         yield Finding("Observability", statement)
 
 
-def _observable_rank(A: Floats, C: Floats) -> int:
+def _observable_rank(A: Floats, model: Model) -> int:
     """By orthogonal steps, since the powers in the observability matrix hide its rank."""
     from scipy.linalg import orth
 
+    scale = scales(model).states
+    A, C = A * scale / scale[:, None], model.C * scale / scales(model).sensors[:, None]
     step = A - np.trace(A) / len(A) * np.eye(len(A))
     step = step / (np.linalg.norm(step) or 1.0)
     seen = orth(C.T) if C.any() else np.zeros((len(A), 0))

@@ -1,12 +1,11 @@
 """A stored study's guarantees and their record, for the terminal and the report alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-
-import pandas as pd
+from typing import Any
 
 from testbed import Results
-from testbed.study.guarantees import rounded_up
+from testbed.study.guarantees import LEFT_MODEL, rounded_up
 
 UNREMARKABLE = ("there is no attack", "the attack is neither a bias nor a ramp", "this detector states none")
 _MAGNITUDES = ("size", "slope", "gain")
@@ -30,16 +29,26 @@ class Statement:
     notes: Sequence[str]
 
 
+def answers_at(results: Results, point: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The guarantees in the manifest, less those that the summary withholds because the model is untrue."""
+    answers, summary = results.manifest["guarantees"][point["guarantees"]], results.summary
+    if "left_model_runs" in summary and summary["left_model_runs"][summary["point"] == point["point"]].any():
+        return {
+            name: answer if "none" in answer else {"none": LEFT_MODEL} for name, answer in answers.items()
+        }
+    return answers
+
+
 def statements(results: Results) -> list[Statement]:
     manifest, summary = results.manifest, results.summary
     attacked = [point for point in manifest["points"] if point["attacked"]]
     groups: dict[tuple[str, str], list[int]] = {}
     answers = {}
     for point in attacked:
-        for name, answer in manifest["guarantees"][point["guarantees"]].items():
+        for name, answer in answers_at(results, point).items():
             answers[key := (name, repr(answer))] = answer
             groups.setdefault(key, []).append(point["point"])
-    found = []
+    found, departed = [], _departed(results) if any("none" not in a for a in answers.values()) else {}
     for (name, _), points, answer in zip(groups, groups.values(), answers.values(), strict=True):
         where = "" if len(points) == len(attacked) else f" at {_listed(points)}"
         if "none" in answer:
@@ -52,18 +61,13 @@ def statements(results: Results) -> list[Statement]:
             if due
             else "No alarm fell due"
         )
+        if left := sum(departed.get(point, 0) for point in points):
+            record += f". In {left:,} runs the truth left the model, and nothing falls due from then on"
         side = "above " if answer["sign"] > 0 else "below -"
         magnitude = f"{answer['key']} {side}{rounded_up(answer['magnitude'])} {answer['unit']}".strip()
         notes = [*(f"Assumes that {text}." for text in answer["assumptions"]), *answer["details"]]
         found.append(Statement(name, where, magnitude, answer["by"], record, notes))
     return found
-
-
-def violations(results: Results) -> pd.DataFrame:
-    columns = ["point", "run", "detector", "alarm_due"]
-    if not results.manifest["progress"]["summarised"] or not results.summary["guarantee_violations"].any():
-        return pd.DataFrame(columns=columns)
-    return results.read("runs", columns, guarantee_violated=True)
 
 
 def harm_onsets(results: Results, keys: Sequence[str], points: Sequence[int]) -> dict[int, float]:
@@ -77,13 +81,23 @@ def harm_onsets(results: Results, keys: Sequence[str], points: Sequence[int]) ->
         return {}
     rows = results.summary[results.summary["point"].isin(points)]
     baseline = results.manifest["points"][points[0]]["baseline"]
-    anyway = results.read("attack_free", ["unsafe_at"], point=baseline)["unsafe_at"].notna().mean()
+    # Runs that are unsafe from their start on are not harmed anew, with the attack or without.
+    anyway = (results.read("attack_free", ["unsafe_at"], point=baseline)["unsafe_at"] > 0).mean()
     harmful = rows.loc[rows["harm_rate"] > anyway + 1e-12, keys[0]]
     return {
         sign: sign * float(side.min())
         for sign in (1, -1)
         if len(side := (sign * harmful)[sign * harmful > 0])
     }
+
+
+def _departed(results: Results) -> dict[int, int]:
+    """By point, the runs that left the model before any alarm fell due."""
+    if "left_model_runs" not in results.summary:  # format 1
+        return {}
+    rows = results.read("runs", ["point", "run", "left_model_at", "alarm_due"]).dropna(subset="left_model_at")
+    due = rows.groupby(["point", "run"])["alarm_due"].count()
+    return due[due == 0].groupby("point").size().to_dict()
 
 
 def _listed(points: Sequence[int]) -> str:

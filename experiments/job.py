@@ -12,14 +12,15 @@ import yaml
 
 from experiments.composition.compose import compose
 from experiments.failures import FAILED, OK
-from experiments.terminal.summary import problems, summary_lines
-from experiments.terminal.text import note, say, warn
+from experiments.terminal.summary import summary_lines
+from experiments.terminal.text import note, say, told_later, warn
 from experiments.user_code import refuse_shadowed
 from testbed import ConfigError, Study
 from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import parameters
 from testbed.study.execution import Execution
+from testbed.study.problems import problems
 from testbed.study.store import MANIFEST
 
 _STUDY_KEYS = [*(field.name for field in dataclasses.fields(Study)), "suite"]
@@ -74,7 +75,8 @@ class Job:
         if (folder / MANIFEST).exists():
             note(f"{out} holds a study. If it is this one, only the runs that it lacks are added.")
         try:
-            results = self.study.run(**execution, progress=True)
+            with told_later():
+                results = self.study.run(**execution, progress=True)
         except BaseException as error:
             if any(folder.glob("runs/[0-9]*")) and not isinstance(error, ConfigError):
                 note(f"Finished runs are kept. To go on, repeat the command with out={shlex.quote(str(out))}")
@@ -88,7 +90,7 @@ class Job:
         else:
             say(*summary_lines(results), "")
         for problem in problems(results):
-            warn(*problem)
+            warn(*problem.lines)
         say(f"Results: {results.folder}")
 
         from experiments.report import write_report  # slow to import, and a refused study does not need it

@@ -19,6 +19,7 @@ import numpy as np
 from testbed import Batch, ConfigError, Controller, DiscreteSimulation, Observation, Panel, Plant, Simulation
 from testbed.jit import Floats, kernel
 from testbed.model import AffineMap, Box, Mode, Model, Noise, NoiseKind, Polyhedron, Signal, Transition
+from testbed.model.sampling import periods
 from testbed.settings import NonNegative, Positive, Real, settings
 
 PERIOD, DAMPING = 0.1, 0.05
@@ -55,7 +56,7 @@ class TrainGate(Plant):
             raise ConfigError("x0", f"the train should start before the end of the track at {TRACK_END:g} m")
         if self.slow_zone[0] > self.slow_zone[1]:
             raise ConfigError("slow_zone", "should begin before it ends")
-        if self.control_period < PERIOD:
+        if periods(self.control_period, PERIOD) < 1:
             raise ConfigError("control_period", f"should be at least the sample period of {PERIOD} s")
 
     def model(self) -> Model:

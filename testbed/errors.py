@@ -25,6 +25,10 @@ class TestbedError(Exception):
     __test__ = False  # pytest would collect it by its name
 
 
+class StudyWarning(UserWarning):
+    """Something that a reader must know before trusting a study's figures."""
+
+
 class ConfigError(TestbedError, ValueError):
     """A bad value. `key` is its dotted path, relative to the component that raises the error."""
 

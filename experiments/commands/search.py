@@ -18,7 +18,7 @@ from typing import Any
 
 from experiments.commands import add_config_dir
 from experiments.failures import FAILED, OK
-from experiments.terminal.text import note, say, warn
+from experiments.terminal.text import note, say, told_later, warn
 from testbed.errors import ConfigError
 
 _OWN_OPTIONS = {"smallest": ("probability",), "worst": ("goal", "claim", "generations")}
@@ -66,11 +66,12 @@ def execute(args: Namespace) -> int:
     note(*job.notes, *(f"{key} has no effect on a search" for key in unused))
     out = job.execution["out"] or fresh_folder(f"{job.name}_{args.kind}")
     run: Any = smallest_detected if args.kind == "smallest" else worst_missed
-    summary = run(job.study, **options, out=out, workers=job.execution["workers"], progress=True)
+    with told_later():
+        summary = run(job.study, **options, out=out, workers=job.execution["workers"], progress=True)
     search = StoredSearch(out)
     say(*search_lines(search), "")
     for problem in problems(search):
-        warn(*problem)
+        warn(*problem.lines)
     say(f"Results: {search.folder}")
 
     from experiments.report.search import write_search_report  # slow to import

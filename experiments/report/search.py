@@ -17,9 +17,11 @@ from experiments.report import figures, text
 from experiments.report.figures import ATTACK, FAINT, INK, Look
 from experiments.report.page import Block, Code, Folded, Picture, Section, Table, write_page
 from experiments.report.run import Run, draw_run, plant_rows, score_rows
+from experiments.report.sections.problems import section_of
 from experiments.report.stored import Stored
 from experiments.terminal import search as words
 from testbed.study.search.folder import StoredSearch
+from testbed.study.search.problems import replay_command
 
 _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth": 1.0}
 _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewidth": 0.9}
@@ -33,8 +35,7 @@ def write_search_report(search: StoredSearch) -> Path:
 
 
 def _sections(search: StoredSearch, study: Stored) -> Iterator[Section]:
-    for headline, detail in words.problems(search):
-        yield Section(headline, [Code(detail)], warning=True)
+    yield from map(section_of, words.problems(search))
     header, *rows = words.table(search)
     blocks: list[Block] = [Table(header, rows), *words.remarks(search)]
     if search.options["kind"] == "smallest":
@@ -63,7 +64,7 @@ def _worst_run(search: StoredSearch, study: Stored, row: dict[str, Any]) -> Sect
         f"worst_run_{point}", caption, partial(draw_run, run, [*plant_rows(run), *score_rows(run)])
     )
     return Section(
-        f"The worst run for {row['detector']}", [picture, Code(words.replay_command(search, point))]
+        f"The worst run for {row['detector']}", [picture, Code(replay_command(search.folder, point))]
     )
 
 

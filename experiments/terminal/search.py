@@ -1,7 +1,6 @@
 """A stored search in words, for the terminal and the report alike."""
 
 import math
-import shlex
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +8,9 @@ import pandas as pd
 
 from experiments.terminal.text import ABSENT, aligned, percent, wrapped
 from testbed.study.guarantees import rounded_up
+from testbed.study.problems import Problem
 from testbed.study.search.folder import StoredSearch
+from testbed.study.search.problems import replay_command, search_problems
 
 CAVEAT = "A search shows what can be missed. That it found nothing worse proves nothing."
 
@@ -53,25 +54,9 @@ def remarks(search: StoredSearch) -> Iterator[str]:
         yield from (f"{row['detector']}: {remark}." for remark in found(search, row))
 
 
-def problems(search: StoredSearch) -> Iterator[list[str]]:
-    """Each is a headline and its details."""
-    for row in search.summary.to_dict("records"):
-        if row.get("broken"):
-            what = "guarantee of" if search.options["claim"] is None else "claim for"
-            missed = _with_unit(search, f"{row['magnitude']:.6g}")
-            yield [
-                f"The {what} {row['detector']} is BROKEN: it misses {row['key']} = {missed}.",
-                replay_command(search, row["point"]),
-            ]
-        if row["failed_runs"]:
-            yield [
-                f"{row['detector']} failed in {row['failed_runs']:,} runs, which are left out.",
-                row["error"],
-            ]
-
-
-def replay_command(search: StoredSearch, point: int) -> str:
-    return f"testbed replay {shlex.quote(str(search.folder))} --point {point}"
+def problems(search: StoredSearch) -> Iterator[Problem]:
+    options, setup = search.options, search.manifest["setups"]["0"]
+    return search_problems(search.summary, setup, options["unit"], options.get("claim"), search.folder)
 
 
 def search_lines(search: StoredSearch) -> list[str]:
@@ -81,7 +66,9 @@ def search_lines(search: StoredSearch) -> list[str]:
     if search.options["kind"] == "worst":
         lines += [CAVEAT, "", "Replay the worst runs:"]
         rows = search.summary.itertuples()
-        lines += aligned([[f"  {replay_command(search, row.point)}", f"# {row.detector}"] for row in rows])
+        lines += aligned(
+            [[f"  {replay_command(search.folder, row.point)}", f"# {row.detector}"] for row in rows]
+        )
     return lines if lines[-1] else lines[:-1]
 
 

@@ -1,14 +1,11 @@
 """A study's summary, and what went wrong in it."""
 
 import math
-import shlex
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
-from experiments.guarantees import UNREMARKABLE, statements, violations
+from experiments.guarantees import UNREMARKABLE, statements
 from experiments.recordings import is_recording
 from experiments.terminal.recording import recording_lines
 from experiments.terminal.text import ABSENT, WIDTH, aligned, cell, percent, wrapped
@@ -50,48 +47,6 @@ def _guarantee_lines(results: Results) -> list[str]:
     return lines + ["  The report lists more."] * (len(rows) > _MOST_GUARANTEES)
 
 
-def problems(results: Results) -> Iterator[list[str]]:
-    """A headline and details for violated guarantees, diverged runs, and each detector that failed."""
-    if failures := results.manifest["failures"]:
-        points = ", ".join(map(str, sorted({failure["point"] for failure in failures})[:20]))
-        yield [
-            f"The study is incomplete. These points failed, and have no rates: {points}",
-            failures[0]["error"],
-        ]
-    for name, missed in violations(results).groupby("detector", sort=False):
-        point, run, due = (missed[column].iloc[0] for column in ("point", "run", "alarm_due"))
-        yield [
-            f"The guarantee of '{name}' is VIOLATED: it missed {_count(missed, 'run')} above it.",
-            f"First at point {point}, run {run}: an alarm was due by {cell(due)} s",
-            f"testbed replay {shlex.quote(str(results.folder))} --point {point} --run {run}",
-        ]
-    attacked = any(point["attacked"] for point in results.manifest["points"])
-    columns = ["point", "run", "detector", "stopped_at", "error"]
-    for table, noun in [("runs", "run"), ("attack_free", "attack-free run")][: 1 + attacked]:
-        diverged = results.read(table, columns, status="diverged").drop_duplicates(["point", "run"])
-        if len(diverged):
-            headline = f"{_count(diverged, noun)} diverged. What was not judged counts in no rate."
-            yield [headline, *_first(diverged, "the state stopped being finite", results, table)]
-        for name, failed in results.read(table, columns, status="failed").groupby("detector", sort=False):
-            headline = (
-                f"The detector '{name}' failed in {_count(failed, noun)}, and is not judged from then on."
-            )
-            yield [headline, *_first(failed, failed["error"].iloc[0], results, table)]
-
-
-def _first(rows: pd.DataFrame, cause: str, results: Results, table: str) -> list[str]:
-    point, run, time = (rows[column].iloc[0] for column in ("point", "run", "stopped_at"))
-    command = f"testbed replay {shlex.quote(str(results.folder))} --point {point} --run {run}"
-    return [
-        f"First at point {point}, run {run}, time {cell(time)} s: {cause}",
-        command if table == "runs" else f"{command} --attack-free",
-    ]
-
-
-def _count(rows: pd.DataFrame, noun: str) -> str:
-    return f"{len(rows):,} {noun}{'s' * (len(rows) != 1)}"
-
-
 def _spread(total: int, most: int) -> list[int]:
     """Up to `most` numbers below `total`, evenly spaced, with the first and the last."""
     return sorted({round(i * (total - 1) / (most - 1)) for i in range(most)})
@@ -101,6 +56,9 @@ def _about(point: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
     text = f"{record['runs']:,} run{'s' * (record['runs'] != 1)}, harm in {_rate(record, 'harm_rate', '%')}"
     if not math.isnan(record["unsafe_at_median"]):
         text += f", median at {cell(record['unsafe_at_median'])} s"
+    anyway = record.get("attack_free_harm_rate", math.nan)  # format 1 lacks it
+    if point["attacked"] and (anyway > 0 or (anyway == 0 and record["harm_rate"] > 0)):
+        text += f"; without the attack in {_rate(record, 'attack_free_harm_rate', '%')}"
     if point["values"]:
         values = " ".join(f"{key}={'null' if v is None else v}" for key, v in point["values"].items())
         text = f"point {point['point']}, {values}: {text}"

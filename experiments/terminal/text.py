@@ -4,8 +4,12 @@ import math
 import os
 import sys
 import textwrap
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
+
+from testbed.errors import StudyWarning
 
 WIDTH = 100
 ABSENT = "-"
@@ -25,6 +29,14 @@ def warn(headline: str, *details: str) -> None:
     if sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
         headline = f"\x1b[1;31m{headline}\x1b[0m"
     print(headline, *(f"  {_printable(line)}" for line in details), "", sep="\n", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def told_later() -> Iterator[None]:
+    """Holds back a study's Python warnings, since the command prints them below its summary."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StudyWarning)
+        yield
 
 
 def wrapped(text: str, lead: str = "", indent: str | None = None) -> list[str]:

@@ -15,6 +15,7 @@ from plants.affine.values import each, entries, matrix
 from testbed import Batch, Controller, Observation
 from testbed.errors import ConfigError, below
 from testbed.jit import Floats, apply
+from testbed.model.sampling import exact, periods
 
 _LARGEST_ERROR = 1e150
 """Keeps the command within its range when a measurement is infinite."""
@@ -42,8 +43,9 @@ class Law:
         with below("offset"):
             offset = each(given.get("offset"), inputs, "input", scope.number)
         with below("period"):
-            if (period := scope.number(given.get("period", sample))) < sample:
+            if (count := periods(max(scope.number(given.get("period", sample)), 0.0), sample)) < 1:
                 raise ConfigError("", f"should be at least the sample period of {sample:g} s")
+        period = float(count * exact(sample))
         return cls(np.array(arrays[0]), np.array(arrays[1]), np.array(setpoint), np.array(offset), period)
 
 

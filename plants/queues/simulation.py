@@ -10,8 +10,8 @@ from testbed.jit import Bools, Floats, Ints, inlined, kernel
 from testbed.model import Noise
 from testbed.model.cyclic import read_cycle
 
-_ROUNDING = 1e-10
-"""Seconds after a sample within which an event still belongs to it, as one at a round time should."""
+_ROUNDING = 1e-9
+"""The share of a period within which an event still belongs to the sample before, as at a round time."""
 
 
 class QueueSimulation(Simulation):
@@ -34,7 +34,7 @@ class QueueSimulation(Simulation):
     def advance(self, start: float, end: float, u: Floats) -> None:
         self._slowdown = u[:, 0].copy()
         runs, left = self._all, np.full(len(u), end - start, dtype=float)
-        switching = (self._rates.tandem, self._cycle.alpha, self.blocked)
+        switching = (self._rates.tandem, self._cycle.alpha, self.blocked, _ROUNDING * (end - start))
         while len(runs := _to_next_event(*self._motion(), *switching, runs, left)):
             taken = (self.mode[runs] - 1) % len(self._visible)
             self.emit(runs, taken, np.clip(end - left[runs], start, end))
@@ -101,6 +101,7 @@ def _to_next_event(
     tandem: bool,
     alpha: Floats,
     blocked: Bools,
+    slack: float,
     runs: Ints,
     left: Floats,
 ) -> Ints:
@@ -116,7 +117,7 @@ def _to_next_event(
             wait = 0.0
         elif outflow > inflow:
             wait = x[r, k] / (outflow - inflow)
-        switches = wait <= left[r] + _ROUNDING and not blocked[r, q]
+        switches = wait <= left[r] + slack and not blocked[r, q]
         step = wait if switches else max(left[r], 0.0)
         for j in range(len(arrival)):
             x[r, j + 1] += arrival[j] * (1 + errors[r, j]) * step

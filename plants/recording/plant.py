@@ -12,6 +12,7 @@ from testbed.jit import Floats
 from testbed.model import Box, Mode, Model, Noise, Opaque, Signal
 from testbed.recordings.labels import Marks, Unit
 from testbed.recordings.recorded import Recorded, Series
+from testbed.recordings.timeline import slack, steps_of
 from testbed.settings import Count, File, settings
 
 _PANELS = 4
@@ -51,8 +52,8 @@ class Recording(Plant):
         return float(self.recorded().test.time[-1])
 
     def model(self) -> Model:
-        signals, steps = [Signal(name) for name in self._content.names], np.diff(self.recorded().test.time)
-        n, steps = len(signals), steps.round(6)
+        signals, steps = [Signal(name) for name in self._content.names], steps_of(self.recorded().test.time)
+        n = len(signals)
         return Model(
             period=float(np.median(steps)),
             intervals=steps.tolist() if np.ptp(steps) else None,
@@ -68,7 +69,7 @@ class Recording(Plant):
         )
 
     def simulation(self, batch: Batch) -> Simulation:
-        if batch.horizon > self.horizon + 1e-6:
+        if batch.horizon > self.horizon + slack(self.recorded().test.time):
             raise ConfigError("test", f"lasts {self.horizon:.12g} s, which is less than the horizon")
         return _Playback(batch, self.recorded().test)
 
@@ -81,7 +82,7 @@ class Recording(Plant):
     def panels(self) -> Sequence[Panel]:
         """The signals that stray furthest from their training values."""
         train, test = (pd.DataFrame(part.values) for part in (self.recorded().train, self.recorded().test))
-        stray = (test - train.mean()).abs().max() / (train.std() + self._content.resolution + 1e-12)
+        stray = (test - train.mean()).abs().max() / (train.std() + self._content.resolution)
         names = [self._content.names[k] for k in sorted(stray.fillna(0).nlargest(_PANELS).index)]
         return [Panel(name, [f"true.{name}", f"measured.{name}"]) for name in names]
 

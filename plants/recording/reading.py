@@ -17,6 +17,7 @@ from testbed.recordings.labels import NORMAL, Marker, flags
 from testbed.recordings.recorded import Recorded, Series
 from testbed.recordings.scoring import about
 from testbed.recordings.table import Table, read_table
+from testbed.recordings.timeline import from_zero
 
 if TYPE_CHECKING:
     from plants.recording.plant import Recording
@@ -44,7 +45,7 @@ class _Part:
     def series(self, names: list[str]) -> Series:
         seconds = self.table.timeline.seconds[self.span]
         values = np.column_stack([self.table.numbers(self.table.find(name))[self.rows] for name in names])
-        return Series((seconds - seconds[0]).round(6), values)
+        return Series(from_zero(seconds), values)
 
 
 def read(plant: "Recording") -> Content:

@@ -1,6 +1,7 @@
 """The contract of an attack."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class Intruder:
 
     started: Floats
     """(runs,): when the attack starts in each run, or inf while that is unknown."""
+
+    attacked_sensors: Sequence[int] = ()
+    """The positions of the sensors by which it is to mislead the controller. A study warns of unused ones."""
 
     def __init__(self, batch: Batch) -> None:
         self.started = np.full(batch.size, np.inf)

@@ -14,6 +14,7 @@ from testbed.model.flows import check_array
 
 MOST_STEPS = 1e6
 """Sub-steps between two samples."""
+_FEW_STEPS = 8
 
 
 class Chatter(TestbedError):
@@ -88,7 +89,7 @@ class ContinuousSimulation(Simulation):
             f"'{t.event}' (mode {t.source} to {t.target})"
             for t in (self.model.transitions[k] for k in latest)
         )
-        where = f"at {time:.6f} s in run {self._numbers[run]}"
+        where = f"at {time:.7g} s in run {self._numbers[run]}"
         if outcome == taylor.TOO_MANY:
             return (
                 f"the plant chatters {where}: it takes {cycle} {taylor.MOST_SWITCHES:,} times between two "
@@ -114,8 +115,7 @@ def _as_arrays(model: Model) -> taylor.Automaton:
     # Balancing keeps the choice of units from inflating the norm. It reads the intervals and not the values
     # of this batch, on which a run must not depend.
     largest = _largest_A(flows, np.array([max(abs(p.low), abs(p.high)) for p in model.parameters]))
-    with np.errstate(invalid="ignore"):
-        units = [matrix_balance(np.nan_to_num(A), permute=False, separate=True)[1][0] for A in largest]
+    units = [_balanced(np.nan_to_num(A), max(model.intervals or [model.period])) for A in largest]
     guards = [t.guard for t in transitions if t.guard is not None]
     resets = [t.reset or Reset(np.eye(n), np.zeros(n)) for t in transitions]
     domain = model.domain if model.domain is not None else Box.everywhere(n)
@@ -133,6 +133,23 @@ def _as_arrays(model: Model) -> taylor.Automaton:
         lower=np.nan_to_num(domain.lower),
         upper=np.nan_to_num(domain.upper),
     )
+
+
+def _balanced(A: Floats, period: float) -> Floats:
+    """A scale for each state, in which the norm of A, whose entries are not negative, is small.
+
+    Balancing leaves one-way couplings, as in a chain of integrators, as large as their units make them. For
+    those, v = 1 + A v / rate gives a norm below any rate that exceeds the spectral radius.
+    """
+    with np.errstate(all="ignore"):
+        units = matrix_balance(A, permute=False, separate=True)[1][0]
+        if not _FEW_STEPS < (steps := np.max(A @ units / units) * period) < np.inf:
+            return units
+        rate = 2 * np.abs(np.linalg.eigvals(A)).max() + 1 / period
+        better = units
+        for _ in range(len(A) + 60):
+            better = units + A @ better / rate
+        return better if steps > _FEW_STEPS * rate * period and np.isfinite(better).all() else units
 
 
 def _largest_A(flows: Floats, magnitudes: Floats) -> Floats:

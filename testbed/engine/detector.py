@@ -1,11 +1,12 @@
 """The contract of a detector."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import ClassVar
 
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.finding import Finding
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
@@ -66,6 +67,11 @@ class Detector(Component, ABC):
         """Override this to learn from attack-free runs. It is called once, on a copy, before any `watch`.
         Keep what is learned in `self`, or return the detector that is to watch in its place."""
         return None
+
+    def relies_on(self, model: Model) -> Collection[Assumption]:
+        """What its silence in attack-free runs rests on: the model's "invariants", its "ranges" of commands
+        and disturbances, both or neither. Once the truth has broken that, an alarm is not called false."""
+        return ("invariants",)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         """The magnitude of `offset` above which an alarm is certain, for a true model, noise within its

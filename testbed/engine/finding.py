@@ -12,3 +12,5 @@ class Finding:
     topic: str
     statement: str
     table: Sequence[Sequence[str]] = ()
+    promises: bool = False
+    """Whether it holds only while the noise keeps its bounds, as all under the heading Guarantees does."""

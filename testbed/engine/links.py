@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -137,12 +137,14 @@ class Network:
     surviving  this sample's own values as they will arrive, or NaN
     """
 
-    def __init__(self, signals: Sequence[str], batch: Batch, rest: Floats) -> None:
+    def __init__(self, signals: Sequence[str], batch: Batch, at_rest: Callable[[], Floats]) -> None:
+        """`at_rest` gives what is held before the first packet. It is called only if that is needed."""
         links = {i: batch.links[name] for i, name in enumerate(signals) if name in batch.links}
         self._channels = {i: _Channel(link, batch.part(signals[i])) for i, link in links.items()}
         self._sampling = batch.model.sampling
         self.latency = max((link.latency for link in links.values()), default=0.0)
-        self.held: Floats = np.tile(rest, (batch.size, 1))
+        self.held: Floats = np.zeros((batch.size, len(signals)))
+        self._at_rest = at_rest
         self._fresh = np.zeros_like(self.held)
         self._fresh.setflags(write=False)
         self.arrived = self.surviving = self.held
@@ -167,6 +169,8 @@ class Network:
             self.surviving[:, i] = channel.send(time, values[:, i])
             channel.receive(time, self.arrived[:, i], taken[:, i])
         newer = taken > self._held_taken
+        if time == 0 and not newer.all():
+            self.held = self._at_rest()
         self.held = np.where(newer, self.arrived, self.held)
         self._held_taken = np.where(newer, taken, self._held_taken)
         self.age, self.held_age = time - taken, time - self._held_taken

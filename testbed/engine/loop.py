@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -11,18 +12,20 @@ from testbed.engine.batch import Batch
 from testbed.engine.clock import Clock, Stage
 from testbed.engine.detector import Detector, Monitor
 from testbed.engine.events import NO_EVENTS, Events
+from testbed.engine.fate import Fate
 from testbed.engine.guarantee import Guarantee
 from testbed.engine.links import Link, Network, as_received, links_by_signal
 from testbed.engine.observation import Observation
-from testbed.engine.plant import Plant
+from testbed.engine.plant import Controller, Plant
 from testbed.engine.random import Stream, Streams
 from testbed.engine.referee import Referee
-from testbed.engine.tally import Fate, Tally
+from testbed.engine.tally import Tally
 from testbed.engine.trace import Trace
-from testbed.errors import ConfigError, TestbedError, below, described
+from testbed.errors import USER_FAULTS, ConfigError, TestbedError, below, described
 from testbed.jit import Floats, Ints, any_nan
 from testbed.model.automaton import names
 from testbed.model.sampling import exact, periods
+from testbed.settings import Positive, validated
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Scenario:
     """Calibrated ones, by detector."""
     guarantees: Mapping[str, Guarantee] = field(default_factory=dict)
     """Those that the runs are checked against, by detector."""
+    stop_at_harm: bool = False
 
 
 class Loop:
@@ -56,10 +60,13 @@ class Loop:
         with below("links"):
             links = links_by_signal(scenario.links, model)
         batch = Batch(model, scenario.horizon, self.runs, scenario.seed, scenario.purpose, links, streams)
-        remote = replace(batch, model=as_received(model, links))
+        self._batch = batch
+        self._remote = remote = replace(batch, model=as_received(model, links))
         with below("plant"):
             self._truth = scenario.plant.simulation(batch.part("plant"))
             self._controller = scenario.plant.controller(remote.part("controller"))
+            if self._controller is not None and self._controller.period is not None:
+                validated("controller.period", self._controller.period, Positive)
         with below("attack"):
             attack = scenario.attack
             self.intruder = Intruder(batch) if attack is None else attack.launch(remote.part("attack"))
@@ -74,28 +81,28 @@ class Loop:
         self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
         self.fate = Fate(model, batch.size)
 
-        self._scenario = scenario
+        self.scenario = scenario
         self._samples = model.sampling.count(scenario.horizon)
         self.trace = Trace(model, self.runs[:traced], self._samples) if traced else None
         self._sensor_noise, self._stamp_noise = batch.stream("sensor noise"), batch.stream("stamp noise")
         self._observable = np.array([*(event in model.observable_events for event in model.events), False])
         self._mode_numbers = np.array(model.mode_numbers)
         self._states, self._sensors, self._inputs = map(names, (model.states, model.sensors, model.inputs))
-        self._uplink = Network(self._sensors, batch.part("links"), model.C @ model.initial.center)
-        self._downlink = Network(self._inputs, batch.part("links"), model.input_range.center)
+        self._uplink = Network(self._sensors, batch.part("links"), self.reading_at_rest)
+        self._downlink = Network(self._inputs, batch.part("links"), self._command_at_rest)
         self._lag = self._uplink.lag(scenario.horizon)
         if self._lag >= self._samples:
             raise ConfigError("links", f"a delay of {self._uplink.latency:g} s is longer than the horizon")
         self._backlog: deque[Observation] = deque(maxlen=self._lag + 1)
         self._time = 0.0
         self._events = self._unread_events = NO_EVENTS
-        self._command = _frozen(self._downlink.held)
-        self._applied = self._command.copy()
+        self._command = _frozen(np.tile(model.input_range.center, (batch.size, 1)))
+        self._middle, self._applied = self._command, self._command.copy()
 
     def run(self) -> None:
-        if self.recorded is not None and self._scenario.attack is not None:
+        if self.recorded is not None and self.scenario.attack is not None:
             # A recording raises alarms of its own, which would pass for detections of any attack.
-            untouched = Loop(replace(self._scenario, attack=None, guarantees={}), self.runs)
+            untouched = Loop(replace(self.scenario, attack=None, guarantees={}), self.runs)
             untouched.run()
             for name, tally in self.tallies.items():
                 tally.background = untouched.tallies[name].alarms or {}
@@ -105,19 +112,23 @@ class Loop:
 
     def alarm_due(self, name: str) -> Floats:
         """(runs,): by when the detector's guarantee calls for an alarm if the attack is large enough, which
-        includes its wait for the links. It is inf if the run is over by then."""
+        includes its wait for the links. It is inf if the run is over by then, or has left the model."""
         due = self.referees[name].due
         if self._lag:
-            times = np.append(self.model.sampling.times(self._scenario.horizon), [np.inf] * (self._lag + 1))
+            times = np.append(self.model.sampling.times(self.scenario.horizon), [np.inf] * (self._lag + 1))
             due = times[np.searchsorted(times, due) + self._lag]
-        return np.where(due <= self.fate.last_sample, due, np.inf)
+        return np.where((due <= self.fate.last_sample) & (due < self.fate.left_at()), due, np.inf)
+
+    @property
+    def control_ratio(self) -> Fraction:
+        """The controller's period in sample periods; 0 if it has none of its own."""
+        period = None if self._controller is None else self._controller.period
+        return periods(period or 0.0, self.model.period)
 
     def _scheduled(self) -> Clock:
         """A controller's period is a ratio to the plant's, so the ticks are made as fine as that needs."""
-        sampling, horizon = self.model.sampling, self._scenario.horizon
-        period = None if self._controller is None else self._controller.period
-        ratio = periods(period, sampling.period) if period else 0
-        step = ratio * exact(sampling.period) * sampling.ticks_per_second
+        sampling, horizon = self.model.sampling, self.scenario.horizon
+        step = self.control_ratio * exact(sampling.period) * sampling.ticks_per_second
         finer = step.denominator
         clock = Clock(sampling.ticks_per_second * finer)
         stages = {
@@ -143,7 +154,7 @@ class Loop:
         truth.blocked.fill(False)
         self.intruder.observe(time, truth, truth.pending()[0])
         events, entered = truth.collect()
-        if not self.fate.update(time, truth.state):
+        if not self.fate.update(time, truth, self.intruder.started):
             self._clock.stop()
         self._witness(time, events)
         self._events = self.intruder.events(time, self._stamped(events) if len(events) else NO_EVENTS)
@@ -181,12 +192,16 @@ class Loop:
         assert self._controller is not None
         seen = Observation(time, self._uplink.held, self._command, self._unread_events, self._uplink.held_age)
         self._unread_events = NO_EVENTS
-        command = np.array(self._controller.command(seen), dtype=float, order="C")
+        self._command = self._asked(self._controller, seen)
+        self.fate.commanded(time, self._command)
+
+    def _asked(self, controller: Controller, seen: Observation) -> Floats:
+        command = np.array(controller.command(seen), dtype=float, order="C")
         if command.shape != self._command.shape:
             raise TestbedError(f"the controller's command has the shape {command.shape}, not (runs, inputs)")
         if any_nan(command):  # on a link NaN is a lost packet, which would hide the fault
             command[np.isnan(command)] = np.inf
-        self._command = _frozen(command)
+        return _frozen(command)
 
     def _actuate(self, time: float) -> None:
         if not self._inputs:
@@ -194,22 +209,50 @@ class Loop:
         self._downlink.carry(time, self._command)
         u = self._downlink.held.copy()
         self.intruder.actuators(time, u)
-        self._applied = np.where(np.isnan(u), self._applied, u) if any_nan(u) else u
+        self._applied = self._filled(time, u) if any_nan(u) else u
         if self.trace:
             self.trace.put("command", self._command, self._inputs)
             self.trace.put("applied", self._applied, self._inputs)
             self.trace.put("attack", u - self._downlink.held, self._inputs)
+
+    def _filled(self, time: float, u: Floats) -> Floats:
+        """An actuator whose value is suppressed keeps its last."""
+        return np.where(np.isnan(u), self._applied if time else self._command_at_rest(), u)
+
+    def reading_at_rest(self) -> Floats:
+        """What the sensors read just before time 0: exactly, where the model says what that is."""
+        model, y = self.model, self._truth.outputs()
+        known = np.broadcast_to(model.C @ model.initial.center, y.shape)
+        certain = np.isclose(y, known, rtol=1e-12, atol=0) | np.isnan(y)
+        noise = replace(self._batch, _streams=Stream).stream("sensor noise at rest").noise(model.sensor_noise)
+        return np.where(certain, known, y + noise)
+
+    def _command_at_rest(self) -> Floats:
+        """What a second copy of the controller makes of that reading."""
+        if (controller := self.fresh_controller(self.runs)) is None:
+            return self._middle
+        y = _frozen(self.reading_at_rest())
+        return self._asked(
+            controller, Observation(0.0, y, self._middle, NO_EVENTS, _frozen(np.zeros_like(y)))
+        )
+
+    def fresh_controller(self, runs: Ints) -> Controller | None:
+        """A controller at time 0 that is no part of the loop."""
+        batch = replace(self._remote, _runs=runs, _streams=Stream)
+        return self.scenario.plant.controller(batch.part("controller"))
 
     def _detect(self, time: float) -> None:
         uplink, backlog = self._uplink, self._backlog
         now = Observation(time, uplink.arrived, self._command, self._events, uplink.age)
         backlog.append(Observation(time, uplink.surviving, self._downlink.held, self._events))
         for name, tally in self.tallies.items():
-            seen, lag = (backlog[0], self._lag) if self._scenario.detectors[name].in_order else (now, 0)
+            seen, lag = (backlog[0], self._lag) if self.scenario.detectors[name].in_order else (now, 0)
             if lag < len(backlog):
                 verdict = tally.step(time, seen, self.fate.alive, self.intruder.started)
                 if self.trace and verdict is not None:
                     self.trace.put_verdict(name, verdict, tally.monitor.diagnoses, lag)
+        if self.scenario.stop_at_harm:
+            self.fate.stop_harmed()
 
 
 def _watching(detector: Detector, batch: Batch) -> Monitor:
@@ -217,7 +260,7 @@ def _watching(detector: Detector, batch: Batch) -> Monitor:
         monitor = detector.watch(batch)
     except TestbedError:
         raise
-    except Exception as error:
+    except USER_FAULTS as error:
         raise ConfigError("", f"cannot start: {described(error)}") from error
     if not isinstance(monitor, Monitor):
         raise ConfigError("", f"its watch should return a testbed.Monitor, not {type(monitor).__name__}")

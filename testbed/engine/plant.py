@@ -110,8 +110,8 @@ class Controller(ABC):
     @abstractmethod
     def command(self, seen: Observation) -> Floats:
         """A new array (runs, inputs), which holds until the next call. `seen` has the latest value received
-        from each sensor (before the first, what the middle of the initial box would give), and the events
-        since the last call."""
+        from each sensor (before the first, a reading of the plant at its start), and the events since the
+        last call."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
-from testbed.errors import described, unknown
+from testbed.errors import USER_FAULTS, described, unknown
 from testbed.jit import Bools, Floats
 from testbed.model import Model
 from testbed.model.automaton import names
@@ -96,7 +96,7 @@ class _EachRun(Monitor):
                     score[run], alarm[run], diagnosis[run] = self._read(own.score(sample), own.threshold)
                 except _NoScore as error:
                     self.errors[run] = str(error)
-                except Exception as error:
+                except USER_FAULTS as error:
                     self.errors[run] = described(error)
         score[list(self.errors)] = np.nan
         return Verdict(score, alarm, diagnosis)

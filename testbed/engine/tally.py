@@ -8,35 +8,9 @@ from numpy.typing import NDArray
 
 from testbed.engine.detector import Monitor, Verdict
 from testbed.engine.observation import Observation
-from testbed.errors import described
-from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
-from testbed.model import Box, Model
-
-
-class Fate:
-    """What truly happened to each run. Times are inf where the thing has not happened."""
-
-    def __init__(self, model: Model, runs: int) -> None:
-        n = len(model.states)
-        self.alive: Bools = np.ones(runs, dtype=bool)
-        self.last_sample: Floats = np.full(runs, -np.inf)
-        self.unsafe_at: Floats = np.full(runs, np.inf)
-        self.diverged_at: Floats = np.full(runs, np.inf)
-        domain = model.domain if model.domain is not None else Box.everywhere(n)
-        self._sets = (
-            np.nan_to_num(domain.lower),
-            np.nan_to_num(domain.upper),
-            np.vstack([np.zeros((0, n)), *(region.H for region in model.unsafe)]),
-            np.concatenate([np.zeros(0), *(region.h for region in model.unsafe)]),
-            np.cumsum([0, *(len(region.h) for region in model.unsafe)]),
-            extent(n),
-        )
-
-    def update(self, time: float, state: Floats) -> bool:
-        """Returns whether any run goes on."""
-        return _follow(
-            *self._sets, time, state, self.alive, self.last_sample, self.unsafe_at, self.diverged_at
-        )
+from testbed.errors import USER_FAULTS, described
+from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.model import Model
 
 
 class Tally:
@@ -78,7 +52,7 @@ class Tally:
             verdict = self.monitor.step(seen)
             self.seconds += thread_time() - began
             verdict = self.latest = self._checked(verdict)
-        except Exception as error:
+        except USER_FAULTS as error:
             self.error, self._raised_at = described(error), time
             self.failed_at[alive & np.isinf(self.failed_at)] = time
             return None
@@ -99,7 +73,8 @@ class Tally:
         """For each run, whether it alarmed at each of the samples at `times`."""
         bits = np.zeros((len(times), (self._runs + 7) // 8), dtype=np.uint8)
         if self.alarms:
-            bits[np.searchsorted(times, np.array(list(self.alarms)) - 1e-6)] = list(self.alarms.values())
+            middles = (times[1:] + times[:-1]) / 2
+            bits[np.searchsorted(middles, list(self.alarms))] = list(self.alarms.values())
         return (bits[:, run // 8] & (128 >> run % 8) > 0 for run in range(self._runs))
 
     def reason(self, run: int) -> str:
@@ -132,47 +107,6 @@ class Tally:
         if diagnosis is not None and diagnosis.max() >= len(self.monitor.diagnoses):
             raise ValueError(f"the diagnosis {diagnosis.max()} is no position in the monitor's `diagnoses`")
         return Verdict(score, alarm, diagnosis, verdict.modes, verdict.lower, verdict.upper, verdict.extras)
-
-
-@kernel
-def _follow(
-    lower: Floats,
-    upper: Floats,
-    H: Floats,
-    h: Floats,
-    rows: Ints,
-    states: Extent,
-    time: float,
-    x: Floats,
-    alive: Bools,
-    last_sample: Floats,
-    unsafe_at: Floats,
-    diverged_at: Floats,
-) -> bool:
-    going = False
-    for r in range(len(x)):
-        inside, finite = True, True
-        for j in range(len(states)):
-            inside &= (lower[j] <= x[r, j]) & (x[r, j] <= upper[j])
-        if alive[r] and not inside:
-            for j in range(len(states)):
-                finite &= np.isfinite(x[r, j])
-            alive[r], diverged_at[r] = False, np.inf if finite else time
-        going |= alive[r]
-        last_sample[r] = time if alive[r] else last_sample[r]
-    for region in range(len(rows) - 1):
-        first, last = np.uint64(rows[region]), np.uint64(rows[region + 1])
-        for r in range(len(x)):
-            for row in range(first, last):
-                value = 0.0
-                for j in range(len(states)):
-                    value += H[row, j] * x[r, j]
-                if not value < h[row]:
-                    break
-            else:
-                if alive[r] and unsafe_at[r] > time:
-                    unsafe_at[r] = time
-    return going
 
 
 @kernel

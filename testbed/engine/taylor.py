@@ -14,14 +14,14 @@ from testbed.jit import Bools, Floats, Ints, inlined, kernel
 
 BAND = 1e-13
 """The half-width of a guard's boundary, relative to the size of the terms in its row."""
-INSTANT, BURST = 1e-9, 100
-"""A run is stuck after BURST switches in a row, each within INSTANT seconds of the one before."""
+INSTANT, BURST = 1e-8, 100
+"""A run is stuck after BURST switches in a row, each within INSTANT sample periods of the last."""
 MOST_SWITCHES = 10_000
 """Per run, between two samples."""
 FINE, STUCK, TOO_MANY = range(3)
 
 _HIGHEST_DEGREE = 20
-_TIE = 1e-14
+_TIE = _NEGLIGIBLE = 1e-14
 
 
 class Automaton(NamedTuple):
@@ -86,10 +86,10 @@ def advance(model: Automaton, runs: Runs, span: float, first: int, log: Log) -> 
             norm = _assemble(flows, units, q, parameters, held, noise, r, flow, drive)
             steps = max(math.ceil(norm * (span - elapsed)), 1)
             step = (span - elapsed) / steps
-            degree = _degree(norm * step * REACH)
+            least = _degree(norm * step * REACH)
             taken, done, s = -1, 0, 1.0
             while going and taken < 0 and done < steps:
-                going = _expand(flow, drive, x, r, step, degree, path, extent)
+                going, degree = _expand(flow, drive, x, r, step, least, path, extent)
                 on_boundary, s = False, np.inf
                 for k in range(len(source) if going else 0):
                     if source[k] != q:
@@ -117,7 +117,7 @@ def advance(model: Automaton, runs: Runs, span: float, first: int, log: Log) -> 
             mode[r] = target[taken]
             log.run[count], log.transition[count], log.elapsed[count] = r, taken, elapsed
             count += 1
-            burst = burst + 1 if dwell < INSTANT else 0
+            burst = burst + 1 if dwell < INSTANT * span else 0
             if burst >= BURST:
                 return r, count, STUCK
             if count - before >= MOST_SWITCHES:
@@ -168,24 +168,31 @@ def _degree(reach: float) -> int:
 
 @inlined
 def _expand(
-    flow: Floats, drive: Floats, x: Floats, r: int, step: float, degree: int, path: Floats, extent: Floats
-) -> bool:
-    """Set `path` to each state's polynomial and `extent` to a bound of it. Returns whether all is finite."""
+    flow: Floats, drive: Floats, x: Floats, r: int, step: float, least: int, path: Floats, extent: Floats
+) -> tuple[bool, int]:
+    """Set `path` to each state's polynomial and `extent` to a bound of it. Returns whether all is finite, and
+    the degree. That exceeds `least` where a term still matters to a state that is small beside the others."""
     n = len(drive)
     for i in range(n):
         path[i, 0], extent[i] = x[r, i], abs(x[r, i])
-    for k in range(1, degree + 1):
-        factor = step / k
+    degree = 0
+    for k in range(1, _HIGHEST_DEGREE + 1):
+        factor, matters = step / k, k <= least
         for i in range(n):
             rate = drive[i] if k == 1 else 0.0
             for j in range(n):
                 rate += flow[i, j] * path[j, k - 1]
             path[i, k] = rate * factor
-            extent[i] += abs(rate * factor)
+            matters |= abs(rate * factor) > _NEGLIGIBLE * extent[i]
+        if not matters:
+            break
+        degree = k
+        for i in range(n):
+            extent[i] += abs(path[i, k])
     finite = True
     for i in range(n):
         finite &= extent[i] < np.inf
-    return finite
+    return finite, degree
 
 
 @inlined

@@ -26,12 +26,12 @@ _ROUNDING = 1e-12
 @functools.lru_cache(maxsize=1024)
 def exact(seconds: float) -> Fraction:
     """The number that a float stands for: 3 * 0.1 is 3/10, and 1 / 30 is one thirtieth."""
-    value, denominator = Fraction(seconds), 10**4 * math.ceil(1 / (seconds or 1))
+    value, denominator = Fraction(seconds), 10**4 * math.ceil(1 / (abs(seconds) or 1))
     for simple in (
         Fraction(f"{seconds:.12g}"),
         value.limit_denominator(denominator),
     ):
-        if abs(simple - value) <= 1e-14 * value:
+        if abs(simple - value) <= 1e-14 * abs(value):
             return simple
     return value
 

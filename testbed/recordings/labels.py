@@ -17,7 +17,7 @@ from testbed.recordings.kinds import kind_of, plain_name
 from testbed.recordings.source import Format, Source
 from testbed.recordings.stamps import SECOND, Stamps, after, parsed_stamps
 from testbed.recordings.table import Table, read_table
-from testbed.recordings.timeline import Timeline
+from testbed.recordings.timeline import Timeline, slack
 
 UNKNOWN, NORMAL = -1, 0
 """A row's mark. The rows of the k-th attack are marked k."""
@@ -118,8 +118,10 @@ class Marker:
             seconds = (
                 own.seconds if same else line.seconds if line.stamps is None else own.seconds_at(line.stamps)
             )
-            at = np.searchsorted(seconds, own.seconds - 1e-6).clip(max=len(seconds) - 1)
-            found = np.abs(seconds[at] - own.seconds) < 2e-6
+            at = np.searchsorted(seconds, own.seconds - (near := slack(own.seconds))).clip(
+                max=len(seconds) - 1
+            )
+            found = np.abs(seconds[at] - own.seconds) < 2 * near
             if not found[self.first :].any():
                 raise table.source.error("none of its times is that of a row of the data")
             result[found] = values[line.rows][at[found]]
@@ -203,9 +205,9 @@ class Marker:
         """Intervals that share a row are one; those that only follow each other stay apart."""
         if (bad := np.flatnonzero(~(ends[0] <= ends[1]))).size:
             raise source.error("the interval has no start, or ends before it", int(lines[bad[0]]))
-        marks, empty = np.full(len(where), NORMAL), []
+        marks, empty, near = np.full(len(where), NORMAL), [], slack(np.asarray(where, dtype=float))
         for k in np.argsort(ends[0], kind="stable"):
-            inside = (ends[0, k] - 1e-6 <= where) & (where <= ends[1, k] + 1e-6)
+            inside = (ends[0, k] - near <= where) & (where <= ends[1, k] + near)
             if inside.any():
                 marks[inside] = marks[inside].max() or marks.max() + 1
             else:

@@ -21,7 +21,7 @@ from testbed.recordings.labels import NORMAL, UNKNOWN, Marker, Marks, Unit
 from testbed.recordings.source import Format, Source
 from testbed.recordings.stamps import SECOND, parsed_stamps
 from testbed.recordings.table import read_table
-from testbed.recordings.timeline import Timeline
+from testbed.recordings.timeline import Timeline, from_zero
 from testbed.settings import File, Positive, Real, validated
 
 
@@ -56,7 +56,7 @@ def scores_of(alarm: Bools, marks: Ints, time: Floats) -> Scores:
     for rows in attack_rows(marks):
         hits = np.flatnonzero(alarm[rows])
         waits.append(hits[0] / len(rows) if len(hits) else 1.0)
-        delays.append(round(float(time[rows[hits[0]]] - time[rows[0]]), 6) if len(hits) else math.nan)
+        delays.append(float(from_zero(time[rows])[hits[0]]) if len(hits) else math.nan)
     false, missed = _mean(alarm[marks == NORMAL]), _mean(~alarm[marks > NORMAL])
     s = (1 - _mean(np.array(waits)) + 1 - (false + missed) / 2) / 2
     return Scores(s, false, missed, _mean(alarm), tuple(delays))

@@ -1,5 +1,6 @@
 """Putting a table's rows in order of time, through clock changes and repeated stamps."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,36 @@ class Timeline:
         return self.seconds[nearest] + (stamps - self.stamps[nearest]) / SECOND
 
 
+def slack(seconds: Floats) -> float:
+    """Times that differ by less are the same: a microsecond, or at most a hundredth of the usual step."""
+    steps = np.diff(seconds)
+    steps = steps[steps > 4 * np.spacing(np.abs(seconds).max(initial=0.0))]
+    return min(1e-6, float(np.median(steps)) / 100) if len(steps) else 1e-6
+
+
+def steps_of(seconds: Floats) -> Floats:
+    """From each time to the next, without rounding error. Times that are evenly spaced stay so, even if their
+    step has no short decimal form."""
+    steps = _rounded(np.diff(_rounded(seconds - seconds[0], seconds)), seconds)
+    if len(steps) and np.ptp(steps):
+        step = (seconds[-1] - seconds[0]) / len(steps)
+        errors = np.abs(seconds - seconds[0] - step * np.arange(len(seconds)))
+        if errors.max() <= min(1e-14 * np.abs(seconds).max(), 1e-7 * step):
+            return np.full(len(steps), step)
+    return steps
+
+
+def from_zero(seconds: Floats) -> Floats:
+    """The seconds since the first, likewise."""
+    if len(steps := steps_of(seconds)) and not np.ptp(steps) and steps[0] != _rounded(steps, seconds)[0]:
+        return steps[0] * np.arange(len(seconds))
+    return _rounded(seconds - seconds[0], seconds)
+
+
+def _rounded(spans: Floats, seconds: Floats) -> Floats:
+    return spans.round(round(-math.log10(slack(seconds))))
+
+
 def elapsed(source: Source, stamps: Stamps, ahead: Floats) -> Floats:
     """True seconds, from times as written and their offsets from UTC."""
     seconds = (stamps - stamps.min()) / SECOND - ahead
@@ -51,7 +82,7 @@ def ordered(
     rows = np.argsort(seconds, kind="stable")
     if (np.diff(rows) < 0).any():
         source.assume("the rows are not in order of time, and are sorted")
-    again = np.flatnonzero(np.diff(seconds[rows]) < 1e-6) + 1
+    again = np.flatnonzero(np.diff(seconds[rows]) < slack(seconds[rows])) + 1
     for k in again:
         if not cells.iloc[rows[k]].equals(cells.iloc[rows[k - 1]]):
             raise source.error(

@@ -8,12 +8,13 @@ from testbed.engine.detector import Detector
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.engine.links import as_received, links_by_signal
 from testbed.engine.loop import Scenario
-from testbed.errors import NotApplicable, described
+from testbed.errors import USER_FAULTS, NotApplicable, described
 from testbed.model import Model
 from testbed.model.automaton import names
 
 Answer = Guarantee | str
 """A guarantee, or the reason why there is none."""
+LEFT_MODEL = "attack-free runs leave the model's invariants or ranges"
 
 
 def offset_of(scenario: Scenario, model: Model) -> Offset | str:
@@ -22,14 +23,8 @@ def offset_of(scenario: Scenario, model: Model) -> Offset | str:
         if scenario.attack is None:
             raise NoGuarantee("there is no attack")
         offset = scenario.attack.offset(model, scenario.horizon)
-        noises = {
-            "process": model.process_noise,
-            "measurement": model.sensor_noise,
-            "timestamp": model.stamp_noise,
-        }
-        for kind, noise in noises.items():
-            if not noise.bounded:
-                raise NoGuarantee(f"the {kind} noise is unbounded")
+        if (reason := unbounded_noise(model)) is not None:
+            raise NoGuarantee(reason)
         for signal, link in links_by_signal(scenario.links, model).items():
             if signal in names(model.sensors) and link.loss:
                 raise NoGuarantee(f"packets of {signal} can be lost")
@@ -40,6 +35,17 @@ def offset_of(scenario: Scenario, model: Model) -> Offset | str:
     except NoGuarantee as reason:
         return str(reason)
     return offset
+
+
+def unbounded_noise(model: Model) -> str | None:
+    noises = {
+        "process": model.process_noise,
+        "measurement": model.sensor_noise,
+        "timestamp": model.stamp_noise,
+    }
+    return next(
+        (f"the {kind} noise is unbounded" for kind, noise in noises.items() if not noise.bounded), None
+    )
 
 
 def answer(detector: Detector, scenario: Scenario, model: Model, offset: Offset | str) -> Answer:
@@ -55,7 +61,7 @@ def answer(detector: Detector, scenario: Scenario, model: Model, offset: Offset 
         return str(reason)
     except NotApplicable as misfit:
         return f"it needs {misfit.assumption}"
-    except Exception as error:
+    except USER_FAULTS as error:
         return f"stating it raised {described(error)}"
     last = model.sampling.last(scenario.horizon)
     available = min(last - offset.earliest, offset.lasts) + 2 * model.sampling.slack(last)

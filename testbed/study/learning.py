@@ -12,7 +12,7 @@ from testbed.engine.events import Events
 from testbed.engine.loop import Loop, Scenario
 from testbed.engine.observation import Observation
 from testbed.engine.training import Training
-from testbed.errors import ConfigError, below, described
+from testbed.errors import USER_FAULTS, ConfigError, below, described
 from testbed.jit import Floats
 from testbed.study import recordings
 
@@ -46,7 +46,7 @@ def fitted(name: str, detector: Detector, training: Training) -> Detector:
             result = learner.fit(training)
     except ConfigError:
         raise
-    except Exception as error:
+    except USER_FAULTS as error:
         return _Unfitted(f"fit raised {described(error)}")
     return result if isinstance(result, Detector) else learner
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from testbed.config import TARGET, describe, label, plain
@@ -46,6 +46,7 @@ def points_of(study: Study) -> list[Point]:
         scenario = Scenario(
             variant.plant, variant.attack, variant.detectors, variant.links, horizon, variant.seed
         )
+        scenario = replace(scenario, stop_at_harm=study.stop_at_harm)
         points.append(
             Point(number, values, scenario, variant.runs, baselines.setdefault(without_attack, number))
         )
@@ -58,6 +59,7 @@ def _cases(study: Benchmark) -> list[Point]:
         baseline, horizon = len(points), study.horizon or arena.horizon
         for case in arena.cases:
             scenario = Scenario(arena.plant, case.attack, study.detectors, study.links, horizon, study.seed)
+            scenario = replace(scenario, stop_at_harm=study.stop_at_harm)
             values = {"plant": arena.name, "attack": case.name}
             points.append(Point(len(points), values, scenario, study.runs, baseline))
     return points

@@ -12,7 +12,7 @@ from testbed.config import label, plain
 from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.loop import Loop
 from testbed.errors import NotApplicable
-from testbed.study import guarantees, learning, recordings
+from testbed.study import guarantees, learning, recordings, wiring
 from testbed.study.benchmark.definition import Benchmark
 from testbed.study.points import Point, naming
 from testbed.study.study import Study
@@ -42,11 +42,12 @@ def prepare(study: Study, points: Sequence[Point], simulate: Simulate) -> Plan:
     """The quick checks of all points come first, so that a misfit is refused before any work."""
     benchmark = isinstance(study, Benchmark)
     recordings.check([point.scenario for point in points], study.calibrate)
+    doubts = wiring.Doubts()
     for point in points:
         own = point.scenario.detectors if point.baseline == point.number and not benchmark else {}
         with naming(point.values):
             ready = {name: detector for name, detector in own.items() if not learning.learns(detector)}
-            Loop(replace(point.scenario, detectors=ready), range(1))
+            doubts.examine(point.baseline, Loop(replace(point.scenario, detectors=ready), range(1)))
     plan, baselines = Plan(), {}
     for point in (point for point in points if point.baseline == point.number):
         if benchmark:
@@ -55,6 +56,7 @@ def prepare(study: Study, points: Sequence[Point], simulate: Simulate) -> Plan:
         else:
             point = with_fitted(point, study.training_runs)
             plan.setups[str(point.number)] = _setup(point)
+        plan.setups[str(point.number)]["warnings"] = doubts.of(point.number)
         baselines[point.number] = point
     if study.calibrate is not None:
         for point, thresholds in _calibrate(study, list(baselines.values()), simulate):
@@ -65,6 +67,12 @@ def prepare(study: Study, points: Sequence[Point], simulate: Simulate) -> Plan:
                 setup["thresholds"] | thresholds,
             )
             setup["calibrated"] = list(thresholds)
+            setup["warnings"] += [
+                f"The detector '{name}' is not calibrated, because it scored too few calibration runs. "
+                "It keeps its own threshold."
+                for name, detector in point.scenario.detectors.items()
+                if detector.adjustable and name not in thresholds
+            ]
     known: dict[tuple[int, Offset | str], tuple[int, dict[str, Guarantee]]] = {}
     models = {number: point.scenario.plant.model() for number, point in baselines.items()}
     for point in points:
@@ -154,7 +162,7 @@ def _calibrate(
         if isinstance(study, Benchmark):  # a failure is a false alarm, or it could lower the threshold
             scores = frame["score"].fillna(-np.inf).mask(frame["status"] == "failed", np.inf)
             frame = frame.assign(status="ok", score=scores)
-        for name, scores in frame[frame["status"] == "ok"].groupby("detector")["score"]:
+        for name, scores in frame[frame["status"] != "failed"].groupby("detector")["score"]:
             peaks.setdefault((point.number, name), []).append(scores.dropna().to_numpy())
     for point in baselines:
         found = {

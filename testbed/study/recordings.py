@@ -21,6 +21,7 @@ from testbed.errors import ConfigError
 from testbed.recordings.labels import NORMAL, UNKNOWN
 from testbed.recordings.recorded import Recorded, Series
 from testbed.recordings.scoring import Scores, attack_rows, scores_of
+from testbed.recordings.timeline import slack
 
 SHARES = ["s_score", "false_alarm_share", "missed_share", "alarm_share"]
 COLUMNS = [*SHARES, "attack_delays", "score"]
@@ -54,7 +55,7 @@ def training(scenario: Scenario, recorded: Recorded) -> Training:
 
 def setup(recorded: Recorded, horizon: float) -> dict[str, Any]:
     """For the manifest. An attack is the times of its first and its last row."""
-    time = recorded.test.time[recorded.test.time <= horizon + 1e-6]
+    time = recorded.test.time[recorded.test.time <= horizon + slack(recorded.test.time)]
     attacks = None
     if recorded.marks is not None:
         attacks = [time[rows[[0, -1]]].tolist() for rows in attack_rows(recorded.marks[: len(time)])]
@@ -65,7 +66,7 @@ def scored(rows: pa.Table, loop: Loop, tally: Tally) -> pa.Table:
     """One detector's `rows`, with false alarms as the labels define them, and with their scores."""
     assert loop.recorded is not None
     time, marks = loop.recorded.test.time, loop.recorded.marks
-    time = time[time <= loop.fate.last_sample.max() + 1e-6]
+    time = time[time <= loop.fate.last_sample.max() + slack(time)]
     marks = np.full(len(time), UNKNOWN) if marks is None else marks[: len(time)]
     starts = rows["attack_start"].fill_null(np.inf).to_numpy()
     false_alarms: list[bool | None] = []
@@ -88,7 +89,7 @@ def summarised(usual: dict[str, Any], runs: pd.DataFrame, untouched: pd.DataFram
     """`usual` without what a recording cannot tell, and with the means of its scores. Runs without an
     injection differ only where a link or a detector draws random numbers; then an attack's delay is the
     median, with a miss as the longest."""
-    unknown = [key for key in usual if key.startswith(("false_alarm_rate", "harm_rate"))]
+    unknown = [key for key in usual if key.startswith(("false_alarm_rate", "harm_rate", "attack_free_harm"))]
     if len(runs[["attack_start", "delay", "score"]].drop_duplicates()) == 1:  # one trial, repeated
         unknown += ["detection_rate_low", "detection_rate_high"]
     listed = [json.loads(text) for text in untouched["attack_delays"].dropna()] or [[]]

@@ -1,8 +1,12 @@
 """The rows of the `runs` table, from a finished loop."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pyarrow as pa
 
+from testbed.engine.assumptions import Assumption
+from testbed.engine.fate import Fate
 from testbed.engine.loop import Loop
 from testbed.engine.tally import Tally
 from testbed.jit import Floats
@@ -23,11 +27,20 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
     attacked = loop.intruder.started <= np.where(diverged, fate.diverged_at, fate.last_sample)
     start = np.where(attacked, loop.intruder.started, np.inf)
     stopped_at = np.minimum(tally.failed_at, fate.diverged_at)
-    detected, false_alarm = np.isfinite(tally.detected_at), tally.first_alarm < start
+    detected, early = np.isfinite(tally.detected_at), tally.first_alarm < start
+    excused = early & (tally.first_alarm >= fate.left_at(_relied_on(loop, name)))
+    if loop.scenario.attack is None:
+        harmed = np.isfinite(fate.unsafe_at)
+        harm_unknown = diverged
+    else:
+        harmed = np.isfinite(fate.harmed_at)
+        harm_unknown = (
+            diverged | ~attacked | fate.unsafe
+        )  # the last was unsafe before the attack, and still is
+    status = np.select([failed, diverged, np.isfinite(fate.ended_at)], [1, 2, 3], 0)
     score = np.where(attacked, tally.peak[1], tally.peak[0])
     peak = tally.peak.max(axis=0)
     diagnosis = np.where(detected, tally.diagnosis[1], tally.diagnosis[0])
-    delay = np.subtract(tally.detected_at, start, out=np.full(size, np.inf), where=detected)
     due = np.full(size, np.inf)
     if (referee := loop.referees.get(name)) is not None:
         due = np.where(referee.magnitude > referee.guarantee.magnitude, loop.alarm_due(name), np.inf)
@@ -36,28 +49,44 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
         {
             "run": loop.runs,
             "detector": pa.repeat(name, size),
-            "status": _text(["ok", "diverged", "failed"], np.where(failed, 2, diverged.astype(int))),
+            "status": _text(["ok", "failed", "diverged", "ended"], status),
             "attack_start": _time(start),
             "first_alarm": _time(tally.first_alarm),
             # Silence says nothing about the part of a run that was never judged.
-            "false_alarm": pa.array(false_alarm, mask=~false_alarm & (stopped_at < start)),
+            "false_alarm": pa.array(early, mask=excused | (~early & (stopped_at < start))),
             "detected": pa.array(detected, mask=~detected & (~attacked | failed | diverged)),
-            "delay": _time(delay.round(9)),
+            "delay": _delay(loop, start, tally.detected_at),
             "unsafe_at": _time(fate.unsafe_at),
             "score": pa.array(score, mask=score == -np.inf),
             "peak": pa.array(peak, mask=peak == -np.inf),
             "diagnosis": _text(list(tally.monitor.diagnoses), diagnosis),
             "alarm_due": _time(due),
             "guarantee_violated": pa.array(late, mask=np.isinf(due) | (late & (stopped_at <= due))),
-            "stopped_at": _time(stopped_at),
-            "error": _errors(tally),
+            "stopped_at": _time(np.minimum(stopped_at, fate.ended_at)),
+            "error": _errors(fate, tally),
+            "harmed": pa.array(harmed, mask=~harmed & harm_unknown),
+            "harm_delay": _delay(loop, start, fate.harmed_at),
+            "left_model_at": _time(fate.left_at()),
+            "left_model_reason": _text(*fate.departures()),
         }
     )
     return rows if loop.recorded is None else recordings.scored(rows, loop, tally)
 
 
-def _errors(tally: Tally) -> pa.Array:
+def _relied_on(loop: Loop, name: str) -> Collection[Assumption]:
+    left = np.isfinite(loop.fate.left_at()).any()
+    return loop.scenario.detectors[name].relies_on(loop.model) if left else ()
+
+
+def _delay(loop: Loop, start: Floats, time: Floats) -> pa.Array:
+    seconds = np.subtract(time, start, out=np.full(len(start), np.inf), where=np.isfinite(time))
+    return _time(loop.model.sampling.tidy(seconds))
+
+
+def _errors(fate: Fate, tally: Tally) -> pa.Array:
     messages: list[str | None] = [None] * len(tally.failed_at)
+    for run, reason in fate.reasons.items():
+        messages[run] = reason
     for run in np.flatnonzero(np.isfinite(tally.failed_at)).tolist():
         messages[run] = tally.reason(run)
     return pa.array(messages, pa.string())

@@ -158,7 +158,11 @@ def refuse_existing(folder: Path) -> None:
 
 def for_pandas(rows: pa.Table) -> pa.Table:
     """Marks outcome flags as nullable booleans; with a null among them, pandas would read them as objects."""
-    flags = [name for name in ("false_alarm", "detected", "guarantee_violated") if name in rows.column_names]
+    flags = [
+        name
+        for name in ("false_alarm", "detected", "guarantee_violated", "harmed")
+        if name in rows.column_names
+    ]
     columns = [
         {"name": name, "field_name": name, "pandas_type": "bool", "numpy_type": "boolean", "metadata": None}
         for name in flags

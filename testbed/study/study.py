@@ -33,6 +33,8 @@ class Study:
     traces     how many runs per point are kept in full
     sweep      values by config key, such as {"attack.slope": [0.01, 0.02]}
 
+    With `stop_at_harm`, a run ends at the sample at which it becomes unsafe.
+
     Detectors that learn are fitted on `training_runs` attack-free runs. With `calibrate`, a false-alarm rate
     per run, every threshold is set to that rate on `calibration_runs` others.
     """
@@ -48,6 +50,7 @@ class Study:
     training_runs: Count = 50
     calibrate: Annotated[Positive, Field(lt=1)] | None = None
     calibration_runs: Count | None = None
+    stop_at_harm: bool = False
     sweep: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -97,10 +100,14 @@ class Study:
 
         `workers` (processes; default: all cores), `batch` (runs simulated at once) and `cluster` (the address
         of a Dask scheduler) change no result. A point that fails gives a warning, and the others go on.
+        Whatever else the command line would warn of comes as a Python warning too.
         """
         from testbed.study.execution import Execution, execute
+        from testbed.study.problems import problems, tell
 
         how = Execution(
             workers=workers, batch=batch, cluster=cluster, stop_on_failure=stop_on_failure, progress=progress
         )
-        return execute(self, out, how)
+        results = execute(self, out, how)
+        tell(problems(results))
+        return results

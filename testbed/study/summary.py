@@ -1,5 +1,6 @@
 """Rates with exact intervals, and delay quantiles, for one point and detector."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,12 @@ from scipy.special import betaincinv
 from testbed.engine.plant import Plant
 from testbed.study import recordings
 
-_COLUMNS = "detector status attack_start false_alarm detected delay unsafe_at guarantee_violated".split()  # noqa: SIM905
-
+_COLUMNS = [
+    *("run", "detector", "status", "attack_start", "first_alarm", "false_alarm", "detected", "delay"),
+    *("unsafe_at", "harmed", "harm_delay", "stopped_at", "left_model_at", "guarantee_violated"),
+]
+MOST_UNKNOWN = 0.05
+"""If a larger share of its runs has no known outcome, a rate is not given."""
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 
 
@@ -27,39 +32,63 @@ def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
 
 
 def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any]) -> dict[str, Any]:
-    """A null outcome counts neither way, so each rate comes with the number of runs behind it.
-    `stated` is the detector's guarantee as the manifest holds it."""
-    judged = runs[runs["detected"].notna()]
-    harmed = judged[judged["unsafe_at"].notna()]
-    alarm_at = (harmed["attack_start"] + harmed["delay"]).round(9)
-    harm_known = runs[runs["unsafe_at"].notna() | (runs["status"] != "diverged")]
-    false_alarms = attack_free["false_alarm"].dropna()
+    """Which runs a rate covers never depends on their alarms. `stated` is the detector's guarantee as the
+    manifest holds it."""
+    attacked = runs[runs["attack_start"].notna()]
+    detected = _detected(attacked, attack_free)
+    delay = attacked["delay"].where(detected.fillna(False))
+    exposed = attacked if len(attacked) else runs
+    harmed = attacked["harm_delay"].notna()
+    caught = (delay < attacked["harm_delay"]).astype("boolean")
+    harm_at = attacked["attack_start"] + attacked["harm_delay"]
+    caught = caught.mask(detected.isna() & ~((attacked["stopped_at"] > harm_at) & attacked["delay"].isna()))
+    left = int(attack_free["left_model_at"].count())
     usual = {
         "runs": len(runs),
-        "attacked_runs": len(judged),
-        **_rate("detection_rate", judged["detected"]),
-        "attack_free_runs": len(false_alarms),
-        **_rate("false_alarm_rate", false_alarms),
-        **{f"delay_{name}": _quantile(runs["delay"], q) for name, q in _QUANTILES.items()},
-        **_rate("harm_rate", harm_known["unsafe_at"].notna()),
-        "unsafe_at_median": _quantile(runs["unsafe_at"], 0.5),
-        "harmed_runs": len(harmed),
-        **_rate("caught_before_harm", alarm_at < harmed["unsafe_at"]),
+        "attacked_runs": len(attacked),
+        **rate_of("detection_rate", detected),
+        "attack_free_runs": len(attack_free),
+        **rate_of("false_alarm_rate", attack_free["false_alarm"]),
+        **{f"delay_{name}": _quantile(delay, q) for name, q in _QUANTILES.items()},
+        **rate_of("harm_rate", exposed["harmed"]),
+        "unsafe_at_median": _quantile(harm_at if len(attacked) else runs["unsafe_at"], 0.5),
+        "harmed_runs": int(harmed.sum()),
+        **rate_of("caught_before_harm", caught[harmed]),
         "diverged_runs": int((runs["status"] == "diverged").sum()),
         "failed_runs": int((runs["status"] == "failed").sum()),
-        "guarantee": stated.get("magnitude", np.nan),
+        "guarantee": np.nan if left else stated.get("magnitude", np.nan),
         "guaranteed_runs": int(runs["guarantee_violated"].count()),
         "guarantee_violations": float(runs["guarantee_violated"].sum()) if "magnitude" in stated else np.nan,
+        **rate_of("attack_free_harm_rate", attack_free["harmed"]),
+        "left_model_runs": left,
     }
     return recordings.summarised(usual, runs, attack_free) if "s_score" in runs else usual
 
 
-def _rate(name: str, outcomes: pd.Series) -> dict[str, float]:
-    successes, trials = int(outcomes.sum()), len(outcomes)
-    values = (successes / trials, *binomial_interval(successes, trials)) if trials else (np.nan,) * 3
+def rate_of(name: str, outcomes: pd.Series) -> dict[str, float]:
+    """The share of all runs whose outcome is known to be true. Its interval holds whatever the unknown
+    outcomes are. Leaving those runs out would keep the ones that alarmed in time and drop the silent ones."""
+    true, unknown, runs = int(outcomes.sum()), int(outcomes.isna().sum()), len(outcomes)
+    values = (np.nan,) * 3
+    if runs and unknown <= MOST_UNKNOWN * runs:
+        values = (true / runs, binomial_interval(true, runs)[0], binomial_interval(true + unknown, runs)[1])
     return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
 
 
-def _quantile(values: pd.Series, q: float) -> float:
-    present = values.dropna()
-    return round(float(present.quantile(q)), 9) if len(present) else np.nan
+def _detected(attacked: pd.DataFrame, attack_free: pd.DataFrame) -> pd.Series:
+    """A run that was harmed and then diverged in silence is a miss. An alarm tells nothing of the attack if
+    the same run without it has left the model by then, and alarms for that reason."""
+    detected = attacked["detected"].astype("boolean")
+    detected[detected.isna() & (attacked["status"] == "diverged") & attacked["harm_delay"].notna()] = False
+    excused = attack_free[attack_free["false_alarm"].isna() & attack_free["first_alarm"].notna()]
+    left_at = attacked["run"].map(excused.set_index("run")["left_model_at"])
+    alarm_at = attacked["attack_start"] + attacked["delay"]
+    return detected.mask((alarm_at >= left_at) | np.isclose(alarm_at, left_at, rtol=1e-7, atol=0))
+
+
+def _quantile(times: pd.Series, q: float) -> float:
+    """Without the rounding error of interpolating."""
+    if not times.count():
+        return np.nan
+    time = float(times.quantile(q))
+    return round(time, max(9, 5 - math.floor(math.log10(time or 1.0))))

@@ -1,13 +1,13 @@
-"""Warnings: a study that did not finish, violated guarantees, runs that diverged, detectors that failed."""
+"""The warnings: all that a reader must know before trusting the figures."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from experiments.guarantees import violations
 from experiments.report import text
-from experiments.report.page import Block, Cell, Section, Table
+from experiments.report.page import Block, Cell, Code, Section, Table
 from experiments.report.stored import Stored
+from testbed.study.problems import DIVERGED, FAILED, Problem, cause_of, cautions, violations
 
 _COLUMNS = ["point", "run", "detector", "stopped_at", "error"]
 _LISTED = 4
@@ -44,19 +44,19 @@ def sections(study: Stored) -> Iterator[Section]:
         yield Section(title, [message, Table(["Point", "Run", "Alarm due by", "Replay"], rows)], warning=True)
     diverged = _stopped(study, "diverged").drop_duplicates(["in_runs", "point", "run"])
     if len(diverged):
-        message = (
-            "The state stopped being finite. An alarm or harm before that moment counts. Otherwise the run "
-            "is left out of the rate, and is not counted as undetected."
-        )
         title = f"{_runs(diverged)} diverged"
-        yield Section(title, [message, *_listing(study, diverged)], warning=True)
+        diverged = diverged.assign(error=diverged["error"].map(cause_of))
+        yield Section(title, [DIVERGED, *_listing(study, diverged)], warning=True)
     for name, failed in _stopped(study, "failed").groupby("detector", sort=False):
-        message = (
-            "It raised an error or scored NaN. An alarm before that moment counts. Otherwise the run is left "
-            "out of this detector's rates. The other detectors are not affected."
-        )
+        message = f"It raised an error or scored NaN. {FAILED} The other detectors are not affected."
         title = f"Detector {name} failed in {_runs(failed)}"
         yield Section(title, [message, *_listing(study, failed)], warning=True)
+    yield from map(section_of, cautions(study.results))
+
+
+def section_of(problem: Problem) -> Section:
+    blocks: list[Block] = [*problem.details, *[Code(problem.replay)] * bool(problem.replay)]
+    return Section(problem.headline.removesuffix("."), blocks, warning=True)
 
 
 def _stopped(study: Stored, status: str) -> pd.DataFrame:
@@ -81,17 +81,16 @@ def _listing(study: Stored, stopped: pd.DataFrame) -> Iterator[Block]:
     """The first few, with different errors ahead of repeats."""
     repeats = stopped.duplicated(["in_runs", "error"])
     shown = stopped.loc[repeats.sort_values(kind="stable").index[:_LISTED]]
-    errors = bool(shown["error"].notna().any())
     rows: list[list[Cell | str]] = [
         [
             str(row.point),
             str(row.run),
             Cell(text.seconds(row.stopped_at)),
-            *([row.error] if errors else []),
+            row.error,
             Cell(study.replay_command(row.point, row.run) + " --attack-free" * (not row.in_runs), code=True),
         ]
         for row in shown.itertuples()
     ]
-    yield Table(["Point", "Run", "Stopped at", *(["Error"] if errors else []), "Replay"], rows)
+    yield Table(["Point", "Run", "Stopped at", "Cause", "Replay"], rows)
     if len(stopped) > len(shown):
         yield f"The status column of the tables runs and attack_free marks all {len(stopped):,}."

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from experiments.guarantees import harm_onsets
+from experiments.guarantees import answers_at, harm_onsets
 from experiments.report import figures, text
 from experiments.report.page import Picture, Section
 from experiments.report.stored import Stored, spread
@@ -48,7 +48,7 @@ def _curves(study: Stored, rate: str, layout: Layout) -> Picture:
     titles = spread(list(layout.panels), _MOST_PANELS)
     caption = f"The {_NAMES[rate]} against {layout.label}, with exact 95% intervals."
     if study.results.summary[rate].isna().any():
-        caption += " A mark is missing where there was no run to judge."
+        caption += " A mark is missing where no run was attacked, or too many outcomes are unknown."
     if len(titles) < len(layout.panels):
         caption += f" Shown for {len(titles)} of the {len(layout.panels):,} settings of the other keys."
     return Picture(rate, caption, partial(_draw_curves, study, rate, layout, titles))
@@ -96,7 +96,7 @@ def _mark_magnitudes(
             "linewidth": 7,
             "solid_capstyle": "butt",
         }
-    stated = [study.results.manifest["guarantees"][study.points[point]["guarantees"]] for point in points]
+    stated = [answers_at(study.results, study.points[point]) for point in points]
     for k, (name, look) in enumerate(study.looks.items()):
         own = (answers[name] for answers in stated if (answers.get(name, {}).get("key"),) == layout.keys)
         for x in {answer["sign"] * answer["magnitude"] for answer in own}:

@@ -17,6 +17,7 @@ from experiments.report.page import Block, Cell, Code, Folded, Picture, Section,
 from experiments.report.sections import delays, rates
 from experiments.report.stored import Stored
 from testbed.recordings.labels import stretches
+from testbed.recordings.timeline import slack
 
 _OPEN_ROWS, _MOST_ROWS, _SIGNALS = 12, 500, 5
 
@@ -117,9 +118,10 @@ def _most(diagnoses: pd.Series) -> str:
 def _alarms(recording: dict[str, Any], trace: pd.DataFrame, name: str) -> Rows:
     time, blamed = trace["time"].to_numpy(), _blamed(trace, name)
     attacks = np.reshape(recording["attacks"] or [], (-1, 2))
+    near = slack(time)
     rows: Rows = []
     for first, last in stretches(_alarmed(trace, name)):
-        met = np.flatnonzero((attacks[:, 0] <= time[last] + 1e-6) & (time[first] <= attacks[:, 1] + 1e-6))
+        met = np.flatnonzero((attacks[:, 0] <= time[last] + near) & (time[first] <= attacks[:, 1] + near))
         ends = (instant(recording, time[row]) for row in (first, last))
         during = ", ".join(map(str, met + 1)) or text.ABSENT
         rows.append([*ends, f"{last - first + 1:,}", during, _most(blamed.iloc[first : last + 1])])

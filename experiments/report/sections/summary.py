@@ -16,7 +16,8 @@ _MEANINGS = {
     "these runs.",
     "Delay": "From the attack's start to the next alarm, in detected runs only: the median, and the range "
     "of the middle 95%.",
-    "Harm": "Share of runs that broke the plant's safety property, and the median time at which they did.",
+    "Harm": "Share of attacked runs that became unsafe from the attack's start on, and the median time. "
+    "Below it is the share of attack-free runs that are unsafe at any time.",
     "Caught before harm": "Share of attacked, harmed runs that were detected before the harm.",
 }
 
@@ -37,7 +38,7 @@ def sections(study: Stored) -> Iterator[Section]:
         ]
     small_print = (
         "Below each rate: its exact (Clopper-Pearson) 95% interval, and the runs behind it. "
-        "A dash means that there is no such run."
+        "A dash means that there is no such run, or that too many outcomes are unknown."
     )
     yield Section("Summary", [*blocks, Terms([*_MEANINGS.items(), ("Small print", small_print)], small=True)])
 
@@ -77,7 +78,15 @@ def _delay(row: dict[str, Any]) -> Cell:
 
 
 def _harm(study: Stored, row: dict[str, Any]) -> Cell:
-    trials = row["runs"] - study.harm_unknown.get((row["point"], row["detector"]), 0)
+    if "attack_free_harm_rate" in row:
+        trials = row["attacked_runs"] or row["runs"]
+    else:  # format 1
+        trials = row["runs"] - study.harm_unknown.get((row["point"], row["detector"]), 0)
     cell = _rate(row, "harm_rate", trials)
-    when = row["unsafe_at_median"]
-    return cell if pd.isna(when) else Cell(cell.text, [*cell.notes, f"at {text.seconds(when)}"])
+    notes = [
+        *cell.notes,
+        *[f"at {text.seconds(row['unsafe_at_median'])}"] * pd.notna(row["unsafe_at_median"]),
+    ]
+    if study.points[row["point"]]["attacked"] and "attack_free_harm_rate" in row:
+        notes.append(f"{text.percent(row['attack_free_harm_rate'])} without the attack")
+    return Cell(cell.text, notes)

@@ -128,7 +128,7 @@ class Optimiser:
         outcome = trial.outcome()
         if self._harm:
             value = outcome.harm
-            cost = np.where(np.isfinite(value), -np.arcsinh(value), 1e3)
+            cost = np.where(np.isfinite(value), -np.arcsinh(outcome.severity), 1e3)
             self.judged += int(np.isfinite(value).sum())
         else:
             assert self._span is not None

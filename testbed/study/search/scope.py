@@ -20,6 +20,7 @@ from testbed.engine.random import Stream
 from testbed.errors import ConfigError, below
 from testbed.jit import Floats
 from testbed.settings import NonNegative, validated
+from testbed.study.guarantees import LEFT_MODEL
 from testbed.study.points import Point, points_of
 from testbed.study.preparation import prepare
 from testbed.study.rows import run_rows
@@ -121,7 +122,10 @@ def scope_of(study: Study, key: str | None, by: object, claim: float = 0.0, need
             model.event_index(by)
     plan = prepare(study, points_of(study), _simulate)
     scenario, stated = plan.points[0].scenario, plan.answers[plan.answer[0]]
-    if isinstance(by, float) and by > scenario.horizon:
+    if departure := _departure(scenario, study.runs):
+        scenario, stated = replace(scenario, guarantees={}), {name: {"none": LEFT_MODEL} for name in stated}
+        plan.setups["0"]["warnings"].append(departure)
+    if isinstance(by, float) and model.sampling.span(by) > model.sampling.span(scenario.horizon):
         raise ConfigError("by", f"{by:g} s is longer than the horizon of {scenario.horizon:g} s")
     if span is not None and not given:
         bounds = [claim, *(answer["magnitude"] for answer in stated.values() if answer.get("key") == key)]
@@ -220,6 +224,20 @@ def _unit(scenario: Scenario, key: str | None) -> str:
         with suppress(NoGuarantee):
             offset = scenario.attack.offset(scenario.plant.model(), scenario.horizon)
     return offset.unit if offset is not None and key == f"attack.{offset.key}" else ""
+
+
+def _departure(scenario: Scenario, runs: int) -> str | None:
+    """The warning, if attack-free runs leave the model."""
+    loop = Loop(replace(scenario, attack=None, detectors={}, guarantees={}), range(min(runs, LARGEST_BATCH)))
+    loop.run()
+    sentences, _ = loop.fate.departures()
+    if not sentences:
+        return None
+    left = np.isfinite(loop.fate.left_at())
+    return (
+        f"{left.sum():,} of {len(left):,} attack-free runs left the model. In one, {sentences[0]}. So no "
+        "guarantee is stated, and an alarm need not be due to the attack."
+    )
 
 
 def _simulate(points: Sequence[Point]) -> Iterator[tuple[Point, pa.Table]]:

@@ -23,12 +23,14 @@ from testbed.engine.loop import Loop, Scenario
 from testbed.errors import ConfigError
 from testbed.jit import Bools, Floats, Ints
 from testbed.settings import Count, Positive, validated
+from testbed.study.problems import tell
 from testbed.study.rows import run_rows
 from testbed.study.search import folder
+from testbed.study.search.problems import search_problems
 from testbed.study.search.scope import LARGEST_BATCH, Span, deadline_of, ranged, scope_of, takes, with_value
 from testbed.study.search.trial import Deadline, Trial
 from testbed.study.study import Study
-from testbed.study.summary import binomial_interval
+from testbed.study.summary import MOST_UNKNOWN, binomial_interval, rate_of
 
 _TAIL, _PILOT_TAIL = 0.025, 0.001
 _COARSE = np.array([0, 1 / 256, 1 / 64, 1 / 32, 1 / 16, *np.arange(1, 9) / 8])
@@ -72,6 +74,7 @@ def smallest_detected(
         rates = pd.concat([table for _, table in found], ignore_index=True)
         options = {"kind": "smallest", "probability": probability, "by": by}
         folder.write(out, scope, options, {"summary": summary, "rates": rates})
+    tell(search_problems(summary, scope.setup, scope.unit, None, out))
     return summary
 
 
@@ -123,7 +126,9 @@ class _Meter:
             attacks = (with_value(self._scenario.attack, span.key, value) for value in values)
             scenarios = (replace(self._scenario, attack=attack, purpose=purpose) for attack in attacks)
             flags = np.hstack([self._flags(scenario, runs, None) for scenario in scenarios])
-        return Counts(magnitudes, *flags.reshape(3, len(magnitudes), -1).sum(axis=2))
+        detected, counted, unknown, failed = flags.reshape(4, len(magnitudes), -1).sum(axis=2)
+        known = unknown <= MOST_UNKNOWN * counted  # as in a study's summary
+        return Counts(magnitudes, detected * known, counted * known, failed)
 
     def _flags(self, scenario: Scenario, runs: Ints, shares: Floats | None) -> Bools:
         parts = []
@@ -135,7 +140,8 @@ class _Meter:
             failed = outcome.failed & ~outcome.judged
             if failed.any():
                 self.error = self.error or trial.tally.reason(int(failed.argmax()))
-            parts.append([outcome.judged & ~outcome.missed, outcome.judged, failed])
+            unknown = outcome.counted & ~outcome.judged
+            parts.append([outcome.judged & ~outcome.missed, outcome.counted, unknown, failed])
         return np.hstack(parts)
 
 
@@ -230,8 +236,8 @@ def _false_alarm_rate(scenario: Scenario, runs: int) -> float:
     for first in range(0, runs, LARGEST_BATCH):
         loop = Loop(replace(scenario, attack=None, guarantees={}), range(runs)[first : first + LARGEST_BATCH])
         loop.run()
-        flags += run_rows(loop)["false_alarm"].drop_null().to_pylist()
-    return float(np.mean(flags)) if flags else np.nan
+        flags += run_rows(loop)["false_alarm"].to_pylist()
+    return rate_of("share", pd.Series(flags, dtype="boolean"))["share"]
 
 
 def _first(flags: Bools, otherwise: int) -> int:

@@ -11,12 +11,14 @@ import pandas as pd
 from testbed.engine.loop import Loop, Scenario
 from testbed.errors import ConfigError, TestbedError
 from testbed.settings import Count, Real, validated
+from testbed.study.problems import tell
 from testbed.study.search import folder
 from testbed.study.search.candidates import Layout
 from testbed.study.search.optimise import Optimiser
+from testbed.study.search.problems import search_problems
 from testbed.study.search.scope import LARGEST_BATCH, Span, deadline_of, ranged, scope_of
 from testbed.study.search.script import Script, Scripted, survey
-from testbed.study.search.trial import Deadline, Trial, depth
+from testbed.study.search.trial import Deadline, Depth, Trial
 from testbed.study.study import Study
 
 _FEWEST_CANDIDATES = 32
@@ -94,6 +96,7 @@ def worst_missed(
         }
         options = {"kind": "worst", "goal": goal, "by": by, "claim": claim, "generations": generations}
         folder.write(out, scope, options, {"summary": summary} | tables)
+    tell(search_problems(summary, scope.setup, scope.unit, claim, out))
     return summary
 
 
@@ -158,7 +161,8 @@ def _harm_without_attack(scenario: Scenario, script: Script, until: float) -> fl
     assert loop.trace is not None
     trace = loop.trace.samples().to_pandas()
     states = trace.loc[trace["time"] <= until, [f"true.{state.name}" for state in loop.model.states]]
-    return _finite(depth(loop.model, states.to_numpy()).max(initial=-np.inf))
+    severity, depth = Depth(loop.model)(states.to_numpy())
+    return _finite(depth[severity.argmax()]) if len(depth) else np.nan
 
 
 def _finite(value: float) -> float:

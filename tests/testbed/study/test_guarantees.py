@@ -6,10 +6,11 @@ import pytest
 import testbed
 from attacks import Between, Bias, Freeze, Ramp
 from experiments.report import write_report
-from experiments.terminal.summary import problems, summary_lines
+from experiments.terminal.summary import summary_lines
 from plants import MassSpring
 from testbed import Guarantee, Promise
 from testbed.study.guarantees import rounded_up
+from testbed.study.problems import problems
 from tests.support import ModelPlant, Scoring, oven, scalar, simulate
 
 BOUNDED = ModelPlant(scalar(v=1, kind="corners"))
@@ -47,7 +48,7 @@ def test_a_true_guarantee_holds_and_a_wrong_one_is_shown(tmp_path):
     late = runs.query("point == 1 and detector == 'wrong' and delay > 0")  # detected, but not in time
     assert len(late) > 5 and summary.guarantee_violations.tolist() == [0, 0, 0, len(late), 0, 0]
     command = f"testbed replay {tmp_path} --point 1 --run {late.run.iloc[0]}"
-    assert command in next(problems(results))
+    assert command == next(problems(results)).replay
     assert "right: attack.size above 2, at once. Missed 0 of the 40 runs" in " ".join(summary_lines(results))
     page = write_report(results).read_text()
     assert f"The guarantee of wrong is violated in {len(late)} runs" in page and command in page

@@ -1,0 +1,158 @@
+"""What a reader must know before trusting a study's figures. The terminal, the report and Python say it."""
+
+import shlex
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from testbed.errors import StudyWarning
+from testbed.study.summary import MOST_UNKNOWN
+
+if TYPE_CHECKING:
+    from testbed.study.results import Results
+
+_UNKNOWN = f"A rate is not given if over {MOST_UNKNOWN:.0%} of its outcomes are unknown."
+DIVERGED = f"An alarm or harm before that counts, and harm without an alarm is a miss. {_UNKNOWN}"
+FAILED = f"An alarm before that counts, and silence is an unknown outcome. {_UNKNOWN}"
+_MOST_WARNINGS = 6
+
+
+@dataclass(frozen=True)
+class Problem:
+    headline: str
+    details: Sequence[str] = ()
+    replay: str = ""
+    """The command that shows an example."""
+
+    @property
+    def lines(self) -> list[str]:
+        return [self.headline, *self.details, *[self.replay] * bool(self.replay)]
+
+
+def problems(results: "Results") -> Iterator[Problem]:
+    if failures := results.manifest["failures"]:
+        points = ", ".join(map(str, sorted({failure["point"] for failure in failures})[:20]))
+        headline = f"The study is incomplete. These points failed, and have no rates: {points}"
+        yield Problem(headline, [failures[0]["error"]])
+    for name, missed in violations(results).groupby("detector", sort=False):
+        first = missed.iloc[0]
+        yield Problem(
+            f"The guarantee of '{name}' is VIOLATED: it missed {_count(missed, 'run')} above it.",
+            [f"First at point {first.point}, run {first.run}: an alarm was due by {first.alarm_due:.6g} s"],
+            _replay(results, first, "runs"),
+        )
+    for table, noun in _tables(results):
+        if len(diverged := _stopped(results, table, "diverged").drop_duplicates(["point", "run"])):
+            yield _example(results, table, diverged, f"{_count(diverged, noun)} diverged.", DIVERGED)
+        for name, failed in _stopped(results, table, "failed").groupby("detector", sort=False):
+            headline = (
+                f"The detector '{name}' failed in {_count(failed, noun)}, and is not judged from then on."
+            )
+            yield _example(results, table, failed, headline, FAILED)
+    yield from cautions(results)
+
+
+def cautions(results: "Results") -> Iterator[Problem]:
+    """The problems of a study in which nothing has failed."""
+    yield from stated_problems(results.manifest["setups"].values())
+    for table, noun in _tables(results):
+        if len(ended := _stopped(results, table, "ended").drop_duplicates(["point", "run"])):
+            headline = f"{_count(ended, noun)} ended before the horizon."
+            yield _example(results, table, ended, headline, "The rates cover the time until then.")
+    if results.manifest["progress"]["summarised"] and "left_model_runs" in results.summary:
+        yield from _left_model(results)
+        yield from _unsafe_anyway(results)
+
+
+def stated_problems(setups: Iterable[Mapping[str, Any]]) -> Iterator[Problem]:
+    """Those that were known before the runs. The first sentence of each is its headline."""
+    stated = dict.fromkeys(text for setup in setups for text in setup.get("warnings", ()))
+    for text in list(stated)[:_MOST_WARNINGS]:
+        headline, _, rest = text.partition(". ")
+        yield Problem(f"{headline}.", [rest])
+
+
+def tell(found: Iterable[Problem]) -> None:
+    """Warn the caller of the calling function, each time: Python would show a repeated text only once."""
+    frame = sys._getframe(2)
+    for problem in found:
+        place = (frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<unknown>"))
+        warnings.warn_explicit("\n  ".join(problem.lines), StudyWarning, *place)
+
+
+def violations(results: "Results") -> pd.DataFrame:
+    columns = ["point", "run", "detector", "alarm_due"]
+    if not results.manifest["progress"]["summarised"] or not results.summary["guarantee_violations"].any():
+        return pd.DataFrame(columns=columns)
+    return results.read("runs", columns, guarantee_violated=True)
+
+
+def cause_of(error: object) -> str:
+    """Of a run that stopped early, from its column `error`."""
+    return error if isinstance(error, str) else "the state stopped being finite"
+
+
+def _left_model(results: "Results") -> Iterator[Problem]:
+    summary = results.summary.drop_duplicates("point")
+    baselines = {point["baseline"] for point in results.manifest["points"]}
+    counts = summary[summary["point"].isin(baselines) & (summary["left_model_runs"] > 0)]
+    if len(counts):
+        columns = ["point", "run", "left_model_at", "left_model_reason"]
+        rows = results.read("attack_free", columns, point=int(counts["point"].iloc[0])).dropna()
+        total = int(counts["left_model_runs"].sum())
+        yield _example(
+            results,
+            "attack_free",
+            rows.set_axis(["point", "run", "stopped_at", "error"], axis=1),
+            f"{total:,} attack-free run{'s' * (total != 1)} left the model.",
+            "So no guarantee is stated. From then on, the alarms of a detector that relies on this are "
+            "neither false alarms nor detections. Correct the plant's invariant or range.",
+        )
+
+
+def _unsafe_anyway(results: "Results") -> Iterator[Problem]:
+    attacked = [point["point"] for point in results.manifest["points"] if point["attacked"]]
+    rows = results.summary.query(
+        "attack_free_harm_rate > 0 and point in @attacked", local_dict={"attacked": attacked}
+    )
+    if len(rows):
+        worst = rows.loc[rows["attack_free_harm_rate"].idxmax()]
+        where = f", at point {worst['point']}" * (len(results.manifest["setups"]) > 1)
+        yield Problem(
+            f"{100 * worst['attack_free_harm_rate']:.3g}% of the runs are unsafe without any attack{where}.",
+            [
+                "Harm counts where a run turns from safe to unsafe after the attack's start, which may "
+                "happen without it too. It is unknown in a run that is unsafe all that time."
+            ],
+        )
+
+
+def _tables(results: "Results") -> list[tuple[str, str]]:
+    """Without an attack, both tables hold the same runs."""
+    attacked = any(point["attacked"] for point in results.manifest["points"])
+    return [("runs", "run"), ("attack_free", "attack-free run")][: 1 + attacked]
+
+
+def _stopped(results: "Results", table: str, status: str) -> pd.DataFrame:
+    return results.read(table, ["point", "run", "detector", "stopped_at", "error"], status=status)
+
+
+def _example(results: "Results", table: str, rows: pd.DataFrame, headline: str, meaning: str) -> Problem:
+    first = rows.iloc[0]
+    place = f"First at point {first['point']}, run {first['run']}, time {first['stopped_at']:.6g} s"
+    return Problem(
+        headline, [f"{place}: {cause_of(first['error'])}", meaning], _replay(results, first, table)
+    )
+
+
+def _replay(results: "Results", row: pd.Series, table: str) -> str:
+    command = f"testbed replay {shlex.quote(str(results.folder))} --point {row['point']} --run {row['run']}"
+    return command if table == "runs" else f"{command} --attack-free"
+
+
+def _count(rows: pd.DataFrame, noun: str) -> str:
+    return f"{len(rows):,} {noun}{'s' * (len(rows) != 1)}"
