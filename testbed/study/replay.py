@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from testbed import rounding
 from testbed.errors import ConfigError
 from testbed.settings import Whole, validated
 from testbed.study.points import points_of
@@ -16,16 +18,23 @@ from testbed.study.tasks import Task, labelled, perform
 if TYPE_CHECKING:
     from testbed.study.results import Results
 
+_SCORES = ("score", "peak")
+
 
 @dataclass(frozen=True)
 class Replay:
-    """One run again: its rows of `runs`, `traces` and `events`, the stored rows, and whether they match."""
+    """One run again: its rows of `runs`, `traces` and `events`, and the stored rows.
+
+    matches     whether the two are the same but for rounding
+    difference  how they differ, in words; None if they agree to the last bit
+    """
 
     rows: pd.DataFrame
     trace: pd.DataFrame
     events: pd.DataFrame
     stored: pd.DataFrame
     matches: bool
+    difference: str | None = None
 
 
 def replayed(results: "Results", study: Study | None, point: int, run: int, attack_free: bool) -> Replay:
@@ -47,8 +56,36 @@ def replayed(results: "Results", study: Study | None, point: int, run: int, atta
     )
     table, number = ("attack_free", chosen.baseline) if attack_free else ("runs", point)
     stored = results.read(table, point=number, run=run).assign(point=point)
+    return compared(rows, trace, events, stored)
+
+
+def compared(rows: pd.DataFrame, trace: pd.DataFrame, events: pd.DataFrame, stored: pd.DataFrame) -> Replay:
+    """Judged by the columns that both have, since an older release stored fewer."""
+    if len(rows) != len(stored):
+        difference = f"{len(stored)} rows of this run are stored, and the replay gives {len(rows)}"
+        return Replay(rows, trace, events, stored, False, difference)
     shared = [column for column in rows if column in stored]
-    return Replay(rows, trace, events, stored, matches=_values(rows[shared]) == _values(stored[shared]))
+    real, rounded = [], []
+    for name, now, then in zip(rows["detector"], _values(rows[shared]), _values(stored[shared]), strict=True):
+        for column, a, b in zip(shared, now, then, strict=True):
+            if a == b:
+                continue
+            share, limit = np.inf, rounding.DOUBLE
+            if isinstance(a, float) and isinstance(b, float):
+                scores = trace.get(f"{name}.score", []) if column in _SCORES else []
+                share = float(rounding.relative(a, b, rounding.typical(scores)))
+                if rounding.in_single_precision(scores):
+                    limit = rounding.SINGLE
+            if share <= limit:
+                rounded.append((share, f"{column} of {name}"))
+            else:
+                real.append(f"{column} of {name} was {b} and is now {a}")
+    if real:
+        return Replay(rows, trace, events, stored, False, f"more than rounding: {real[0]}")
+    if rounded:
+        share, place = max(rounded)
+        return Replay(rows, trace, events, stored, True, f"only rounding: {share:.0e} of the {place}")
+    return Replay(rows, trace, events, stored, True)
 
 
 def _values(rows: pd.DataFrame) -> list[list[Any]]:

@@ -20,7 +20,7 @@ from testbed.settings import Whole, validated
 from testbed.study.manifests import versions
 from testbed.study.points import points_of
 from testbed.study.preparation import restore
-from testbed.study.replay import Replay, _values
+from testbed.study.replay import Replay, compared
 from testbed.study.results import Results
 from testbed.study.rows import run_rows
 from testbed.study.search.scope import Scope, alone
@@ -137,8 +137,7 @@ class StoredSearch(Results):
         }
         rows, trace, events = (table.assign(point=point) for table in simulated(scenario, script).values())
         stored = self.read("attack_free" if attack_free else "runs", point=point)
-        shared = [column for column in rows if column in stored]
-        return Replay(rows, trace, events, stored, matches=_values(rows[shared]) == _values(stored[shared]))
+        return compared(rows, trace, events, stored)
 
 
 def load_any(folder: str | PathLike[str]) -> Results:
