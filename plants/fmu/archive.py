@@ -2,17 +2,21 @@
 
 import functools
 import io
+import math
 import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from testbed.errors import ConfigError, unknown
+from testbed.model.sampling import exact
 
 MOST_BYTES, MOST_ENTRIES, MOST_XML_BYTES = 2 * 2**30, 100_000, 256 * 2**20
 REAL = ("Real", "Float64", "Float32")
+_LARGEST_FLOAT32 = (2 - 2**-23) * 2.0**127
 _DESCRIPTION = "modelDescription.xml"
 
 
@@ -21,6 +25,7 @@ class Variable:
     name: str
     reference: int
     type: str
+    """As in the names of the functions that get and set it, so an enumeration is an integer."""
     causality: str
     unit: str
     description: str
@@ -28,6 +33,9 @@ class Variable:
     """Whether it takes a start value."""
     low: float
     high: float
+    """The declared limits; for a type that is not real, within those of the type."""
+    items: tuple[int, ...]
+    """The values of an enumeration."""
     is_array: bool
 
     @property
@@ -35,10 +43,22 @@ class Variable:
         """Its name in keys, conditions and columns: tank[1].level is tank_1_level."""
         return "_".join(part for part in re.split(r"\W+", self.name) if part)
 
+    def nearest(self, command: float) -> float:
+        """The value that this input takes for a finite command. A tie between whole numbers goes up."""
+        if self.type == "Float32":
+            return min(max(command, -_LARGEST_FLOAT32), _LARGEST_FLOAT32)
+        if self.type in REAL:
+            return command
+        command = min(max(command, self.low), self.high)  # ctypes would wrap around
+        if self.items:
+            return min(self.items, key=lambda item: (abs(item - command), -item))
+        return math.floor(command) + (command % 1 >= 0.5)
+
 
 @dataclass(frozen=True, eq=False)
 class Archive:
-    """`start`, `stop`, `step` and `tolerance` are those of the default experiment."""
+    """`start`, `stop`, `step` and `tolerance` are those of the default experiment.
+    With `formats_messages`, what it logs is a printf format with arguments."""
 
     name: str
     content: bytes
@@ -47,10 +67,12 @@ class Archive:
     identifier: str
     library: str
     once_per_process: bool
+    formats_messages: bool
     variables: Mapping[str, Variable]
-    start: float
-    stop: float | None
+    start: Fraction
+    stop: Fraction | None
     step: float | None
+    internal_step: float | None
     tolerance: float | None
 
     def variable(self, name: str) -> Variable:
@@ -111,15 +133,18 @@ def _parsed(name: str, content: bytes) -> Archive:
     try:
         # Exporters often depart from the schema in ways that do no harm.
         declared = fmpy.read_model_description(io.BytesIO(content), validate=False)
-        variables = {v.name: _variable(v) for v in declared.modelVariables}
+        version = int(declared.fmiVersion[0])
+        variables = {v.name: _variable(v, version) for v in declared.modelVariables}
         times = [
             getattr(declared.defaultExperiment, key, None)
             for key in ("startTime", "stopTime", "stepSize", "tolerance")
         ]
-        start, stop, step, tolerance = (None if text is None else float(text) for text in times)
+        times.append(getattr(declared.coSimulation, "fixedInternalStepSize", None))
+        start, stop, step, tolerance, internal = (None if text is None else float(text) for text in times)
+        origin = _instant(start or 0.0)
     except Exception as error:
         raise ConfigError("", f"{name} is not an FMU: its {_DESCRIPTION} cannot be read ({error})") from None
-    if (version := int(declared.fmiVersion[0])) == 1:
+    if version == 1:
         raise ConfigError("", f"{name} follows FMI 1. Export it for FMI 2 or 3 co-simulation")
     if (interface := declared.coSimulation) is None:
         kind = "model exchange" if declared.modelExchange else "scheduled execution"
@@ -141,12 +166,22 @@ def _parsed(name: str, content: bytes) -> Archive:
         identifier=interface.modelIdentifier,
         library=library,
         once_per_process=bool(interface.canBeInstantiatedOnlyOncePerProcess),
+        # PythonFMU passes on the model's plain text, in which a % would make printf read stray memory.
+        formats_messages=version == 2 and not (declared.generationTool or "").startswith("PythonFMU"),
         variables=variables,
-        start=start or 0.0,
-        stop=stop,
-        step=step,
+        start=origin,
+        stop=_instant(stop) if stop is not None and math.isfinite(stop) else None,
+        step=step if step and 0 < step < math.inf else None,
+        internal_step=internal if internal and 0 < internal < math.inf else None,
         tolerance=tolerance,
     )
+
+
+def _instant(seconds: float) -> Fraction:
+    """The number that a declared time stands for. It may be negative, or a date with many digits."""
+    if float(text := f"{seconds:.15g}") == seconds:
+        return Fraction(text)
+    return exact(seconds) if seconds > 0 else -exact(-seconds)
 
 
 def _entries(name: str, content: bytes) -> set[str]:
@@ -172,20 +207,33 @@ def _entries(name: str, content: bytes) -> set[str]:
     return names
 
 
-def _variable(declared: Any) -> Variable:
+def _variable(declared: Any, version: int) -> Variable:
     def inherited(key: str) -> Any:
         return getattr(declared, key, None) or getattr(declared.declaredType, key, None)
 
+    low, high = float(inherited("min") or "-inf"), float(inherited("max") or "inf")
+    kind = {"Enumeration": "Integer" if version == 2 else "Int64"}.get(declared.type, declared.type)
+    listed = (int(item.value) for item in getattr(declared.declaredType, "items", ()))
+    items = tuple(sorted(item for item in listed if low <= item <= high))
+    if items:
+        low, high = items[0], items[-1]
+    elif kind == "Boolean":
+        low, high = 0, 1
+    elif "Int" in kind:
+        bits = int(re.sub(r"\D", "", kind) or 32)
+        least = 0 if kind.startswith("U") else -(2 ** (bits - 1))
+        low, high = max(least, low), min(least + 2**bits - 1, high)
     takes_start = declared.causality == "input" or declared.initial in ("exact", "approx")
     return Variable(
         name=declared.name,
         reference=declared.valueReference,
-        type=declared.type,
+        type=kind,
         causality=declared.causality,
         unit=inherited("unit") or "",
         description=declared.description or "",
         settable=takes_start and declared.variability != "constant",
-        low=float(inherited("min") or "-inf"),
-        high=float(inherited("max") or "inf"),
+        low=low,
+        high=high,
+        items=items,
         is_array=bool(declared.dimensions),
     )

@@ -4,6 +4,8 @@ Its equations are unknown, so the published model holds only signals, noise boun
 The states are the variables that a sensor or the safety property names.
 """
 
+import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,7 +18,7 @@ from plants.affine.control import Feedback, Law
 from plants.affine.notation import Scope
 from plants.affine.values import box, each, interval, region
 from plants.fmu import signals
-from plants.fmu.archive import Archive, read
+from plants.fmu.archive import REAL, Archive, read
 from plants.fmu.simulation import CoSimulation, Wiring
 from testbed import Batch, ConfigError, Controller, Panel, Plant, Simulation, TestbedError
 from testbed.config import locate, plain
@@ -24,6 +26,7 @@ from testbed.errors import below, described
 from testbed.jit import Floats
 from testbed.model import Box, Mode, Model, Noise, NoiseKind, Polyhedron, Signal
 from testbed.model.flows import Opaque
+from testbed.model.sampling import exact, periods
 from testbed.settings import File, Positive, settings
 
 _SAMPLES = 200
@@ -37,7 +40,7 @@ class FMU(Plant):
     """An FMU for FMI 2 or FMI 3 co-simulation; see docs/fmu.md. It runs native code: you must trust it.
 
     sensors     names of variables; by default all real outputs
-    inputs      names of real inputs, or by name a mapping with a `range`; by default all
+    inputs      names of inputs, or by name a mapping with a `range`; by default all real ones
     parameters  by name, the value of a parameter or the start value of a state or an input
     period      seconds between two samples; by default the step of the FMU's default experiment
     noise       bound of the measurement noise, for all sensors or for each
@@ -64,7 +67,7 @@ class FMU(Plant):
     @property
     def horizon(self) -> float:  # type: ignore[override]
         start, stop = self._built.archive.start, self._built.archive.stop
-        return stop - start if stop is not None and start < stop < np.inf else _SAMPLES * self._built.period
+        return float(stop - start) if stop is not None and start < stop else _SAMPLES * self._built.period
 
     def model(self) -> Model:
         return self._built.model
@@ -88,9 +91,11 @@ class FMU(Plant):
         return controller
 
     def remarks(self) -> Sequence[str]:
-        found = []
-        if start := self._built.archive.start:
-            found.append(f"Time 0 is the start of the FMU's default experiment, at {start:g} s")
+        found, archive = list(self._built.remarks), self._built.archive
+        if archive.start:
+            found.append(
+                f"Time 0 is the start of the FMU's default experiment, at {float(archive.start):g} s"
+            )
         if not self.model().sensor_noise.bound.any():
             found.append(
                 "The FMU's sensors have no noise (plant.noise), so attack-free runs may all be alike"
@@ -119,9 +124,9 @@ class _Setup:
 
     def __init__(self, plant: FMU, archive: Archive) -> None:
         self.archive, scope = archive, Scope()
-        if not (period := plant.period or archive.step):
-            raise ConfigError("period", f"needs a value, because {archive.name} has no default step size")
-        self.period = period
+        self.remarks: list[str] = []
+        with below("period"):
+            self.period = period = self._period(plant.period)
         with below("sensors"):
             sensors = signals.chosen(archive, plant.sensors, "output")
             if not sensors:
@@ -142,6 +147,10 @@ class _Setup:
                 if (other := states.setdefault(variable.signal, variable)) != variable:
                     raise ConfigError("", f"'{other.name}' and '{variable.name}' would share a signal's name")
             self._safe = region(text, scope, list(states))
+            if re.search("[<>](?!=)", str(text)) and any(variable.type not in REAL for variable in named):
+                self.remarks.append(
+                    "In plant.safe, < means <= and > means >=, so a whole number at its limit is safe"
+                )
         with below("parameters"):
             values = signals.start_values(archive, plant.parameters or {})
         self.wiring = Wiring(archive, list(states.values()), [variable for variable, _ in inputs], values)
@@ -160,6 +169,23 @@ class _Setup:
                     {} if offset is None else offset if isinstance(offset, Mapping) else dict.fromkeys(u, 0)
                 )
                 self._has_offset = [given.get(name) is not None for name in u]
+
+    def _period(self, given: float | None) -> float:
+        """Between its internal steps an FMU would give the values of another instant."""
+        name, internal = self.archive.name, self.archive.internal_step
+        if not (wanted := given or self.archive.step or internal):
+            raise ConfigError("", f"needs a value, because {name} has no default step size")
+        if internal is None:
+            return wanted
+        count = periods(wanted, internal)
+        shorter, longer = (float(max(n, 1) * exact(internal)) for n in (math.floor(count), math.ceil(count)))
+        if count.denominator > 1 or not count:
+            rule = f"a whole multiple of the fixedInternalStepSize of {name}, {internal:.12g} s"
+            if given:
+                choices = " or ".join(f"{step:.12g}" for step in sorted({shorter, longer}))
+                raise ConfigError("", f"should be {rule}, such as {choices}, not {given:.12g}")
+            self.remarks.append(f"The period is {longer:.12g} s, since the default step is not {rule}")
+        return longer
 
     @property
     def law(self) -> Law | None:
@@ -193,7 +219,7 @@ class _Setup:
 
 
 class _Commands(Box):
-    """A range whose centre, at which actuators rest until a command arrives, is the inputs' start."""
+    """A range whose centre, at which actuators rest without a controller, is the inputs' start."""
 
     def __init__(self, limits: Box, start: Floats) -> None:
         super().__init__(limits.lower, limits.upper)

@@ -25,10 +25,10 @@ def chosen(archive: Archive, node: Any, causality: str, *extra: str) -> list[tup
         raise ConfigError("", f"{len(node):,} are more than the limit of {MOST_SIGNALS}. Choose some by name")
     found: dict[str, tuple[Variable, dict[str, Any]]] = {}
     for name in node:
-        variable = _numeric(archive, str(name))
-        if causality == "input" and (variable.causality != "input" or variable.type not in REAL):
-            choices = ", ".join(archive.real("input")) or "none"
-            raise ConfigError("", f"'{name}' is not a real input. The FMU's are: {choices}")
+        variable = _numeric(archive, label(name))
+        if causality == "input" and variable.causality != "input":
+            choices = ", ".join(v.name for v in archive.variables.values() if v.causality == "input")
+            raise ConfigError("", f"'{name}' is not an input. The FMU's are: {choices or 'none'}")
         check_name(variable.signal)
         if variable.signal in found:
             other = found[variable.signal][0].name
@@ -93,12 +93,9 @@ def _typed(variable: Variable, value: Any) -> Value:
     if variable.type not in REAL:
         if number % 1:
             raise ConfigError("", f"should be a whole number, not {value}")
-        number, bits = (
-            value if type(value) is int else int(number),
-            int(re.sub(r"\D", "", variable.type) or 32),
-        )
-        least = 0 if variable.type.startswith("U") else -(2 ** (bits - 1))
-        low, high = max(low, least), min(high, least + 2**bits - 1)  # ctypes would wrap around
+        number = value if type(value) is int else int(number)
+        if variable.items and number not in variable.items:
+            raise ConfigError("", f"should be one of {', '.join(map(str, variable.items))}, not {value}")
     if not low <= number <= high:
         raise ConfigError("", f"should be within the FMU's limits, {low:g} to {high:g}, not {value}")
     return number

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from plants.fmu.archive import Archive, Variable
-from plants.fmu.instances import Instance, Instances, Value
+from plants.fmu.instances import CallFailed, Instance, Instances, Value
 from testbed import Batch, ConfigError, Simulation
 from testbed.jit import Floats
+from testbed.model.sampling import exact
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,10 @@ class Wiring:
         """The states and the inputs of a freshly initialised instance."""
         instances = Instances(self.archive, self.values, 1)
         try:
+            if missing := instances.each[0].missing(self.inputs):
+                raise ConfigError("file", f"the binary in {self.archive.name} has no function {missing[0]}")
             found = np.array(instances.each[0].get([*self.states, *self.inputs]))
-        except Exception as error:
-            instances.each[0].failed(error)
+        except CallFailed as error:
             raise ConfigError("file", f"{self.archive.name} cannot be read at its start: {error}") from None
         finally:
             instances.close()
@@ -38,8 +40,7 @@ class Wiring:
 
 
 class CoSimulation(Simulation):
-    """The instances live from the first step to the last, so a batch that is only checked holds none.
-    A run whose step fails has the state NaN from then on, which the engine reports as diverged."""
+    """The instances live from the first step to the last, so a batch that is only checked holds none."""
 
     switchable = False
 
@@ -52,31 +53,64 @@ class CoSimulation(Simulation):
                 "Set batch=1, and training_runs=1 if a detector learns",
             )
         self._wiring = wiring
-        self._last = batch.model.sampling.last(batch.horizon)
+        self._sample, self._steps = 0, batch.model.sampling.count(batch.horizon) - 1
         self._instances: Instances | None = None
         self._going = list(range(batch.size))
+        self._ending: dict[int, str] = {}
+        """Why runs end whose last sample is the current one."""
 
     def advance(self, start: float, end: float, u: Floats) -> None:
+        wiring = self._wiring
         if self._instances is None:
-            self._instances = Instances(self._wiring.archive, self._wiring.values, len(self.state))
-        length = self.model.period  # end - start would differ in its last bits from step to step
-        each, commands = self._instances.each, u.tolist()
-        state = np.full_like(self.state, np.nan)
+            self._instances = Instances(wiring.archive, wiring.values, len(self.state))
+        for run, reason in self._ending.items():
+            self.stop_run(run, reason)
+        self.state, self._ending = self.state.copy(), {}
+        point = float(wiring.archive.start + self._sample * exact(self.model.period))
+        each, commands, going = self._instances.each, u.tolist(), []
         for run in self._going:
-            if all(map(math.isfinite, commands[run])):
-                state[run] = self._stepped(each[run], start, length, commands[run])
-        self.state, self._going = state, np.flatnonzero(np.isfinite(state).all(axis=1)).tolist()
-        if end >= self._last or not self._going:
+            try:
+                if self._step(run, each[run], commands[run], start, point):
+                    going.append(run)
+            except CallFailed as error:
+                self.stop_run(run, f"the FMU's step from {start:.12g} s failed: {error}", failed=True)
+        self._going, self._sample = going, self._sample + 1
+        if self._sample == self._steps or not going:
             self._instances.close()
 
-    def _stepped(
-        self, instance: Instance, start: float, length: float, u: list[float]
-    ) -> list[float] | float:
-        from fmpy.fmi1 import FMICallException
-
+    def _step(self, run: int, instance: Instance, command: list[float], start: float, point: float) -> bool:
+        """Whether the run goes on. `point` is `start` on the FMU's clock."""
+        inputs, states = self._wiring.inputs, self._wiring.states
+        if fault := _not_finite(inputs, command):
+            self.stop_run(run, f"the FMU's input {fault}", failed=True)
+            return False
+        values = [(variable, variable.nearest(x)) for variable, x in zip(inputs, command, strict=True)]
+        ending = instance.step(values, point, self.model.period)  # the same length each time, to the last bit
+        if ending is None:
+            state = instance.get(states)
+            if fault := _not_finite(states, state):
+                raise CallFailed(instance.log.quoted(fault))
+            self.state[run] = state
+            return True
+        when = f"{start + ending.after:.12g} s"
+        reason = instance.log.quoted(f"the FMU asked to end at {when}, before the study's `horizon`")
         try:
-            instance.set(zip(self._wiring.inputs, u, strict=True))
-            return instance.get(self._wiring.states) if instance.step(start, length) else np.nan
-        except FMICallException as error:
-            instance.failed(error)
-            return np.nan
+            state = instance.get(states)
+        except CallFailed:
+            state = [math.nan] * len(states)
+        # Models often end because a limit is passed, so a step cut short must not hide that harm.
+        harmed = self._unsafe(np.array(state)) and not self._unsafe(self.state[run])
+        if not _not_finite(states, state) and (harmed or not ending.short):
+            self.state[run], self._ending[run] = state, reason
+        else:
+            self.stop_run(run, reason)
+        return False
+
+    def _unsafe(self, state: Floats) -> bool:
+        return any((region.H @ state < region.h).all() for region in self.model.unsafe)
+
+
+def _not_finite(variables: Sequence[Variable], values: Sequence[float]) -> str | None:
+    if all(map(math.isfinite, values)):
+        return None
+    return next(f"'{v.name}' is {x}" for v, x in zip(variables, values, strict=True) if not math.isfinite(x))

@@ -20,6 +20,7 @@ from plants import FMU
 from plants.fmu import archive
 from testbed import ConfigError, Link
 from testbed.detectors import Always, Pca, Var
+from testbed.errors import StudyWarning
 from tests.support import simulate
 
 SOURCE = """
@@ -28,17 +29,18 @@ from pythonfmu import DefaultExperiment, Fmi2Causality, Fmi2Initial, Fmi2Slave, 
 from pythonfmu import Boolean, Integer
 
 class Tank2(Fmi2Slave):
-    '''dx/dt = -x / tau + gain (u + feed). It discards a step if u > 100, and fails if u < -100.'''
+    '''dx/dt = -x / tau + gain (u + feed). It gives up if u > 100 or after `last`, and fails if u < -100.'''
 
     def __init__(self, **kwargs):
         super().__init__(**kwargs)
         self.default_experiment = DefaultExperiment(start_time=2.0, stop_time=6.0, step_size=0.1)
         self.x, self.u, self.feed, self.clock = 1.0, 0.0, 0.25, 2.0
-        self.tau, self.gain, self.on = 2.0, 1, True
+        self.tau, self.gain, self.on, self.last = 2.0, 1, True, 1e9
         fixed = {"causality": Fmi2Causality.parameter, "variability": Fmi2Variability.fixed}
         self.register_variable(Real("x", causality=Fmi2Causality.output, initial=Fmi2Initial.exact))
         self.register_variable(Real("u", causality=Fmi2Causality.input))
         self.register_variable(Real("feed", causality=Fmi2Causality.input))
+        self.register_variable(Real("last", **fixed))
         self.register_variable(Integer("gain", **fixed))
         self.register_variable(Boolean("on", **fixed))
         for name, key, kind in (("tank.tau", "tau", fixed), ("tank.clock", "clock", {})):
@@ -51,7 +53,9 @@ class Tank2(Fmi2Slave):
         a = math.exp(-step / self.tau)
         self.x = a * self.x + self.tau * (1 - a) * self.on * self.gain * (self.u + self.feed)
         self.clock = time + step
-        return self.u <= 100
+        if self.u > 100:
+            self.log("100% spent, 5%s %n")
+        return self.u <= 100 and time <= self.last
 """
 TO_FMI_3 = {
     "pythonfmu": "pythonfmu3",
@@ -123,7 +127,7 @@ def test_the_closed_loop_with_delays_saturation_and_a_bias_follows_its_recursion
     plant = FMU(file=file, inputs={"u": {"range": [-1, 1.4]}, "feed": None}, control=PI, safe="x <= 2.3")
     links = {"x": Link(delay=0.2), "actuators": Link(delay=0.1)}
     results = simulate(plant, Bias(signal="x", size=-0.7, start=2), links=links, runs=1, horizon=8)
-    x, sent, z = [1.0], [0.0], 0.0
+    x, sent, z = [1.0], [1.4], 0.0  # the link starts from the command for x = 1
     for k in range(80):
         error = 2 - (x[max(k - 2, 0)] - 0.7 * (k - 2 >= 20))
         wanted = 1.5 * error + z
@@ -166,15 +170,37 @@ def test_learned_detectors_catch_a_bias(files):
     assert runs.detected.all() and runs.delay.max() <= 0.2 and runs.false_alarm.mean() <= 0.2
 
 
-@pytest.mark.parametrize("size", [200, -200], ids=["discarded", "failed"])
-def test_a_failed_step_makes_that_run_diverged_and_leaves_the_others(file, size, scratch):
+def test_an_fmu_that_ends_itself_has_the_rates_of_that_horizon(files):
+    plant = FMU(file=files[2], noise=0.01, parameters={"last": 4.95})
+    attack, keys = Bias(signal="x", size=1e-6, start=1), {"runs": 40, "training_runs": 10}
+    with pytest.warns(StudyWarning, match="asked to end at 3 s.*horizon"):
+        ended = simulate(plant, attack, [Var()], **keys).runs
+    whole = simulate(plant, attack, [Var()], horizon=3, **keys).runs
+    assert set(ended.status) == {"ended"} and 0 < whole.detected.mean() < 1
+    columns = ["detected", "false_alarm", "delay"]
+    pd.testing.assert_frame_equal(ended[columns], whole[columns], check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::testbed.errors.StudyWarning")
+@pytest.mark.parametrize(
+    ("version", "size", "status", "message"),
+    [
+        (2, 200, "ended", "100% spent, 5%s %n"),
+        (3, 200, "diverged", "(discard)"),
+        (2, -200, "diverged", "ValueError('dry')"),
+        (3, -200, "diverged", "ValueError('dry')"),
+    ],
+)
+def test_a_run_that_stops_says_why_and_leaves_the_others(files, version, size, status, message, scratch):
     attack = Bias(signal="u", size={"low": min(size, 0), "high": max(size, 0)}, start=1)
-    results = simulate(FMU(file=file), attack, runs=8, traces=8, horizon=2)
+    results = simulate(FMU(file=files[version]), attack, runs=8, traces=8, horizon=2)
     beyond = results.traces.groupby("run")["applied.u"].agg(lambda u: u.abs().max() > 100).to_numpy()
     runs = results.runs
     assert beyond.any() and not beyond.all()
-    assert runs.status.tolist() == np.where(beyond, "diverged", "ok").tolist()
-    assert runs.detected[beyond].isna().all() and (runs.stopped_at[beyond] == 1.1).all()
+    assert runs.status.tolist() == np.where(beyond, status, "ok").tolist()
+    assert (runs.detected[beyond].isna() == (status == "diverged")).all()
+    assert (runs.stopped_at[beyond] == 1.1).all()
+    assert all(message in error for error in runs.error[beyond])
     assert not scratch()
 
 
@@ -246,7 +272,7 @@ def test_methods_that_need_equations_refuse(files):
         ({"sensors": ["tank.clok"]}, "sensors: unknown variable 'tank.clok'. Did you mean 'tank.clock'"),
         ({"sensors": []}, "sensors: should name at least one"),
         ({"sensors": ["x", "x"]}, "would both be the signal x"),
-        ({"inputs": ["x"]}, "inputs: 'x' is not a real input"),
+        ({"inputs": ["x"]}, "inputs: 'x' is not an input"),
         ({"parameters": {"gian": 1}}, "parameters.gian: .*Did you mean 'gain'"),
         ({"parameters": {"gain": 1.5}}, "whole number"),
         ({"parameters": {"gain": 2**31}}, "within the FMU's limits"),
