@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from testbed.errors import ConfigError
 from testbed.jit import Floats
 from testbed.sets.box import Box
+from testbed.sets.programs import Tableau, product
 
 
 class Polyhedron:
@@ -44,21 +45,13 @@ class Polyhedron:
 
     def preimage(self, M: Floats, offset: Floats) -> "Polyhedron":
         """{z : M z + offset lies in this set}."""
-        return Polyhedron(self.H @ M, self.h - self.H @ offset)
+        return Polyhedron(product(self.H, M), self.h - self.H @ offset)
 
     @property
     def empty(self) -> bool:
-        return self._maximum(np.zeros(self.H.shape[1])) == -np.inf
+        return Tableau(self.H, self.h).empty
 
     def support(self, directions: ArrayLike) -> Floats:
         """max d.x over the set for each row d: inf where it is unbounded, -inf if the set is empty."""
-        return np.array([self._maximum(d) for d in np.array(directions, dtype=float, ndmin=2)])
-
-    def _maximum(self, direction: Floats) -> float:
-        from scipy.optimize import linprog  # slow to import, and most studies solve no program
-
-        # Presolve would merge "infeasible" and "unbounded" into one status.
-        result = linprog(-direction, self.H, self.h, bounds=(None, None), options={"presolve": False})
-        if result.status not in (0, 2, 3):
-            raise ArithmeticError(f"a linear program failed: {result.message}")
-        return -float(result.fun) if result.status == 0 else (-np.inf if result.status == 2 else np.inf)
+        tableau = Tableau(self.H, self.h)
+        return np.array([tableau.maximum(d) for d in np.array(directions, dtype=float, ndmin=2)])
