@@ -7,15 +7,16 @@ invariants and no switch is blocked or forced.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from testbed.errors import NotApplicable
-from testbed.jit import Floats
+from testbed.jit import Bools, Floats
 from testbed.model.automaton import Model, Transition
 from testbed.model.flows import Affine
 from testbed.sets import Box, Polyhedron
+from testbed.sets.programs import CANCELLED
 
 _MOST_ROUNDS = 300
+_TERMS = 16
 _STAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
 
 
@@ -42,7 +43,11 @@ class Rates(NamedTuple):
     def extent(self, model: Model, states: Box) -> Box:
         """All values of the flow, with its noise."""
         z, margin = _arguments(model, states), self.error(model, states) + model.process_noise.bound
-        return Box(-z.support(-self.nominal) - margin, z.support(self.nominal) + margin)
+        rows = np.array([-self.nominal, self.nominal])
+        ends = z.support(rows) + margin
+        terms = np.abs(rows * np.where(rows > 0, z.upper, np.where(rows < 0, z.lower, 0.0))).sum(axis=2)
+        ends[np.abs(ends) < CANCELLED * terms] = 0.0  # a state at rest must not seem to drift
+        return Box(np.minimum(-ends[0], ends[1]), ends[1])
 
     def move(self, model: Model, states: Box, seconds: float) -> Box:
         """Holds x(t) - x(0) for up to `seconds`, from any x(0) in `states`.
@@ -57,7 +62,7 @@ class Rates(NamedTuple):
         if not np.isfinite(total).all():
             return Box.everywhere(n)
         fastest = np.maximum(-f.lower, f.upper)
-        linked = np.linalg.matrix_power((M != 0) | np.eye(n, dtype=bool), n)
+        linked = paths(M)
         coupled = linked & (~np.eye(n, dtype=bool) | ((linked & linked.T).sum(axis=1) > 1))
         coupling = Box(-fastest, fastest).support(np.abs(total - own) * coupled)
         own = np.diag(own)
@@ -75,10 +80,27 @@ def majorant(A: Floats) -> Floats:
     return np.where(np.eye(len(A), dtype=bool), A, np.abs(A))
 
 
+def paths(A: Floats) -> Bools:
+    """Whether a chain of nonzero entries leads from j to i, or i is j."""
+    return np.linalg.matrix_power((A != 0) | np.eye(len(A), dtype=bool), len(A))
+
+
+def exponential(A: Floats) -> Floats:
+    """exp(A) by its series and squaring. Pade's method takes norms and pivots, which depend on the units of
+    the states and leave rounding errors where the result is zero."""
+    squarings = max(int(np.frexp(np.abs(np.linalg.eigvals(np.abs(A))).max())[1]) + 1, 0)
+    small, change = np.ldexp(A, -squarings), np.zeros_like(A)  # without I, slow states keep their digits
+    for k in range(len(A) + _TERMS, 0, -1):
+        change = (small + small @ change) / k
+    for _ in range(squarings):
+        change = 2 * change + change @ change
+    return np.eye(len(A)) + change
+
+
 def integral(A: Floats, seconds: float) -> Floats:
     """The integral of exp(A t) from 0 to `seconds`."""
     n = len(A)
-    return expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * seconds)[:n, n:].copy()
+    return exponential(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * seconds)[:n, n:].copy()
 
 
 def clipped(box: Box, limits: Box | None) -> Box:
@@ -195,7 +217,7 @@ def _resting(model: Model, rates: Rates, limits: Box, box: Box) -> Box:
     others = 1 - np.eye(*rates.nominal.shape)
     drive = Rates(rates.nominal * others, rates.terms * others).extent(model, states)
     decay, doubt = -np.diag(rates.nominal), np.abs(rates.terms[:, range(n), range(n)]).sum(axis=0)
-    stable = decay > doubt
+    stable = decay > doubt * (1 + CANCELLED)
     ends = np.where(stable, [decay - doubt, decay + doubt], 1.0)
     f = rates.extent(model, states)
     lower = np.where(stable, (drive.lower / ends).min(axis=0), -np.inf)

@@ -12,7 +12,6 @@ the two flows from the switch on. Its share is kept apart as the mismatch, so th
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.linalg import expm
 
 from testbed.errors import NotApplicable
 from testbed.jit import Floats
@@ -23,6 +22,7 @@ from testbed.model.excursions import (
     Rates,
     clipped,
     crossings,
+    exponential,
     hull,
     integral,
     majorant,
@@ -84,7 +84,7 @@ def _from_maps(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
 def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
     rates, n, period = [Rates.of(model, flow) for flow in flows], len(model.states), model.period
     sides = [(model.mode_index(t.source), model.mode_index(t.target)) for t in model.transitions]
-    changes = [rates[target].nominal - rates[source].nominal for source, target in sides]
+    changes = [_change(rates[source].nominal, rates[target].nominal) for source, target in sides]
     if any(change.any() and not t.observable for t, change in zip(model.transitions, changes, strict=True)):
         raise NotApplicable("an observable event at each switch between different continuous-time dynamics")
     if model.intervals is not None:
@@ -101,7 +101,7 @@ def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
             G, gain = integral(A, period), _absolute_integral(A, period)
         if not np.isfinite(gain).all():
             raise NotApplicable("dynamics that stay finite over one sample; shorten the period")
-        steps.append(np.hstack([expm(A * period), G @ flow.nominal[:, n:]]))
+        steps.append(np.hstack([exponential(A * period), G @ flow.nominal[:, n:]]))
         gains.append(gain)
         bounds.append(np.abs(G) @ noise.bound + gain @ error)
         covariance.append((G * noise.variance) @ G.T + np.diag((gain @ error) ** 2))
@@ -122,6 +122,10 @@ def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
     return _built(model, steps, boxes, bound, np.array(covariance), mismatch, found, conditional)
 
 
+def _change(before: Floats, after: Floats) -> Floats:
+    return np.where(np.abs(after - before) > 4 * np.spacing(np.abs(before)), after - before, 0.0)
+
+
 def _parameter_error(model: Model, rates: list[Rates], boxes: list[Box]) -> Floats:
     error = np.max([flow.error(model, box) for flow, box in zip(rates, boxes, strict=True)], axis=0)
     if np.isinf(error).any():
@@ -134,7 +138,7 @@ def _parameter_error(model: Model, rates: list[Rates], boxes: list[Box]) -> Floa
 
 def _absolute_integral(A: Floats, period: float) -> Floats:
     """A bound on the integral of |exp(A t)| over one period, piece by piece."""
-    piece, power, total = expm(A * period / _PIECES), np.eye(len(A)), np.zeros_like(A)
+    piece, power, total = exponential(A * period / _PIECES), np.eye(len(A)), np.zeros_like(A)
     for _ in range(_PIECES):
         total, power = total + np.abs(power), power @ piece
     return total @ np.abs(integral(majorant(A), period / _PIECES))

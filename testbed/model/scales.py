@@ -9,7 +9,7 @@ Each scale converts as its signal's unit does. It depends neither on the order o
 of time, nor on a signal that is not linked to it.
 
 Linked signals with no noise, range or constant at all have the same model in any common unit. The first of
-them by name gets the scale 1, so their ratios still convert.
+them by name gets the scale `bare`, so their ratios still convert.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,8 @@ class Scales(NamedTuple):
 
 
 @per_model
-def scales(model: Model) -> Scales:
+def scales(model: Model, noiseless: float = 1.0, bare: float = 1.0) -> Scales:
+    """Ranges and constants count with the share `noiseless`."""
     kinds = (model.states, model.inputs, model.disturbances, model.sensors)
     ends = np.cumsum([len(kind) for kind in kinds])
     n, signals = ends[0], ends[-1]
@@ -71,12 +72,12 @@ def scales(model: Model) -> Scales:
         constant[part] = np.maximum(constant[part], sides.max(axis=0))
 
     scale, links = np.zeros(size), (shown, driven, compared)
-    for source in (noise, width, constant):
+    for source in (noise, noiseless * width, noiseless * constant):
         scale = _spread(np.where(scale > 0, scale, source), links)
     labels = [(position, name) for position, kind in enumerate(kinds) for name in names(kind)]
     for i in sorted(range(signals), key=labels.__getitem__):
         if not scale[i]:
-            scale[i] = 1.0
+            scale[i] = bare
             scale = _spread(scale, links)
     x, u, d, y, _ = np.split(scale, ends)
     return Scales(x, y, u, d)
