@@ -8,9 +8,9 @@ from attacks.linear import NEGLIGIBLE
 from testbed import Batch, Monitor, Observation
 from testbed.detectors import Chi2, Cusum, Residual
 from testbed.detectors.innovation import Chi2Monitor, CusumMonitor
-from testbed.detectors.observer.steady import ROUNDING
 from testbed.detectors.residual import ResidualMonitor
 from testbed.jit import Floats, apply, kernel
+from testbed.model.scales import scales
 
 
 class Replica(ABC):
@@ -39,17 +39,17 @@ class _ResidualReplica(Replica):
 
     def __init__(self, detector: Residual, batch: Batch) -> None:
         self.monitor = detector.watch(batch)
-        self._C, self._v = np.abs(batch.model.C), batch.model.sensor_noise.bound
+        self._C, self._scale = np.abs(batch.model.C), scales(batch.model).sensors
 
     def prediction(self, blank: Observation) -> Floats:
         return self.monitor.filter.fork().step(blank).x
 
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
         first, second = (self.monitor.filter.fork().step(seen) for seen in (base, moved))
-        limit = apply(self._C, first.theta) + self._v + ROUNDING
+        limit = apply(self._C, first.theta) + self.monitor.allowance
         slope = second.residual - first.residual
-        probe = np.fmax.reduce(np.abs(moved.measured - base.measured), axis=1, keepdims=True)
-        slope[np.abs(slope) < NEGLIGIBLE * probe] = 0.0
+        probe = np.fmax.reduce(np.abs(moved.measured - base.measured) / self._scale, axis=1, keepdims=True)
+        slope[np.abs(slope) < NEGLIGIBLE * probe * self._scale] = 0.0
         ratio, slope = first.residual / limit, slope / limit
         return _last_below(np.hstack([ratio, -ratio]), np.hstack([slope, -slope]), margin)
 

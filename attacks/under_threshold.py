@@ -20,10 +20,12 @@ from attacks.targets import Names
 from attacks.timing import Between, Timed, TimedIntruder, drawn
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Observation
 from testbed.detectors import Chi2, Cusum, Residual
+from testbed.detectors.observer.rounding import STEP_ERROR
 from testbed.detectors.observer.steady import Theta
 from testbed.engine.events import NO_EVENTS
 from testbed.jit import Floats, apply
 from testbed.model.automaton import names
+from testbed.model.scales import scales
 from testbed.settings import NonNegative, Positive, Real, settings
 
 _DETECTORS: dict[str, type[Residual | Chi2 | Cusum]] = {"residual": Residual, "chi2": Chi2, "cusum": Cusum}
@@ -35,7 +37,8 @@ class UnderThreshold(Timed):
     detector   the test to stay under, with its own keys (theta; alpha; k and h) and their defaults
     margin     the share of the threshold to use
     signal     the attacked sensors; by default all
-    direction  one weight for all of them, or one each; a sensor with the weight 0 shows the prediction
+    direction  one weight each, in their units, or one number, whose sign moves each in proportion to its
+               noise; a sensor with the weight 0 shows the prediction
     limit      the most by which a sensor may lead its prediction, in its unit
 
     Nothing is injected at a sample whose score does not depend on s, such as one that starts the filter.
@@ -88,10 +91,12 @@ class _Shadow(TimedIntruder):
         if isinstance(attack.direction, tuple) and len(attack.direction) != len(self._attacked):
             wanted = f"one number, or one per attacked sensor ({len(self._attacked)})"
             raise ConfigError("direction", f"should be {wanted}, not {len(attack.direction)} values")
-        self._direction = np.zeros(len(model.sensors))
-        self._direction[self._attacked] = np.divide(attack.direction, np.abs(attack.direction).max())
+        self._direction, self._scale = np.zeros(len(model.sensors)), scales(model).sensors
+        each = isinstance(attack.direction, tuple)
+        weights = np.multiply(attack.direction, 1.0 if each else self._scale[self._attacked])
+        self._direction[self._attacked] = weights / np.abs(weights).max()
         self._C = model.C[self._attacked]
-        self._margin = drawn(attack.margin, batch, "margin") * (1 - NEGLIGIBLE)
+        self._margin = drawn(attack.margin, batch, "margin")
         self._limit = attack.limit or np.inf
         self._events = NO_EVENTS
         self._command = np.zeros((batch.size, len(model.inputs)))
@@ -119,8 +124,10 @@ class _Shadow(TimedIntruder):
         base[:, self._attacked] = apply(self._C, replica.prediction(replace(seen, measured=y * np.nan)))
         base[np.isnan(y)] = np.nan
         # A probe as large as the values is not lost in their rounding.
-        probe = np.fmax.reduce(np.abs(base), axis=1, initial=1.0)
+        size = np.fmax.reduce(np.abs(base) / self._scale, axis=1, initial=10.0)
+        probe = size / np.abs(self._direction / self._scale).max()
+        margin = self._margin * (1 - np.clip(STEP_ERROR * size, NEGLIGIBLE, 1e-3))
         moved = replace(seen, measured=base + probe[:, None] * self._direction)
-        s = probe * replica.largest(replace(seen, measured=base), moved, self._margin)
+        s = probe * replica.largest(replace(seen, measured=base), moved, margin)
         false = base + np.minimum(s, self._limit)[:, None] * self._direction
         np.copyto(y, false, where=(self.active & np.isfinite(s))[:, None])

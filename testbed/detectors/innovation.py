@@ -11,6 +11,7 @@ from pydantic import Field
 from scipy.special import chdtri
 
 from testbed.detectors.observer.kalman import KalmanFilter
+from testbed.detectors.ties import TIE
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
@@ -65,7 +66,9 @@ class CusumMonitor(Monitor):
         """Upward and downward."""
 
     def step(self, seen: Observation) -> Verdict:
-        score, sensor = _accumulate(self.filter.step(seen), self.k, self.threshold, self.sums)
+        score, sensor = _accumulate(
+            self.filter.step(seen), self.filter.order, self.k, self.threshold, self.sums
+        )
         return Verdict(score, diagnosis=sensor)
 
 
@@ -83,15 +86,15 @@ def _chi_square(z: Floats, levels: Floats) -> Floats:
 
 
 @kernel
-def _accumulate(z: Floats, k: float, h: float, sums: Floats) -> tuple[Floats, Ints]:
+def _accumulate(z: Floats, order: Ints, k: float, h: float, sums: Floats) -> tuple[Floats, Ints]:
     score, sensor = np.zeros(len(z)), np.full(len(z), -1)
     for r in range(len(z)):
-        for j in range(z.shape[1]):
+        for j in order:
             if not np.isnan(z[r, j]):
                 sums[r, j, 0] = max(0.0, sums[r, j, 0] + z[r, j] - k)
                 sums[r, j, 1] = max(0.0, sums[r, j, 1] - z[r, j] - k)
             largest = max(sums[r, j, 0], sums[r, j, 1])
-            if largest > h and largest > score[r]:
+            if largest > h and (sensor[r] < 0 or largest > TIE * score[r]):
                 sensor[r] = j
             score[r] = max(score[r], largest)
     return score, sensor

@@ -22,13 +22,15 @@ from testbed.detectors.observer import steady
 from testbed.detectors.observer.crossings import arrival_boxes, step_spread
 from testbed.detectors.observer.occasions import Need, amount, at_events, attacked_samples
 from testbed.detectors.observer.response import Response, after_start, noise_bound, responses, thetas
-from testbed.detectors.observer.steady import ROUNDING, Theta
+from testbed.detectors.observer.rounding import padding
+from testbed.detectors.observer.steady import Theta
 from testbed.engine.discrete import affine_modes
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.jit import Bools, Floats
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.model.sampled import crossings_of, mismatch_of
+from testbed.sets.programs import CANCELLED, product
 
 
 @per_model
@@ -51,27 +53,28 @@ def guarantee(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: i
 
 def _volume(model: Model, gain: Floats, noise: Floats, limit: Floats) -> Floats:
     """The least magnitude at which prod (|r| + v) / (|C| theta + 2 v) must pass 1, by bisection."""
-    v = model.sensor_noise.bound
+    v, pad = model.sensor_noise.bound, padding(model).sensors
 
     def passes(exponent: Floats) -> Bools:
         least = np.maximum(np.exp(exponent)[:, None] * gain - noise, 0.0)
-        with np.errstate(divide="ignore"):
-            return np.log((least + v) / (limit + v)).sum(axis=1) > 0
+        return (np.log(np.maximum(least + v, pad)) - np.log(limit + v)).sum(axis=1) > 0
 
-    low, high = np.full(len(gain), -50.0), np.full(len(gain), 50.0)
-    for _ in range(50):
+    low, high = np.full(len(gain), -200.0), np.full(len(gain), 200.0)
+    for _ in range(52):
         passed = passes(middle := (low + high) / 2)
         low, high = np.where(passed, low, middle), np.where(passed, middle, high)
     return np.where(passes(high), np.exp(high), np.inf)
 
 
 class _Estimate(NamedTuple):
-    """By attacked sample and state: the bounds on s, that on |r_1|, and what noise takes from the test."""
+    """By attacked sample and state: the bounds on s, that on |r_1|, what noise and rounding take from the
+    test, and the response that is too small to count."""
 
     low: Floats
     high: Floats
     residual: Floats
     loss: Floats
+    negligible: Floats
 
 
 def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int | None) -> dict[str, Need]:
@@ -87,7 +90,7 @@ def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int |
             continue
         event, target = transition.event, model.mode_index(transition.target)
         now = -box.support(-tests.g)
-        later = -box.support(-tests.g @ A[target]) - step_spread(model, target).support(-tests.g)
+        later = -box.support(product(-tests.g, A[target])) - step_spread(model, target).support(-tests.g)
         if (between := crossings_of(model)) is not None and between.stay < 2:  # it may switch again
             later -= np.abs(tests.g) @ mismatch_of(model)
         for before in observer.reachable(observer.initial):
@@ -104,12 +107,14 @@ def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int |
 
 
 def _estimate(model: Model, theta: Theta, response: Response) -> _Estimate:
-    readout = steady.design(model, "certified")[1].readout
+    _, setting, gains = steady.design(model, "certified")
+    readout = setting.readout
     shown, v = readout.any(axis=1), np.abs(readout) @ model.sensor_noise.bound
     error = response.largest(noise_bound(model, np.diag(1.0 + shown), readout))
     loss = np.where(shown, np.maximum(error, v) + v, error + response.largest(thetas(model, theta)))
     residual = np.abs(response.residual).max(axis=0) @ np.abs(readout).T
-    return _Estimate(response.shift[0], response.shift[1], residual, loss + ROUNDING)
+    negligible = response.negligible(np.eye(len(readout)), readout)
+    return _Estimate(response.shift[0], response.shift[1], residual, loss + 3 * gains.padding, negligible)
 
 
 def _enough(tests: Tests, modes: Bools, least: Floats, dwell: float, estimate: _Estimate) -> Floats:
@@ -120,12 +125,17 @@ def _enough(tests: Tests, modes: Bools, least: Floats, dwell: float, estimate: _
         best = np.full(len(worst), np.inf)
         for row in range(begin, end):
             g, slack = tests.g[row], tests.slack[row]
-            gap = tests.limit[row] + (slack * dwell if slack else 0.0) - least[row] + 2 * ROUNDING
+            gap = (
+                tests.limit[row]
+                + (slack * dwell if slack else 0.0)
+                - least[row]
+                + CANCELLED * abs(tests.limit[row])
+            )
             if gap == np.inf:
                 continue
             rate = estimate.low @ np.maximum(g, 0) + estimate.high @ np.minimum(g, 0)
             rate -= estimate.residual @ np.abs(g)
-            magnitude = (gap + estimate.loss @ np.abs(g)) / np.maximum(rate, ROUNDING)
-            best = np.minimum(best, np.where(rate > ROUNDING, magnitude, np.inf))
+            needed, counts = gap + estimate.loss @ np.abs(g), rate > estimate.negligible @ np.abs(g)
+            best = np.minimum(best, np.divide(needed, rate, out=np.full(len(rate), np.inf), where=counts))
         worst = np.maximum(worst, best)
     return worst

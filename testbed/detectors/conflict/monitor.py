@@ -23,8 +23,9 @@ from pydantic import Field
 from testbed.detectors.conflict.analysis import findings, theorem_lines
 from testbed.detectors.conflict.guarantee import guarantee
 from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
+from testbed.detectors.observer.rounding import padding
 from testbed.detectors.observer.setting import Setting
-from testbed.detectors.observer.steady import ROUNDING, Estimates, SteadyFilter, Theta
+from testbed.detectors.observer.steady import Estimates, SteadyFilter, Theta
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
@@ -75,13 +76,16 @@ class _Monitor(Monitor):
         if not len(self._tests.limit):
             raise NotApplicable("modes with invariants")
         self._lower, self._upper = (np.empty((batch.size, len(batch.model.states))) for _ in range(2))
+        self._padding = padding(sampled(batch.model)).sensors
         self._dwell = np.full(batch.size, -1)
 
     def step(self, seen: Observation) -> Verdict:
         estimates, tracker = self._filter.step(seen), self._filter.tracker
         modes, box = (tracker.observer.members, tracker.before, self._dwell), (self._lower, self._upper)
         self._dwell += 1
-        score, diagnosis = _conflicts(self._filter.setting, self._tests, estimates, *modes, *box)
+        score, diagnosis = _conflicts(
+            self._filter.setting, self._tests, self._padding, estimates, *modes, *box
+        )
         if len(seen.events):
             self._dwell[tracker.estimate != tracker.before] = 0
         return Verdict(score, diagnosis=diagnosis, modes=tracker.modes, lower=self._lower, upper=self._upper)
@@ -91,6 +95,7 @@ class _Monitor(Monitor):
 def _conflicts(
     setting: Setting,
     tests: Tests,
+    padding: Floats,
     estimates: Estimates,
     members: Bools,
     estimate: Ints,
@@ -111,13 +116,13 @@ def _conflicts(
         volume, present = 1.0, False
         for j in range(len(v)):
             if not np.isnan(residual[r, j]):
-                widest = 2 * v[j] + ROUNDING
+                widest = 2 * v[j] + padding[j]
                 for i in range(n):
                     widest += abs(C[j, i]) * theta[r, i]
-                volume *= (abs(residual[r, j]) + v[j]) / widest
+                volume *= max(abs(residual[r, j]) + v[j], padding[j]) / widest
                 present = True
         for i in range(n):
-            offset, noise, shown = 0.0, ROUNDING, False
+            offset, noise, shown = 0.0, estimates.padding[r, i], False
             for j in range(len(v)):
                 if readout[i, j] != 0.0:
                     offset += readout[i, j] * residual[r, j]
@@ -135,9 +140,9 @@ def _conflicts(
                 for i in range(n):
                     excess += g[row, i] * x[r, i]
                 if excess > 0:
-                    width = ROUNDING
+                    width = 0.0
                     for i in range(n):
-                        width += abs(g[row, i]) * radius[i]
+                        width += abs(g[row, i]) * (radius[i] + estimates.padding[r, i])
                     if row < rows[q, 1]:
                         b = max(b, excess / width)
                     else:

@@ -14,11 +14,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from testbed.detectors.observer.crossings import arrival_boxes, hull_of, resting_set, step_spread
+from testbed.detectors.observer.rounding import padding, resolution
+from testbed.detectors.ties import by_name
 from testbed.engine.discrete import affine_modes
 from testbed.jit import Floats, Ints
 from testbed.model import Box, Model, Polyhedron
 from testbed.model.cache import per_model
 from testbed.model.sampled import crossings_of
+from testbed.sets.programs import CANCELLED, product
 from testbed.sets.zonotope import Zonotope, facet_normals
 
 Reach = Literal["exact", "ball", "noise_free"]
@@ -43,7 +46,8 @@ def spread(model: Model, mode: int, steps: int, reach: Reach) -> Zonotope:
     if reach == "ball":
         mu = np.abs([model.input_range.lower, model.input_range.upper]).max(initial=0)
         step = np.abs(B).sum(axis=1).max() * mu + np.abs(c).max() + model.process_noise.bound.max()
-        sigma = step * np.sum(np.abs(A).sum(axis=1).max() ** np.arange(steps))
+        with np.errstate(over="ignore"):
+            sigma = step * min(np.sum(np.abs(A).sum(axis=1).max() ** np.arange(steps)), _FAR)
         return Zonotope(total.center, sigma * np.eye(len(A)))
     for _ in range(steps):
         total = total.mapped(A) + one
@@ -68,9 +72,10 @@ def look_ahead(model: Model, mode: int, reach: Reach) -> int:
         )
         if np.isinf(face) or start.empty:
             continue
+        face = face - max(np.abs(onward) @ padding(model).states, CANCELLED * abs(face))
         for delta in range(LONGEST_DELTA + 1):
-            farthest = start.support(onward @ np.linalg.matrix_power(A, delta + 1))[0]
-            if farthest + spread(model, mode, delta + 1, reach).support(onward) >= face - 1e-9:
+            farthest = start.support(product(onward, np.linalg.matrix_power(A, delta + 1)))[0]
+            if farthest + spread(model, mode, delta + 1, reach).support(onward) >= face:
                 found.append(delta)
                 break
     return min(found, default=0)
@@ -84,7 +89,7 @@ def retreat(model: Model, mode: int) -> Box:
     claim, and stay.
     """
     invariant, A = model.modes[mode].invariant, affine_modes(model).A[mode]
-    lower, upper = np.zeros(len(A)), np.zeros(len(A))
+    lower, upper, pad = np.zeros(len(A)), np.zeros(len(A)), padding(model).states
     for transition in model.transitions:
         guard = transition.guard
         if transition.target != model.modes[mode].number or guard is None:
@@ -92,13 +97,14 @@ def retreat(model: Model, mode: int) -> Box:
         for row, level in zip(guard.H, guard.h, strict=True):
             i = int(np.argmax(np.abs(row)))
             outward = np.sign(row)
-            if np.count_nonzero(row) != 1 or not np.isclose(invariant.support(row), level):
+            near = max(0.01 * abs(row[i]) * resolution(model).states[i], CANCELLED * abs(level))
+            if np.count_nonzero(row) != 1 or abs(invariant.support(row) - level) > near:
                 continue
             face = Box(invariant.lower, invariant.upper)
             face.lower[i] = face.upper[i] = level / row[i]
             rate = face.support(outward @ A - outward) + step_spread(model, mode).support(outward)
-            accelerates = rate > 0 and A[i, i] > 1
-            (upper if row[i] > 0 else lower)[i] = _FAR if accelerates else np.clip(rate, 0.0, _FAR)
+            if rate > max(pad[i], CANCELLED * abs(face.lower[i])) / 100:  # less is rounding
+                (upper if row[i] > 0 else lower)[i] = _FAR if A[i, i] > 1 + CANCELLED else min(rate, _FAR)
     return Box(-lower, upper)
 
 
@@ -130,17 +136,27 @@ def design(model: Model, reach: Reach, delta: int | None) -> Tests:
         for conflict, steps in (("B", 0), ("C", deltas[-1])):
             power = np.linalg.matrix_power(affine_modes(model).A[index], steps)
             added = spread(model, index, steps, reach)
-            normals = facet_normals(np.hstack([power, added.generators]), _MOST_NORMALS)
+            normals = _normals(model, power, added, reach)
+            ahead = product(normals, power)
             bound = mode.invariant.support(normals) + added.support(-normals)
             if conflict == "B" or delta is None:
-                bound = np.max([bound, *(box.support(normals @ power) for box in possible)], axis=0)
+                bound = np.max([bound, *(box.support(ahead) for box in possible)], axis=0)
             useful = np.isfinite(bound) & (conflict == "B" or steps > 0)
-            g.append((normals @ power)[useful])
+            g.append(ahead[useful])
             limit.append(bound[useful])
-            slack.append(np.maximum(giving.support(normals), giving.support(normals @ power))[useful])
+            slack.append(np.maximum(giving.support(normals), giving.support(ahead))[useful])
     edges = np.cumsum([0, *map(len, limit)])
     rows = np.array([edges[2 * index : 2 * index + 3] for index in range(len(model.modes))])
     return Tests(np.vstack(g), np.concatenate(limit), np.concatenate(slack), rows, np.array(deltas))
+
+
+def _normals(model: Model, power: Floats, added: Zonotope, reach: Reach) -> Floats:
+    """Found with each state in its own scale. The names decide which generators are left out if need be."""
+    scale, states = resolution(model).states, by_name(model.states)
+    order = states if reach == "ball" else np.r_[by_name(model.inputs), len(model.inputs) + states]
+    steps = added.generators.reshape(len(scale), -1, len(order))[:, :, order].reshape(len(scale), -1)
+    normals = facet_normals(np.hstack([power[:, states], steps]) / scale[:, None], _MOST_NORMALS)
+    return normals / scale * scale.max()
 
 
 def _possible_states(model: Model, number: int) -> list[Box]:

@@ -44,7 +44,7 @@ def guarded_state(model: Model, transition: Transition) -> int | None:
     if not transition.observable or guard is None or np.count_nonzero(guard.H) != 1 or len(guard.h) != 1:
         return None
     i = int(np.flatnonzero(guard.H)[0])
-    return i if readout_of(model.C)[i].any() else None
+    return i if readout_of(model)[i].any() else None
 
 
 def programs(model: Model, transition: Transition, theta: float, delta: int, reach: Reach) -> Programs:
@@ -54,7 +54,7 @@ def programs(model: Model, transition: Transition, theta: float, delta: int, rea
     H, c_G = -np.sign(guard.H[0]), -guard.h[0] / abs(guard.H[0, i])
     source, target = model.mode_index(transition.source), model.mode_index(transition.target)
     A, left, entered = affine_modes(model).A, model.modes[source].invariant, model.modes[target].invariant
-    margin = theta + 2 * float(np.abs(readout_of(model.C)[i]) @ model.sensor_noise.bound)
+    margin = theta + 2 * float(np.abs(readout_of(model)[i]) @ model.sensor_noise.bound)
 
     def highest(direction: Floats, box: Box, low: float, high: float) -> float:
         """max direction.x over the box, with H x in [low, high] in place of its own range."""

@@ -5,19 +5,19 @@ import numpy as np
 
 from testbed.detectors.guard.limits import design
 from testbed.detectors.observer.occasions import Need, at_events, attacked_samples
-from testbed.detectors.observer.steady import ROUNDING
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.model import Model
 from testbed.model.cache import per_model
+from testbed.sets.programs import CANCELLED, product
 
 
 @per_model
 def guarantee(model: Model, offset: Offset) -> Guarantee:
-    weights, noise, limits, event_of = design(model)
+    weights, noise, padding, limits, event_of = design(model)
     if offset.actuators:
         raise NoGuarantee("an offset on an actuator moves the state, and the measurement with it")
-    gain = weights @ offset.on_sensors(model)
-    tests = np.flatnonzero(gain > ROUNDING)
+    gain = product(weights, offset.on_sensors(model))
+    tests = np.flatnonzero(gain > 0)
     opposite = [int(np.argmax((weights == -weights[i]).all(axis=1))) for i in tests]
     profile = offset.profile(np.arange(attacked_samples(model, offset), dtype=np.float64) * model.period)
     needs = {}
@@ -26,7 +26,9 @@ def guarantee(model: Model, offset: Offset) -> Guarantee:
         if not len(sets := sets[(sets > -np.inf).all(axis=1)]):
             continue
         # Whichever transition was taken, some test must rule out each one that shares its event.
-        widths = sets[:, None, opposite] + sets[None, :, tests] + 2 * (noise[tests] + ROUNDING)
+        low, high = sets[:, None, opposite], sets[None, :, tests]
+        rounding = np.maximum(padding[tests], CANCELLED * np.maximum(np.abs(low), np.abs(high)))
+        widths = low + high + 2 * (noise[tests] + rounding)
         size = (widths / gain[tests]).min(axis=2, initial=np.inf).max()
         magnitudes = np.divide(size, profile, out=np.full(len(profile), np.inf), where=profile > 0)
         needs[event] = Need(magnitudes, magnitudes)

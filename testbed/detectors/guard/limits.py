@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.observer.crossings import arrival, arrival_box, step_spread
+from testbed.detectors.observer.rounding import padding
 from testbed.detectors.observer.setting import readout_of
 from testbed.engine.discrete import affine_modes
 from testbed.errors import NotApplicable
 from testbed.jit import Floats, Ints
 from testbed.model import Model, Transition
 from testbed.model.cache import per_model
+from testbed.sets.programs import product
 
 PATIENCE = 100
 """For how many samples after an event a missing measurement is awaited."""
@@ -20,12 +22,14 @@ class Limits(NamedTuple):
     """
     weights  (tests, sensors): each test reads one combination m.y, and both signs are listed
     noise    (tests,): the bound of m.v
+    padding  (tests,): for rounding, unless the measurement is so large that it needs more
     limits   (transitions, PATIENCE, tests): the largest m.C x that many samples after the transition
     event    (transitions,)
     """
 
     weights: Floats
     noise: Floats
+    padding: Floats
     limits: Floats
     event: Ints
 
@@ -35,14 +39,15 @@ def design(model: Model) -> Limits:
     affine_modes(model)
     observable = [t for t in model.transitions if t.observable]
     normals = [t.guard.H for t in observable if t.guard is not None]
-    shown = readout_of(model.C, np.vstack(normals)) if normals and model.sensors else np.zeros((0, 0))
+    shown = readout_of(model, np.vstack(normals)) if normals and model.sensors else np.zeros((0, 0))
     if not shown.any():
         raise NotApplicable("an observable event whose guard the sensors measure")
     weights = np.vstack([np.eye(len(model.sensors)), shown[shown.any(axis=1)]])
     weights = np.unique(np.vstack([weights, -weights]) + 0.0, axis=0)
-    limits = np.array([_limits(model, transition, weights @ model.C) for transition in observable])
+    limits = np.array([_limits(model, transition, product(weights, model.C)) for transition in observable])
     event = np.array([model.event_index(transition.event) for transition in observable])
-    return Limits(weights, np.abs(weights) @ model.sensor_noise.bound, limits, event)
+    noise, pad = (np.abs(weights) @ each for each in (model.sensor_noise.bound, padding(model).sensors))
+    return Limits(weights, noise, pad, limits, event)
 
 
 def _limits(model: Model, transition: Transition, directions: Floats) -> Floats:
@@ -57,6 +62,6 @@ def _limits(model: Model, transition: Transition, directions: Floats) -> Floats:
         A, spread, drift = affine_modes(model).A[mode], step_spread(model, mode), np.zeros(len(directions))
         for k in range(1, PATIENCE):
             drift += spread.support(directions)
-            directions = directions @ A
+            directions = product(directions, A)
             limits[k] = box.support(directions) + drift
     return limits

@@ -11,7 +11,6 @@ import numpy as np
 
 from testbed.detectors.guard.guarantee import guarantee
 from testbed.detectors.guard.limits import PATIENCE, Limits, design
-from testbed.detectors.observer.steady import ROUNDING
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.guarantee import Guarantee, Offset
@@ -19,6 +18,7 @@ from testbed.engine.observation import Observation
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.sampled import sampled
+from testbed.sets.programs import CANCELLED
 from testbed.settings import settings
 
 
@@ -60,17 +60,20 @@ class _Monitor(Monitor):
 @kernel
 def _test(design: Limits, y: Floats, event: Ints, age: Ints, untested: np.ndarray) -> tuple[Floats, Ints]:
     """Each test runs once per event, at the first sample that has its sensors."""
-    weights, noise, limits, event_of = design
+    weights, noise, padding, limits, event_of = design
     score, diagnosis, reading = np.zeros(len(y)), np.full(len(y), -1), np.empty(len(noise))
+    allowed = np.empty(len(noise))
     for r in range(len(y)):
         if event[r] < 0:
             continue
         waiting = False
         for i in range(len(noise)):
-            reading[i] = 0.0 if untested[r, i] else np.nan
+            reading[i], size = 0.0 if untested[r, i] else np.nan, 0.0
             for j in range(y.shape[1]):
                 if weights[i, j] != 0.0:
                     reading[i] += weights[i, j] * y[r, j]
+                    size += abs(weights[i, j] * y[r, j])
+            allowed[i] = noise[i] + max(padding[i], CANCELLED * size if size < np.inf else 0.0)
             untested[r, i] &= np.isnan(reading[i])
             waiting |= untested[r, i]
         score[r] = np.inf
@@ -78,7 +81,7 @@ def _test(design: Limits, y: Floats, event: Ints, age: Ints, untested: np.ndarra
             if event_of[t] == event[r]:
                 worst = 0.0
                 for i in range(len(noise)):
-                    excess = (reading[i] - limits[t, age[r], i]) / (noise[i] + ROUNDING)
+                    excess = (reading[i] - limits[t, age[r], i]) / allowed[i]
                     worst = excess if excess > worst else worst
                 score[r] = min(score[r], worst)
         if score[r] > 1:

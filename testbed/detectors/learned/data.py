@@ -8,6 +8,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
+from testbed.detectors.ties import by_name
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor
 from testbed.engine.events import NO_EVENTS
@@ -16,6 +17,7 @@ from testbed.engine.training import Training
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Floats
 from testbed.model.automaton import names
+from testbed.model.scales import scales
 from testbed.settings import NonNegative
 
 Alpha = Annotated[NonNegative, Field(lt=1)] | None
@@ -58,6 +60,7 @@ class Scaler:
         if not model.sensors:
             raise NotApplicable("at least one sensor")
         self.names = names([*model.sensors, *model.inputs])
+        self.order = by_name([*model.sensors, *model.inputs])
         self.sensors = len(model.sensors)
         self._quantum = np.concatenate([model.resolution, np.zeros(len(model.inputs))])
         values = self._rounded(training).reshape(-1, len(self.names))
@@ -66,8 +69,12 @@ class Scaler:
             raise NotApplicable("training runs in which a sensor delivers values")
         values[:, self._unseen] = 0.0
         self.mean = np.nanmean(values, axis=0)
-        floor = self._quantum**2 / 12 + (1e-9 * np.maximum(np.abs(self.mean), 1e-3)) ** 2
-        self.scale = np.sqrt(np.nanvar(values, axis=0) + floor)
+        variance, size = np.nanvar(values, axis=0), np.abs(self.mean)
+        constant = np.nanmax(values, axis=0) - np.nanmin(values, axis=0) <= 1e-13 * size
+        natural = scales(model, bare=1e-12)
+        least = 1e-9 * np.where(size > 0, size, np.concatenate([natural.sensors, natural.inputs]))
+        floor = self._quantum**2 / 12 + np.minimum(least**2, np.where(constant, np.inf, 1e-6 * variance))
+        self.scale = np.sqrt(variance + floor)
         self.floor: Floats = np.maximum(floor / self.scale**2, 1e-9)
         """The least variance of each standard score."""
         steps = np.diff(training.time)

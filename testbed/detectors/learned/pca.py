@@ -14,6 +14,7 @@ import numpy as np
 
 from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
 from testbed.detectors.learned.gaussian import Gaussian, squares
+from testbed.detectors.ties import TIE, largest
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
 from testbed.engine.training import Training
@@ -60,6 +61,11 @@ class _Projection:
             )
         if components > n:
             raise ConfigError("components", f"should be at most the number of signals, {n}")
+        # Constant signals share an eigenvalue. If only some of them are components, their names decide which.
+        tied = np.abs(values - values[components - 1]) <= (TIE - 1) * values[components - 1]
+        if tied[components:].any():
+            ranked = vectors[scaler.order][:, tied]
+            vectors[:, tied] = vectors[:, tied] @ np.linalg.eigh(ranked.T * np.arange(n) @ ranked)[1]
         P, self.complete = vectors[:, :components], components == n
         self._roots = (P / np.sqrt(values[:components]) @ P.T, np.eye(n) - P @ P.T)
 
@@ -78,5 +84,5 @@ class _Monitor(Monitor):
     def step(self, seen: Observation) -> Verdict:
         values, parts = self._projection.statistics(seen)
         ratios = values / self._limits[:, None]
-        score, signal = ratios.max(axis=0), np.abs(parts[ratios.argmax(axis=0), self._runs]).argmax(axis=1)
-        return Verdict(score, diagnosis=signal, extras={"t2": values[0], "q": values[1]})
+        signal = largest(np.abs(parts[ratios.argmax(axis=0), self._runs]), self._projection.scaler.order)
+        return Verdict(ratios.max(axis=0), diagnosis=signal, extras={"t2": values[0], "q": values[1]})

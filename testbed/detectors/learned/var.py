@@ -14,6 +14,7 @@ import numpy as np
 
 from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
 from testbed.detectors.learned.gaussian import Gaussian, squares
+from testbed.detectors.ties import largest
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
 from testbed.engine.training import Training
@@ -58,6 +59,7 @@ class _Monitor(Monitor):
         self._regression, self.threshold = regression, threshold
         sensors = regression.scaler.sensors
         self.diagnoses = regression.scaler.names[:sensors]
+        self._order = regression.scaler.order[regression.scaler.order < sensors]
         self._past = np.full((runs, regression.past), np.nan)
         self._recent = np.zeros((window, runs, 1 + sensors))
         """The statistic, then each sensor's blame."""
@@ -86,4 +88,4 @@ class _Monitor(Monitor):
         self._count += 1
         self._past = np.hstack([self._past, now])[:, now.shape[1] :]
         total = sum(self._recent[1:], self._recent[0])
-        return Verdict(total[:, 0] / len(self._recent), diagnosis=total[:, 1:].argmax(axis=1))
+        return Verdict(total[:, 0] / len(self._recent), diagnosis=largest(total[:, 1:], self._order))

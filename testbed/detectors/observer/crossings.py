@@ -9,6 +9,7 @@ from testbed.model import Box, Model, Polyhedron, Transition
 from testbed.model.cache import per_model
 from testbed.model.sampled import crossings_of
 from testbed.sets import Zonotope
+from testbed.sets.programs import product
 
 
 def step_spread(model: Model, mode: int, noise: bool = True) -> Zonotope:
@@ -73,7 +74,7 @@ def _arrival(model: Model, transition: Transition, origin: Polyhedron, direction
     offset = spread.center
     if transition.reset is not None:
         step, offset = transition.reset.A @ step, transition.reset.A @ offset + transition.reset.c
-    return program.support(directions @ step) + directions @ offset
+    return program.support(product(directions, step)) + directions @ offset
 
 
 def _axes(size: int) -> Floats:

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.observer.crossings import arrival_boxes, hull_of, resting_set, step_spread
+from testbed.detectors.observer.rounding import padding
 from testbed.engine.discrete import affine_modes
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Floats
 from testbed.model import Box, Model
 from testbed.model.cache import per_model
 from testbed.model.sampled import Sampled, crossings_of
+from testbed.model.sampling import periods
+from testbed.sets.programs import CANCELLED
 
 NEARLY = 1.01
 """An earlier deadline is worth a magnitude that is larger by this factor."""
@@ -43,7 +46,7 @@ def premises(model: Model, offset: Offset) -> tuple[str, ...]:
 
 def attacked_samples(model: Model, offset: Offset) -> int:
     """The most samples for which the attack can be active."""
-    if (samples := math.floor(offset.lasts / model.period + 1e-6) + 1) > _LONGEST_ATTACK:
+    if (samples := math.floor(periods(offset.lasts, model.period)) + 1) > _LONGEST_ATTACK:
         raise NoGuarantee(f"the attack can last for more than {_LONGEST_ATTACK:,} samples")
     return samples
 
@@ -56,7 +59,7 @@ def first_samples(model: Model) -> dict[str, float]:
     and against the axes, so a hull is a maximum and an intersection a minimum.
     """
     n, A, between = len(model.states), affine_modes(model).A, crossings_of(model)
-    axes = np.vstack([np.eye(n), -np.eye(n)])
+    axes, pad = np.vstack([np.eye(n), -np.eye(n)]), padding(model).states
 
     def supports(box: Box | None) -> Floats:
         return np.full(2 * n, -np.inf) if box is None else box.support(axes)
@@ -65,8 +68,11 @@ def first_samples(model: Model) -> dict[str, float]:
         weights = np.maximum(np.hstack([directions, -directions]), 0.0)
         return np.sum(weights * np.where(weights > 0, box, 0.0), axis=1)
 
+    def padded(box: Floats) -> Floats:
+        return box + np.maximum(np.tile(pad, 2), CANCELLED * np.where(np.isfinite(box), np.abs(box), 0.0))
+
     def empty(box: Floats) -> bool:
-        return bool(np.any(box[:n] < -box[n:] - 1e-9))
+        return bool(np.any(padded(box)[:n] < -box[n:]))
 
     spreads = [step_spread(model, q).support(axes) for q in range(len(A))]
     resting = [supports(hull_of(resting_set(model, number))) for number in model.mode_numbers]
@@ -81,7 +87,7 @@ def first_samples(model: Model) -> dict[str, float]:
             box = moved.get(source := model.mode_index(transition.source))
             if between is not None and box is not None:  # the guard may be met at any time in the step
                 box = boxes[source] + between.strides[source].support(axes)
-            if box is None or (guard is not None and np.any(highest(-guard.H, box) < -guard.h - 1e-9)):
+            if box is None or (guard is not None and np.any(highest(-guard.H, padded(box)) < -guard.h)):
                 continue
             box = box if reset is None else highest(axes @ reset.A, box) + axes @ reset.c
             if not empty(box := np.minimum(box, landing) if between is None else landing):
@@ -101,15 +107,14 @@ def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guaran
     Failing one, it is for the events in the second half of the attack. Each event is then promised from
     the time on at which that magnitude is enough for it."""
     period, first = model.period, first_samples(model) if needs else {}
-    events = sorted(
-        (e for e in needs if first[e] * period <= offset.latest + offset.lasts), key=first.__getitem__
-    )
+    latest, end = periods(offset.latest, period), periods(offset.latest + offset.lasts, period)
+    events = sorted((e for e in needs if first[e] <= end), key=first.__getitem__)
     if not events:
         raise NoGuarantee("no observable event can happen while the attack lasts")
     onward = {e: np.maximum.accumulate(needs[e].by_next[::-1])[::-1] for e in events}
     certain, late, details = [], [], []
     for event, magnitudes in onward.items():
-        lead = math.floor(first[event] - offset.latest / period + 1e-6)
+        lead = math.floor(int(first[event]) - latest)
         if lead >= 0 and np.isfinite(magnitude := magnitudes[min(lead, len(magnitudes) - 1)]):
             certain.append(magnitude)
             details.append(
@@ -128,7 +133,7 @@ def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guaran
             k = int(np.argmax(magnitudes <= magnitude))
             waits = bool(np.any(needs[event].at_once[k:] > magnitude))
             promises.append(Promise(event, k * period, waits * period))
-            always = k <= max(first[event] - offset.latest / period + 1e-6, 0)
+            always = k <= max(int(first[event]) - latest, 0)
             proviso = "" if always else f" if it comes {k * period:g} s or more after the start"
             words.setdefault((waits, proviso), []).append(event)
     by = ", or ".join(

@@ -14,12 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.observer.occasions import NEARLY, attacked_samples, premises
-from testbed.detectors.observer.steady import ROUNDING, Theta, design
+from testbed.detectors.observer.rounding import padding, resolution
+from testbed.detectors.observer.steady import Theta, design
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.model.sampled import crossings_of, mismatch_of
+from testbed.model.sampling import periods
 
 _FORGOTTEN = 1e-3
 _MOST_ROUNDS = 2_000
@@ -43,17 +45,26 @@ class Response(NamedTuple):
         ahead = maximum_filter1d(table, width, axis=0, mode="nearest", origin=-(width // 2))
         return ahead[np.minimum(self.first + np.arange(self.shift.shape[1]), len(table) - 1)]
 
+    def negligible(self, of_shift: Floats, of_residual: Floats) -> Floats:
+        """By attacked sample, the level below which a sum with these weights is rounding error."""
+        shift, residual = (np.abs(bounds).max(axis=0) for bounds in (self.shift, self.residual))
+        return 1e-9 * np.maximum.accumulate(shift @ np.abs(of_shift).T + residual @ np.abs(of_residual).T)
+
 
 def responses(model: Model, offset: Offset, samples: int) -> list[Response]:
     """A start at sample 0 is a case of its own, since the filter begins there."""
     period, setting = model.period, design(model, "certified")[1]
-    first, last = (math.ceil(round(time, 9) / period - 1e-9) for time in (offset.earliest, offset.latest))
+    first, last = (math.ceil(periods(time, period)) for time in (offset.earliest, offset.latest))
     K, correction, F = _matrices(model)
     d, push = offset.on_sensors(model), correction @ setting.B[_dynamics(model)] @ offset.on_actuators(model)
     # Between these delays of the first attacked sample, the response is linear in the delay.
-    delays = [0.0, offset.rise % period if offset.rise < math.inf else 0.0, period]
+    delays = [
+        0.0,
+        float(periods(offset.rise, period) % 1) * period if offset.rise < math.inf else 0.0,
+        period,
+    ]
     if offset.earliest == offset.latest:
-        delays = [max(first * period - offset.earliest, 0.0)]
+        delays = [float(first - periods(offset.earliest, period)) * period]
     cases = [(0, 0, [0.0])] * (first == 0) + [(max(first, 1), last, delays)] * (last > 0)
     found = []
     for begin, end, lags in cases:
@@ -75,7 +86,8 @@ def thetas(model: Model, theta: Theta) -> Floats:
     """(samples, states): the most that the monitor takes for theta. The last row holds from there on."""
     gains = design(model, theta)[2]
     return (
-        np.maximum(gains.fixed + _errors(model, theta), gains.theta[_dynamics(model)].max(axis=0)) + ROUNDING
+        np.maximum(gains.fixed + _errors(model, theta), gains.theta[_dynamics(model)].max(axis=0))
+        + gains.padding
     )
 
 
@@ -86,7 +98,8 @@ def noise_bound(model: Model, of_error: Floats, of_noise: Floats) -> Floats:
     w = model.process_noise.bound + mismatch_of(model)
     fresh = np.abs(of_error @ correction) @ w + np.abs(of_noise - of_error @ K) @ v
     later = (errors @ np.abs(of_error @ F).transpose(0, 2, 1) + fresh[:, None]).max(axis=0)
-    return np.vstack([np.abs(of_error) @ errors[0] + np.abs(of_noise) @ v, later]) + ROUNDING
+    rounding = np.abs(of_error) @ design(model, "certified")[2].padding
+    return np.vstack([np.abs(of_error) @ errors[0] + np.abs(of_noise) @ v, later]) + rounding
 
 
 def after_start(
@@ -98,17 +111,18 @@ def after_start(
     (samples, sensors), and `enough(gain, noise, limit)` gives the magnitude that passes the test.
     """
     assumptions = premises(model, offset)
-    decay = design(model, "certified")[2].decay.max(axis=(0, 2, 3))
-    rising = math.ceil(offset.rise / model.period) if offset.rise < math.inf else 0
+    scale = resolution(model).states
+    decay = (design(model, "certified")[2].decay * (scale / scale[:, None])).max(axis=(0, 2, 3))
+    rising = math.ceil(periods(offset.rise, model.period)) if offset.rise < math.inf else 0
     # An attack is no longer active at the instant at which it ends.
-    lasting = min(attacked_samples(model, offset), math.ceil(offset.lasts / model.period - 1e-6))
+    lasting = min(attacked_samples(model, offset), math.ceil(periods(offset.lasts, model.period)))
     samples = max(min(rising + int(np.argmax(decay < _FORGOTTEN)) + 2, lasting), 1)
     noise = noise_bound(model, model.C, np.eye(len(model.sensors)))
-    limit = thetas(model, theta) @ np.abs(model.C).T + model.sensor_noise.bound + ROUNDING
+    limit = thetas(model, theta) @ np.abs(model.C).T + model.sensor_noise.bound + padding(model).sensors
     magnitudes = np.zeros(samples)
     for response in responses(model, offset, samples):
         gain = np.maximum(response.residual[0], -response.residual[1])
-        gain[gain < ROUNDING] = 0.0
+        gain[gain < response.negligible(model.C, np.eye(len(model.C)))] = 0.0
         magnitudes = np.maximum(magnitudes, enough(gain, response.largest(noise), response.largest(limit)))
     if np.isinf(magnitudes.min()):
         raise NoGuarantee("no residual is certain to show this offset")
@@ -138,9 +152,8 @@ def _matrices(model: Model) -> tuple[Floats, Floats, Floats]:
 def _start(model: Model) -> tuple[Floats, Bools]:
     """The bound on the error at sample 0, and which states the filter takes from that measurement."""
     setting = design(model, "certified")[1]
-    error, known = np.abs(setting.readout) @ setting.v, setting.known[-1, 1]
-    measured = setting.readout.any(axis=1) & (error < known)
-    return np.where(measured, error, known), measured
+    _, known, measured = setting.known[-1]
+    return np.where(measured, np.abs(setting.readout) @ setting.v, known), measured > 0
 
 
 @per_model

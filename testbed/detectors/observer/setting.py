@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.observer.modes import DiscreteObserver
+from testbed.detectors.observer.rounding import STEP_ERROR, resolution
+from testbed.detectors.ties import TIE
 from testbed.engine.discrete import affine_modes
 from testbed.errors import NotApplicable
-from testbed.jit import Floats, Ints, kernel
-from testbed.model import Box, Model
+from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.model import Box, Model, Noise
+from testbed.model.excursions import paths
 from testbed.model.sampled import Sampled, mismatch_of
 
 
@@ -18,8 +21,8 @@ class Setting(NamedTuple):
     dynamics     (estimates,): which of them holds under each mode estimate, or -1 if that is ambiguous
     Q, R         the noise variances that the filters are designed for
     readout      (states, sensors): row i gives state i from the measurement, or is zero if no row does
-    known        (estimates + 1, 2, states): center and radius of a box around the state under each
-                 estimate; the last is for time 0
+    known        (estimates + 1, 3, states): center and radius of a box around the state under each
+                 estimate, and 1 where the measurement is tighter; the last is for time 0
     covariance   (dynamics, states, states): Q with the correlations that sampling brings
     mismatch     (states,): the further error of a step within which the dynamics change
     """
@@ -55,22 +58,28 @@ def setting_of(model: Model, observer: DiscreteObserver) -> Setting:
             "observable events that reveal the current dynamics (current-state observability)"
         )
 
-    readout = readout_of(model.C)
+    readout = readout_of(model)
     lower, upper = (
         np.array([getattr(m.invariant, side) for m in model.modes]) for side in ("lower", "upper")
     )
     boxes = [Box(lower[m].min(axis=0), upper[m].max(axis=0)) for m in observer.members]
-    known = np.array([[box.center, box.radius] for box in (*boxes, model.initial)])
+    w, v = model.process_noise.bound, model.sensor_noise.bound
+    error = np.where(readout.any(axis=1), TIE * np.abs(readout) @ v, np.inf)
+    known = np.array(
+        [
+            [box.center, box.radius, error + STEP_ERROR * np.abs(box.center) < box.radius]
+            for box in (*boxes, model.initial)
+        ]
+    )
     reachable = sorted(observer.reachable(observer.initial))
     starts = [-1] if min(dynamics[reachable]) >= 0 else [i for i in reachable if dynamics[i] >= 0]
     if np.isinf(known[starts, 1][:, ~readout.any(axis=1)]).any():
         raise NotApplicable("a bound, initial or invariant, on each state that the sensors do not show")
 
     # A noise-free model still needs a gain, so each variance has a floor.
-    Q, R = model.process_noise.variance, model.sensor_noise.variance
-    scale = max(Q.max(), R.max()) or 1e-12
-    Q, R = np.where(Q > 0, Q, 1e-6 * scale), np.where(R > 0, R, 1e-12 * scale)
-    w, v = model.process_noise.bound, model.sensor_noise.bound
+    Q, R, fine = model.process_noise.variance, model.sensor_noise.variance, resolution(model)
+    x, y = (Noise(scale, model.sensor_noise.kind).variance for scale in (fine.states, fine.sensors))
+    Q, R = np.where(Q > 0, Q, 1e-6 * x), np.where(R > 0, R, 1e-12 * y)
     covariance = np.tile(np.diag(Q), (len(first), 1, 1))
     if isinstance(model, Sampled):
         covariance = model.covariance[first]
@@ -79,13 +88,30 @@ def setting_of(model: Model, observer: DiscreteObserver) -> Setting:
     return Setting(*flows, w, v, Q, R, dynamics, readout, known, covariance, mismatch_of(model))
 
 
-def readout_of(C: Floats, directions: Floats | None = None) -> Floats:
-    """For each row d of `directions` (default: each state), a row m with m C = d, or zeros if none is."""
+def readout_of(model: Model, directions: Floats | None = None) -> Floats:
+    """For each row d of `directions` (default: each state), a row m with m C = d, or zeros if none is. Of
+    several, it is the least-squares one with each sensor weighted by its noise."""
+    C, sensors = model.C, resolution(model).sensors
     directions = np.eye(C.shape[1]) if directions is None else directions
-    rows = directions @ np.linalg.pinv(C)
-    rows[np.abs(rows) < 1e-13 * np.abs(rows).max(initial=0)] = 0.0
-    exact = np.abs(rows @ C - directions).max(axis=1) <= 1e-10 * np.abs(directions).max(axis=1)
-    return rows * exact[:, None]
+    shown, weighted = C.any(axis=0), C / sensors[:, None]
+    sizes = np.where(shown, np.abs(weighted).max(axis=0, initial=0), 1.0)
+    inverse = np.linalg.pinv(weighted / sizes, 1e-13) * shown[:, None] / sizes[:, None] / sensors
+    inverse *= linked(C)[: C.shape[1], C.shape[1] :]
+    rows = directions @ inverse
+    rows += (directions - rows @ C) @ inverse
+    shares = np.abs(rows) * sensors
+    rows[shares < 1e-13 * shares.max(axis=1, initial=0, keepdims=True)] = 0.0
+    allowed = 1e-10 * np.abs(directions / sizes * shown).max(axis=1, keepdims=True) * sizes * shown
+    return rows * np.all(np.abs(rows @ C - directions) <= allowed, axis=1, keepdims=True)
+
+
+def linked(C: Floats, A: Floats | float = 0.0) -> Bools:
+    """Which of the states and then the sensors have to do with each other. A solver leaves rounding errors
+    between the others."""
+    outputs, n = C.shape
+    weights = np.zeros((n + outputs, n + outputs))
+    weights[:n, :n], weights[n:, :n] = np.abs(A), np.abs(C)
+    return paths(weights + weights.T)
 
 
 @kernel
@@ -94,13 +120,12 @@ def begin(readout: Floats, v: Floats, known: Floats, y: Floats, x: Floats, radiu
     tighter. Returns how many come from the measurement, or -1 if one stays unbounded."""
     measured = 0
     for i in range(len(x)):
-        value, error, shown = 0.0, 0.0, False
+        value, error = 0.0, 0.0
         for j in range(len(y)):
             if readout[i, j] != 0.0:
                 value += readout[i, j] * y[j]
                 error += abs(readout[i, j]) * v[j]
-                shown = True
-        if shown and error < known[1, i] and not np.isnan(value):
+        if known[2, i] and not np.isnan(value):
             x[i], radius[i] = value, error
             measured += 1
         elif np.isinf(known[1, i]):

@@ -20,67 +20,87 @@ import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
 
 from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
-from testbed.detectors.observer.setting import Setting, begin, setting_of
+from testbed.detectors.observer.rounding import STEP_ERROR, padding, resolution
+from testbed.detectors.observer.setting import Setting, begin, linked, setting_of
 from testbed.engine.batch import Batch
 from testbed.engine.observation import Observation
-from testbed.errors import NotApplicable
+from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.model.sampled import sampled
 from testbed.settings import NonNegative
 
-Theta = Literal["certified", "nominal"] | NonNegative
+Theta = Literal["certified", "nominal"] | NonNegative | tuple[NonNegative, ...]
 """The bound on the estimation error: the worst case within the noise bounds, the typical value that the
-model states (the certified one if it states none), or a number."""
+model states (the certified one if it states none), one number for all states, or one for each."""
 
-ROUNDING = 1e-9
-"""Added to bounds, so that noise exactly at its bound raises no alarm."""
+_FADING = 0.9
 _LONGEST_TABLE = 200_000
 
 
 class Gains(NamedTuple):
     """Per distinct dynamics: K, then |F^k| and the noise's share of the bound for k = 0, 1, ... until both
-    have settled. `theta` is the steady bound. A typical one is `fixed`, and replaces the noise's share."""
+    have settled. `theta` is the steady bound. A typical one is `fixed`, and replaces the noise's share.
+    Rounding adds `padding` to each bound, or `rounding` |x| if a state is so large that this is more."""
 
     K: Floats
     decay: Floats
     noise: Floats
     theta: Floats
-    fixed: float
+    fixed: Floats
     certified: bool
+    padding: Floats
+    rounding: Floats
 
 
 @per_model
 def design(model: Model, theta: Theta) -> tuple[DiscreteObserver, Setting, Gains]:
     observer = DiscreteObserver(model)
     setting = setting_of(model, observer)
-    K = np.array([steady_gain(A, setting.C, setting.Q, setting.R) for A in setting.A])
-    correction = np.eye(len(model.states)) - K @ setting.C
+    n, scale = len(model.states), resolution(model).states
+    K = np.array([_steady_gain(model, A, setting) for A in setting.A])
+    correction = np.eye(n) - K @ setting.C
     F = correction @ setting.A
-    powers = [np.broadcast_to(np.eye(len(model.states)), F.shape)]
-    while np.abs(powers[-1]).max() > 1e-14:
+    powers, forgotten = [np.broadcast_to(np.eye(n), F.shape)], 1e-14 * scale[:, None] / scale
+    while not np.all(np.abs(powers[-1]) <= forgotten):
         if len(powers) > _LONGEST_TABLE:
             raise NotApplicable("a Kalman filter that forgets its start; this one takes too long to settle")
-        powers.append(F @ powers[-1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            powers.append(F @ powers[-1])
     power = np.stack(powers, axis=1)
-    shares = np.abs(power @ correction[:, None]) @ setting.w + np.abs(power @ K[:, None]) @ setting.v
+    of_w, of_v = np.abs(power @ correction[:, None]), np.abs(power @ K[:, None])
+    shares = of_w @ setting.w + of_v @ setting.v
     noise = np.cumsum(shares, axis=1) - shares
+    steps = of_w.sum(axis=1) @ (np.abs(setting.A) + np.eye(n)) + of_v.sum(axis=1) @ np.abs(setting.C)
+    rounding = STEP_ERROR * (steps.max(axis=0) + np.eye(n))
+    least = np.maximum(
+        padding(model).states, 10 * rounding @ (padding(model).size + noise[:, -1].max(axis=0))
+    )
     typical = model.nominal_error if theta == "nominal" else None if theta == "certified" else theta
     if typical is None:
-        return observer, setting, Gains(K, np.abs(power), noise, noise[:, -1].copy(), 0.0, True)
-    steady = np.full_like(noise[:, -1], typical)
-    return observer, setting, Gains(K, np.abs(power), np.zeros_like(noise), steady, float(typical), False)
+        bounds = (noise, noise[:, -1].copy(), np.zeros(n))
+    elif np.shape(typical) in ((), (n,)):
+        bounds = (np.zeros_like(noise), np.full_like(noise[:, -1], typical), np.full(n, typical, dtype=float))
+    else:
+        raise ConfigError(
+            "theta", f"should be one number, or one per state ({n}), not {np.size(typical)} values"
+        )
+    return observer, setting, Gains(K, np.abs(power), *bounds, typical is None, least, rounding)
 
 
-def steady_gain(A: Floats, C: Floats, Q: Floats, R: Floats) -> Floats:
-    """The gain K of the measurement update, for the variances Q and R."""
+def _steady_gain(model: Model, A: Floats, setting: Setting) -> Floats:
+    """The gain K of the measurement update. For the solver, each signal is brought near its scale."""
+    fine, n = resolution(model), len(A)
+    x, y = (16.0 ** np.trunc(np.log2(s / fine.sensors.max()) / 4) for s in (fine.states, fine.sensors))
+    A, C, Q, R = A * x / x[:, None], setting.C * x / y[:, None], setting.Q / x**2, setting.R / y**2
     scale = R.max()
     try:
         P = solve_discrete_are(A.T, C.T, np.diag(Q / scale), np.diag(R / scale))
     except (LinAlgError, ValueError):
         raise NotApplicable("sensors from which each mode's state is detectable") from None
-    return np.linalg.solve(C @ P @ C.T + np.diag(R / scale), C @ P).T
+    K = np.linalg.solve(C @ P @ C.T + np.diag(R / scale), C @ P).T
+    return K * x[:, None] / y * linked(C, A)[:n, n:]
 
 
 class Estimates(NamedTuple):
@@ -88,11 +108,13 @@ class Estimates(NamedTuple):
     x         (runs, states)
     residual  (runs, sensors); NaN where the sample is missing or the filter waits for the mode
     theta     (runs, states): the bound on |true - x| in force
+    padding   (runs, states): the part of it that is for rounding
     """
 
     x: Floats
     residual: Floats
     theta: Floats
+    padding: Floats
     origin: Floats  # the bound b when the count last started
     steps: Ints  # the count k; -1 while the filter is not running
     dynamics: Ints
@@ -104,10 +126,10 @@ class SteadyFilter:
     def __init__(self, batch: Batch, theta: Theta) -> None:
         observer, self.setting, self.gains = design(sampled(batch.model), theta)
         self.tracker = ModeTracker(observer, batch.size)
-        x, theta_, origin = (np.zeros((batch.size, len(batch.model.states))) for _ in range(3))
+        x, theta_, padding_, origin = (np.zeros((batch.size, len(batch.model.states))) for _ in range(4))
         residual = np.zeros((batch.size, len(batch.model.sensors)))
         self.estimates = Estimates(
-            x, residual, theta_, origin, np.full(batch.size, -1), np.full(batch.size, -1)
+            x, residual, theta_, padding_, origin, np.full(batch.size, -1), np.full(batch.size, -1)
         )
         self._last: Observation | None = None
         self._between = bool(self.setting.mismatch.any())
@@ -123,7 +145,7 @@ class SteadyFilter:
         self.tracker.step(seen.events)
         last, first = self._last or seen, self._last is None
         setting, gains, estimates, y = self.setting, self.gains, self.estimates, seen.measured
-        x, residual, theta, origin, steps, running = estimates
+        x, residual, theta, padded, origin, steps, running = estimates
         flows, before = (setting.A, setting.B, setting.c, setting.C, gains.K), self.tracker.before
         pace = np.empty(len(x), dtype=np.int8)
         counts = (setting.dynamics, before, steps, running, gains.decay.shape[1] - 1)
@@ -131,7 +153,17 @@ class SteadyFilter:
             _count_anew(setting, gains, estimates, before, self.tracker.estimate, y, first, pace)
         if self._between and len(seen.events):
             _cross(setting, gains, estimates, self.tracker.estimate, y, pace)
-        bounds = (gains.decay, gains.noise, gains.theta, gains.fixed, origin, theta)
+        bounds = (
+            gains.decay,
+            gains.noise,
+            gains.theta,
+            gains.fixed,
+            gains.padding,
+            gains.rounding,
+            origin,
+            theta,
+            padded,
+        )
         _finish(*bounds, setting.C, steps, running, pace, x, y, residual, *self._sizes[:2])
         self._last = seen
         return estimates
@@ -210,8 +242,8 @@ def _count_anew(
 ) -> None:
     """Start each waiting filter that can, and move the others' bounds into `origin`."""
     A, _, _, C, w, v, _, _, dynamics, readout, known, _, _ = setting
-    K, decay, noise, _, _, certified = gains
-    x, _, _, origin, steps, running = state
+    K, decay, noise, certified = gains.K, gains.decay, gains.noise, gains.certified
+    x, _, _, _, origin, steps, running = state
     bound = np.empty(x.shape[1])
     for r in np.flatnonzero(pace >= _SWITCHED):
         if pace[r] == _WAITING:
@@ -260,9 +292,12 @@ def _finish(
     decay: Floats,
     noise: Floats,
     steady: Floats,
-    fixed: float,
+    fixed: Floats,
+    least: Floats,
+    rounding: Floats,
     origin: Floats,
     theta: Floats,
+    padded: Floats,
     C: Floats,
     steps: Ints,
     running: Ints,
@@ -279,13 +314,21 @@ def _finish(
             for i in range(len(states)):
                 total -= C[j, i] * x[r, i]
             residual[r, j] = total if steps[r] >= 0 else np.nan
-        if pace[r] != _SETTLED and steps[r] >= 0:
+        changed = pace[r] != _SETTLED
+        for i in range(len(states)):
+            error = 0.0
+            for j in range(len(states)):
+                error += rounding[i, j] * abs(x[r, j])
+            error = max(least[i], _FADING * padded[r, i], error if error < np.inf else 0.0)
+            changed |= error != padded[r, i]
+            padded[r, i] = error
+        if changed and steps[r] >= 0:
             q, k = np.uint64(running[r]), np.uint64(steps[r])
             for i in range(len(states)):
-                bound = fixed + noise[q, k, i]
+                bound = fixed[i] + noise[q, k, i]
                 for j in range(len(states)):
                     bound += decay[q, k, i, j] * origin[r, j]
-                theta[r, i] = max(bound, steady[q, i]) + ROUNDING
+                theta[r, i] = max(bound, steady[q, i]) + padded[r, i]
 
 
 @kernel

@@ -9,8 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from testbed.detectors.observer.steady import ROUNDING, SteadyFilter, Theta, design
+from testbed.detectors.observer.rounding import padding
+from testbed.detectors.observer.steady import SteadyFilter, Theta, design
 from testbed.detectors.residual.guarantee import guarantee
+from testbed.detectors.ties import TIE, by_name
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
@@ -52,8 +54,10 @@ class ResidualMonitor(Monitor):
     def __init__(self, batch: Batch, theta: Theta) -> None:
         model = batch.model
         self.filter = SteadyFilter(batch, theta)
-        self._C, self._v = np.abs(model.C), model.sensor_noise.bound
-        self.threshold = max(float((self.filter.gains.theta @ self._C.T + self._v).max()), ROUNDING)
+        self._C, v, pad = np.abs(model.C), model.sensor_noise.bound, padding(sampled(model)).sensors
+        self.allowance, self._order = v + pad, by_name(model.sensors)
+        """What each sensor's limit holds beside |C| theta."""
+        self.threshold = float(np.maximum(self.filter.gains.theta @ self._C.T + v, pad).max())
         self._sizes = [extent(size) for size in model.C.shape]
         self.diagnoses = names(model.sensors)
         x = self.filter.estimates.x
@@ -62,24 +66,38 @@ class ResidualMonitor(Monitor):
     def step(self, seen: Observation) -> Verdict:
         estimates = self.filter.step(seen)
         score, sensor = _largest(
-            estimates.residual, estimates.theta, self._C, self._v, self.threshold, *self._sizes
+            estimates.residual,
+            estimates.theta,
+            self._C,
+            self.allowance,
+            self._order,
+            self.threshold,
+            *self._sizes,
         )
         return Verdict(score, diagnosis=sensor, extras=self._extras)
 
 
 @kernel
 def _largest(
-    residual: Floats, theta: Floats, C: Floats, v: Floats, scale: float, outputs: Extent, states: Extent
+    residual: Floats,
+    theta: Floats,
+    C: Floats,
+    v: Floats,
+    order: Ints,
+    scale: float,
+    outputs: Extent,
+    states: Extent,
 ) -> tuple[Floats, Ints]:
     score, sensor = np.empty(len(residual)), np.empty(len(residual), dtype=np.int64)
     for r in range(len(residual)):
         largest, where = 0.0, -1
-        for j in range(len(outputs)):
-            limit = v[j] + ROUNDING
+        for k in range(len(outputs)):
+            j = np.uint64(order[k])
+            limit = v[j]
             for i in range(len(states)):
                 limit += C[j, i] * theta[r, i]
             ratio = abs(residual[r, j]) / limit
-            where = j if ratio > largest else where
+            where = order[k] if ratio > TIE * largest else where
             largest = ratio if ratio > largest else largest
         score[r], sensor[r] = largest * scale, where if largest > 1 else -1
     return score, sensor
