@@ -4,7 +4,7 @@ import sys
 import traceback
 from collections.abc import Callable
 
-from testbed.errors import ConfigError, TestbedError
+from testbed.errors import ConfigError, Exited, TestbedError, described, no_exit
 
 OK, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -12,13 +12,18 @@ OK, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 def exit_code(action: Callable[[], int]) -> int:
     """What `action` returns, or the code of its failure. Only a fault in some code gets a traceback."""
     try:
-        return action()
+        with no_exit():
+            return action()
     except BrokenPipeError:
         raise
-    except (TestbedError, OSError) as error:
+    except TestbedError as error:
         print(f"error: {error}", file=sys.stderr)
-        from_system = isinstance(error, OSError) or isinstance(error.__cause__, OSError)
-        return FAILED if from_system and not isinstance(error, ConfigError) else BAD_INPUT
+        failed = any(isinstance(cause, OSError | Exited) for cause in (error, error.__cause__))
+        return FAILED if failed and not isinstance(error, ConfigError) else BAD_INPUT
+    except (OSError, MemoryError) as error:
+        advice = ". Lower horizon, traces, batch or workers" * isinstance(error, MemoryError)
+        print(f"error: {described(error)}{advice}", file=sys.stderr)
+        return FAILED
     except Exception:
         traceback.print_exc()
         return FAILED

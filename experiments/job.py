@@ -20,8 +20,9 @@ from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import parameters
 from testbed.study.execution import Execution
+from testbed.study.files import local
+from testbed.study.layout import MANIFEST
 from testbed.study.problems import problems
-from testbed.study.store import MANIFEST
 
 _STUDY_KEYS = [*(field.name for field in dataclasses.fields(Study)), "suite"]
 _EXECUTION_KEYS = [key for key in parameters(Study.run) if key not in ("self", "progress")]
@@ -71,7 +72,7 @@ class Job:
         note(*self.notes, *(self.study.plant.remarks() if self.study.plant else ()))
         out = out or self.execution["out"] or fresh_folder(self.name)
         execution: dict[str, Any] = self.execution | {"out": out}
-        folder = Path(out).expanduser()
+        folder = local(out)
         if (folder / MANIFEST).exists():
             note(f"{out} holds a study. If it is this one, only the runs that it lacks are added.")
         try:

@@ -1,8 +1,10 @@
 """`--multirun`: Hydra's sweeper and launcher, with a study per job."""
 
 import itertools
-from collections.abc import Sequence
-from contextlib import suppress
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +25,9 @@ from experiments.job import Job, fresh_folder
 from experiments.terminal.text import say, warn
 from experiments.user_code import allow_imports_from
 from testbed import ConfigError
-from testbed.study.store import refuse_existing
+from testbed.study.files import local, make_folder
+from testbed.study.store import refuse_existing, write_text
+from testbed.study.tree import JOBS
 
 
 def jobs_of(words: Sequence[str], config_dir: Path | None) -> list[Job]:
@@ -41,22 +45,38 @@ def multirun(words: Sequence[str], config_dir: Path | None) -> int:
             "out", "should be the same for all jobs. Name their folders with hydra.sweep.subdir"
         )
     words = [normalised(word) for word in words if key_of(word) != "out"]
-    config_dir = config_dir and config_dir.expanduser().absolute()
+    config_dir = config_dir and local(config_dir).absolute()
     loader = _JobLoader(config_dir, [word for word in words if key_of(word) == "experiment"][-1:])
     with explained(loader.catalog):
-        given = loader.load_configuration(ROOT, words, RunMode.MULTIRUN).hydra.sweep.dir
+        given = loader.load_configuration(ROOT, words, RunMode.MULTIRUN).hydra
         name = jobs[0].name if len({job.name for job in jobs}) == 1 else "multirun"
-        folder = Path(jobs[0].execution["out"] or given or fresh_folder(name)).expanduser()
-        if not (folder / "multirun.yaml").is_file():  # else each job resumes, or refuses its folder
-            refuse_existing(folder)
-        loader.folder = folder.absolute()
+        folder = local(jobs[0].execution["out"] or given.sweep.dir or fresh_folder(name))
+        if not any((folder / mark).is_file() for mark in ("multirun.yaml", JOBS)):
+            refuse_existing(folder)  # else each job resumes, or refuses its folder
         say(f"{len(jobs)} jobs, in {folder}")
-        batches = Hydra("testbed", loader).multirun(ROOT, _Task(Path.cwd(), config_dir), words)
+        with _for_hydra(folder.absolute()) as loader.folder:
+            plain = given.sweeper._target_.endswith(".BasicSweeper") and not given.sweeper.params
+            task = _Task(
+                Path.cwd(), config_dir, loader.folder, folder.absolute(), len(jobs) if plain else None
+            )
+            batches = Hydra("testbed", loader).multirun(ROOT, task, words)
     codes = [job.return_value for batch in batches for job in batch]
     if failed := [str(number) for number, code in enumerate(codes) if code]:
         warn(f"{len(failed)} of {len(codes)} jobs failed: {', '.join(failed)}.")
     say("", f"All jobs: {folder}")
     return max(codes, default=0)
+
+
+@contextmanager
+def _for_hydra(folder: Path) -> Iterator[Path]:
+    """The folder, or a link to it if Hydra would take a part of its path for an interpolation."""
+    if "${" not in str(folder):
+        yield folder
+        return
+    make_folder(folder)
+    with tempfile.TemporaryDirectory(prefix="testbed-") as place:
+        (link := Path(place, "jobs")).symlink_to(folder, target_is_directory=True)
+        yield link
 
 
 class _JobLoader(Loader):
@@ -86,7 +106,7 @@ class _JobLoader(Loader):
             with suppress(ConfigError), open_dict(config):  # the job reports its own errors
                 config.update(compose(task, self._config_dir).config)
         if self.folder is not None:
-            hydra.sweep.dir = str(self.folder).replace("${", r"\${")
+            hydra.sweep.dir = str(self.folder)
         return config
 
 
@@ -96,10 +116,20 @@ class _Task:
 
     working_directory: Path
     config_dir: Path | None
+    hydras_folder: Path
+    folder: Path
+    count: int | None
+    """Of all jobs, if the sweeper is one that makes it known."""
 
     def __call__(self, _: DictConfig) -> int:
         allow_imports_from(str(self.working_directory))
         hydra: Any = HydraConfig.get()
         words: Any = OmegaConf.to_container(hydra.overrides.task, resolve=False)
         say("", f"Job {hydra.job.num}: {' '.join(words)}")
-        return exit_code(lambda: Job.compose(words, self.config_dir).run(hydra.runtime.output_dir))
+        out = self.folder / os.path.relpath(hydra.runtime.output_dir, self.hydras_folder)
+        return exit_code(lambda: self._run(words, out, hydra.job.num))
+
+    def _run(self, words: list[str], out: Path, number: int) -> int:
+        if number == 0 and self.count is not None:
+            write_text(self.folder / JOBS, str(self.count))
+        return Job.compose(words, self.config_dir).run(out)

@@ -11,6 +11,8 @@ from typing import Self
 
 USER_FAULTS = (Exception, SystemExit)
 """What to catch around a user's code. A call of `sys.exit` in it is a failure like any other."""
+IN_A_BATCH = "In a batch: "
+"""Begins the note in which an error keeps its description. A traceback does not cross between processes."""
 
 _OURS = ("testbed", "plants", "attacks", "experiments")
 _NEEDED = (
@@ -27,6 +29,10 @@ class TestbedError(Exception):
 
 class StudyWarning(UserWarning):
     """Something that a reader must know before trusting a study's figures."""
+
+
+class Exited(TestbedError):
+    """A user's code has called `sys.exit`."""
 
 
 class ConfigError(TestbedError, ValueError):
@@ -59,18 +65,34 @@ class NotApplicable(ConfigError):
 
 
 @contextmanager
-def below(key: str) -> Iterator[None]:
-    """Prefix `key` to any ConfigError raised inside."""
+def no_exit() -> Iterator[None]:
+    """Turn a call of `sys.exit` into an error. It would end the program as if its work were done."""
     try:
         yield
+    except SystemExit as stop:
+        raise Exited(described(stop)) from stop
+
+
+@contextmanager
+def below(key: str) -> Iterator[None]:
+    """Prefix `key` to any ConfigError raised inside. Users' code runs in here, so it may not exit."""
+    try:
+        with no_exit():
+            yield
     except ConfigError as error:
         raise error.under(key) from None
 
 
 def described(error: BaseException) -> str:
     """A fault in some code as one line, with its place."""
+    if isinstance(error, Exited):
+        return str(error)
+    for note in getattr(error, "__notes__", ()):
+        if note.startswith(IN_A_BATCH):
+            return note.removeprefix(IN_A_BATCH)
     text = f"sys.exit({error.code!r}) was called" if isinstance(error, SystemExit) else str(error)
-    return f"{type(error).__name__}{': ' * bool(text)}{text}{_place(error)}"
+    kind = "MemoryError" if isinstance(error, MemoryError) else type(error).__name__
+    return f"{kind}{': ' * bool(text)}{text}{_place(error)}"
 
 
 def _place(error: BaseException) -> str:

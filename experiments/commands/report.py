@@ -1,8 +1,12 @@
-"""Write the report of a stored study or search again."""
+"""Write the report of a stored study or search again.
+
+The exit code is not 0 if a file is missing, damaged or stray.
+"""
 
 from argparse import ArgumentParser, Namespace
 
 from experiments.commands import add_result_folder
+from experiments.failures import FAILED, OK
 from experiments.terminal.text import say
 
 
@@ -12,6 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from experiments.report import write_report
+    from testbed.study.search.folder import load_any
 
-    say(f"Report: {write_report(args.folder)}")
-    return 0
+    results = load_any(args.folder)
+    say(f"Report: {write_report(results)}")
+    return FAILED if results._damage else OK

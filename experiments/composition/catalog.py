@@ -1,6 +1,7 @@
 """The config files that there are: the packaged ones and the user's. Imports nothing heavy."""
 
 import itertools
+import os
 from pathlib import Path
 
 from testbed.errors import ConfigError, unknown
@@ -19,7 +20,7 @@ class Catalog:
         self._folders = [PACKAGED]
         self._given: dict[str, Path] = {}
         if config_dir is not None:
-            if not (folder := config_dir.expanduser()).is_dir():
+            if not (folder := Path(os.path.expanduser(config_dir))).is_dir():
                 raise ConfigError("--config-dir", f"there is no folder {folder}")
             if not folder.samefile(PACKAGED):
                 self._folders.append(folder.absolute())
@@ -58,7 +59,7 @@ class Catalog:
     def choose_experiment(self, name: str) -> str:
         """The override that selects the experiment of this name, or in the file at this path."""
         if name.endswith(SUFFIXES):
-            if not (path := Path(name).expanduser()).is_file():
+            if not (path := Path(os.path.expanduser(name))).is_file():
                 raise ConfigError("experiment", f"there is no file {path}")
             self._given[f"experiment/{_GIVEN}.yaml"] = path.absolute()
             return choice("experiment", _GIVEN)

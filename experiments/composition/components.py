@@ -1,6 +1,7 @@
 """The config of a plant, an attack or the detectors: choosing one by name, and setting its keys."""
 
 import copy
+import os
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ class Options:
 
     def _option(self, group: str, name: str) -> Any:
         if group == "plant" and name.lower().endswith(SUFFIXES):
-            return plant_node(Path(name).expanduser())
+            return plant_node(Path(os.path.expanduser(name)))
         if (group, name) not in self._known:
             self._loader.catalog.require(group, name, tuple(self._detectors) if group == "detectors" else ())
             self._known[group, name] = self._loader.tree([choice(group, name)])[0].get(group)

@@ -71,7 +71,7 @@ def compose(words: Sequence[str], config_dir: Path | None = None) -> Composed:
         if any(_classes(node) != before[group] for node in nodes):
             sweep.drop_stale(group, nodes)
 
-    config = resolved(config | {"sweep": sweep.entries}, sweep.keys)
+    config = resolved(config | {"sweep": sweep.entries}, sweep.keys, path="out" if "out" in last else None)
     refuse_orphans(config, [f"sweep.{path}" for path in sweep.entries], loader.catalog.names("detectors"))
     return Composed(Path(str(experiment or last.get("plant") or "study")).stem, config, sweep.notes)
 

@@ -15,7 +15,17 @@ from testbed.errors import ConfigError
 _MARK = "_swept_"
 
 
-def resolved(config: dict[str, Any], swept: list[str]) -> dict[str, Any]:
+def resolved(config: dict[str, Any], swept: list[str], path: str | None = None) -> dict[str, Any]:
+    """The value of the key `path` is taken as typed if it only looks like an interpolation."""
+    if path is not None and isinstance(text := config.get(path), str) and ("${" in text or text == "???"):
+        try:
+            _resolved(config, [])
+        except ConfigError:
+            return _resolved(config | {path: None}, swept) | {path: text}
+    return _resolved(config, swept)
+
+
+def _resolved(config: dict[str, Any], swept: list[str]) -> dict[str, Any]:
     try:
         if any(_interpolations(config, ())):
             _refuse_references(config, swept)

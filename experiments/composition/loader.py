@@ -1,8 +1,9 @@
 """Hydra's composition of defaults lists, over the files of a catalog. It keeps no global search path."""
 
+import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, nullcontext
 from typing import Any
 
 from hydra import version
@@ -32,6 +33,11 @@ class Loader(ConfigLoaderImpl):
         super().__init__(create_config_search_path(None))
         self.catalog = catalog
         self.repository.sources.insert(1, _Source(catalog))  # after Hydra's own
+
+    def load_configuration(self, *args: Any, **keys: Any) -> Any:
+        """Hydra stores the working directory, and would read a ${ in it as an interpolation."""
+        with chdir(os.sep) if "${" in os.getcwd() else nullcontext():
+            return super().load_configuration(*args, **keys)
 
     def tree(self, overrides: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The unresolved config with these choices of groups, and the final choice for each group."""

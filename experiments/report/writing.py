@@ -1,5 +1,6 @@
 """A study's report, and the picture of a replayed run."""
 
+import copy
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,6 +11,8 @@ from experiments.report.run import Run, draw_run, estimate_rows, plant_rows, sco
 from experiments.report.search import write_search_report
 from experiments.report.sections import sections
 from experiments.report.stored import Stored
+from testbed.errors import TestbedError
+from testbed.study.files import local
 from testbed.study.replay import Replay
 from testbed.study.results import Results
 from testbed.study.search.folder import StoredSearch, load_any
@@ -18,8 +21,15 @@ from testbed.study.search.folder import StoredSearch, load_any
 def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
     """Write report.html and figures/ into the folder of a study or a search. Returns the page's path."""
     results = results_or_folder if isinstance(results_or_folder, Results) else load_any(results_or_folder)
+    if results._described_wrongly or (results._damage and isinstance(results, StoredSearch)):
+        raise TestbedError(f"no report can be written. {results._complaint}")
     if isinstance(results, StoredSearch):
         return write_search_report(results)
+    if results._inventory.lacks_rows:  # the report is that of an unfinished study, and has no rates
+        results = copy.copy(results)
+        stored = sum(len(runs) for batches in results._inventory.finished.values() for runs in batches)
+        progress = results.manifest["progress"] | {"complete": False, "summarised": False, "done": stored}
+        results.manifest = results.manifest | {"progress": progress}
     study = Stored(results)
     if "suite" in results.manifest:
         from experiments.leaderboard import extent, headline
@@ -31,9 +41,10 @@ def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
 
 def write_replay(results: Results, replay: Replay, point: int, run: int, folder: str | PathLike[str]) -> Path:
     """Draw a replayed run as PNG and PDF in `folder`. Returns the PNG's path."""
-    study, folder = Stored(results), Path(folder).expanduser()
-    record = Run(study, point, run, replay.rows, replay.trace, replay.events)
-    rows = [*plant_rows(record), *score_rows(record), *estimate_rows(record)]
-    name = f"replay_point{point}_run{run}"
-    write_files(folder, figures.render(name, partial(draw_run, record, rows)))
+    folder, name = local(folder), f"replay_point{point}_run{run}"
+    with results._blaming_damage():
+        record = Run(Stored(results), point, run, replay.rows, replay.trace, replay.events)
+        rows = [*plant_rows(record), *score_rows(record), *estimate_rows(record)]
+        files = figures.render(name, partial(draw_run, record, rows))
+    write_files(folder, files)
     return folder / f"{name}.png"

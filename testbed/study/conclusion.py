@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from testbed.study import summary
+from testbed.study import parquet, summary
+from testbed.study.layout import COMPARISONS, LEADERBOARD, SUMMARY
 from testbed.study.points import Point
 from testbed.study.preparation import Plan
 from testbed.study.results import Results
-from testbed.study.store import COMPARISONS, LEADERBOARD, SUMMARY, Store, atomically
+from testbed.study.store import Store
 from testbed.study.tasks import labelled
 
 
@@ -24,26 +24,24 @@ def conclude(store: Store, plan: Plan, manifest: dict[str, Any], failed: set[tup
     """`failed` holds (point, whether attack-free). What such runs left is not summarised, since the batches
     that got through need not be typical."""
     store.unify("traces")
-    store.write_table(store.folder / SUMMARY, _summary(store, plan, failed))
+    store.write_table(SUMMARY, _summary(store, plan, failed).replace_schema_metadata())
     if "suite" in manifest:
         from testbed.study.benchmark import leaderboard  # scipy.stats is slow to import
 
         tables = leaderboard.tables(Results(store.folder))
         for name, table in zip((LEADERBOARD, COMPARISONS), tables, strict=True):
-            with atomically(store.folder / name) as draft:
-                table.to_parquet(draft, index=False)
+            store.write_table(name, pa.Table.from_pandas(table, preserve_index=False))
 
 
 def _summary(store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> pa.Table:
     """Holds one point in memory at a time, and of that only the columns that it needs."""
     columns = summary.columns(plan.points[0].scenario.plant)
-    nothing = pq.read_schema(store.parts("runs")[0]).empty_table().select(columns)
+    any_part = next(path for point in plan.points for path in store.parts("runs", point.number))
+    nothing = parquet.schema(any_part).empty_table().select(columns)
 
     def read(table: str, point: Point, lost: bool) -> pa.Table:
         parts = store.parts(table, point.number)
-        return (
-            nothing if lost else pq.read_table(parts, columns=columns, read_dictionary=["detector", "status"])
-        )
+        return nothing if lost else parquet.read(parts, columns, coded=["detector", "status"])
 
     def of(rows: pa.Table, detector: str) -> pd.DataFrame:
         return rows.filter(pc.field("detector") == detector).to_pandas()

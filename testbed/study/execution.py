@@ -17,17 +17,20 @@ import pyarrow as pa
 from rich import progress as bars
 from rich.console import Console
 
-from testbed.errors import ConfigError, TestbedError
+from testbed.errors import ConfigError, TestbedError, described, no_exit
 from testbed.settings import Count, settings
-from testbed.study import identity, manifests
+from testbed.study import identity, manifests, memory
 from testbed.study.conclusion import conclude, swept_columns
+from testbed.study.files import local
+from testbed.study.layout import Part
 from testbed.study.points import Point, points_of
 from testbed.study.preparation import Plan, prepare
 from testbed.study.results import Results
+from testbed.study.resuming import stock_of
 from testbed.study.sources import sources_of
 from testbed.study.store import Store
 from testbed.study.study import Study
-from testbed.study.tasks import Job, Task, jobs_of, labelled, tasks_of
+from testbed.study.tasks import Job, Task, batch_size, jobs_of, labelled, tasks_of
 from testbed.study.workers import Cluster, Workers
 
 MOST_RUNS = 10**9
@@ -46,7 +49,7 @@ class Execution:
 
 def execute(study: Study, out: str | PathLike[str] | None, how: Execution) -> Results:
     if out is not None:
-        _run(study, Path(out).expanduser(), how)
+        _run(study, local(out), how)
         return Results(out, study)
     folder = Path(tempfile.mkdtemp(prefix="testbed-"))
     try:
@@ -59,6 +62,7 @@ def execute(study: Study, out: str | PathLike[str] | None, how: Execution) -> Re
     return results
 
 
+@no_exit()
 def _run(study: Study, folder: Path, how: Execution) -> None:
     config, inputs, points = study.config(), identity.inputs_of(study), points_of(study)
     if (total := sum(point.runs for point in points)) > MOST_RUNS:
@@ -67,14 +71,16 @@ def _run(study: Study, folder: Path, how: Execution) -> None:
     with closing(Store(folder)) as store, closing(_workers(study, how)) as workers:
         if store.exists:  # refuse before any work; a new folder is made only once the study is checked
             manifests.require_same(store.open(), folder, config, inputs)
+        _require_room(study, points, workers, how)
         plan = prepare(study, points, lambda points: _calibration(points, workers, how))
         manifest = manifests.describing(study, plan, inputs)
         if (stored := store.open()) is not None:
             manifests.require_same(stored, folder, config, inputs)
             manifests.continue_from(stored[0], folder, manifest)
-        writer = _Writer(store, manifest, plan, jobs_of(plan.points, store.finished()))
-        if stored is None or writer.missing or not stored[0]["progress"]["complete"]:
-            store.begin(config, manifest)
+        found = stock_of(store, config, manifest, stored[0] if stored else None)
+        writer = _Writer(store, manifest, plan, jobs_of(plan.points, found.finished))
+        if stored is None or writer.missing or found.damage() or not stored[0]["progress"]["complete"]:
+            store.begin(config, manifest, found.kept, [*found.faults, *found.strays])
             writer.fill(workers, how, study.traces)
 
 
@@ -88,10 +94,18 @@ def _workers(study: Study, how: Execution) -> Workers:
     )
 
 
+def _require_room(study: Study, points: Sequence[Point], workers: Workers, how: Execution) -> None:
+    if how.cluster:  # its memory is not known, but traces come back here
+        memory.require_room(study, points, 1)
+    else:
+        most, jobs = max(point.runs for point in points), len(jobs_of(points, {}))
+        memory.require_room(study, points, how.batch or batch_size(most, jobs, workers.count), workers.count)
+
+
 def _calibration(
     points: Sequence[Point], workers: Workers, how: Execution
 ) -> Iterator[tuple[Point, pa.Table]]:
-    tasks = tasks_of(jobs_of(points, {}), 0, workers.count, how.batch)
+    tasks = tasks_of(jobs_of(points, {}), 0, lambda: workers.count, how.batch)
     with _progress_bar("calibration", 0, sum(point.runs for point in points), how.progress) as advance:
         for task, outcome in workers.performed(tasks):
             if isinstance(outcome, Exception):
@@ -122,7 +136,7 @@ class _Writer:
 
     def fill(self, workers: Workers, how: Execution, traces: int) -> None:
         progress, saved_at = self._progress, time.monotonic()
-        tasks = tasks_of(self.jobs, traces, workers.count, how.batch)
+        tasks = tasks_of(self.jobs, traces, lambda: workers.count, how.batch)
         outcomes: Any = workers.performed(task for task in tasks if _key(task) not in self._failed)
         try:
             with (
@@ -137,7 +151,7 @@ class _Writer:
                         progress["done"] += len(task.runs)
                         advance(len(task.runs))
                     if time.monotonic() - saved_at > 1:
-                        self.store.write_manifest(self.manifest)
+                        self.store.try_to_write_manifest()
                         saved_at = time.monotonic()
             if all((point.number, False) in self._failed for point in self.plan.points):
                 raise next(iter(self._failed.values()))
@@ -146,9 +160,9 @@ class _Writer:
                 progress["summarised"] = True
             progress["complete"] = not self._failed
         except BaseException:
-            self.store.try_to_write_manifest(self.manifest)
+            self.store.try_to_write_manifest(patience=1.0)
             raise
-        self.store.write_manifest(self.manifest)
+        self.store.write_manifest()
 
     def _write(self, task: Task, tables: dict[str, pa.Table]) -> None:
         number = task.point.number
@@ -158,22 +172,24 @@ class _Writer:
                 "attack_free": [k for k in self._swept if k.split(".")[0] != "attack"],
             }
             values = {key: self._swept[key][number] for key in swept.get(table, ())}
-            self.store.write_part(table, number, task.runs, labelled(tables[table], number, values))
+            self.store.write_part(Part(table, number, task.runs), labelled(tables[table], number, values))
 
     def _fail(self, task: Task, error: Exception, stop: bool) -> None:
         if _key(task) in self._failed:
             return
         self._failed[_key(task)], point = error, task.point
-        cause = str(error) if isinstance(error, TestbedError) else error.__notes__[-1]
+        cause = str(error) if isinstance(error, TestbedError) else described(error)
         self.manifest["failures"].append(
             {"point": point.number, "attack_free": task.attack_free, "error": cause}
         )
-        self.store.write_manifest(self.manifest)
+        self.store.try_to_write_manifest()
         values = ", ".join(f"{key}={value}" for key, value in point.values.items())
         subject = "The attack-free runs of point" if task.attack_free else "Point"
         message = f"{subject} {point.number} ({values}) failed: {cause}"
         if stop:
-            raise TestbedError(message) if values and isinstance(error, TestbedError) else error
+            if values and isinstance(error, TestbedError):
+                raise TestbedError(message) from error
+            raise error
         warnings.warn(f"{message.rstrip('.')}. The other points go on.", stacklevel=1)
 
 

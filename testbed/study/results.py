@@ -1,16 +1,30 @@
 """Stored results, opened."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import pandas as pd
-import pyarrow as pa
 
 from testbed.errors import TestbedError
+from testbed.study import parquet
+from testbed.study.files import local
+from testbed.study.inventory import Inventory
+from testbed.study.layout import (
+    COMPARISONS,
+    CONFIG,
+    LEADERBOARD,
+    MANIFEST,
+    SUMMARY,
+    TABLES,
+    read_config,
+    read_manifest,
+)
 from testbed.study.replay import Replay, replayed
-from testbed.study.store import COMPARISONS, LEADERBOARD, SUMMARY, read_config, read_manifest
 from testbed.study.study import Study
 
 
@@ -22,7 +36,7 @@ class Results:
     def __init__(self, folder: str | PathLike[str], study: Study | None = None) -> None:
         """With the `study` at hand, a replay works even for objects that its config cannot hold."""
         self._study = study
-        self.folder = Path(folder).expanduser()
+        self.folder = local(folder)
         self.manifest: dict[str, Any] = read_manifest(self.folder)
         if "search" in self.manifest and not self._holds_search:
             raise TestbedError(
@@ -35,8 +49,41 @@ class Results:
 
     @property
     def complete(self) -> bool:
-        """Whether every run is stored. If not, running the same study into the folder goes on with it."""
-        return bool(self.manifest["progress"]["complete"])
+        """Whether every run is stored, and no file is missing, damaged or stray. If not, running the same
+        study into the folder goes on with it, and repairs it."""
+        return bool(self.manifest["progress"]["complete"]) and not self._damage
+
+    @cached_property
+    def _inventory(self) -> Inventory:
+        return Inventory(self.folder, self.manifest)
+
+    @cached_property
+    def _damage(self) -> list[str]:
+        """What is wrong with the folder's files and what to do, in sentences. Empty if all is well."""
+        return self._inventory.damage()
+
+    @property
+    def _complaint(self) -> str:
+        return " ".join([f"{self.folder} is incomplete or damaged.", *self._damage])
+
+    def _checked(self) -> Self:
+        if self._damage:
+            warnings.warn(self._complaint, stacklevel=3)
+        return self
+
+    @property
+    def _described_wrongly(self) -> bool:
+        return bool({CONFIG, MANIFEST} & set(self._inventory.faults))
+
+    @contextmanager
+    def _blaming_damage(self) -> Iterator[None]:
+        """A config that has been edited may still work. If it does not, the edit is the thing to name."""
+        try:
+            yield
+        except Exception as error:
+            if self._described_wrongly:
+                raise TestbedError(self._complaint) from error
+            raise
 
     @cached_property
     def config(self) -> dict[str, Any]:
@@ -72,13 +119,17 @@ class Results:
 
     def read(self, table: str, columns: list[str] | None = None, **equal: object) -> pd.DataFrame:
         """Part of a table, without loading the rest: `read("runs", ["delay"], point=3)`."""
-        filters = [(column, "==", value) for column, value in equal.items()] or None
-        if (self.folder / table).is_dir() and not any((self.folder / table).glob("[0-9]*")):
-            return pd.DataFrame(columns=columns or ["point", "run"])  # no batch has finished yet
-        try:
-            return pd.read_parquet(self.folder / table, columns=columns, filters=filters)
-        except (OSError, pa.ArrowException) as error:
-            raise TestbedError(f"cannot read {self.folder / table}: {error}") from error
+        if table in TABLES:
+            parts, point = self._inventory.parts[table], equal.get("point")
+            names = [part.name for part in parts if point is None or part.point == point]
+            if not parts:  # no batch has finished yet
+                return pd.DataFrame(columns=columns or ["point", "run"])
+            names = names or [parts[0].name]  # for its columns
+        elif self._inventory.usable(table):
+            names = [table]
+        else:
+            raise TestbedError(self._complaint)
+        return parquet.read((self.folder / name for name in names), columns, equal).to_pandas()
 
     def _final(self, table: str) -> pd.DataFrame:
         """A table that is written once all runs are done."""
@@ -93,4 +144,5 @@ class Results:
     def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
         """Simulate one run again from the stored config, with its full trace. With `attack_free` it is
         the same run without the attack."""
-        return replayed(self, self._study, point, run, attack_free)
+        with self._blaming_damage():
+            return replayed(self, self._study, point, run, attack_free)

@@ -1,41 +1,47 @@
-"""The result folder. Every file appears whole or not at all."""
+"""Writing a result folder."""
 
+import itertools
 import json
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import re
+import shutil
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import filelock
 import pyarrow as pa
-import pyarrow.parquet as pq
-import yaml
 
 from testbed.errors import ConfigError, TestbedError
+from testbed.study import parquet
+from testbed.study.files import atomically, make_folder, patiently
+from testbed.study.layout import (
+    COMPARISONS,
+    CONFIG,
+    LEADERBOARD,
+    MANIFEST,
+    PART,
+    SET_ASIDE,
+    SUMMARY,
+    TABLES,
+    Part,
+    Unreadable,
+    config_changed,
+    config_text,
+    holds_parts,
+    label,
+    manifest_changed,
+    manifest_text,
+    read_config,
+    read_manifest,
+)
 
-FORMAT_VERSION = 1
-MANIFEST, CONFIG, SUMMARY = "manifest.json", "config.yaml", "summary.parquet"
-LEADERBOARD, COMPARISONS = "leaderboard.parquet", "comparisons.parquet"
-TABLES = ("runs", "attack_free", "traces", "events", "costs")
 _LOCK = ".lock"
 _DERIVED = (SUMMARY, LEADERBOARD, COMPARISONS, "report.html")
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yields a hidden file beside `path`, which takes its place once written. Readers skip hidden files."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise TestbedError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+_DRAFT = re.compile(rf"\.({'|'.join([PART, *map(re.escape, (MANIFEST, CONFIG, *_DERIVED))])})\.[0-9]+")
 
 
 class Store:
@@ -47,108 +53,140 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._lock = filelock.FileLock(folder / _LOCK, timeout=0)
-        self._attacked: set[int] = set()
+        self.doubts: dict[str, str] = {}
+        """What `open` found wrong with the manifest and with the config."""
+        self._lock = filelock.FileLock(folder.absolute() / _LOCK, timeout=0)
+        self._manifest: Mapping[str, Any] = {}
+        self._parts: dict[tuple[str, int], list[Part]] = defaultdict(list)
 
     @property
     def exists(self) -> bool:
         return self.folder.exists()
 
     def open(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
-        """The manifest and the config of the study in the folder, if there is one."""
+        """The manifest and the config of the study in the folder, if both are sound. A study that failed
+        before its first batch counts as none, so that the corrected one can have its folder."""
         folder = self.folder
-        if not (folder / MANIFEST).is_file() and not (folder / _LOCK).is_file():
-            refuse_existing(folder)
-        elif (folder / MANIFEST).is_file():
-            read_manifest(folder)  # leave no lock in a folder that is not ours
+        if not (folder / _LOCK).is_file() and not holds_parts(folder):
+            try:
+                read_manifest(folder)
+            except Unreadable:
+                refuse_existing(folder)  # leave no lock in a folder that is not ours
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            make_folder(folder)
             if not self._lock.is_locked:
                 self._lock.acquire()
         except filelock.Timeout:
             raise ConfigError("out", f"another study is writing to {folder}") from None
         except OSError as error:
             raise ConfigError("out", f"cannot write to {folder}: {error.strerror}") from error
-        if not (folder / MANIFEST).is_file():
-            if any(path.name != CONFIG and not path.name.startswith(".") for path in folder.iterdir()):
-                refuse_existing(folder)
+        self.doubts, manifest, config = {}, {}, {}
+        if all(path.name == CONFIG or path.name.startswith(".") for path in folder.iterdir()):
             return None
-        manifest = read_manifest(folder)
-        self._attacked = {point["point"] for point in manifest.get("points", ()) if point["attacked"]}
-        return manifest, read_config(folder)
+        try:
+            if manifest_changed(manifest := read_manifest(folder)):
+                self.doubts[MANIFEST] = f"{folder / MANIFEST} has been changed"
+        except Unreadable as error:
+            self.doubts[MANIFEST] = error.fault
+        try:
+            config = read_config(folder)
+            if config_changed(folder, manifest):
+                self.doubts[CONFIG] = f"{folder / CONFIG} does not go with the manifest"
+        except Unreadable as error:
+            self.doubts[CONFIG] = error.fault
+        if self.doubts or (
+            "search" not in manifest and not (manifest["progress"]["done"] or holds_parts(folder))
+        ):
+            return None
+        return manifest, config
 
     def close(self) -> None:
         self._lock.release()
 
-    def finished(self) -> dict[tuple[int, bool], list[range]]:
-        """The runs that are stored, by point and by whether they are its attack-free twins."""
-        found: dict[tuple[int, bool], list[range]] = {}
-        for table in ("runs", "attack_free"):
-            for path in self.parts(table):
-                point, first, stop = map(int, path.stem.split("-"))
-                if table == "runs" or point in self._attacked:
-                    found.setdefault((point, table == "attack_free"), []).append(range(first, stop))
-        return found
-
-    def begin(self, config: Mapping[str, Any], manifest: Mapping[str, Any]) -> None:
-        """Mark the folder as incomplete, and clear away what a broken batch or an earlier summary left."""
-        if not (self.folder / MANIFEST).exists():
-            self._write_config(config)
-        self.write_manifest(manifest)
-        self._write_config(config)
-        done = {path.name for path in self.parts("runs")}
+    def begin(
+        self,
+        config: Mapping[str, Any],
+        manifest: Mapping[str, Any],
+        kept: Iterable[Part],
+        aside: Iterable[str],
+    ) -> None:
+        """Mark the folder as incomplete. Of its parts, those in `kept` remain. The files in `aside` are moved
+        out of the way, and what else a broken batch or an earlier summary left is removed."""
+        self._manifest, aside = manifest, dict.fromkeys(aside)
+        for part in kept:
+            self._parts[part.table, part.point].append(part)
         try:
+            moved = [name for name in aside if self._set_aside(name)]
+            if not (self.folder / MANIFEST).exists():
+                write_text(self.folder / CONFIG, config_text(config))
+            self.write_manifest()
+            write_text(self.folder / CONFIG, config_text(config))
+            needed = set(itertools.chain(*self._parts.values()))
             for table in TABLES:
-                (self.folder / table).mkdir(exist_ok=True)
-                for path in self.parts(table):
-                    twin = table == "attack_free" and int(path.name.split("-")[0]) in self._attacked
-                    if path.name not in done and not twin:
-                        path.unlink()
-            drafts = (path for place in ("", *TABLES) for path in (self.folder / place).glob(".*.*.[0-9]*"))
-            for path in (*drafts, *(self.folder / name for name in _DERIVED)):
-                path.unlink(missing_ok=True)
+                make_folder(self.folder / table)
+                for path in list((self.folder / table).iterdir()):
+                    found = Part.named(table, path.name)
+                    if _DRAFT.fullmatch(path.name) or (found and found not in needed):
+                        patiently(path.unlink)
+            derived = _DERIVED if "suite" in manifest else set(_DERIVED) - {LEADERBOARD, COMPARISONS}
+            for path in list(self.folder.iterdir()):
+                if _DRAFT.fullmatch(path.name) or path.name in derived:
+                    patiently(path.unlink)
         except OSError as error:
             raise TestbedError(f"cannot write {error.filename}: {error.strerror}") from error
+        if moved:
+            others = f" and {len(moved) - 1:,} more" * (len(moved) > 1)
+            place = self.folder / SET_ASIDE
+            warnings.warn(f"Damaged or stray, and moved to {place}: {moved[0]}{others}.", stacklevel=1)
 
-    def write_manifest(self, manifest: Mapping[str, Any]) -> None:
-        self._write_text(MANIFEST, json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=1))
+    def write_manifest(self) -> None:
+        write_text(self.folder / MANIFEST, manifest_text(self._manifest))
 
-    def try_to_write_manifest(self, manifest: Mapping[str, Any]) -> None:
-        """On a full disk the earlier one stays, which says "incomplete" too."""
+    def try_to_write_manifest(self, patience: float = 0.0) -> None:
+        """On a full disk or with a reader in the way the earlier one stays, which says "incomplete" too."""
         with suppress(TestbedError):
-            self.write_manifest(manifest)
+            write_text(self.folder / MANIFEST, manifest_text(self._manifest), patience)
 
-    def write_part(self, table: str, point: int, runs: range, rows: pa.Table) -> None:
-        """File names sort by point and run, which fixes the order of rows for any reader."""
-        self.write_table(
-            self.folder / table / f"{point:06d}-{runs.start:010d}-{runs.stop:010d}.parquet", rows
-        )
+    def write_part(self, part: Part, rows: pa.Table) -> None:
+        self.write_table(part.name, for_pandas(rows))
+        self._parts[part.table, part.point].append(part)
 
-    def write_table(self, path: Path, rows: pa.Table) -> None:
-        with atomically(path) as draft:
-            pq.write_table(for_pandas(rows), draft)
+    def write_table(self, name: str, rows: pa.Table) -> None:
+        parquet.write(self.folder / name, rows, label(self._manifest, name))
 
-    def parts(self, table: str, point: int | None = None) -> list[Path]:
-        prefix = "[0-9]" if point is None else f"{point:06d}-"
-        return sorted((self.folder / table).glob(f"{prefix}*.parquet"))
+    def parts(self, table: str, point: int) -> list[Path]:
+        return [self.folder / name for name in sorted(part.name for part in self._parts[table, point])]
 
     def unify(self, table: str) -> None:
         """Give all parts the same columns. Readers go by the first part, and would drop the others'."""
-        schemas = {path: pq.read_schema(path).remove_metadata() for path in self.parts(table)}
+        names = sorted(part.name for part in itertools.chain(*self._parts.values()) if part.table == table)
+        schemas = {name: parquet.schema(self.folder / name).remove_metadata() for name in names}
+        if not schemas:
+            return
         union = pa.unify_schemas(list(schemas.values()), promote_options="permissive")
-        for path, schema in schemas.items():
+        for name, schema in schemas.items():
             if schema != union:
-                padded = pa.concat_tables(
-                    [union.empty_table(), pq.read_table(path)], promote_options="permissive"
-                )
-                self.write_table(path, padded)
+                pieces = [union.empty_table(), parquet.read([self.folder / name])]
+                self.write_table(name, for_pandas(pa.concat_tables(pieces, promote_options="permissive")))
 
-    def _write_config(self, config: Mapping[str, Any]) -> None:
-        self._write_text(CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+    def _set_aside(self, name: str) -> bool:
+        path, first = self.folder / name, self.folder / SET_ASIDE / name
+        if not (path.exists() or path.is_symlink()):
+            return False
+        others = (self.folder / SET_ASIDE / str(number) / name for number in itertools.count(2))
+        target = next(
+            place
+            for place in itertools.chain([first], others)
+            if not (place.exists() or place.is_symlink() or place.parent.is_file())
+        )
+        make_folder(target.parent)
+        patiently(partial(shutil.move, path, target))
+        return True
 
-    def _write_text(self, name: str, text: str) -> None:
-        with atomically(self.folder / name) as draft:
-            draft.write_text(text, encoding="utf-8")
+
+def write_text(path: Path, text: str, patience: float | None = None) -> None:
+    with atomically(path, patience) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def refuse_existing(folder: Path) -> None:
@@ -169,28 +207,3 @@ def for_pandas(rows: pa.Table) -> pa.Table:
     ]
     hint = {"index_columns": [], "column_indexes": [], "columns": columns}
     return rows.replace_schema_metadata({"pandas": json.dumps(hint)} if flags else None)
-
-
-def read_config(folder: Path) -> dict[str, Any]:
-    try:
-        return yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8"))
-    except (OSError, ValueError, yaml.YAMLError) as error:
-        raise TestbedError(f"cannot read {folder / CONFIG}: {error}") from error
-
-
-def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    if not path.is_file():
-        reason = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
-        raise TestbedError(f"{folder} is not a result folder: {reason}")
-    try:
-        manifest = json.loads(path.read_text(encoding="utf-8"))
-        newer = manifest["format_version"] > FORMAT_VERSION
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise TestbedError(f"{path} is damaged: {error}") from error
-    if newer:
-        raise TestbedError(
-            f"{folder} has format version {manifest['format_version']}, and this release reads versions up "
-            f"to {FORMAT_VERSION}. Upgrade hybrid-testbed to open it"
-        )
-    return manifest

@@ -1,7 +1,7 @@
 """A study as independent batches, and the tables that each one yields."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
@@ -9,6 +9,7 @@ import pyarrow as pa
 from testbed.engine.loop import Loop
 from testbed.engine.trace import EVENT_SCHEMA
 from testbed.study.costs import run_timed
+from testbed.study.inventory import gaps
 from testbed.study.points import Point
 from testbed.study.rows import run_rows
 
@@ -41,28 +42,26 @@ def jobs_of(points: Sequence[Point], finished: Mapping[tuple[int, bool], Sequenc
         for attack_free in (False, True)[
             : 1 + (point.baseline == point.number and point.scenario.attack is not None)
         ]:
-            edges = [
-                0,
-                *(
-                    edge
-                    for runs in finished.get((point.number, attack_free), ())
-                    for edge in (runs.start, runs.stop)
-                ),
-                point.runs,
-            ]
-            jobs.append(Job(point, attack_free, [gap for gap in map(range, edges[::2], edges[1::2]) if gap]))
+            missing = gaps(range(point.runs), finished.get((point.number, attack_free), ()))
+            jobs.append(Job(point, attack_free, missing))
     return jobs
 
 
-def tasks_of(jobs: Sequence[Job], traces: int, workers: int, batch: int | None) -> Iterator[Task]:
-    """By default a job is cut into equal batches, and into enough of them to keep every worker busy."""
+def tasks_of(
+    jobs: Sequence[Job], traces: int, workers: Callable[[], int], batch: int | None
+) -> Iterator[Task]:
+    """The number of `workers` may change on the way."""
     for job in jobs:
-        pieces = max(math.ceil(job.point.runs / LARGEST_BATCH), math.ceil(workers / len(jobs)))
-        size = batch or math.ceil(job.point.runs / pieces)
         for gap in job.missing:
-            for first in range(gap.start, gap.stop, size):
-                runs = range(first, min(first + size, gap.stop))
-                yield Task(job.point, runs, 0 if job.attack_free else traces, job.attack_free)
+            while gap:
+                size = batch or batch_size(job.point.runs, len(jobs), workers())
+                yield Task(job.point, gap[:size], 0 if job.attack_free else traces, job.attack_free)
+                gap = gap[size:]
+
+
+def batch_size(runs: int, jobs: int, workers: int) -> int:
+    """A job is cut into equal batches, and into enough of them to keep every worker busy."""
+    return math.ceil(runs / max(math.ceil(runs / LARGEST_BATCH), math.ceil(workers / jobs)))
 
 
 def perform(task: Task) -> dict[str, pa.Table]:

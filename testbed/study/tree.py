@@ -1,7 +1,9 @@
 """The studies below one folder, such as the jobs of a multirun, read as one."""
 
 import json
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,11 +12,14 @@ import pandas as pd
 
 from testbed.config import TARGET
 from testbed.errors import TestbedError
+from testbed.study.files import local
+from testbed.study.layout import MANIFEST, SET_ASIDE
 from testbed.study.results import Results
-from testbed.study.store import MANIFEST
 
 _TABLES = ("summary", "runs", "attack_free", "traces", "events", "leaderboard", "comparisons")
 _DEEPEST = 4
+JOBS = ".jobs"
+"""In the folder of a multirun, the number of its jobs."""
 
 
 class ResultTree:
@@ -22,14 +27,16 @@ class ResultTree:
     and with every config key in which the jobs differ."""
 
     def __init__(self, folder: Path, jobs: Mapping[str, Results]) -> None:
-        self.folder, self.jobs = folder, jobs
+        self.folder, self.jobs, self._absent = folder, jobs, 0
+        with suppress(OSError, ValueError):
+            self._absent = max(int((folder / JOBS).read_text()) - len(jobs), 0)
 
     def __repr__(self) -> str:
         return f"ResultTree({str(self.folder)!r}, {len(self.jobs)} jobs)"
 
     @property
     def complete(self) -> bool:
-        return all(job.complete for job in self.jobs.values())
+        return not self._absent and all(job.complete for job in self.jobs.values())
 
     def __getattr__(self, table: str) -> pd.DataFrame:
         if table not in _TABLES:
@@ -50,17 +57,13 @@ class ResultTree:
 
 
 def load(folder: str | PathLike[str]) -> Results | ResultTree:
-    """Open a result folder, or a folder of them."""
-    folder = Path(folder).expanduser()
-    found = (
-        []
-        if (folder / MANIFEST).exists()
-        else [
-            path.parent for depth in range(1, _DEEPEST + 1) for path in folder.glob("*/" * depth + MANIFEST)
-        ]
-    )
+    """Open a result folder, or a folder of them. It warns of files that are missing, damaged or stray."""
+    folder = local(folder)
+    depths = () if (folder / MANIFEST).exists() else range(1, _DEEPEST + 1)
+    found = [path.parent for depth in depths for path in folder.glob("*/" * depth + MANIFEST)]
+    found = [path for path in found if SET_ASIDE not in path.relative_to(folder).parts]
     if not found:
-        return Results(folder)
+        return Results(folder)._checked()
     if (folder / "multirun.yaml").exists():
         numbers = [int(path.name) for path in found if path.name.isdecimal()]
         if absent := sorted(set(range(max(numbers, default=0))) - set(numbers)):
@@ -68,7 +71,12 @@ def load(folder: str | PathLike[str]) -> Results | ResultTree:
     names = sorted(
         (path.relative_to(folder).as_posix() for path in found), key=lambda name: (len(name), name)
     )
-    return ResultTree(folder, {name: Results(folder / name) for name in names})
+    tree = ResultTree(folder, {name: Results(folder / name) for name in names})
+    for job in tree.jobs.values():
+        job._checked()
+    if tree._absent:
+        warnings.warn(f"{folder} lacks {tree._absent} of its jobs. Run the same command again", stacklevel=2)
+    return tree
 
 
 def _flat(tree: Any, path: str = "") -> dict[str, Any]:

@@ -7,9 +7,10 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -17,7 +18,7 @@ import cloudpickle
 import loky
 import pyarrow as pa
 
-from testbed.errors import ConfigError, TestbedError, described
+from testbed.errors import IN_A_BATCH, ConfigError, TestbedError, described, no_exit
 from testbed.study.sources import Source, install
 from testbed.study.tasks import Task, perform
 
@@ -28,6 +29,8 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _TRIES = 3
 PATIENCE = 10.0
 """Seconds for a scheduler to answer."""
+_POLL = 1.0
+"""Seconds between two counts of a cluster's workers."""
 _ALONE = threading.Lock()
 
 
@@ -71,22 +74,26 @@ class Workers:
             size, timeout=60, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
         )
 
+    def _submit(self, executor: futures.Executor, task: Task) -> futures.Future[Outcome]:
+        return executor.submit(_perform_packed, self._sources, _search_path(), _packed(task))
+
+    def _finished(self, flying: Iterable[futures.Future[Outcome]]) -> set[futures.Future[Outcome]]:
+        return futures.wait(flying, _POLL, futures.FIRST_COMPLETED).done
+
     def _drive(self, executor: futures.Executor, tasks: Iterator[Task], fatal: Any) -> Any:
         """Yields outcomes until the tasks are done, or until `fatal`. Returns the tasks that this cut off."""
         flying: dict[futures.Future[Outcome], Task] = {}
         lost: list[Task] = []
         while True:
-            for task in () if lost else itertools.islice(tasks, 2 * self.count - len(flying)):
+            for task in () if lost else itertools.islice(tasks, max(2 * self.count - len(flying), 0)):
                 try:
                     with _undisturbed():
-                        flying[
-                            executor.submit(_perform_packed, self._sources, _search_path(), _packed(task))
-                        ] = task
+                        flying[self._submit(executor, task)] = task
                 except fatal:
                     lost.append(task)
             if not flying:
                 return lost
-            for future in futures.wait(flying, return_when=futures.FIRST_COMPLETED).done:
+            for future in self._finished(flying):
                 task = flying.pop(future)
                 try:
                     outcome = future.result()
@@ -100,7 +107,7 @@ class Workers:
 
 class Cluster(Workers):
     """The workers of a Dask scheduler. It runs the task of a lost worker again, which is safe, since workers
-    write nothing."""
+    write nothing. Workers may join at any time."""
 
     def __init__(self, address: str, sources: Mapping[str, Source], version: str) -> None:
         try:
@@ -113,8 +120,9 @@ class Cluster(Workers):
             self._client = distributed.Client(address, timeout=PATIENCE, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ConfigError("cluster", f"no Dask scheduler answers at {address}: {error}") from None
+        self._version, self._counted_at = version, time.monotonic()
         try:
-            super().__init__(self._checked_workers(version), sources)
+            super().__init__(self._checked_workers(), sources)
         except BaseException:
             self.close()
             raise
@@ -129,32 +137,60 @@ class Cluster(Workers):
     def close(self) -> None:
         self._client.close()
 
-    def _checked_workers(self, version: str) -> int:
-        def installed() -> str:  # local, so that it reaches a worker that lacks this package
-            from importlib import metadata
+    def _submit(self, executor: futures.Executor, task: Task) -> futures.Future[Outcome]:
+        batch = pickle.dumps(partial(_perform_packed, self._sources, _search_path(), _packed(task)))
+        return executor.submit(_if_alike(self._version), batch)
 
-            try:
-                return metadata.version("hybrid-testbed")
-            except metadata.PackageNotFoundError:
-                return "not installed"
+    def _finished(self, flying: Iterable[futures.Future[Outcome]]) -> set[futures.Future[Outcome]]:
+        done = super()._finished(flying)
+        for future in done:
+            if not future.cancelled() and not future.exception() and isinstance(future.result(), str):
+                raise ConfigError("cluster", str(future.result()))
+        if time.monotonic() - self._counted_at >= _POLL:
+            with suppress(OSError, RuntimeError):  # a lost connection shows in the tasks
+                self.count = max(len(self._client.nthreads()), 1)
+            self._counted_at = time.monotonic()
+        return done
 
+    def _checked_workers(self) -> int:
         try:
             self._client.wait_for_workers(1, timeout=120)
         except TimeoutError:
             raise ConfigError("cluster", "its scheduler has had no worker for two minutes") from None
-        found = self._client.run(installed)
-        for worker, theirs in found.items():
-            if theirs != version:
-                raise ConfigError("cluster", f"hybrid-testbed is {version} here, and {theirs} on {worker}")
-        return len(found)
+        found = self._client.run(_if_alike(self._version), None)
+        for problem in filter(None, found.values()):
+            raise ConfigError("cluster", problem)
+        return max(len(found), 1)
 
 
-def _attempt(task: Task) -> Outcome:
+def _if_alike(version: str) -> Callable[[bytes | None], Any]:
+    """A function that does a batch on a worker with this version, and otherwise says what is wrong. It is
+    local, so that it reaches a worker that lacks this package."""
+
+    def checked(batch: bytes | None, dask_worker: Any = None) -> Any:
+        from importlib import metadata
+
+        import distributed
+
+        try:
+            theirs = metadata.version("hybrid-testbed")
+        except metadata.PackageNotFoundError:
+            theirs = "not installed"
+        if theirs != version:
+            address = (dask_worker or distributed.get_worker()).address
+            return f"hybrid-testbed is {version} here, and {theirs} on {address}"
+        return batch and pickle.loads(batch)()
+
+    return checked
+
+
+def _attempt(task: Task | Callable[[], Task]) -> Outcome:
     try:
-        return perform(task)
+        with no_exit():
+            return perform(task if isinstance(task, Task) else task())
     except Exception as error:
         if not isinstance(error, TestbedError):
-            error.add_note(described(error))  # a traceback does not cross between processes
+            error.add_note(IN_A_BATCH + described(error))
         return error
 
 
@@ -175,7 +211,20 @@ def _perform_packed(sources: Mapping[str, Source], path: list[str], task: bytes)
     with _ALONE:  # a Dask worker may have several threads, which would share the imported modules
         sys.path += [entry for entry in path if entry not in sys.path and os.path.isdir(entry)]
         install(sources)
-        return _attempt(pickle.loads(task))
+        outcome = _attempt(partial(pickle.loads, task))  # which imports the user's modules
+        return _portable(outcome) if isinstance(outcome, Exception) else outcome
+
+
+def _portable(error: Exception) -> Exception:
+    """An error that cannot be unpickled would pass for the death of its worker."""
+    with suppress(Exception):
+        if str(pickle.loads(cloudpickle.dumps(error))) == str(error):
+            return error
+    if isinstance(error, TestbedError):
+        return TestbedError(str(error))
+    stand_in = MemoryError() if isinstance(error, MemoryError) else RuntimeError(str(error))
+    stand_in.add_note(error.__notes__[-1])
+    return stand_in
 
 
 def _serve(parent: int) -> None:

@@ -1,22 +1,23 @@
 """The folder of a search: writing it, opening it, and replaying its worst runs."""
 
-import json
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
 from os import PathLike
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import yaml
+import pyarrow as pa
 
 from testbed.engine.loop import Loop, Scenario
 from testbed.errors import ConfigError, TestbedError
 from testbed.settings import Whole, validated
+from testbed.study import layout, parquet
+from testbed.study.files import local, make_folder
+from testbed.study.layout import CONFIG, MANIFEST
 from testbed.study.manifests import versions
 from testbed.study.points import points_of
 from testbed.study.preparation import restore
@@ -25,15 +26,7 @@ from testbed.study.results import Results
 from testbed.study.rows import run_rows
 from testbed.study.search.scope import Scope, alone
 from testbed.study.search.script import Script, Scripted
-from testbed.study.store import (
-    CONFIG,
-    FORMAT_VERSION,
-    MANIFEST,
-    atomically,
-    for_pandas,
-    read_manifest,
-    refuse_existing,
-)
+from testbed.study.store import for_pandas, refuse_existing, write_text
 from testbed.study.study import Study
 
 RUN = np.zeros(1, dtype=np.int64)
@@ -43,7 +36,7 @@ RUN = np.zeros(1, dtype=np.int64)
 def check(out: str | PathLike[str] | None) -> None:
     """Refuse, before any work, a folder that is taken or cannot be made."""
     if out is not None:
-        refuse_existing(folder := Path(out).expanduser())
+        refuse_existing(folder := local(out))
         parent = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
         if not parent.is_dir() or not os.access(parent, os.W_OK):
             raise ConfigError("out", f"cannot create {folder}: {parent} is not a folder that can be written")
@@ -53,19 +46,9 @@ def write(
     out: str | PathLike[str], scope: Scope, options: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
 ) -> None:
     """The manifest comes last, so a folder that has one is complete. Each detector is a point."""
-    refuse_existing(folder := Path(out).expanduser())
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / CONFIG).open("x", encoding="utf-8") as file:  # fails for the second of two at once
-            yaml.safe_dump(scope.study.config(), file, sort_keys=False, allow_unicode=True)
-    except OSError as error:
-        raise TestbedError(f"cannot write {folder / CONFIG}: {error.strerror}") from error
-    for name, table in tables.items():
-        with atomically(folder / f"{name}.parquet") as draft:
-            front = ["point"] if "point" in table else []
-            table[[*front, *table.columns.drop(front)]].to_parquet(draft, index=False)
-    manifest = {
-        "format_version": FORMAT_VERSION,
+    refuse_existing(folder := local(out))
+    config = scope.study.config()
+    manifest: dict[str, Any] = {
         "search": {**options, "span": scope.span and asdict(scope.span), "unit": scope.unit},
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": versions(),
@@ -77,8 +60,18 @@ def write(
         "setups": {"0": scope.setup},
         "guarantees": [scope.stated],
     }
-    with atomically(folder / MANIFEST) as draft:
-        draft.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+    manifest["checksums"] = layout.checksums(config, manifest)
+    try:
+        make_folder(folder)
+        (folder / CONFIG).touch(exist_ok=False)  # fails for the second of two at once
+    except OSError as error:
+        raise TestbedError(f"cannot write {folder / CONFIG}: {error.strerror}") from error
+    write_text(folder / CONFIG, layout.config_text(config))
+    for name, table in tables.items():
+        front, file = ["point"] if "point" in table else [], f"{name}.parquet"
+        rows = pa.Table.from_pandas(table[[*front, *table.columns.drop(front)]], preserve_index=False)
+        parquet.write(folder / file, rows, layout.label(manifest, file))
+    write_text(folder / MANIFEST, layout.manifest_text(manifest))
 
 
 def simulated(scenario: Scenario, script: Script) -> dict[str, pd.DataFrame]:
@@ -104,6 +97,10 @@ class StoredSearch(Results):
     _holds_search: ClassVar[bool] = True
 
     @property
+    def complete(self) -> bool:
+        return not self._damage
+
+    @property
     def options(self) -> dict[str, Any]:
         return self.manifest["search"]
 
@@ -116,6 +113,10 @@ class StoredSearch(Results):
 
     def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
         """The worst run against the detector at position `point`."""
+        with self._blaming_damage():
+            return self._replay(point, run, attack_free)
+
+    def _replay(self, point: int, run: int, attack_free: bool) -> Replay:
         if self.options["kind"] != "worst":
             raise TestbedError(f"{self.folder} holds a search for the smallest magnitude, which keeps no run")
         names = self.summary["detector"].tolist()
@@ -142,4 +143,5 @@ class StoredSearch(Results):
 
 def load_any(folder: str | PathLike[str]) -> Results:
     """Open the folder of a study or of a search."""
-    return StoredSearch(folder) if "search" in read_manifest(Path(folder).expanduser()) else Results(folder)
+    kind = StoredSearch if "search" in layout.read_manifest(local(folder)) else Results
+    return kind(folder)._checked()

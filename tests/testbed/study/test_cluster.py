@@ -1,5 +1,7 @@
 """A real scheduler and workers on loopback, and Hydra's launchers."""
 
+import contextlib
+import importlib
 import json
 import os
 import socket
@@ -13,6 +15,7 @@ import pytest
 
 import testbed
 from experiments.cli import main
+from plants import TrainGate
 from tests.support import DAWDLER, assert_same_rows, wait_for
 
 COMMAND = ["run", "plant=train_gate", "plant.x0=[44,1]", "attack=ramp", "detectors=guard", "horizon=2"]
@@ -76,6 +79,59 @@ def test_the_same_rows_on_a_cluster_that_loses_a_worker(cluster):
     meddler.join()
     assert unfinished == [True]
     assert_same_rows(testbed.load("remote"), testbed.load("local"))
+
+
+GATHERING = """
+import time
+from pathlib import Path
+import distributed, testbed
+
+class Gathering(testbed.SampleDetector):
+    def start(self, model):
+        try:
+            worker = distributed.get_worker()
+        except ValueError:
+            return
+        Path(HERE, f"began {worker.name}").touch()
+        deadline = time.monotonic() + 60
+        while len(list(Path(HERE).glob("began *"))) < 4 and not Path(HERE, "gave up").exists():
+            time.sleep(0.05)
+            if time.monotonic() > deadline:
+                Path(HERE, "gave up").touch()
+
+    def score(self, sample):
+        return 0.0
+"""
+"""No batch ends until four workers have each begun one."""
+
+
+@pytest.mark.parametrize("stale", [False, True])
+def test_workers_that_join_late_are_used_and_checked(monkeypatch, stale):
+    """The workers are threads of this process, which is quicker."""
+    Path("gathering.py").write_text(f"{GATHERING}HERE = {os.getcwd()!r}")
+    monkeypatch.syspath_prepend(os.getcwd())
+    monkeypatch.setattr("testbed.study.workers._ALONE", contextlib.nullcontext())
+    monkeypatch.setattr("testbed.study.workers.install", lambda sources: None)
+    detector = importlib.import_module("gathering").Gathering()
+    study = testbed.Study(plant=TrainGate(), detectors=[detector], horizon=1, runs=12)
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
+
+        def join():
+            wait_for(lambda: any(Path().glob("began *")))
+            if stale:
+                monkeypatch.setattr("importlib.metadata.version", lambda _: "0.0.1")
+            cluster.scale(4)
+
+        (joiner := threading.Thread(target=join)).start()
+        if stale:
+            with pytest.raises(testbed.ConfigError, match=r"here, and 0\.0\.1 on tcp://127"):
+                study.run(cluster=cluster.scheduler_address, batch=1)
+            Path("gave up").touch()
+        else:
+            assert study.run(cluster=cluster.scheduler_address, batch=1).complete
+            assert len(list(Path().glob("began *"))) == 4 and not Path("gave up").exists()
+        joiner.join()
 
 
 def test_no_scheduler(capsys, monkeypatch):
