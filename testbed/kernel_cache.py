@@ -15,7 +15,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core import caching, serialize, types
+from numba.core import caching, serialize
+from numba.core.types.containers import BaseNamedTuple, BaseTuple
 
 _PATIENCE = 10.0
 """Seconds to wait for another process that is saving."""
@@ -117,8 +118,8 @@ def _built_in(function: FunctionType) -> bool:
 
 def _fields(kinds: Any) -> Iterator[tuple[str, ...]]:
     """Of the named tuples among a kernel's arguments. Numba knows their classes by name only."""
-    for kind in kinds if isinstance(kinds, tuple | types.BaseTuple) else ():
-        if isinstance(kind, types.BaseNamedTuple):
+    for kind in kinds if isinstance(kinds, tuple | BaseTuple) else ():
+        if isinstance(kind, BaseNamedTuple):
             yield tuple(kind.fields)
         yield from _fields(kind)
 

@@ -20,8 +20,8 @@ from testbed.study import learning
 from testbed.study.points import Point, naming
 from testbed.study.study import Study
 
-_TRACED_VALUE, _TRAINING_VALUE, _TRAINING_SAMPLE = 16, 16, 500
-"""Bytes. A value is held twice, as it is recorded and in the table or array that is made of it."""
+_TRACED_VALUE, _TRAINING_VALUE, _TRAINING_SAMPLE = 20, 16, 500
+"""Bytes. A value is held at least twice: as it is recorded and in the table or array that is made of it."""
 _WIDEST_TAPE = 1000
 """Bytes per run and sample. A study that has this much to spare is not measured."""
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
