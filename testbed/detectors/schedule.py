@@ -7,7 +7,9 @@ import numpy as np
 
 from testbed.engine.guarantee import Guarantee, Offset, Promise
 from testbed.jit import Floats
+from testbed.model import Model
 from testbed.model.sampling import periods
+from testbed.model.scales import scales
 
 HASTE = 1.02
 """A guarantee gives up this factor of its magnitude for an earlier deadline."""
@@ -27,6 +29,13 @@ class Schedule(NamedTuple):
         within = wait * self.period
         by = f"within {within:.6g} s of the first attacked sample" if wait else "at the first attacked sample"
         return Guarantee(magnitude, (Promise(within=within),), by, assumptions, details)
+
+
+def natural_magnitude(model: Model, offset: Offset) -> float:
+    """The magnitude that adds its natural scale to each attacked signal; for a ramp, within one period."""
+    unit = scales(model)
+    sizes = [*unit.sensors * abs(offset.on_sensors(model)), *unit.inputs * abs(offset.on_actuators(model))]
+    return float(max(sizes)) / (model.period if offset.rise == math.inf else 1.0)
 
 
 def schedule(offset: Offset, period: float, most: int) -> Schedule:

@@ -58,15 +58,18 @@ def abstraction(f: Function, least: ArrayLike, most: ArrayLike, box: Box, points
     values = np.array([np.atleast_1d(f(x)) for x in grid], dtype=float)
     if values.shape[1] != len(low) or not np.isfinite(values).all():
         raise ConfigError("f", f"should give one finite value per row of the Jacobian, {len(low)}")
-    ones, zeros, offsets = np.ones((len(grid), 1)), np.zeros((len(grid), 1)), grid - box.center
+    # The solver's tolerances are absolute, so it sees the box and each row's values with a size of 1.
+    ones, zeros, radius = np.ones((len(grid), 1)), np.zeros((len(grid), 1)), box.radius + (box.radius == 0)
+    offsets = (grid - box.center) / radius
     between = np.block([[offsets, ones, zeros], [-offsets, zeros, -ones]])
     A, sigma, cell = np.empty(low.shape), np.empty(len(low)), 2 * box.radius / (points - 1)
     for i, row in enumerate(values.T):
         sigma[i] = centred(low[i], high[i], np.zeros(n), cell, A[i])
-        best = linprog([*np.zeros(n), -1, 1], between, np.concatenate([row, -row]), bounds=(None, None))
+        heights = (row - row.min()) / (np.ptp(row) or 1.0)
+        best = linprog([*np.zeros(n), -1, 1], between, np.append(heights, -heights), bounds=(None, None))
         if not best.success:
             raise TestbedError(f"the abstraction's linear program failed: {best.message}")
-        A[i] = best.x[:n]
+        A[i] = best.x[:n] * np.ptp(row) / radius
     errors = values - grid @ A.T  # from the slopes alone, so the solver's tolerance does not matter
     return Abstraction(A, errors.min(axis=0) - sigma, errors.max(axis=0) + sigma)
 

@@ -22,6 +22,8 @@ from testbed.sets.intervals import HUGE, PAD, TINY, is_empty
 
 STEPS = 16
 """A sample has at least this many sub-steps h, and enough that |A| h <= 1 / STEPS."""
+_NEARLY_WHOLE = 1e-4
+"""A number of sub-steps that only rounding lifts above a whole one is not rounded up."""
 _DEGREE = 12
 """Of the series of exp(A h), whose tail is then below 1e-25."""
 
@@ -52,7 +54,7 @@ class Reachability:
     """(directions,): the bound of the process noise."""
     jumps: Jumps
     rate: float | None
-    """A bound of the norm of A in any mode; None in discrete time."""
+    """A bound of the norm of A in any mode, in suitable units; None in discrete time."""
 
     def successors(self, mode: int, bounds: Floats, u: Floats, span: float) -> Iterator[Successor]:
         """Hybrid_Reach (23): all states that follow in `span` seconds from those in `mode` with D x and p in
@@ -73,7 +75,7 @@ class Reachability:
             found, tubes, ends, moved = leap(self.jumps, fields, mode, start)
         else:
             for finer in (1, 4, 16):  # shorter sub-steps can rule out a cycle of resets within one
-                steps = finer * max(math.ceil(STEPS * self.rate * span), STEPS)
+                steps = finer * max(math.ceil(STEPS * self.rate * span - _NEARLY_WHOLE), STEPS)
                 step = span / steps
                 found, tubes, ends, moved = flow(self.jumps, fields, mode, start, step, steps)
                 if found:

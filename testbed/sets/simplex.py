@@ -14,12 +14,14 @@ from testbed.jit import Floats, kernel
 from testbed.sets.intervals import PAD, TINY
 
 _TOLERANCE = 1e-9
+_TIE = 1e-14
+"""Added to each cost, as a share of the largest, so that the steepest of the free variables enters."""
 
 
 @kernel
 def maximum(M: Floats, low: Floats, high: Floats, c: Floats) -> float:
     """An upper bound of the maximum, which is -inf if the program is proved infeasible. The limits are
-    finite, and the rows of M should have about the norm 1."""
+    finite, and the rows of M should have about the norm 1. `c` may have any size."""
     rows, size = M.shape
     # The tableau gives each basic variable, and in its last row the objective, in terms of the others.
     # Variables 0 to size - 1 are v; the rest are M v.
@@ -27,7 +29,9 @@ def maximum(M: Floats, low: Floats, high: Floats, c: Floats) -> float:
     basic, other = np.empty(rows, np.int64), np.empty(size, np.int64)
     value, level, ratio = np.empty(size), np.zeros(rows), np.empty(size)
     candidates, y = np.empty(size, np.int64), np.zeros(rows)
+    tie = 0.0
     for j in range(size):
+        tie = max(tie, _TIE * abs(c[j]))
         T[rows, j], other[j], value[j] = c[j], j, 1.0 if c[j] > 0 else -1.0
         limits[0, j], limits[1, j] = -1.0, 1.0
     for i in range(rows):
@@ -47,7 +51,7 @@ def maximum(M: Floats, low: Floats, high: Floats, c: Floats) -> float:
         for j in range(size):
             slope = sign * T[leaving, j]
             if slope > 1e-12 if value[j] < limits[1, other[j]] else slope < -1e-12:
-                candidates[count], ratio[count] = j, (abs(T[rows, j]) + 1e-14) / abs(slope)
+                candidates[count], ratio[count] = j, (abs(T[rows, j]) + tie) / abs(slope)
                 count += 1
         entering = -1
         while (

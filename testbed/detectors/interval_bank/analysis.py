@@ -16,6 +16,7 @@ from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.model.lure import SIN
+from testbed.sets.spectrum import spectral_radius
 
 _MARGIN = 1e-9
 _HYPOTHESES = {HONEST: "no false data", POLICY: "the policy", FREE: "any false data"}
@@ -27,13 +28,17 @@ def findings(model: Model, prior: Prior | None) -> list[Finding]:
 
 
 def contraction(plant: System, q: int) -> float:
-    """The norm in (19) for the mode at position q. The global abstractions of sin, tanh and the policy are
-    flat bands."""
+    """The norm in (19) for the mode at position q, in the model's units as in the paper."""
+    return float(np.linalg.norm(_widening(plant, q), 2))
+
+
+def _widening(plant: System, q: int) -> Floats:
+    """The matrix in (19). The global abstractions of sin, tanh and the policy are flat bands."""
     n, nz = len(plant.dynamics.w), plant.outputs.M.shape[1]
     M = abs(plant.dynamics.linear[q, :, :nz]) + plant.dynamics.linear_spread[q, :, :nz]
     determined = inverse_rows(plant.outputs.M[: len(plant.outputs.v)])[0]
     M[determined[determined < n]] = 0.0
-    return float(np.linalg.norm(M, 2))
+    return M
 
 
 def growth(plant: System, q: int) -> float:
@@ -42,13 +47,13 @@ def growth(plant: System, q: int) -> float:
     dynamics = plant.dynamics
     slopes = np.where(dynamics.codes == SIN, 0.0, 0.5)
     middle = dynamics.linear[q, :, : len(dynamics.w)] + dynamics.G[q] * slopes @ dynamics.H
-    return float(abs(np.linalg.eigvals(middle)).max())
+    return spectral_radius(middle)
 
 
 def width_limits(plant: System, q: int, kind: int, prior: Prior | None = None) -> Floats:
     """(states,): what one observer's widths end below if no sample is missing, or inf where we cannot tell.
     Under the policy, its arguments must stay within reach."""
-    dynamics, (M, _, v, argument, witness) = plant
+    dynamics, (M, _, v, argument, witness, _, _) = plant
     n, p = len(dynamics.w), len(argument)
     A, E, G = dynamics.linear[q, :, :n], dynamics.linear[q, :, n : n + p], abs(dynamics.G[q])
     determined, rows = inverse_rows(M[: len(v), : n if kind == HONEST else n + p])
@@ -65,30 +70,31 @@ def width_limits(plant: System, q: int, kind: int, prior: Prior | None = None) -
         gap = prior.lipschitz * 2 * prior.reach / (len(prior.values) - 1)
         linear.append((abs(A), abs(E).sum(axis=1) * (np.ptp(prior.values) + gap)))
         linear.append((abs(A) + prior.lipschitz * abs(E) @ np.eye(n)[argument], abs(E).sum(axis=1) * gap))
-    noise = limits[measured]
+    noise, unit = limits[measured], dynamics.unit
     for matrix, offset in linear:
         for slope, band in ((0.0, 2 * G.sum(axis=1)), (G @ abs(dynamics.H), 0.0)):  # |phi|, |phi'| <= 1
             step, b = matrix + slope, offset + band + 2 * dynamics.w
             step[measured], b[measured] = 0.0, noise
-            if abs(np.linalg.eigvals(step)).max() < 1 - _MARGIN:
-                limits = np.minimum(limits, np.linalg.solve(np.eye(n) - step, b))
+            if spectral_radius(step) < 1 - _MARGIN:
+                natural = np.linalg.solve(np.eye(n) - step * unit / unit[:, None], b / unit)
+                limits = np.minimum(limits, unit * natural)
     return limits
 
 
 def _stability(model: Model, prior: Prior | None) -> Finding:
-    plant = system(model)
-    norms = np.array([contraction(plant, q) for q in range(len(model.modes))])
+    plant, n = system(model), len(model.states)
+    # Suitable units bring the norm as near to the spectral radius of the states' part as one likes.
+    norms = np.array([spectral_radius(_widening(plant, q)[:, :n]) for q in range(len(model.modes))])
     failing = [str(number) for number in np.array(model.mode_numbers)[norms >= 1 - _MARGIN]]
     if model.channels and (prior is None or not len(prior.values)):
         verdict = "does not apply: without first samples, nothing bounds the policy"
     elif plant.dynamics.linear_spread[:-1].any():
         verdict = "does not apply: the dynamics have uncertain parameters"
     elif failing:
-        verdict = (
-            f"does not hold in mode {', '.join(failing)}: its norm is up to {norms.max():.4g}, not below 1"
-        )
+        where = ", ".join(failing)
+        verdict = f"does not hold in mode {where}: in the best units its norm is up to {norms.max():.4g}"
     else:
-        verdict = f"holds in every mode: its norm is at most {norms.max():.4g}"
+        verdict = f"holds in every mode: in the best units its norm is at most {norms.max():.4g}"
     return Finding("Stability", f"The interval observers' sufficient condition for stability {verdict}.")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from testbed.detectors.interval_bank.intervals import ROUNDING
 from testbed.detectors.interval_bank.system import system
-from testbed.detectors.schedule import HASTE, Schedule, schedule
+from testbed.detectors.schedule import HASTE, Schedule, natural_magnitude, schedule
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
@@ -21,8 +21,8 @@ from testbed.model.cache import per_model
 
 _MOST_SAMPLES = 2000
 _MAGNITUDES = np.geomspace(1e-12, 1e12, 97)
-_HEADROOM = 1e4
-"""Rounding is covered for signals up to this multiple of the first box and the commands."""
+"""In natural magnitudes."""
+_HEADROOM = "no state grows beyond 100 times its start, plus 10,000 first steps and a million times its noise"
 
 
 @per_model
@@ -41,7 +41,7 @@ def guarantee(model: Model, offset: Offset, cover: bool) -> Guarantee:
     details = (
         [f"above {at_once * 1.001:.4g} at the first attacked sample"] if wait and at_once < np.inf else []
     )
-    return times.promised(magnitude, wait, (f"all signals stay below {boxes.largest:.3g}",), *details)
+    return times.promised(magnitude, wait, (_HEADROOM,), *details)
 
 
 class _Sizes(NamedTuple):
@@ -57,7 +57,7 @@ class _Boxes:
     """Bounds on how far any of the observers' boxes can reach, for any true mode, parameters and noise."""
 
     def __init__(self, model: Model, offset: Offset, times: Schedule, cover: bool) -> None:
-        (linear, spread, G, G_spread, H, _, w), (M, W, v, _, _) = system(model)
+        (linear, spread, G, G_spread, H, _, w, unit), (M, W, v, _, _, sensor_unit, _) = system(model)
         n, nz = len(w), M.shape[1]
         true = [model.mode_index(number) for number in model.initial_modes]
         watching = [len(model.modes)] if cover else true
@@ -67,16 +67,20 @@ class _Boxes:
         start = abs(model.initial.center) + model.initial.radius
         pushed, shown = offset.on_actuators(model), W @ offset.on_sensors(model)
 
-        self.largest = _HEADROOM * max(start.max(), commands.max())
-        rounding = 4 * ROUNDING * self.largest
-        terms = (abs(G) + G_spread).max(axis=0) @ (1 + abs(H).sum(axis=1))
+        sines = (abs(G) + G_spread).max(axis=0)
+        first = np.concatenate([model.initial.center, np.zeros(nz - n), model.input_range.center, [1.0]])
+        near = np.concatenate([model.initial.radius, np.zeros(nz - n), model.input_range.radius, [0.0]])
+        change = middle - np.eye(*middle.shape)
+        steps = abs(change @ first) + abs(change) @ near + radius @ (abs(first) + near) + sines.sum(axis=1)
+        largest = _largest(start, steps, unit, abs(middle[:, :n]) + radius[:, :n])
+        summed = (abs(middle) + radius) @ np.concatenate([largest, np.zeros(nz - n), commands])
         self._A, self._A_spread, self._H, self._M = middle[:, :n], radius[:, :n], abs(H), M[:, :n]
         self._noise = 2 * (w + radius[:, nz:] @ commands) + G_spread[watching].max(axis=0).sum(axis=1)
-        self._noise += rounding * (1 + (abs(middle) + radius).sum(axis=1) + terms)
+        self._noise += 4 * ROUNDING * (largest + summed + sines @ (1 + abs(H) @ largest))
         self._push, self._push_spread = middle[:, nz:-1] @ pushed, radius[:, nz:-1] @ abs(pushed)
         self._drive = w + (abs(middle) + radius)[:, nz:] @ commands + abs(G[true]).max(axis=0).sum(axis=1)
-        self._strip = abs(W) @ (2 * v + rounding) + rounding * abs(self._M).sum(axis=1)
-        self._shown, self._times = shown, times
+        self._strip = abs(W) @ (2 * v + 8 * ROUNDING * (sensor_unit + v + abs(model.C) @ largest))
+        self._shown, self._times, self._unit = shown, times, natural_magnitude(model, offset)
 
         # g phi' - g* phi is linear in either coefficient, so their extremes over the modes suffice.
         pairs = list(product(*((G[modes].min(axis=0), G[modes].max(axis=0)) for modes in (watching, true))))
@@ -89,15 +93,17 @@ class _Boxes:
         scales = self._M[rows, self._states]
         self._cap, self._shift = self._strip[rows] / abs(scales), shown[rows] / scales
         self._narrowest = np.full((2, n), np.inf)
-        for k in np.argsort(-self._cap):
-            self._narrowest[:, self._states[k]] = self._cap[k], abs(self._shift[k])
+        for state in set(self._states):  # of equally narrow strips, the one that the offset moves least
+            own = np.flatnonzero(self._states == state)
+            own = own[self._cap[own] <= self._cap[own].min() * (1 + 1e-9)]
+            self._narrowest[:, state] = self._cap[own].max(), abs(self._shift[own]).min()
 
         self._onset = self._before(2 * model.initial.radius, start)
         self._gaps = list(self._attacked())
 
     def least(self, samples: int) -> float:
         """The least magnitude for which the boxes are proved empty within so many samples, or inf."""
-        grid = _MAGNITUDES
+        grid = self._unit * _MAGNITUDES
         for _ in range(4):
             proved = np.flatnonzero(self.refuted(grid, samples) < samples)
             if not len(proved):
@@ -155,6 +161,14 @@ class _Boxes:
         push = (abs(self._push) + self._push_spread) * profile
         state = sizes.state @ (A + spread) + [self._drive, push] if spread.any() else sizes.state
         return _Sizes(distance @ A + gap + [0 * push, push], state), gap
+
+
+def _largest(start: Floats, steps: Floats, unit: Floats, A: Floats) -> Floats:
+    """The size of each state up to which rounding is covered. A step counts for the states that it drives."""
+    room, links = 1e4 * steps + 1e6 * unit, A * (1 - np.eye(len(A)))
+    for _ in range(min(len(A) - 1, 4)):
+        room = np.maximum(room, (links * room).max(axis=1))
+    return 100 * start + room
 
 
 def _both_sides(M: Floats) -> Floats:

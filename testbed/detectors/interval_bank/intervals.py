@@ -6,7 +6,7 @@ from testbed.jit import kernel
 from testbed.model.lure import SIN
 
 ROUNDING = 1e-12
-"""Every bound gives way by this share of the terms that were summed for it."""
+"""Every bound gives way by this share of the terms that were summed for it, and of its natural scale."""
 HUGE = 1e100
 
 

@@ -18,7 +18,7 @@ from testbed.detectors.interval_bank.intervals import ROUNDING, scaled, size, ta
 from testbed.detectors.interval_bank.learning import Prior, learn, policy_bounds
 from testbed.detectors.interval_bank.propagation import Scratch, propagate
 from testbed.detectors.interval_bank.system import Dynamics, Outputs
-from testbed.jit import Bools, Floats, kernel
+from testbed.jit import Bools, Floats, Ints, kernel
 
 HONEST, POLICY, FREE = range(3)
 REFUTED = 1 + 1e-9
@@ -58,7 +58,7 @@ def observe(
     alive, misfit, lowers, uppers, memories = observers
     n, argument, strips = len(dynamics.w), outputs.argument, np.empty((len(outputs.M), 2))
     for r in range(len(y)):
-        _strips(outputs.W, outputs.v, y[r], strips)
+        _strips(outputs.W, outputs.v, outputs.unit, y[r], strips)
         for kind in range(3):
             for q in range(alive.shape[2]):
                 if not alive[r, kind, q]:
@@ -76,8 +76,8 @@ def observe(
                         low, high = policy_bounds(prior, memory[j], lower[argument[j]], upper[argument[j]], 1)
                         lower[n + j], upper[n + j] = max(lower[n + j], low), min(upper[n + j], high)
                     if iteration == 0:
-                        fit = _misfit(outputs.M, outputs.v, y[r], lower, upper)
-                    shrunk, possible = _narrow(outputs.M, strips, lower, upper)
+                        fit = _misfit(outputs.M, outputs.v, outputs.unit, y[r], lower, upper)
+                    shrunk, possible = _narrow(outputs.M, outputs.turns, strips, lower, upper)
                     if not (shrunk and possible):
                         break
                 alive[r, kind, q] = possible
@@ -89,13 +89,13 @@ def observe(
 
 
 @kernel
-def _strips(W: Floats, v: Floats, y: Floats, strips: Floats) -> None:
+def _strips(W: Floats, v: Floats, unit: Floats, y: Floats, strips: Floats) -> None:
     """The interval W (y +- v) of (15). A missing value could be anything."""
     for row in range(len(W)):
         least = most = 0.0
         for s in range(len(y)):
             if W[row, s] != 0.0:
-                margin = v[s] + ROUNDING * (1 + v[s] + min(abs(y[s]), 1e300))
+                margin = v[s] + ROUNDING * (unit[s] + v[s] + min(abs(y[s]), 1e300))
                 low, high = (-math.inf, math.inf) if math.isnan(y[s]) else tamed(y[s] - margin, y[s] + margin)
                 low, high = scaled(W[row, s], low, high)
                 least, most = least + low, most + high
@@ -103,11 +103,11 @@ def _strips(W: Floats, v: Floats, y: Floats, strips: Floats) -> None:
 
 
 @kernel
-def _misfit(M: Floats, v: Floats, y: Floats, lower: Floats, upper: Floats) -> float:
+def _misfit(M: Floats, v: Floats, unit: Floats, y: Floats, lower: Floats, upper: Floats) -> float:
     """The residual (16) over its limit (17)."""
     worst = 0.0
     for s in range(len(y)):
-        least, most = -v[s] - ROUNDING, v[s] + ROUNDING
+        least, most = -v[s] - ROUNDING * unit[s], v[s] + ROUNDING * unit[s]
         for j in range(len(lower)):
             low, high = scaled(M[s, j], lower[j], upper[j])
             least, most = least + low, most + high
@@ -117,14 +117,14 @@ def _misfit(M: Floats, v: Floats, y: Floats, lower: Floats, upper: Floats) -> fl
 
 
 @kernel
-def _narrow(M: Floats, strips: Floats, lower: Floats, upper: Floats) -> tuple[bool, bool]:
+def _narrow(M: Floats, turns: Ints, strips: Floats, lower: Floats, upper: Floats) -> tuple[bool, bool]:
     """One pass of the update (13): cut each entry of z to what each strip and the other entries allow.
     Returns whether the box shrank notably, and whether anything is left of it."""
     shrunk = False
     for j in range(len(lower)):
         if lower[j] > upper[j]:
             return False, False
-    for row in range(len(M)):
+    for row in turns:
         blank = True
         for i in range(len(lower)):
             if M[row, i] == 0.0:

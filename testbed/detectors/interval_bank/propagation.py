@@ -44,8 +44,8 @@ def propagate(
     scratch: Scratch,
 ) -> None:
     """Move the x of the box z on by one step of flow q. `u` and `y` are of the sample being left."""
-    linear, linear_spread, G, G_spread, H, codes, w = dynamics
-    M, _, v, _, witness = outputs
+    linear, linear_spread, G, G_spread, H, codes, w, unit = dynamics
+    M, v, witness = outputs.M, outputs.v, outputs.witness
     terms, rows = scratch
     n, nz = len(w), len(lower)
     a, least, most, slope, top, bottom = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
@@ -61,7 +61,7 @@ def propagate(
     for i in range(n):
         # All that does not depend on x or d, and the error of taking each coefficient at its middle.
         known_low = known_high = linear[q, i, -1]
-        error, extent = w[i] + linear_spread[q, i, -1], 1 + abs(known_low)
+        error, extent = w[i] + linear_spread[q, i, -1], unit[i] + abs(known_low)
         for j in range(nz + len(u)):
             low, high = tamed(u[j - nz], u[j - nz]) if j >= nz else (lower[j], upper[j])
             if j < n:

@@ -8,13 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.ordering import order
 from testbed.errors import NotApplicable, below
 from testbed.jit import Floats, Ints
 from testbed.model import AffineMap, LureMap, Model
 from testbed.model.cache import per_model
 from testbed.model.flows import Flow
+from testbed.model.scales import scales
 
 _NEGLIGIBLE = 1e-13
+_RANK = 1e-11
+"""In a balanced matrix, what is below this share of the largest value counts as zero."""
 
 
 class Dynamics(NamedTuple):
@@ -30,6 +34,8 @@ class Dynamics(NamedTuple):
     """(terms, n): the terms of all modes."""
     codes: Ints
     w: Floats
+    unit: Floats
+    """(n,): each state's natural scale."""
 
 
 class Outputs(NamedTuple):
@@ -43,6 +49,10 @@ class Outputs(NamedTuple):
     """(channels,): the state on which each d depends."""
     witness: Ints
     """(channels,): a sensor that shows this d and no other, or -1."""
+    unit: Floats
+    """(sensors,): each one's natural scale."""
+    turns: Ints
+    """The order in which the rows cut a box, which follows the signals' names."""
 
 
 class System(NamedTuple):
@@ -73,23 +83,39 @@ def system(model: Model) -> System:
 
 
 def inverse_rows(M: Floats) -> tuple[Ints, Floats]:
-    """The entries of z that M z determines, the zeros of rowsupp(I - M+ M), and their rows of M+."""
-    inverse = np.linalg.pinv(M)
-    determined = np.flatnonzero(abs(np.eye(M.shape[1]) - inverse @ M).max(axis=1) < 1e-9)
+    """The entries of z that M z determines, the zeros of rowsupp(I - M+ M), and their rows of M+. The
+    pseudo-inverse is that of the balanced matrix, so it converts with the units of z and of M z."""
+    left, right = _balance(M)
+    balanced = left[:, None] * M * right
+    inverse = np.linalg.pinv(balanced, _RANK)
+    determined = np.flatnonzero(abs(np.eye(M.shape[1]) - inverse @ balanced).max(axis=1) < 1e-6)
     rows = inverse[determined]
-    return determined, np.where(abs(rows) > _NEGLIGIBLE * abs(rows).max(initial=0.0), rows, 0.0)
+    rows[abs(rows) <= _RANK * abs(rows).max(axis=1, keepdims=True, initial=0.0)] = 0.0
+    return determined, right[determined, None] * rows * left
+
+
+def _balance(M: Floats) -> list[Floats]:
+    """Factors for the rows and the columns, which give the nonzero entries of each a geometric mean of 1."""
+    links, logs = (M != 0).astype(float), np.log(abs(M) + (M == 0))
+    normal = np.block([[np.diag(links.sum(axis=1)), links], [links.T, np.diag(links.sum(axis=0))]])
+    sums = np.append(logs.sum(axis=1), logs.sum(axis=0))
+    return np.split(np.exp(-np.linalg.lstsq(normal, sums, _RANK)[0] if sums.any() else sums), [len(M)])
 
 
 def _outputs(model: Model, S: Floats, argument: Ints) -> Outputs:
-    both = np.hstack([model.C, S])
-    mixed = [row for M in (model.C, both) for row in inverse_rows(M)[1] if np.count_nonzero(row) > 1]
-    W = np.vstack([np.eye(len(S)), np.unique(np.reshape(mixed, (-1, len(S))), axis=0)])
+    both, mixed = np.hstack([model.C, S]), []
+    entries = [*order(model.states), *range(len(model.states), both.shape[1])]
+    for M in (model.C, both) if S.any() else (model.C,):
+        rows = dict(zip(*inverse_rows(M), strict=True))
+        mixed += [rows[entry] for entry in entries if np.count_nonzero(rows.get(entry, 0)) > 1]
+    W = np.vstack([np.eye(len(S)), *mixed])
     M = W @ both
     M[abs(M) < _NEGLIGIBLE * (abs(W) @ abs(both))] = 0.0
     witness = np.full(len(argument), -1)
     for sensor, channel in np.argwhere(S * (S.sum(axis=1, keepdims=True) == 1)):
         witness[channel] = sensor
-    return Outputs(M, W, model.sensor_noise.bound, argument, witness)
+    turns = np.append(order(model.sensors), np.arange(len(S), len(W)))
+    return Outputs(M, W, model.sensor_noise.bound, argument, witness, scales(model).sensors, turns)
 
 
 def _dynamics(model: Model, T: Floats) -> Dynamics:
@@ -108,6 +134,7 @@ def _dynamics(model: Model, T: Floats) -> Dynamics:
         np.ascontiguousarray(table[:, 1:], dtype=float),
         table[:, 0].astype(np.int64),
         model.process_noise.bound,
+        scales(model).states,
     )
 
 

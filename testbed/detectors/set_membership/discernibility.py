@@ -12,9 +12,9 @@ from itertools import combinations
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
+from testbed.detectors.set_membership.rational import rational
 from testbed.engine.finding import Finding
 from testbed.errors import NotApplicable
-from testbed.jit import Floats
 from testbed.model import AffineFlow, Mode, Model
 from testbed.model.automaton import names
 
@@ -43,7 +43,7 @@ class Composite:
 
 def composite(model: Model, first: int, second: int) -> Composite:
     """The composite of the modes with these numbers, in which s = `first` or s = `second` picks one."""
-    one, other = (_dynamics(model, model.modes[model.mode_index(q)]) for q in (first, second))
+    one, other = (_dynamics(model, q) for q in (first, second))
     share = (S - first) / sympy.Integer(second - first)
     system = ((1 - share) * one + share * other).expand()
     relations = _eliminate(model, system)
@@ -56,7 +56,7 @@ def composite(model: Model, first: int, second: int) -> Composite:
     ]
     if not defined or not _injective([c for _, c in usable]):
         return Composite(relations, False, None)
-    ranges = {sympy.Symbol(p.name): _interval(p.low, p.high) for p in model.parameters}
+    ranges = rational(model).ranges
     apart = (term for term, c in usable if _disjoint(*(c.subs(S, q).subs(ranges) for q in (first, second))))
     return Composite(relations, True, next(apart, None))
 
@@ -88,7 +88,7 @@ def _written(term: Term) -> str:
 
 def _verdict(model: Model, one: Mode, other: Mode) -> tuple[str, list[list[str]]]:
     pair = f"Modes {one.number} and {other.number}"
-    if _dynamics(model, one) == _dynamics(model, other):
+    if _dynamics(model, one.number) == _dynamics(model, other.number):
         a, b = one.invariant, other.invariant
         disjoint = bool(((a.upper < b.lower) | (b.upper < a.lower)).any())
         tail = "but their invariants are disjoint" if disjoint else "and their invariants overlap"
@@ -111,20 +111,8 @@ def _free_inputs(model: Model) -> list[str]:
     return [*moving, *names(model.disturbances)]
 
 
-def _dynamics(model: Model, mode: Mode) -> sympy.Matrix:
-    """[A, B, c] for the free inputs, with the parameters as symbols."""
-    flow, free = mode.flow, model.input_range.radius > 0
-    assert isinstance(flow, AffineFlow)
-
-    def block(part: AffineFlow) -> sympy.Matrix:
-        constant = part.c + part.B[:, ~free] @ model.input_range.center[~free]
-        return sympy.Matrix.hstack(*map(_exact, (part.A, part.B[:, free], part.E, constant[:, None])))
-
-    return sum((sympy.Symbol(name) * block(term) for name, term in flow.terms.items()), block(flow))
-
-
-def _exact(array: Floats) -> sympy.Matrix:
-    return sympy.Matrix(*array.shape, [sympy.Rational(repr(float(entry))) for entry in array.flat])
+def _dynamics(model: Model, number: int) -> sympy.Matrix:
+    return rational(model).dynamics[model.mode_index(number)]
 
 
 def _derivatives(model: Model, system: sympy.Matrix, order: int) -> dict[Term, sympy.Matrix]:
@@ -140,7 +128,8 @@ def _derivatives(model: Model, system: sympy.Matrix, order: int) -> dict[Term, s
     rows = {("", 0): unit[n, :]}
     rows |= {(name, k): unit[n + 1 + m * k + j, :] for k in range(order + 1) for j, name in enumerate(inputs)}
     outputs = sympy.zeros(len(model.sensors), size)
-    outputs[:, :n], outputs[:, n + 1 + m - model.D.shape[1] : n + 1 + m] = _exact(model.C), _exact(model.D)
+    _, C, D, _ = rational(model)
+    outputs[:, :n], outputs[:, n + 1 + m - D.cols : n + 1 + m] = C, D
     reading = [(i, name) for i, name in enumerate(names(model.sensors)) if model.C[i].any()]
     for k in range(order + 1):
         rows |= {(name, k): outputs[i, :] for i, name in reading}
@@ -190,10 +179,6 @@ def _injective(coefficients: list[sympy.Expr]) -> bool:
     t = sympy.Dummy("t")
     differences = [sympy.numer(sympy.together(c - c.subs(S, t))) for c in coefficients]
     return bool(differences) and sympy.degree(sympy.gcd_list(differences), t) == 1
-
-
-def _interval(low: float, high: float) -> sympy.Expr:
-    return sympy.AccumBounds(sympy.Rational(repr(float(low))), sympy.Rational(repr(float(high))))
 
 
 def _disjoint(one: sympy.Expr, other: sympy.Expr) -> bool:

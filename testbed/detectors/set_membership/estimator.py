@@ -13,6 +13,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from testbed.detectors.ordering import by_name, order
 from testbed.detectors.set_membership.design import Design, design, extent
 from testbed.detectors.set_membership.guarantee import guarantee
 from testbed.detectors.set_membership.relations import Checker, relations
@@ -34,6 +35,9 @@ UNGRADED = 2.0
 """The score when the sets are empty whatever the sensors read."""
 
 _WIDEST_RESTART = 1e9
+"""In multiples of the design's `sizes`."""
+_CANCELLED = 1e-3
+"""A reading is padded as if it were at least this share of the terms that it sums."""
 _HINDSIGHT = 3
 """The number of samples after which a step is enclosed anew."""
 
@@ -71,20 +75,24 @@ class SetMembership(Detector):
     def analysis(self, model: Model) -> Sequence[Finding]:
         from testbed.detectors.set_membership.discernibility import findings  # SymPy is slow to import
 
-        return findings(model)
+        return findings(by_name(model))
 
 
 class _Monitor(Monitor):
     def __init__(self, batch: Batch, options: SetMembership) -> None:
-        self._model, plan = batch.model, design(batch.model)
+        self._model = by_name(batch.model)
+        self._sensors, self._inputs = order(batch.model.sensors), order(batch.model.inputs)
+        self._states, plan = np.argsort(order(batch.model.states)), design(self._model)
         first = [self._model.mode_index(number) for number in self._model.initial_modes]
         self._runs = [_Estimator(plan, options, first) for _ in range(batch.size)]
         self._before: Observation | None = None
         self.errors: dict[int, str] = {}
-        tests = relations(batch.model) if options.correction == "constraints" else ""
-        self._direct = None if isinstance(tests, str) else Checker(batch.model, tests, batch.size)
+        tests = relations(self._model) if options.correction == "constraints" else ""
+        self._direct = None if isinstance(tests, str) else Checker(self._model, tests, batch.size)
 
     def step(self, seen: Observation) -> Verdict:
+        measured, command = seen.measured[:, self._sensors], seen.command[:, self._inputs]
+        seen = Observation(seen.time, measured, command, seen.events)
         before, self._before = self._before, seen
         runs, n = len(self._runs), len(self._model.states)
         score, modes = np.zeros(runs), np.ones((runs, len(self._model.modes)), bool)
@@ -101,7 +109,7 @@ class _Monitor(Monitor):
         if self._direct is not None:
             ratio = self._direct.step(seen)
             score = np.where((score <= 1) & (ratio > 1), ratio, score)
-        return Verdict(score, modes=modes, lower=lower, upper=upper)
+        return Verdict(score, modes=modes, lower=lower[:, self._states], upper=upper[:, self._states])
 
 
 class _Estimator:
@@ -172,8 +180,10 @@ class _Estimator:
             if not piece.narrow([entry]):
                 return misfit if misfit > 1 else math.inf
             value, (low, high) = value / scale, piece.bounds[:, entry].tolist()
-            radius = noise / abs(scale)
-            radius += PAD * (radius + max(-low, high)) + TINY
+            radius, size = noise / abs(scale), max(-low, high)
+            if entry >= (n := self._directions.shape[1]):
+                size = max(size, _CANCELLED * abs(self._directions[entry]) @ abs(piece.bounds[:, :n]).max(0))
+            radius += PAD * (radius + size) + TINY
             ratio = abs(value - (low + high) / 2) / ((high - low) / 2 + radius)
             if ratio <= 1:
                 piece.cut(entry, value, radius + PAD * (abs(value) + radius))
@@ -184,7 +194,8 @@ class _Estimator:
         """After an alarm: any mode, the whole range of the parameters, and the last estimate widened by the
         initial box. If the measurement misses that too, it is left out, and the next restart is wider."""
         (low, high), prior = self.hull(), self._plan.prior.copy()
-        radius = np.minimum(high - low, _WIDEST_RESTART) + (prior[1] - prior[0])[: len(low)] / 2
+        radius = np.minimum(high - low, _WIDEST_RESTART * self._plan.sizes)
+        radius += (prior[1] - prior[0])[: len(low)] / 2
         prior[:, : len(self._directions)] = extent(self._directions, (low + high) / 2, radius)
         modes = range(len(self._plan.invariants))
         return self._corrected(self._fresh(prior, modes), y)[1] or dict(self._fresh(prior, modes))

@@ -9,7 +9,8 @@ from itertools import accumulate
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from testbed.detectors.schedule import HASTE, Schedule, schedule
+from testbed.detectors.ordering import by_name
+from testbed.detectors.schedule import HASTE, Schedule, natural_magnitude, schedule
 from testbed.detectors.set_membership.design import design
 from testbed.detectors.set_membership.relations import LONGEST, Relations, relations
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
@@ -20,11 +21,13 @@ from testbed.model.cache import per_model
 _MOST_SAMPLES = 500
 _MARGIN = 1 + 1e-6
 _LARGEST = 1e12
+"""In natural magnitudes. A test that needs more responds by rounding alone."""
 
 
 @per_model
 def guarantee(model: Model, offset: Offset, direct: bool) -> Guarantee:
     """Without the `direct` tests, only the first box can be relied on."""
+    model = by_name(model)
     design(model)
     tests = relations(model) if direct else "the zonotopes' width has no proved bound after time 0"
     times = schedule(offset, model.period, _MOST_SAMPLES)
@@ -40,7 +43,7 @@ def guarantee(model: Model, offset: Offset, direct: bool) -> Guarantee:
         room += 1e-8 * abs(model.C) @ abs(model.initial.center)
         needed[0, 0] = _ratio(room, abs(offset.on_sensors(model)) * times.low[0]).min()
     by_then = _MARGIN * np.minimum.accumulate(needed, axis=1).max(axis=0)
-    if not by_then[-1] < _LARGEST:
+    if not by_then[-1] < _LARGEST * natural_magnitude(model, offset):
         unproved = "the uncertain dynamics may hide an offset of any size on these signals"
         raise NoGuarantee(tests if isinstance(tests, str) else unproved)
     wait = int(np.argmax(by_then <= HASTE * by_then[-1]))
@@ -55,8 +58,8 @@ def _moved(model: Model, offset: Offset, times: Schedule, tests: Relations) -> F
     low, high = (sliding_window_view(np.pad(x, (LONGEST, 0)), LONGEST + 1) for x in (times.low, times.high))
     moved = abs((low + high) / 2 @ weights.T) - (high - low) / 2 @ abs(weights.T)
     # An offset on an actuator also drives the state, and with it the error of the middle dynamics.
-    pushes = bound.corners[..., n:-1] @ pushed
-    middle = (bound.corners.min(axis=0) + bound.corners.max(axis=0))[:, n:-1] / 2 @ pushed
+    B = tests.plant.corners[..., n:-1]
+    pushes, middle = B @ pushed, (B.min(axis=0) + B.max(axis=0)) / 2 @ pushed
     drive = bound.gain * np.linalg.norm(pushes @ bound.L.T, axis=1).max()
     added = (drive * times.high[:-1]).tolist()  # it never falls, so neither does V
     V = list(accumulate(added, lambda V, more: min(bound.growth * V + more, 1e200), initial=0.0))

@@ -6,18 +6,21 @@ A weighted sum of measurements and commands is then within a limit. Linear progr
 the limit is computed from them.
 """
 
+from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
-from testbed.detectors.set_membership.envelope import Envelope, envelope
+from testbed.detectors.set_membership.envelope import Envelope, envelope, proposed_norm
+from testbed.detectors.set_membership.linear import Linear, linear, standard
 from testbed.engine.guarantee import NoGuarantee
 from testbed.engine.observation import Observation
 from testbed.jit import Floats, Ints
-from testbed.model import AffineFlow, Model
+from testbed.model import Model
 from testbed.model.cache import per_model
+from testbed.model.scales import scales
 from testbed.sets.intervals import HUGE
 
 SPANS = (1, 2, 4, 8)
@@ -39,6 +42,7 @@ class Relations(NamedTuple):
     slope: Floats
     errors: Floats
     """(tests, states): the most that a unit of error in each state's dynamics adds to the sum."""
+    plant: Linear
     envelope: Envelope
 
     def limits(self, samples: Floats) -> Floats:
@@ -55,7 +59,7 @@ def relations(model: Model) -> Relations | str:
         return "the samples are not evenly spaced"
     try:
         with np.errstate(all="ignore"):
-            return _designed(model, model.period, envelope(model, model.period))
+            return _designed(model)
     except NoGuarantee as reason:
         return str(reason)
 
@@ -83,61 +87,78 @@ class Checker:
         return worst
 
 
-def _designed(model: Model, period: float, bound: Envelope) -> Relations:
-    (sensors, n), inputs = model.C.shape, len(model.inputs)
-    middle = (bound.corners.min(axis=0) + bound.corners.max(axis=0)) / 2
-    rest, inverse = bound.corners - middle, np.linalg.inv(bound.L)
-    commands = np.append(abs(model.input_range.center) + model.input_range.radius, 1.0)
-    # The error of the middle dynamics is within fixed + growing V, and the state within axes V.
-    fixed = (abs(rest[..., n:]) @ commands).max(axis=0) + model.process_noise.bound
-    growing = np.linalg.norm(rest[..., :n] @ inverse, axis=2).max(axis=0)
-    axes, v = np.linalg.norm(inverse, axis=1), model.sensor_noise.bound
-    parts, E, F, spread = 1, middle[:, :n], np.eye(n), np.eye(n)
-    if isinstance(model.modes[0].flow, AffineFlow):
-        parts, h = _SUBSTEPS, period / _SUBSTEPS
-        (E, F), spread = _held(middle[:, :n], h), _held(abs(middle[:, :n]), h)[1]
-    V = float(bound.bound(np.array([0.0, 4.0 * LONGEST])).max())
+class _Responses:
+    """How the measurements of `span` steps follow from the first state, the known inputs and the errors."""
 
-    found = []
-    for span in SPANS:
+    def __init__(self, plant: Linear, bound: Envelope, span: int) -> None:
+        self._plant, self._bound, self._span = plant, bound, span
+        sensors, n = plant.C.shape
+        middle = (plant.corners.min(axis=0) + plant.corners.max(axis=0)) / 2
+        rest, inverse = plant.corners - middle, np.linalg.inv(bound.L)
+        # The error of the middle dynamics is within fixed + growing V, and the state within axes V.
+        self._fixed = (abs(rest[..., n:]) @ plant.commands).max(axis=0) + plant.w
+        self._growing = np.linalg.norm(rest[..., :n] @ inverse, axis=2).max(axis=0)
+        self._axes, self._v = np.linalg.norm(inverse, axis=1), np.tile(plant.v, span + 1)
+        parts, E, F, self._spread = 1, middle[:, :n], np.eye(n), np.eye(n)
+        if plant.period:
+            parts, h = _SUBSTEPS, plant.period / _SUBSTEPS
+            (E, F), (_, self._spread) = (_held(A, h, self._axes) for A in (E, abs(E)))
         # How each measurement follows from the state after each sub-step, and from the known inputs.
         seen = np.zeros((span * parts + 1, span + 1, sensors, n))
         for at in range(span * parts, -1, -1):
             seen[at] = seen[at + 1] @ E if at < span * parts else 0.0
             if at % parts == 0:
-                seen[at, at // parts] = model.C
-        effects = seen.reshape(len(seen), -1, n)
-        known = (effects[1:] @ F @ middle[:, n:]).reshape(span, parts, -1, inputs + 1).sum(axis=1)
-        error = np.tile(spread @ (fixed + growing * V), span * parts)
-        costs = np.concatenate([np.tile(v, span + 1), axes * V, error])
+                seen[at, at // parts] = plant.C
+        self._effects = seen.reshape(len(seen), -1, n)
+        known = self._effects[1:] @ F @ middle[:, n:]
+        self._known = known.reshape(span, parts, *known.shape[1:]).sum(axis=1)
+
+    def proposals(self) -> Iterator[Floats]:
+        """Weights (samples, sensors) for an offset on an input, or on a sensor at its last sample or all."""
+        span, sensors, effects = self._span, len(self._plant.C), self._effects
+        V = float(self._bound.bound(np.array([0.0, 4.0 * LONGEST])).max())
+        error = np.tile(self._spread @ (self._fixed + self._growing * V), len(effects) - 1)
+        costs = np.concatenate([self._v, self._axes * V, error])
         rows = np.vstack([np.eye(effects.shape[1]), *effects.swapaxes(1, 2)])
-        # The offsets that the tests are made for: on a sensor at the last sample or at all, or on an input.
         lasting = [np.eye(span + 1)[-1], np.ones(span + 1)]
         shapes = [np.kron(when, which) for when, which in product(lasting, np.eye(sensors))]
-        for shape in (*shapes, *known.sum(axis=0).T[:-1]):
-            if (weights := _proposed(costs[:, None] * rows, shape)) is None:
-                continue
-            table, through = np.zeros((LONGEST + 1, sensors + inputs)), -(weights @ known)
-            table[-1 - span :, :sensors] = weights.reshape(-1, sensors)
-            table[-1 - span : -1, sensors:] = through[:, :-1]
-            reach = abs(weights @ effects)
-            errors = reach[1:].sum(axis=0) @ spread
-            noise = abs(weights) @ np.tile(v, span + 1) + errors @ fixed
-            noise += _ROUNDING * (noise + (abs(weights) @ abs(known) @ commands).sum()) + 1 / HUGE
-            slope = reach[0] @ axes + errors @ growing
-            slope += _ROUNDING * (slope + (abs(weights) @ abs(effects[0])) @ axes)
-            found.append((span, table, through[:, -1].sum(), noise, slope, errors))
+        for shape in (*shapes, *self._known.sum(axis=0).T[:-1]):
+            if (weights := _proposed(costs[:, None] * rows, shape)) is not None:
+                yield weights.reshape(-1, sensors)
+
+    def test(self, proposal: Floats) -> tuple[int, Floats, float, float, float, Floats]:
+        """The entries of `Relations` for these weights."""
+        span, weights, commands, axes = self._span, proposal.ravel(), self._plant.commands, self._axes
+        through = -(weights @ self._known)
+        table = np.hstack([proposal, np.pad(through[:, :-1], ((0, 1), (0, 0)))])
+        reach = abs(weights @ self._effects)
+        errors = reach[1:].sum(axis=0) @ self._spread
+        noise = abs(weights) @ self._v + errors @ self._fixed
+        noise += _ROUNDING * (noise + (abs(weights) @ abs(self._known) @ commands).sum()) + 1 / HUGE
+        slope = reach[0] @ axes + errors @ self._growing
+        slope += _ROUNDING * (slope + (abs(weights) @ abs(self._effects[0])) @ axes)
+        return span, np.pad(table, ((LONGEST - span, 0), (0, 0))), through[:, -1].sum(), noise, slope, errors
+
+
+def _designed(model: Model) -> Relations:
+    plant, unit = linear(model), scales(model)
+    twin = standard(model, plant)
+    L = proposed_norm(twin)
+    bound, found = envelope(plant, L / unit.states), []
+    for span in SPANS:
+        true, rough = _Responses(plant, bound, span), _Responses(twin, envelope(twin, L), span)
+        found += [true.test(weights / unit.sensors) for weights in rough.proposals()]
     if not found:
         raise NoGuarantee("the state can grow too fast for any test on a few samples")
     spans, tables, constants, noises, slopes, gains = map(np.array, zip(*found, strict=True))
-    return Relations(spans, tables, constants, noises, slopes, gains, bound)
+    return Relations(spans, tables, constants, noises, slopes, gains, plant, bound)
 
 
-def _held(A: Floats, h: float) -> tuple[Floats, Floats]:
-    """exp(A h) and its integral."""
-    n = len(A)
-    both = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * h)
-    return both[:n, :n], both[:n, n:]
+def _held(A: Floats, h: float, sizes: Floats) -> tuple[Floats, Floats]:
+    """exp(A h) and its integral. They are accurate only in norm, so the states are taken over their sizes."""
+    n, ratios = len(A), sizes[:, None] / sizes
+    both = expm(np.block([[A * h / ratios, np.eye(n)], [np.zeros((n, 2 * n))]]))
+    return both[:n, :n] * ratios, both[:n, n:] * ratios * h
 
 
 def _proposed(rows: Floats, shape: Floats) -> Floats | None:
