@@ -120,7 +120,7 @@ def test_a_failing_point_names_the_users_line(capsys, workers):
 
 def test_a_study_that_stored_no_run_leaves_its_folder_to_the_corrected_one():
     write("controller")
-    assert main([*SMALL, *OWN]) == 1 and Path("out/manifest.json").exists()
+    assert main([*SMALL, OWN[0]]) == 1 and Path("out/manifest.json").exists()
     assert main(SMALL) == 0
 
 
