@@ -6,38 +6,70 @@ import inspect
 import re
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
+from enum import Enum
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
-from testbed.errors import ConfigError, TestbedError, below, unknown
+from testbed.engine.detector import Detector
+from testbed.errors import USER_FAULTS, ConfigError, TestbedError, below, described, unknown
+from testbed.libraries import is_ours
+from testbed.rebuilding import carry_over, gained
 from testbed.settings import Component, check_arguments, parameters
 
 TARGET = "_target_"
 UNSTORED = "_object_"
 
+_SCALAR = bool | int | float | str | None
 
-def describe(value: Any) -> Any:
+
+class Node:
+    """A branch of a described tree. It builds as its `source` itself, with all that a config cannot hold,
+    unless a key below it has been `assigned`."""
+
+    source: Any
+    assigned: frozenset[Any] = frozenset()
+    refitted = False
+    """Whether it belongs to a detector that learns, which fits its models itself."""
+
+
+class _Keys(Node, dict[Any, Any]):
+    pass
+
+
+class _Items(Node, list[Any]):
+    pass
+
+
+def describe(value: Any, refitted: bool = False) -> Any:
     """`value` as nested dicts and lists. Targets stay classes, so that one from a notebook can be rebuilt."""
-    if isinstance(value, Component):
-        return {TARGET: type(value), **describe(_arguments(value))}
-    if hasattr(value, "__get_pydantic_core_schema__") and dataclasses.is_dataclass(value):
-        return describe(_arguments(value))
-    if hasattr(value, "get_params") and not isinstance(value, type):  # in the style of scikit-learn
-        return {TARGET: type(value), **describe(value.get_params(deep=False))}
-    if isinstance(value, Mapping):
-        return {key: describe(item) for key, item in value.items()}
+    refitted = refitted or (isinstance(value, Detector) and type(value).fit is not Detector.fit)
+    node: _Keys | _Items
     if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
-    return value
+        node = _Items(describe(item, refitted) for item in value)
+    elif (keys := _keys(value)) is not None:
+        node = _Keys({key: describe(item, refitted) for key, item in keys.items()})
+    else:
+        return value
+    children = node.values() if isinstance(node, dict) else node
+    if isinstance(value, Mapping | list | tuple) and (
+        any(is_branch(child) and not isinstance(child, Node) for child in children)
+        or (isinstance(value, Mapping) and (TARGET in value or UNSTORED in value))
+    ):  # it holds a config, which is yet to be built
+        return dict(node) if isinstance(node, dict) else list(node)
+    node.source, node.refitted = value, refitted
+    return node
 
 
 def build(tree: Any) -> Any:
     """The objects that `tree` describes."""
+    if isinstance(tree, Node) and not tree.assigned:
+        return tree.source
     if isinstance(tree, list):
         return list(_built(dict(enumerate(tree))).values())
-    if not isinstance(tree, Mapping):
+    if not is_branch(tree):
         return tree
     if UNSTORED in tree:
         raise ConfigError("", f"was a Python object that a config cannot hold: {tree[UNSTORED]}")
@@ -49,31 +81,36 @@ def build(tree: Any) -> Any:
         if not callable(target):
             raise ConfigError("", f"should name a class, not {tree[TARGET]!r}")
     check_arguments(target, arguments)
+    if _is_fitted(tree):
+        problem = "is fitted, so a change of its own keys would need a new fit. Sweep over fitted models"
+        raise ConfigError("", problem)
     try:
-        return target(**arguments)
+        made = target(**arguments)
+        if isinstance(tree, Node) and type(old := tree.source) is target and _is_the_users(old):
+            carry_over(old, made, lambda: target(**_arguments(old)), tree.assigned)
     except TestbedError:
         raise
-    except Exception as error:
-        raise ConfigError("", f"{plain(target)} raised {type(error).__name__}: {error}") from error
+    except USER_FAULTS as error:
+        raise ConfigError("", f"{plain(target)} raised {described(error)}") from error
+    return made
 
 
 def plain(tree: Any) -> Any:
     """A described tree as YAML and JSON can hold it. An object that has no such form is only noted."""
-    if isinstance(tree, Mapping):
-        return {key: plain(item) for key, item in tree.items()}
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, Mapping) and is_branch(tree):
+        note = {UNSTORED: f"a fitted {plain(tree[TARGET])}"} if _is_fitted(tree) else {}
+        return {plain(key): plain(item) for key, item in tree.items()} | note
+    if isinstance(tree, list | tuple | range):
         return [plain(item) for item in tree]
     if isinstance(tree, np.ndarray | np.generic):
-        return tree.tolist()
+        return tree.tolist() if tree.dtype.kind in "biufU" else plain(tree.tolist())
     if isinstance(tree, type) or inspect.isfunction(tree):
         return _public_name(tree)
     if isinstance(tree, PurePath):
         return str(tree)
-    return (
-        tree
-        if tree is None or isinstance(tree, bool | int | float | str)
-        else {UNSTORED: " ".join(repr(tree).split())[:200]}
-    )
+    if isinstance(tree, _SCALAR):
+        return plain(tree.value) if isinstance(tree, Enum) else tree
+    return {UNSTORED: re.sub(r" at 0x[0-9a-fA-F]+", "", " ".join(repr(tree).split()))[:200]}
 
 
 def label(component: type) -> str:
@@ -94,12 +131,17 @@ def by_label(components: Any) -> Any:
 def locate(name: str) -> Any:
     """The object called `module.Class` or `module:Class`."""
     module_name, _, attribute = name.replace(":", ".").rpartition(".")
+    if "<" in name:
+        raise ConfigError("", f"{name} was defined inside other code, and cannot be imported")
     if not module_name:
         raise ConfigError("", f"should have the form module.Class, not '{name}'")
     try:
         module = importlib.import_module(module_name)
-    except Exception as error:
-        raise ConfigError("", f"cannot import '{module_name}': {type(error).__name__}: {error}") from error
+    except USER_FAULTS as error:
+        cause = f"{type(error).__name__}: {error}" if isinstance(error, ImportError) else described(error)
+        raise ConfigError("", f"cannot import '{module_name}': {cause}") from error
+    if module_name == "__main__" and not hasattr(module, attribute):
+        raise ConfigError("", f"{attribute} was defined in a script or notebook, and exists only there")
     if not hasattr(module, attribute):
         classes = [key for key, item in vars(module).items() if isinstance(item, type)]
         raise ConfigError("", f"in '{module_name}', {unknown('class', attribute, classes)}")
@@ -114,6 +156,46 @@ def _built(children: Mapping[Any, Any]) -> dict[Any, Any]:
     return built
 
 
+def _keys(value: Any) -> Mapping[Any, Any] | None:
+    """Those of a mapping, or of the call that makes `value`."""
+    if isinstance(value, type):
+        return None
+    if isinstance(value, Component):
+        return {TARGET: type(value), **_arguments(value)}
+    if hasattr(value, "__get_pydantic_core_schema__") and dataclasses.is_dataclass(value):
+        return _arguments(value)
+    if hasattr(type(value), "get_params"):  # in the style of scikit-learn
+        with suppress(TypeError):
+            return {TARGET: type(value), **value.get_params(deep=False)}
+    return value if isinstance(value, Mapping) and is_branch(value) else None
+
+
+def is_branch(tree: Any) -> bool:
+    """Whether it is a list, or a mapping whose keys a config can hold."""
+    if isinstance(tree, Mapping):
+        return all(isinstance(key, _SCALAR | np.integer | np.floating) for key in tree)
+    return isinstance(tree, list)
+
+
+def _is_the_users(value: Any) -> bool:
+    return isinstance(value, Component) and not is_ours(type(value).__module__)
+
+
+def _is_fitted(tree: Any) -> bool:
+    """Whether it describes a model that holds more than its parameters, and is used as it is."""
+    if (
+        not isinstance(tree, _Keys)
+        or TARGET not in tree
+        or tree.refitted
+        or isinstance(tree.source, Component)
+    ):
+        return False
+    try:
+        return bool(gained(tree.source, type(tree.source)(**tree.source.get_params(deep=False))))
+    except USER_FAULTS:
+        return True
+
+
 def _arguments(value: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
@@ -125,7 +207,7 @@ def _arguments(value: Any) -> dict[str, Any]:
 
 def _public_name(target: Any) -> str:
     """The shortest import path, so that a stored config survives a move between private modules."""
-    parts, name = target.__module__.split("."), target.__name__
+    parts, name = str(target.__module__).split("."), target.__name__
     for length in range(1, len(parts)):
         package = ".".join(parts[:length])
         if getattr(sys.modules.get(package), name, None) is target:

@@ -1,7 +1,7 @@
 """Simulate one stored run again, with its full trace and plot.
 
 Of a worst-case search it replays the worst run, and each detector is a point.
-The exit code is 1 if the outcome differs from the stored one.
+The exit code is 1 if the outcome differs from the stored one by more than rounding.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -40,14 +40,16 @@ def execute(args: Namespace) -> int:
     replay = results.replay(point, run, args.attack_free)
     say(f"Point {point}, run {run}", "", *outcome_lines(replay.rows), "", *event_lines(replay.events), "")
     if replay.matches:
-        say("The replay matches the stored rows.")
+        remark = f" The difference is {replay.difference}." if replay.difference else ""
+        say(f"The replay matches the stored rows.{remark}")
     elif replay.stored.empty:
         warn("This run was never stored, so the replay cannot be checked.")
     else:
         warn(
             "The replay DOES NOT MATCH the stored rows, which are:",
             *outcome_lines(replay.stored),
-            "The code, a package or config.yaml has changed, or a component draws random numbers of its own.",
+            f"The difference is {replay.difference}.",
+            "The code, a package or config.yaml has changed, or a component fails `testbed check`.",
         )
     try:
         folder.mkdir(parents=True, exist_ok=True)

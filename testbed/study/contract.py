@@ -1,6 +1,7 @@
 """Small named checks that a plant, an attack or a detector keeps its contract."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -16,9 +17,12 @@ from testbed.engine.events import Events
 from testbed.engine.links import Link
 from testbed.engine.loop import Loop, Scenario
 from testbed.engine.plant import Plant, Simulation
-from testbed.errors import ConfigError, NotApplicable, described
+from testbed.errors import USER_FAULTS, ConfigError, NotApplicable, StudyWarning, described
 from testbed.jit import Floats
+from testbed.model.automaton import names
+from testbed.model.scales import scales
 from testbed.study import learning
+from testbed.study.departure import departure
 
 _RUNS, _MOST_SAMPLES, _NAME = 3, 600, "detector"
 
@@ -27,7 +31,8 @@ def check(
     component: Plant | Attack | Detector, plant: Plant | None = None, horizon: float | None = None
 ) -> None:
     """Raise an AssertionError that explains each broken rule; made for pytest. An attack or a detector needs
-    a `plant` to be tried on. Runs last `horizon` seconds, by default at most 600 samples."""
+    a `plant` to be tried on. Runs last `horizon` seconds, by default at most 600 samples. A difference
+    that is only rounding breaks no rule, and gives a warning."""
     __tracebackhide__ = True
     broken = [f"{name}: {problem}" for name, problem in checks(component, plant, horizon) if problem]
     if broken:
@@ -55,13 +60,15 @@ def checks(
             raise
         except _Fault as fault:
             problem = str(fault)
-        except Exception as error:
+        except USER_FAULTS as error:
             problem = f"it raised {described(error)}"
         if problem and "read-only" in problem:
             name, problem = (
                 "shared inputs",
                 f"{problem}. Others see the same arrays, so copy before you change",
             )
+        while trial.rounded:
+            warnings.warn(f"{name}: {trial.rounded.pop()}", StudyWarning, stacklevel=1)
         yield name, problem
         if problem and name in ("shapes", "shared inputs"):  # the other checks would repeat it
             return
@@ -79,6 +86,8 @@ class _Trial:
         if (plant := component if isinstance(component, Plant) else plant) is None:
             raise ConfigError("plant", "is needed, to try an attack or a detector on")
         self._component, self._plant, self._horizon = component, plant, horizon
+        self.rounded: list[str] = []
+        """The latest difference that was only rounding, in words."""
 
     @cached_property
     def _scenario(self) -> Scenario:
@@ -106,14 +115,14 @@ class _Trial:
         return None
 
     def determinism(self) -> str | None:
-        if where := _difference(self._first, self._trace()):
+        if where := self._difference(self._first, self._trace()):
             return f"the same runs differ the second time, {where}. Use batch.stream, and no global state"
         return None
 
     def independence(self) -> str | None:
         for run in (0, _RUNS - 1):
             among = self._first.filter(self._first["run"].to_numpy() == run)
-            if where := _difference(among, self._trace(range(run, run + 1))):
+            if where := self._difference(among, self._trace(range(run, run + 1))):
                 return f"a run differs when it is alone in its batch, {where}. Nothing may mix the run axis"
         return None
 
@@ -122,7 +131,7 @@ class _Trial:
         middle = self._scenario.horizon / 2
         for other in (self._trace(push=-1.0), self._first):
             past = (table.filter(table["time"].to_numpy() < middle) for table in (other, self._trace()))
-            if where := _difference(*past):
+            if where := self._difference(*past):
                 return f"what happens from {middle:g} s on changes the past, {where}"
         return None
 
@@ -140,6 +149,26 @@ class _Trial:
             return joblib.hash([self._scenario.plant, self._scenario.attack, dict(self._scenario.detectors)])
         except Exception:  # it holds something that only the workers' pickler can take
             return None
+
+    def _difference(self, one: pa.Table, other: pa.Table) -> str | None:
+        """Where two traces first differ by more than rounding."""
+        if one.equals(other):
+            return None
+        model = self._plant.model()
+        scale, floors = scales(model), {}
+        for prefixes, signals, sizes in (
+            (["true"], model.states, scale.states),
+            (["measured"], model.sensors, scale.sensors),
+            (["command", "applied"], model.inputs, scale.inputs),
+        ):
+            floors |= {
+                f"{p}.{name}": s for p in prefixes for name, s in zip(names(signals), sizes, strict=True)
+            }
+        found = departure(one, other, floors)
+        if found is None or found.real:
+            return None if found is None else f"by more than rounding, {found.place}"
+        self.rounded = [f"runs differ only by rounding, {found.place}. Last bits may vary with the batch"]
+        return None
 
     def _trace(
         self, runs: range = range(_RUNS), push: float = 1.0, links: Mapping[str, Link] | None = None
@@ -174,8 +203,11 @@ class _Prober(Intruder):
     def __init__(self, probe: _Probe, batch: Batch) -> None:
         super().__init__(batch)
         self._inner = Intruder(batch) if probe.attack is None else probe.attack.launch(batch)
-        self._from, self._push, self._on_plant = batch.horizon / 2, probe.push, probe.on_plant
-        self._noise, self._runs = batch.model.sensor_noise.bound, batch.size
+        self._from, self._on_plant, self._runs = batch.horizon / 2, probe.on_plant, batch.size
+        model, scale = batch.model, scales(batch.model)
+        noise = np.maximum(model.sensor_noise.bound, model.resolution)
+        self._on_sensors = probe.push * np.where(noise > 0, 5 * noise, 0.1 * scale.sensors)
+        self._on_inputs = probe.push * 0.01 * scale.inputs
         self._shapes = {"state": (batch.size, len(batch.model.states)), "mode": (batch.size,)}
 
     def inspect(self, truth: Simulation) -> None:
@@ -202,14 +234,14 @@ class _Prober(Intruder):
 
     def sensors(self, time: float, y: Floats) -> None:
         if time >= self._from and not self._on_plant:
-            y += self._push * np.where(self._noise > 0, 5 * self._noise, 0.1)
+            y += self._on_sensors
         honest = y.copy()
         self._inner.sensors(time, y)
         self._only_after_start(time, honest, y)
 
     def actuators(self, time: float, u: Floats) -> None:
         if time >= self._from and self._on_plant:
-            u += 0.01 * self._push
+            u += self._on_inputs
         honest = u.copy()
         self._inner.actuators(time, u)
         self._only_after_start(time, honest, u)
@@ -231,18 +263,3 @@ def _content(model: Any) -> str:
             yield from arrays(vars(node))
 
     return joblib.hash(list(arrays([getattr(model, field.name) for field in dataclasses.fields(model)])))
-
-
-def _difference(one: pa.Table, other: pa.Table) -> str | None:
-    """Where two traces first differ."""
-    if one.column_names != other.column_names or len(one) != len(other):
-        return "in their length or their columns"
-    found = []
-    for name in one.column_names:
-        if not one[name].equals(other[name]):
-            pairs = enumerate(zip(one[name].to_pylist(), other[name].to_pylist(), strict=True))
-            found += [next(((one["time"][row].as_py(), name, a, b) for row, (a, b) in pairs if a != b), None)]
-    if not any(found):
-        return None
-    time, name, a, b = min(filter(None, found), key=lambda place: place[0])
-    return f"first in {name} at {time:g} s ({a} and {b})"

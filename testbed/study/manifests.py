@@ -66,10 +66,23 @@ def require_same(
     manifest, theirs = stored
     if "search" in manifest:
         _refuse(folder, ["it is a search"])
-    found = identity.differences(theirs, config) or identity.changed(manifest["inputs"], inputs)
-    if (then := manifest["versions"]["hybrid-testbed"]) != (now := version("hybrid-testbed")):
-        found.append(f"hybrid-testbed was {then} and is now {now}")
-    _refuse(folder, found)
+    if (release := other_release(manifest)) is not None:
+        raise ConfigError(
+            "out",
+            f"{folder} exists and was written by {release}. Rows of two releases are not mixed, so it "
+            "cannot be resumed, though it still opens. Choose another folder",
+        )
+    _refuse(folder, identity.differences(theirs, config) or identity.changed(manifest["inputs"], inputs))
+
+
+def other_release(manifest: Mapping[str, Any]) -> str | None:
+    """In words, the release that wrote `manifest`, unless it is this one."""
+    then, now = manifest["versions"]["hybrid-testbed"], version("hybrid-testbed")
+    if then != now:
+        return f"another release (hybrid-testbed was {then} and is now {now})"
+    if "inputs" in manifest and identity.PACKAGE not in manifest["inputs"]:
+        return f"an older release (hybrid-testbed {then})"
+    return None
 
 
 def continue_from(stored: Mapping[str, Any], folder: Path, manifest: dict[str, Any]) -> None:

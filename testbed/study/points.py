@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from testbed.config import TARGET, describe, label, plain
+from testbed.digests import digest
 from testbed.engine.loop import Scenario
 from testbed.errors import ConfigError, unknown
 from testbed.study.benchmark.definition import Benchmark
@@ -36,7 +37,10 @@ def points_of(study: Study) -> list[Point]:
             raise ConfigError(f"sweep.{key}", unknown("key to sweep", root, _SWEEPABLE))
     studies = [_at(study, assignment) for assignment in assignments]
     trees = [describe(variant) for variant in studies]
-    columns = {key: _column([lookup(tree, key) for tree in trees]) for key in assignments[0]}
+    columns = {
+        key: _distinct(_column([lookup(tree, key) for tree in trees]), [each[key] for each in assignments])
+        for key in assignments[0]
+    }
     baselines: dict[str, int] = {}
     points = []
     for number, variant in enumerate(studies):
@@ -66,7 +70,7 @@ def _cases(study: Benchmark) -> list[Point]:
 
 
 def _at(study: Study, assignment: dict[str, Any]) -> Study:
-    """`study` with these values. Components that no key touches are kept as they are."""
+    """`study` with these values. Objects that no key touches are kept as they are."""
     if not assignment:
         return study
     touched = {key.split(".")[0] for key in assignment}
@@ -89,12 +93,34 @@ def naming(values: dict[str, Any]) -> Iterator[None]:
         raise
 
 
+def _distinct(column: list[Any], objects: list[Any]) -> list[Any]:
+    """Numbers the texts that stand for several objects, such as two fits of one model. Points are told
+    apart by their columns."""
+    if not any(isinstance(text, str) for text in column):
+        return column
+    hashes = {key: digest(item) for key, item in {id(item): item for item in objects}.items()}
+    meanings: dict[Any, dict[str, int]] = {}
+    for text, item in zip(column, objects, strict=True):
+        known = meanings.setdefault(text, {})
+        known.setdefault(hashes[id(item)], len(known) + 1)
+    return [
+        f"{text} #{meanings[text][hashes[id(item)]]}" if len(meanings[text]) > 1 else text
+        for text, item in zip(column, objects, strict=True)
+    ]
+
+
+def _name(value: Any, text: str) -> str:
+    if isinstance(value, dict) and TARGET in value:
+        return str(value.get("name") or label(value[TARGET]))
+    return "none" if value is None else text
+
+
 def _column(values: list[Any]) -> list[Any]:
     """Values of one type: numbers, flags or text. A component is its name if that tells it from the others;
     anything else is JSON."""
     texts = [json.dumps(plain(value)) for value in values]
     if any(isinstance(value, dict) and TARGET in value for value in values):
-        labels = [str(value.get("name") or label(value[TARGET])) if value else "none" for value in values]
+        labels = [_name(value, text) for value, text in zip(values, texts, strict=True)]
         return labels if len(set(labels)) == len(set(texts)) else texts
     values = plain(values)
     kinds = {type(value) for value in values if value is not None}

@@ -1,5 +1,6 @@
 """One stored run, simulated again and compared with its rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from testbed import rounding
-from testbed.errors import ConfigError
+from testbed.config import locate
+from testbed.errors import USER_FAULTS, ConfigError, below
 from testbed.settings import Whole, validated
+from testbed.study import identity, manifests
 from testbed.study.points import points_of
 from testbed.study.preparation import restore
 from testbed.study.store import for_pandas
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from testbed.study.results import Results
 
 _SCORES = ("score", "peak")
+_LISTED = 3
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,69 @@ class Replay:
 
 def replayed(results: "Results", study: Study | None, point: int, run: int, attack_free: bool) -> Replay:
     """Without the `study` at hand, it is built from the stored config."""
-    study = study or Study.from_config(results.config)
     point, run = validated("point", point, Whole), validated("run", run, Whole)
+    used = study or _rebuilt(results)
+    try:
+        with identity.running(used):
+            replay = _again(results, used, point, run, attack_free)
+    except USER_FAULTS as error:
+        if study is None and not (isinstance(error, ConfigError) and error.key in ("point", "run")):
+            _require_objects(results, used)
+        raise
+    if replay.matches or replay.stored.empty:
+        return replay
+    if release := manifests.other_release(results.manifest):
+        return replace(replay, difference=f"{replay.difference}; the rows were written by {release}")
+    if study is None:
+        _require_objects(results, used)
+    changes = identity.changed(results.manifest["inputs"], identity.inputs_of(used))
+    return replace(replay, difference="; ".join([str(replay.difference), *changes[:_LISTED]]))
+
+
+def _require_objects(results: "Results", study: Study) -> None:
+    """Refuse if the code is the same, and the config has not given back the objects that made the rows."""
+    then, now = results.manifest["inputs"], identity.inputs_of(study)
+    changed = [name for name in then if now.get(name, None if _is_object(name) else then[name]) != then[name]]
+    if changed and all(map(_is_object, changed)) and not manifests.other_release(results.manifest):
+        raise _cannot(results, f"its config does not hold the {', nor the '.join(changed[:_LISTED])}")
+
+
+def _rebuilt(results: "Results") -> Study:
+    try:
+        return Study.from_config(_restored(results.config, results.manifest["inputs"]))
+    except ConfigError as error:
+        if any(map(_is_object, results.manifest["inputs"])):
+            raise _cannot(results, str(error)) from error
+        raise
+
+
+def _restored(tree: Any, inputs: Mapping[str, str], path: str = "") -> Any:
+    """A config holds an array as a list, and a function as its name."""
+    if f"array {path}" in inputs:
+        return np.array(tree)
+    if f"function {path}" in inputs and isinstance(tree, str):
+        with below(path):
+            return locate(tree)
+    if isinstance(tree, dict):
+        return {key: _restored(item, inputs, f"{path}.{key}".lstrip(".")) for key, item in tree.items()}
+    if isinstance(tree, list):
+        return [_restored(item, inputs, f"{path}.{k}") for k, item in enumerate(tree)]
+    return tree
+
+
+def _is_object(name: str) -> bool:
+    return name.partition(" ")[0] in ("object", "attribute", "array", "function") and " in the " not in name
+
+
+def _cannot(results: "Results", reason: str) -> ConfigError:
+    return ConfigError(
+        "",
+        f"{results.folder} cannot be replayed from the folder alone: {reason.rstrip('.')}. In Python, make "
+        "the study again, and replay what its `run` returns for this folder",
+    )
+
+
+def _again(results: "Results", study: Study, point: int, run: int, attack_free: bool) -> Replay:
     points = points_of(study)
     if point >= len(points):
         raise ConfigError("point", f"this study has the points 0 to {len(points) - 1}, not {point}")
@@ -62,7 +127,7 @@ def replayed(results: "Results", study: Study | None, point: int, run: int, atta
 def compared(rows: pd.DataFrame, trace: pd.DataFrame, events: pd.DataFrame, stored: pd.DataFrame) -> Replay:
     """Judged by the columns that both have, since an older release stored fewer."""
     if len(rows) != len(stored):
-        difference = f"{len(stored)} rows of this run are stored, and the replay gives {len(rows)}"
+        difference = f"more than rounding: {len(stored)} rows are stored, and the replay gives {len(rows)}"
         return Replay(rows, trace, events, stored, False, difference)
     shared = [column for column in rows if column in stored]
     real, rounded = [], []

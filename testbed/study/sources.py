@@ -1,36 +1,42 @@
-"""The user's own code behind a study: found, fingerprinted, and carried to workers."""
+"""The user's own modules behind a study: found, and carried to workers."""
 
 import ast
-import hashlib
+import functools
 import importlib.abc
 import importlib.util
-import inspect
-import site
+import pickle
 import sys
-import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from importlib.machinery import ModuleSpec
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
-_OURS = ("testbed", "plants", "attacks", "experiments")
+import cloudpickle
+
+from testbed import bytecode
+from testbed.digests import Survey, surveying
+from testbed.errors import ConfigError
+from testbed.libraries import is_library
 
 
 @dataclass(frozen=True)
 class Source:
-    """A module's file as it was when the study began. A package has the `folders` of its submodules."""
+    """A module as it was when the study began. A package has the `folders` of its submodules. `values` are
+    the globals and class attributes that the study reads, each as its name, its hash and its pickle."""
 
     path: str | None
     text: bytes
     folders: tuple[str, ...] | None
+    values: tuple[tuple[str, str, bytes], ...] = ()
 
 
-def sources_of(objects: Iterable[Any]) -> dict[str, Source]:
-    """The modules of these classes and functions, and all that they import, unless they are installed."""
+def texts_of(modules: Iterable[str]) -> dict[str, Source]:
+    """These modules and all that they import, unless they are libraries."""
     found: dict[str, Source] = {}
-    waiting = [name for item in objects for name in _modules_of(item)]
+    waiting = sorted(modules)
     while waiting:
         name = waiting.pop()
         if name in found or (spec := _own_spec(name)) is None:
@@ -42,25 +48,38 @@ def sources_of(objects: Iterable[Any]) -> dict[str, Source]:
     return found
 
 
-def fingerprints(objects: Iterable[Any]) -> dict[str, str]:
-    """A hash for each of the user's modules. A class in a script or notebook has one of its own, since the
-    rest of that file may change, as when `runs` is raised."""
-    objects = list(objects)
-    hashes = {f"module {name}": digest(source.text) for name, source in sources_of(objects).items()}
-    for item in objects:
-        module = sys.modules.get(item.__module__)
-        if item.__module__ == "__main__":
-            hashes[f"code of {item.__qualname__}"] = digest(repr(list(_script_code(item, set()))).encode())
-        elif (
-            item.__module__.split(".")[0] not in _OURS
-            and Path(getattr(module, "__file__", None) or "").is_file()
-        ):
-            hashes[f"module {item.__module__}"] = digest(Path(str(module and module.__file__)).read_bytes())
-    return hashes
+def sources_of(objects: Iterable[Any]) -> dict[str, Source]:
+    """What a worker needs, to run these objects as this process would."""
+    with surveying() as survey:
+        survey.take("", list(objects))
+        found = texts_of(survey.modules)
+        for name, source in found.items():
+            _require_current(name, source, survey.code.get(str(source.path), set()))
+            found[name] = replace(source, values=tuple(_values(name, survey)))
+    return found
 
 
-def digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _require_current(name: str, source: Source, running: set[CodeType]) -> None:
+    if running and type(getattr(sys.modules.get(name), "__loader__", None)) is SourceFileLoader:
+        written: set[str] = set()
+        with suppress(SyntaxError, ValueError):
+            written = set(
+                map(bytecode.outline, bytecode.nested(compile(source.text, name, "exec", dont_inherit=True)))
+            )
+        if not written.issuperset(map(bytecode.outline, running)):
+            raise ConfigError(
+                "workers",
+                f"{source.path} has been edited since it was imported, so workers would run other code "
+                "than this process. Reload it and make the study again, or restart Python",
+            )
+
+
+def _values(module: str, survey: Survey) -> Iterator[tuple[str, str, bytes]]:
+    for (home, name), value in list(survey.settable.items()):
+        defined_here = getattr(value, "__qualname__", None) == name and value.__module__ == module
+        if home == module and not defined_here and not isinstance(value, ModuleType):
+            with suppress(Exception):  # a worker keeps its own of what cannot be sent, such as a lock
+                yield name, Survey().shallow(value), cloudpickle.dumps(value)
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -84,23 +103,32 @@ _IMPORTER = _Importer()
 
 
 def install(sources: Mapping[str, Source]) -> None:
-    """In a worker: import these modules from these texts, in place of any of an earlier study."""
-    if sources != _IMPORTER.sources:
-        for name in {*sources, *_IMPORTER.sources}:
-            sys.modules.pop(name, None)
-        _IMPORTER.sources = sources
+    """In a worker: import these modules from these texts, in place of any of an earlier study. Where the
+    import gives another value than the study's own process holds, that one is put in."""
     if _IMPORTER not in sys.meta_path:
         sys.meta_path.insert(0, _IMPORTER)
+    if sources == _IMPORTER.sources:
+        return
+    for name in {*sources, *_IMPORTER.sources}:
+        sys.modules.pop(name, None)
+    _IMPORTER.sources = sources
+    try:
+        for module, source in sources.items():
+            for name, expected, pickled in source.values:
+                *path, last = name.split(".")
+                holder = functools.reduce(getattr, path, importlib.import_module(module))
+                if last not in vars(holder) or Survey().shallow(vars(holder)[last]) != expected:
+                    setattr(holder, last, pickle.loads(pickled))
+    except BaseException:
+        _IMPORTER.sources = dict.fromkeys(
+            sources, Source(None, b"", None)
+        )  # so that the next task starts over
+        raise
 
 
 def _own_spec(name: str) -> ModuleSpec | None:
     parent = name.rpartition(".")[0]
-    if (
-        not name
-        or name == "__main__"
-        or name.split(".")[0] in _OURS
-        or (parent and _own_spec(parent) is None)
-    ):
+    if not name or name == "__main__" or is_library(name) or (parent and _own_spec(parent) is None):
         return None
     try:
         spec = importlib.util.find_spec(name)
@@ -109,11 +137,7 @@ def _own_spec(name: str) -> ModuleSpec | None:
     if spec is None or (spec.has_location and not str(spec.origin).endswith(".py")):
         return None
     places = [str(spec.origin)] if spec.has_location else list(spec.submodule_search_locations or ())
-    installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    own = all(
-        Path(place).exists() and not any(map(Path(place).is_relative_to, installed)) for place in places
-    )
-    return spec if places and own else None
+    return spec if places and all(Path(place).exists() for place in places) else None
 
 
 def _imports(text: bytes, package: str) -> Iterator[str]:
@@ -127,41 +151,3 @@ def _imports(text: bytes, package: str) -> Iterator[str]:
         elif isinstance(node, ast.ImportFrom) and node.level <= len(package.split(".")) * bool(package):
             base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
-
-
-def _modules_of(item: Any) -> list[str]:
-    if item.__module__ == "__main__":
-        return [value for kind, value in _script_code(item, set()) if kind == "module"]
-    return [base.__module__ for base in getattr(item, "__mro__", [item])]
-
-
-def _script_code(item: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
-    """What a class or function of the main script consists of, with the globals that it uses."""
-    item = getattr(item, "__func__", getattr(item, "fget", item))
-    if isinstance(item, bool | int | float | str | tuple | None):
-        yield "value", repr(item) if "0x" not in repr(item) else None
-    elif isinstance(item, ModuleType):
-        yield "module", item.__name__
-    elif isinstance(item, type | FunctionType) and item.__module__ != "__main__":
-        yield "module", item.__module__
-    elif isinstance(item, type) and id(item) not in seen:
-        seen.add(id(item))
-        members = [
-            value for name, value in vars(item).items() if inspect.isroutine(value) or name[:2] != "__"
-        ]
-        for member in (*item.__bases__, *members):
-            yield from _script_code(member, seen)
-    elif isinstance(item, FunctionType) and id(item) not in seen:
-        seen.add(id(item))
-        codes = [item.__code__]
-        for code in codes:
-            codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-            plain = [
-                sorted(map(repr, c)) if isinstance(c, frozenset) else c
-                for c in code.co_consts
-                if not isinstance(c, CodeType)
-            ]
-            yield "code", (code.co_code, code.co_names, plain)
-            for name in (name for name in code.co_names if name in item.__globals__):
-                yield from _script_code(item.__globals__[name], seen)
-        yield from _script_code(item.__defaults__, seen)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.config import TARGET
+from testbed.config import TARGET, Node
 from testbed.errors import ConfigError, below, unknown
 from testbed.settings import Count, Positive, Real, check_arguments, validated
 
@@ -50,7 +50,9 @@ def assign(tree: Any, key: str, value: Any) -> None:
                 raise ConfigError("", f"is none, so there is no '{key}' to sweep")
             if not isinstance(child, dict | list):
                 child = tree[_slot(tree, part)] = {}
+        _mark(tree, part)
         tree = child
+    _mark(tree, last)
     with below(key):
         tree[last if isinstance(tree, dict) else _slot(tree, last)] = value
 
@@ -59,6 +61,11 @@ def lookup(tree: Any, key: str) -> Any:
     for part in key.split("."):
         tree = tree[_slot(tree, part)]
     return tree
+
+
+def _mark(node: Any, part: str) -> None:
+    if isinstance(node, Node):
+        node.assigned |= {part}
 
 
 def _slot(node: Any, part: str) -> Any:

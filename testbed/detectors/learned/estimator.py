@@ -1,25 +1,31 @@
 """Any outlier model in the style of scikit-learn or PyOD, as a detector."""
 
 import copy
+import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from testbed import rounding
 from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
 from testbed.engine.training import Training
-from testbed.errors import ConfigError
+from testbed.errors import ConfigError, StudyWarning
 from testbed.jit import Floats
 from testbed.settings import Count, settings
+
+_PROBES = 8
 
 
 @settings
 class Estimator(Learner):
     """
     model    has `fit(X)`, and `score_samples(X)` or `decision_function(X)`. As in scikit-learn, lower means
-             more abnormal, unless fitting gives it PyOD's `decision_scores_`. A pipeline may end in either
+             more abnormal, unless fitting gives it PyOD's `decision_scores_`. A pipeline may end in either.
+             One whose score depends on the other rows of X is given one row at a time
     window   the samples in one row of X: standard scores of sensors and commands, with gaps held
     samples  the most rows to fit on, drawn at random
     """
@@ -48,8 +54,56 @@ class Estimator(Learner):
         model.fit(rows[np.sort(draw.permutation(len(rows))[: self.samples])])
         history = _History(scaler, self.window, len(held_out.measured))
         held = np.array([history.next(seen) for seen in scaler.replayed(held_out)])
-        scores = _abnormality(model, held.reshape(-1, held.shape[2])).reshape(held.shape[:2])
-        return Fitted(partial(_Monitor, model, scaler, self.window, limit(scores, held_out, self.alpha)))
+        rows = held.reshape(-1, held.shape[2])
+        score = _scorer(model, rows)
+        threshold = limit(score(rows).reshape(held.shape[:2]), held_out, self.alpha)
+        return Fitted(partial(_Monitor, score, scaler, self.window, threshold))
+
+
+def _scorer(model: Any, rows: Floats) -> Callable[[Floats], Floats]:
+    """A way to score the runs of a batch in which none affects another. It is tried on some of `rows`, in
+    different company, since a model such as PyOD's ECOD ranks a row among those that come with it."""
+    together, alone = partial(_abnormality, model), partial(_one_by_one, model)
+    chosen = np.unique(np.linspace(0, len(rows) - 1, _PROBES).astype(int))
+    usual, expected = rows[chosen], together(rows)
+    scale, expected = rounding.typical(expected), expected[chosen]
+    crowd = np.vstack([usual, 5 * usual[::2] + 5])
+
+    def tried(score: Callable[[Floats], Floats], given: Floats) -> Floats | None:
+        try:
+            return score(given)
+        except Exception:
+            return None
+
+    def agree(one: Floats | None, other: Floats | None) -> bool:
+        if one is None or other is None:
+            return True
+        size = min(len(one), len(other))
+        return bool((rounding.relative(one[:size], other[:size], scale) <= rounding.SINGLE).all())
+
+    among, singly = tried(together, crowd), tried(alone, crowd)
+    if singly is None:
+        singly = tried(alone, usual)
+    if agree(expected, among) and agree(expected, singly) and agree(among, singly):
+        return together
+    name = type(model.steps[-1][1] if hasattr(model, "steps") else model).__name__
+    if singly is None or not np.isfinite(singly).all() or np.ptp(singly) == 0:
+        fault = "depends on the rows beside it, and a row alone gets none that tells it from others"
+    elif not agree(singly, tried(alone, usual)):
+        fault = "changes from call to call"
+    else:
+        warnings.warn(
+            f"{name}'s score for a row depends on the rows beside it. So that runs stay independent it is "
+            "given one row at a time, which is slow",
+            StudyWarning,
+            stacklevel=1,
+        )
+        return alone
+    raise ConfigError("model", f"{name}'s score for a row {fault}, so results would vary with batch")
+
+
+def _one_by_one(model: Any, rows: Floats) -> Floats:
+    return np.concatenate([_abnormality(model, row[None]) for row in rows])
 
 
 def _abnormality(model: Any, rows: Floats) -> Floats:
@@ -87,8 +141,10 @@ class _History:
 
 
 class _Monitor(Monitor):
-    def __init__(self, model: Any, scaler: Scaler, window: int, threshold: float, runs: int) -> None:
-        self._model, self._history, self.threshold = model, _History(scaler, window, runs), threshold
+    def __init__(
+        self, score: Callable[[Floats], Floats], scaler: Scaler, window: int, threshold: float, runs: int
+    ) -> None:
+        self._score, self._history, self.threshold = score, _History(scaler, window, runs), threshold
 
     def step(self, seen: Observation) -> Verdict:
-        return Verdict(_abnormality(self._model, self._history.next(seen)))
+        return Verdict(self._score(self._history.next(seen)))

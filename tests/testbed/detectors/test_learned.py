@@ -144,3 +144,37 @@ def test_in_a_study_they_find_a_bias_and_name_its_sensor(links):
     assert (results.runs.query("detector == 'var'").diagnosis == "frequency_2").mean() > 0.9
     # A new run holds the largest of 18 + 1 peaks once in 19 times, on average over trainings.
     assert (results.summary.false_alarm_rate < stats.beta(1, 18).ppf(0.999) + 0.1).all()
+
+
+class Ranking:
+    """Like PyOD's ECOD, it ranks a row among the training rows and those that come with it."""
+
+    def fit(self, X):
+        self.decision_scores_ = abs(X).max(axis=1)
+
+    def decision_function(self, X):
+        return stats.rankdata([*self.decision_scores_, *abs(X).max(axis=1)])[-len(X) :]
+
+
+class Centring(LikePyod):
+    def decision_function(self, X):
+        return abs(X - X.mean(axis=0)).max(axis=1)
+
+
+class Dithering(LikePyod):
+    def decision_function(self, X):
+        self.calls = getattr(self, "calls", 0) + 1
+        return abs(X).max(axis=1) + 0.01 * self.calls
+
+
+def test_a_model_that_looks_at_other_rows_gets_one_at_a_time():
+    y = process(3, samples=60)
+    with pytest.warns(UserWarning, match="Ranking's score for a row depends on the rows beside it"):
+        fitted = Estimator(model=Ranking()).fit(data := training(y))
+    seen = Observation(0.0, y[:9] + 1e-3, np.zeros((9, 0)), NO_EVENTS)
+    z = abs(StandardScaler().fit(y).transform([*y, *seen.measured])).max(axis=1)
+    expected = [1 + (z[: len(y)] < own).sum() for own in z[len(y) :]]
+    assert fitted._monitor(9).step(seen).score.tolist() == expected
+    for model, message in ((Centring(), "Centring.* beside it"), (Dithering(), "Dithering.* call to call")):
+        with pytest.raises(testbed.ConfigError, match=message):
+            Estimator(model=model).fit(data)
