@@ -176,8 +176,8 @@ class Survey:
             return [value.func]
         if isinstance(value, _STATELESS):
             return []
-        if isinstance(value, ctypes._CFuncPtr):  # type: ignore[attr-defined]
-            return [value.__name__]
+        if isinstance(value, ctypes._CFuncPtr):
+            return [vars(value)["__name__"]]
         if isinstance(value, Component):
             return self._component(value)
         if not self._owns(kind.__module__):
@@ -252,7 +252,7 @@ class Survey:
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # not yet assigned
                 cells[name] = cell.cell_contents
-        parts = [function.__defaults__, function.__kwdefaults__, vars(function)]
+        parts: list[Any] = [function.__defaults__, function.__kwdefaults__, vars(function)]
         if not own:
             return [code.co_qualname, cells, *parts]
         self.code.setdefault(code.co_filename, set()).add(code)

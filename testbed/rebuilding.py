@@ -1,6 +1,5 @@
 """What an object has gained since it was made, which making it anew from its arguments would lose."""
 
-import functools
 import inspect
 from collections.abc import Callable, Collection
 from typing import Any
@@ -49,7 +48,6 @@ def _differ(one: Any, other: Any) -> bool:
     return one is not other and (one is _ABSENT or other is _ABSENT or digest(one) != digest(other))
 
 
-@functools.lru_cache(maxsize=64)
 def _used_by_a_study(cls: type) -> tuple[set[str], set[str]]:
     """The attributes that may be read, and those that may be set, while a study calls on the component
     itself. The latter are caches."""
@@ -58,8 +56,8 @@ def _used_by_a_study(cls: type) -> tuple[set[str], set[str]]:
     read, written = set(waiting), set[str]()
     for name in waiting:
         for member in (vars(base).get(name) for base in cls.__mro__ if base not in bases):
-            method = inspect.unwrap(getattr(member, "fget", None) or getattr(member, "func", member))
-            if inspect.isfunction(method):
+            method: Any = getattr(member, "fget", None) or getattr(member, "func", member)
+            if inspect.isfunction(method := inspect.unwrap(method)):
                 written |= bytecode.assigned(method.__code__)
                 waiting += (fresh := bytecode.names(method.__code__) - read)
                 read |= fresh

@@ -155,7 +155,7 @@ class _Trial:
         if one.equals(other):
             return None
         model = self._plant.model()
-        scale, floors = scales(model), {}
+        scale, floors = scales(model), dict[str, float]()
         for prefixes, signals, sizes in (
             (["true"], model.states, scale.states),
             (["measured"], model.sensors, scale.sensors),

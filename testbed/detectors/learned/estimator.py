@@ -63,7 +63,7 @@ class Estimator(Learner):
 def _scorer(model: Any, rows: Floats) -> Callable[[Floats], Floats]:
     """A way to score the runs of a batch in which none affects another. It is tried on some of `rows`, in
     different company, since a model such as PyOD's ECOD ranks a row among those that come with it."""
-    together, alone = partial(_abnormality, model), partial(_one_by_one, model)
+    together, alone = partial(_abnormality, model), partial(_one_by_one, partial(_abnormality, model))
     chosen = np.unique(np.linspace(0, len(rows) - 1, _PROBES).astype(int))
     usual, expected = rows[chosen], together(rows)
     scale, expected = rounding.typical(expected), expected[chosen]
@@ -77,15 +77,19 @@ def _scorer(model: Any, rows: Floats) -> Callable[[Floats], Floats]:
 
     def agree(one: Floats | None, other: Floats | None) -> bool:
         if one is None or other is None:
-            return True
+            return False
         size = min(len(one), len(other))
         return bool((rounding.relative(one[:size], other[:size], scale) <= rounding.SINGLE).all())
 
-    among, singly = tried(together, crowd), tried(alone, crowd)
-    if singly is None:
-        singly = tried(alone, usual)
-    if agree(expected, among) and agree(expected, singly) and agree(among, singly):
-        return together
+    if (among := tried(together, crowd)) is None:  # it may take only values that it has seen
+        among = tried(together, crowd := usual)
+    singly = tried(alone, crowd)
+    if agree(expected, among):
+        if agree(among, singly):
+            return together
+        padded = partial(_two_at_least, model)
+        if singly is None and agree(among, tried(partial(_one_by_one, padded), crowd)):
+            return padded
     name = type(model.steps[-1][1] if hasattr(model, "steps") else model).__name__
     if singly is None or not np.isfinite(singly).all() or np.ptp(singly) == 0:
         fault = "depends on the rows beside it, and a row alone gets none that tells it from others"
@@ -102,8 +106,13 @@ def _scorer(model: Any, rows: Floats) -> Callable[[Floats], Floats]:
     raise ConfigError("model", f"{name}'s score for a row {fault}, so results would vary with batch")
 
 
-def _one_by_one(model: Any, rows: Floats) -> Floats:
-    return np.concatenate([_abnormality(model, row[None]) for row in rows])
+def _one_by_one(score: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    return np.concatenate([score(row[None]) for row in rows])
+
+
+def _two_at_least(model: Any, rows: Floats) -> Floats:
+    """For a model that fails on a single row, as after a `squeeze`."""
+    return _abnormality(model, np.vstack([rows, rows]) if len(rows) == 1 else rows)[: len(rows)]
 
 
 def _abnormality(model: Any, rows: Floats) -> Floats:

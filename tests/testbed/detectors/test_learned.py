@@ -161,6 +161,16 @@ class Centring(LikePyod):
         return abs(X - X.mean(axis=0)).max(axis=1)
 
 
+class Neighbouring(LikePyod):
+    def decision_function(self, X):
+        return np.sort(abs(X[:, None, 0] - X[:, 0]))[:, 20]
+
+
+class Squeezing(LikePyod):
+    def decision_function(self, X):
+        return abs(X).squeeze().max(axis=1)
+
+
 class Dithering(LikePyod):
     def decision_function(self, X):
         self.calls = getattr(self, "calls", 0) + 1
@@ -175,6 +185,12 @@ def test_a_model_that_looks_at_other_rows_gets_one_at_a_time():
     z = abs(StandardScaler().fit(y).transform([*y, *seen.measured])).max(axis=1)
     expected = [1 + (z[: len(y)] < own).sum() for own in z[len(y) :]]
     assert fitted._monitor(9).step(seen).score.tolist() == expected
-    for model, message in ((Centring(), "Centring.* beside it"), (Dithering(), "Dithering.* call to call")):
+    _, (alone,) = verdicts(Estimator(model=Squeezing()), data, seen.measured[:1])
+    assert alone.score[0] == pytest.approx(z[len(y)])
+    for model, message in (
+        (Centring(), "Centring.* beside it"),
+        (Neighbouring(), "beside it"),
+        (Dithering(), "Dithering.* call to call"),
+    ):
         with pytest.raises(testbed.ConfigError, match=message):
             Estimator(model=model).fit(data)
