@@ -24,9 +24,9 @@ def growth(directions: Floats, radii: Floats, points: Floats) -> Floats:
     """
     cases, n, m = directions.shape
     found, rows, sizes = np.empty(cases), np.empty((n, m + 1)), np.empty((n, 2))
-    values, basis = np.empty(m + 1), np.empty(n, dtype=np.int64)
+    values, basis, terms = np.empty(m + 1), np.empty(n, dtype=np.int64), np.empty((n, m))
     for k in range(cases):
-        _project(directions[k], radii[k], points[k], rows, sizes, values)
+        _project(directions[k], radii[k], points[k], rows, sizes, terms)
         rank = _orthonormalise(rows, sizes)
         found[k] = np.inf if rank < 0 else _simplex(rows, rank, values, basis)
     return found
@@ -34,33 +34,38 @@ def growth(directions: Floats, radii: Floats, points: Floats) -> Floats:
 
 @kernel
 def _project(
-    directions: Floats, radii: Floats, point: Floats, rows: Floats, sizes: Floats, largest: Floats
+    directions: Floats, radii: Floats, point: Floats, rows: Floats, sizes: Floats, terms: Floats
 ) -> None:
     """Fill `rows` with [G, point], seen along the unbounded directions: each of those empties one row.
-    `sizes` gets the magnitudes that went into each row of G and into each entry of the point."""
+    `sizes` gets the magnitudes that went into each row of G and into each entry of the point, and `terms`
+    those that went into each entry of an unbounded direction. Each row may have a unit of its own."""
     n, m = directions.shape
-    largest[:] = 0.0
     for i in range(n):
         width = 0.0
         for j in range(m):
             rows[i, j] = directions[i, j] * (1.0 if radii[j] == np.inf else radii[j])
             if radii[j] == np.inf:
-                largest[j] = max(largest[j], abs(rows[i, j]))
+                terms[i, j] = abs(rows[i, j])
             else:
                 width = max(width, abs(rows[i, j]))
         rows[i, m], sizes[i, 0], sizes[i, 1] = point[i], width, abs(point[i])
     for j in range(m):
         if radii[j] < np.inf:
             continue
-        pivot, entry = -1, _PARALLEL * largest[j]
+        pivot, narrowest = -1, np.inf  # the row that widens the others least
         for i in range(n):
-            if abs(rows[i, j]) > entry:
-                pivot, entry = i, abs(rows[i, j])
+            if abs(rows[i, j]) <= _PARALLEL * terms[i, j]:
+                rows[i, j] = 0.0
+            elif sizes[i, 0] / abs(rows[i, j]) < narrowest:
+                pivot, narrowest = i, sizes[i, 0] / abs(rows[i, j])
         for i in range(n):
             if pivot >= 0 and i != pivot:
                 factor = rows[i, j] / rows[pivot, j]
                 for column in range(m + 1):
                     rows[i, column] -= factor * rows[pivot, column]
+                for column in range(j + 1, m):
+                    if radii[column] == np.inf:
+                        terms[i, column] += abs(factor) * terms[pivot, column]
                 for column in range(2):
                     sizes[i, column] += abs(factor) * sizes[pivot, column]
         if pivot >= 0:

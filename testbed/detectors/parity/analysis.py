@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, Diagnoser, design
-from testbed.detectors.parity.relations import Relations, independent, least_order, stack
+from testbed.detectors.parity.relations import Relations, independent, informative, least_order, stack
 from testbed.detectors.parity.steps import Step, step_of
 from testbed.engine.finding import Finding
 from testbed.errors import NotApplicable
@@ -47,7 +47,7 @@ def exact_steps(model: Model, values: Mapping[str, float] | None = None) -> list
     if len(flows) < len(model.modes) or not model.sensors:
         raise NotApplicable("affine dynamics in every mode, and a sensor")
     steps, n = [step_of(model, flow, values) for flow in flows], len(model.states)
-    h = 1 / (max(np.abs(np.linalg.eigvals(step.nominal[:, :n])).max() for step in steps) or 1.0)
+    h = 1 / (max(np.abs(np.linalg.eigvals(step.nominal[:, :n])).max() for step in steps) or 1 / model.period)
     return [
         Step(np.eye(*step.nominal.shape) + h * step.nominal, {}) if isinstance(flow, AffineFlow) else step
         for flow, step in zip(flows, steps, strict=True)
@@ -60,11 +60,11 @@ def alike(model: Model, steps: Sequence[Step]) -> list[list[int]]:
     stacks = [stack(model, [step] * order) for step in steps]
     free = [s.outputs[:, s.unknown] for s in stacks]
     forced = [s.outputs[:, s.known] for s in stacks]
-    ranks = [_rank(matrix) for matrix in free]
+    ranks = [informative(model, matrix).sum() for matrix in free]
 
     def same(i: int, j: int) -> bool:
         delta = np.where(np.isclose(forced[i], forced[j], rtol=1e-12, atol=0), 0.0, forced[i] - forced[j])
-        return ranks[i] == ranks[j] and ranks[i] == _rank(np.hstack([free[i], free[j], delta]))
+        return bool(ranks[i] == ranks[j] == informative(model, np.hstack([free[i], free[j], delta])).sum())
 
     classes: list[list[int]] = []
     for mode in range(len(steps)):
@@ -76,10 +76,11 @@ def alike(model: Model, steps: Sequence[Step]) -> list[list[int]]:
 
 
 def isolability(sensitivity: Floats) -> Isolability:
+    """The residuals should be of like size."""
     matrices = [sum(part / p**lag for lag, part in enumerate(sensitivity)) for p in _SHIFTS]
 
     def rank(columns: Sequence[int]) -> int:
-        return max(_rank(np.asarray(matrix)[:, columns]) for matrix in matrices)
+        return max(int(independent(np.asarray(matrix)[:, columns]).sum()) for matrix in matrices)
 
     faults, size = range(sensitivity.shape[2]), np.abs(sensitivity).sum(axis=0)
     shown = [f for f in faults if size[:, f].any()]
@@ -87,10 +88,6 @@ def isolability(sensitivity: Floats) -> Isolability:
     aligned = [pair for pair in combinations(shown, 2) if rank(list(pair)) < 2]
     hidden = [f for f in faults if f not in shown]
     return Isolability(rank(shown), hidden, [f for f in shown if not lasting[f]], aligned)
-
-
-def _rank(matrix: Floats) -> int:
-    return int(independent(matrix).sum())
 
 
 def findings(model: Model, order: int | None) -> list[Finding]:
@@ -135,7 +132,7 @@ def _discernibility(model: Model, points: Sequence[Sequence[Step]]) -> Finding:
 
 def _isolability(model: Model, relations: Sequence[Sequence[Relations]]) -> Finding:
     faults = names([*model.sensors, *model.inputs])
-    results = [[isolability(mode.sensitivity) for mode in point] for point in relations]
+    results = [[isolability(mode.sensitivity / mode.scale[:, None]) for mode in point] for point in relations]
     modes: dict[tuple[str, ...], list[int]] = {}
     for mode, result in enumerate(results[0]):
         pairs = [f"{faults[i]}/{faults[j]}" for i, j in result.aligned]

@@ -18,14 +18,16 @@ import numpy as np
 from testbed.detectors.parity.diagnoser import Diagnoser
 from testbed.detectors.parity.ranges import peak, support, times, with_inputs
 from testbed.detectors.parity.relations import Relations, stack
+from testbed.detectors.parity.sizes import sizes
 from testbed.detectors.parity.threshold import FLOOR, ROUNDING
 from testbed.engine.guarantee import NoGuarantee
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Box, Model
 
 MOST_WAYS, MOST_PAIRS = 5000, 200_000
-UNBOUNDED = 1e4
-"""The size at which a signal without a bound counts in the allowance for rounding."""
+_UNBOUNDED, _ASTRAY = 1e5, 10.0
+"""In the allowance for rounding, a signal without a bound counts as so many times its natural scale, plus so
+many times its size at the start."""
 
 
 class Ways(NamedTuple):
@@ -122,6 +124,10 @@ class Contest:
         self._samples = len(first.outputs)
         self._data = np.array([np.vstack([stacks[way].outputs, known]) for way in ways.signatures])
         """(ways, data, columns of the stack), to which the sensors' noise is still to be added."""
+        size = sizes(model)
+        y = _UNBOUNDED * size.scales.sensors + _ASTRAY * size.offsets
+        u = _UNBOUNDED * size.scales.inputs + _ASTRAY * np.abs(model.input_range.center)
+        self._unbounded = np.array([*np.tile(y, length + 1), *np.tile(u, length), 1.0])
 
         @cache
         def effects(signature: int, mode: int) -> Floats:
@@ -188,7 +194,7 @@ class Contest:
         readings = peak(relations.loads @ facts.data, facts.lower, facts.upper)
         readings += np.abs(relations.loads) @ facts.sensor_noise
         terms = np.abs(relations.residual).T
-        size, extent = np.where(np.isfinite(facts.size), facts.size, UNBOUNDED), facts.extent
+        size, extent = np.where(np.isfinite(facts.size), facts.size, self._unbounded), facts.extent
         if self._peaks is None:
             rising = np.abs(relations.loads @ facts.shift).max(axis=2) + facts.blur(relations.loads)
         else:  # It keeps its highest value, which an earlier sample of any way may have given it.
@@ -196,12 +202,14 @@ class Contest:
             rising = extent @ np.abs(relations.loads).T
         radii = relations.noise + _radii(relations, readings, relations.error)
         growth = _radii(relations, rising, 0.0)
-        H = np.vstack(
-            [np.eye(len(relations)), *(() if self._peaks is not None else _matched(relations, radii, facts))]
-        )
+        H = np.eye(len(relations))
+        if self._peaks is None:
+            sample, sensor = np.divmod(relations.predicted, len(self._model.sensors))
+            turns = np.lexsort((np.argsort(sizes(self._model).preferred)[sensor], sample))
+            H = np.vstack([H, *_matched(relations, radii, facts, turns)])
         H = np.vstack([H, -H])
         rows, reach, safety = H @ relations.residual, np.abs(H @ relations.directions), 1 + 4 * ROUNDING
-        rounding = (2 * ROUNDING * size @ terms + FLOOR) @ np.abs(H).T
+        rounding = (2 * ROUNDING * size @ terms + FLOOR * relations.least) @ np.abs(H).T
         rounding += 2 * ROUNDING * _finite(_each(np.abs(relations.directions), radii)) @ np.abs(H).T
         weights = rows @ facts.data
         weights[np.abs(weights) <= ROUNDING * (np.abs(rows) @ np.abs(facts.data)) * facts.open[:, None]] = 0.0
@@ -258,16 +266,18 @@ def _radii(relations: Relations, readings: Floats, error: Floats | float) -> Flo
     return _each(np.eye(len(relations.noise))[relations.source].T, loads)
 
 
-def _matched(relations: Relations, radii: Floats, facts: _Facts) -> Iterator[Floats]:
+def _matched(relations: Relations, radii: Floats, facts: _Facts, turns: Ints) -> Iterator[Floats]:
     """Directions across the zonotope, which its bounding box misses. Any is sound; these whiten it, and match
-    the response."""
+    the response. The whitening takes the residuals in `turns`."""
     G = relations.directions * _finite(radii).max(axis=0)
     covariance = G @ G.T
-    covariance += np.diag(1e-6 * covariance.diagonal() + FLOOR**2)
-    white = np.linalg.inv(np.linalg.cholesky(covariance))
+    covariance += np.diag(1e-6 * covariance.diagonal() + (FLOOR * relations.least) ** 2)
+    widths = np.sqrt(covariance.diagonal())
+    factor = np.linalg.cholesky((covariance / np.outer(widths, widths))[np.ix_(turns, turns)])
+    white = np.linalg.inv(factor)[:, np.argsort(turns)] / widths
     for row in (*white, white.T @ white @ relations.residual @ facts.shift.mean(axis=(0, 2))):
         if np.count_nonzero(row) > 1:
-            yield row / np.abs(row).max()
+            yield row
 
 
 def _above(needed: Floats, gain: Floats) -> Floats:

@@ -20,8 +20,11 @@ from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.model.cache import per_model
+from testbed.model.sampling import periods
 
 _MOST_SHOWN = 16
+_TIE = 1e-11
+"""Magnitudes within this share of each other are equal. Each holds a far larger allowance for rounding."""
 _ASSUMPTIONS = ("disturbances and commands keep the model's ranges, and the state its invariants",)
 
 
@@ -69,7 +72,7 @@ def guarantee(model: Model, order: int | None, peaks: Floats | None, offset: Off
     if len(shown) < len(met):  # then wait for a mode that shows it, wherever that can be proved
         lasting = [test.within([q]) for test in tests if test.recurring for q in shown]
         magnitude = max([magnitude, *(value for value in lasting if value < np.inf)])
-    promises = _promises(model, design(model, order).order, tests, magnitude)
+    promises = _promises(model, design(model, order).order, tests, magnitude * (1 + _TIE))
     details = []
     for q in met[:_MOST_SHOWN] if len(met) > 1 else ():
         both = _amount(certain[q], offset.unit), _amount(alone[q], offset.unit)
@@ -85,11 +88,11 @@ def _least(tests: Sequence[_Test], mode: int, alone: bool) -> float:
 def _tests(model: Model, order: int | None, peaks: Floats | None, offset: Offset) -> Iterator[_Test]:
     diagnoser, period = design(model, order), model.period
     rho, uncertain = diagnoser.order, any(p.low < p.high for p in model.parameters)
-    first, last = (math.ceil(round(time / period, 9)) for time in (offset.earliest, offset.latest))
-    oldest = max(math.ceil(round(offset.lasts / period, 9)) - 1, 0)
+    first, last = (math.ceil(periods(time, period)) for time in (offset.earliest, offset.latest))
+    oldest = max(math.ceil(periods(offset.lasts, period)) - 1, 0)
     ages = set(range(rho + 1))
     if offset.rise:
-        risen = math.ceil(min(offset.rise, offset.lasts / 2) / period)
+        risen = math.ceil(periods(min(offset.rise, offset.lasts / 2), period))
         ages |= {max(risen - 1, 0), risen, risen + rho}
     recurring = max(ages)
     if offset.actuators and uncertain:  # later, thresholds depend on states that the attack has moved
@@ -129,7 +132,7 @@ def _shape(model: Model, offset: Offset, length: int, age: int, recurring: bool)
     period, lags = model.period, np.arange(length, -1, -1)
     low, high = age * period, (age + 1) * period
     if offset.earliest == offset.latest:
-        low = high = low + max(math.ceil(round(offset.earliest / period, 9)) * period - offset.earliest, 0.0)
+        low = high = low + float(-periods(offset.earliest, period) % 1) * period
     if recurring:
         high = max(high, offset.lasts)
     elapsed = np.unique(np.clip([low, high, *(offset.rise + lags * period)], low, high))

@@ -36,6 +36,9 @@ from testbed.model.automaton import names
 from testbed.model.sampled import sampled
 from testbed.settings import Count, NonNegative, settings
 
+_TIE = 1 + 1e-12
+"""Scores within this factor are equal."""
+
 
 @settings
 class Parity(Detector):
@@ -130,8 +133,8 @@ class _Monitor(Monitor):
         return Verdict(score, diagnosis=self._diagnosis, modes=modes, extras={"fault_size": self._size})
 
     def _advance(self, labels: Ints) -> tuple[Floats, Bools]:
-        """Each run's score, and whether no arc has its events. At an alarm it keeps its modes, and adds the
-        one that fits best."""
+        """Each run's score, and whether no arc has its events. At an alarm it keeps its modes, and adds
+        those that fit best."""
         diagnoser = self._diagnoser
         run, node = np.nonzero(self._nodes)
         owner, arcs = diagnoser.leaving(node, labels[run])
@@ -146,10 +149,10 @@ class _Monitor(Monitor):
                 found = self._fixed(window, distinct, residuals, self._peaks)
             else:
                 found = _ratio(residuals.values, residuals.hull)  # never above the exact factor
-                if (open_ := (found <= 1) | (found < best[distinct])).any():
+                if (open_ := (found <= 1) | (found <= best[distinct] * _TIE)).any():
                     found[open_] = np.maximum(found[open_], threshold.growth(residuals, open_))
             scores[pairs], best[distinct] = found[position], np.minimum(best[distinct], found)
-        taken = (scores <= np.maximum(best[run], 1)) | (diagnoser.stays[arcs] & (best[run] > 1))
+        taken = np.where(best[run] > 1, diagnoser.stays[arcs] | (scores <= best[run] * _TIE), scores <= 1)
         self._nodes = np.zeros_like(self._nodes)
         self._nodes[run[taken], diagnoser.target[arcs[taken]]] = True
         return best, np.bincount(run, minlength=len(labels)) == 0

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.parity.sizes import sizes
 from testbed.detectors.parity.steps import Step
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
@@ -61,7 +62,8 @@ def product(left: Floats, right: Floats) -> Floats:
 
 
 def independent(rows: Floats) -> Bools:
-    """Which rows are independent of those before them. Their number is the rank, whatever the units."""
+    """Which rows are independent of those before them. Their number is the rank. The rows must share a
+    unit, and the columns may have any."""
     basis, found = np.zeros((0, rows.shape[1])), np.zeros(len(rows), dtype=bool)
     for i, row in enumerate(_unit(rows / _scales(rows))[0]):
         for _ in range(2):
@@ -74,14 +76,35 @@ def independent(rows: Floats) -> Bools:
 def express(rows: Floats, targets: Floats) -> tuple[Floats, Bools]:
     """Weights that give each target from the earliest independent rows, and for which targets they do."""
     chosen, scales = independent(rows), _scales(rows)
-    (basis, lengths), (wanted, sizes) = _unit(rows[chosen] / scales), _unit(targets / scales)
+    shown = rows.any(axis=0)
+    (basis, lengths), (wanted, norms) = _unit(rows[chosen] / scales), _unit(targets * shown / scales)
     found = np.linalg.lstsq(basis.T, wanted.T, rcond=0.0)[0].T
     largest = np.abs(found).max(axis=1, initial=1.0, keepdims=True)
     found[np.abs(found) < _CANCELLED * largest] = 0.0
     exact = np.abs(found @ basis - wanted).max(axis=1, initial=0.0) <= 10 * RANK
+    exact &= ~targets[:, ~shown].any(axis=1)
     weights = np.zeros((len(targets), len(rows)))
-    weights[:, chosen] = found * sizes[:, None] / lengths
+    weights[:, chosen] = found * norms[:, None] / lengths
     return weights, exact
+
+
+def read(model: Model, outputs: Floats, targets: Floats) -> tuple[Floats, Bools]:
+    """`express` for rows that are the sensors of one or more samples."""
+    order, scale = _turns(model, len(outputs))
+    weights, exact = express((outputs / scale[:, None])[order], targets)
+    return weights[:, np.argsort(order)] / scale, exact
+
+
+def informative(model: Model, outputs: Floats) -> Bools:
+    """`independent` for such rows."""
+    order, scale = _turns(model, len(outputs))
+    return independent((outputs / scale[:, None])[order])[np.argsort(order)]
+
+
+def _turns(model: Model, rows: int) -> tuple[Ints, Floats]:
+    """The rows by age and then by preference, and the scale of each."""
+    found, starts = sizes(model), np.arange(0, rows, len(model.sensors))
+    return np.add.outer(starts, found.preferred).ravel(), np.tile(found.scales.sensors, len(starts))
 
 
 def _scales(rows: Floats) -> Floats:
@@ -99,6 +122,8 @@ class Relations:
 
     samples      the length of Y
     predicted    (residuals,): the position in Y of what each predicts
+    scale        (residuals,): the natural scale of that sensor
+    least        (residuals,): how large its terms count as, even while the data are zero
     residual     (residuals, data): gives the nominal residual (22)
     sensitivity  (rho + 1, residuals, faults): the coefficients of 1, 1/p, ... in (26), for a fault that adds
                  to each sensor and then to each actuator
@@ -115,12 +140,14 @@ class Relations:
         self.order = order = len(steps)
         stacked, ny, nu = stack(model, steps), len(model.sensors), len(model.inputs)
         observability = stacked.outputs[:, stacked.unknown]
-        self.predicted: Ints = np.flatnonzero(~independent(observability))
-        weights, exact = express(observability, observability[self.predicted])
+        self.predicted: Ints = np.flatnonzero(~informative(model, observability))
+        weights, exact = read(model, observability, observability[self.predicted])
         self.predicted = self.predicted[exact]
         W = np.eye(len(observability))[self.predicted] - weights[exact]
         known = product(W, stacked.outputs[:, stacked.known])
-        self.samples = len(observability)
+        self.samples, size = len(observability), sizes(model)
+        self.scale: Floats = size.scales.sensors[self.predicted % ny]
+        self.least: Floats = self.scale + np.abs(W) @ np.tile(size.offsets, order + 1)
         self.residual: Floats = np.hstack([W, -known])
         self.directions: Floats = np.hstack([W, product(W, stacked.outputs[:, stacked.noise])])
         v, w = np.tile(model.sensor_noise.bound, order + 1), np.tile(model.process_noise.bound, order)
@@ -136,7 +163,8 @@ class Relations:
     @property
     def testable(self) -> int:
         """How many relations are free of the loads that the window cannot bound."""
-        return len(self) - int(independent(self.directions[:, self.source[np.isinf(self.error)]].T).sum())
+        unbounded = self.directions[:, self.source[np.isinf(self.error)]]
+        return len(self) - int(independent(unbounded / self.scale[:, None]).sum())
 
     def _read_loads(self, model: Model, steps: Sequence[Step], stacked: Stack) -> None:
         n, ny, shown = len(model.states), len(model.sensors), np.hstack([model.C, model.D])
@@ -154,10 +182,11 @@ class Relations:
         self.source: Ints = samples + slot
         width = shown.shape[1] + len(model.inputs) + 1
         self.factors: Floats = np.reshape([row for *_, row in found], (-1, width))
-        true = np.reshape([row @ stacked.points[j] for j, _, _, row in found], (-1, stacked.outputs.shape[1]))
+        products = [product(row, stacked.points[j]) for j, _, _, row in found]
+        true = np.reshape(products, (-1, stacked.outputs.shape[1]))
 
-        reading, readable = express(stacked.outputs[:, stacked.unknown], true[:, stacked.unknown])
-        at_once, direct = express(shown, self.factors[:, : shown.shape[1]])
+        reading, readable = read(model, stacked.outputs[:, stacked.unknown], true[:, stacked.unknown])
+        at_once, direct = read(model, shown, self.factors[:, : shown.shape[1]])
         for load in np.flatnonzero(direct):
             j = found[load][0]
             reading[load] = 0.0
@@ -168,14 +197,15 @@ class Relations:
         # |load - reading| <= noise + M |load|, which has a finite solution if M is a contraction.
         leak = np.abs(rest[:, stacked.noise])
         noise, M = np.hstack([np.abs(reading), leak]) @ self.noise, leak[:, slot]
-        bounded = readable | direct
-        if M.any() and np.abs(np.linalg.eigvals(M)).max() > 1 - 1e-6:
+        bounded, unit = readable | direct, sizes(model).scales.states[slot % n]
+        ratio = unit[:, None] / unit
+        if M.any() and np.abs(np.linalg.eigvals(M / ratio)).max() > 1 - 1e-6:
             bounded &= ~M.any(axis=1)
         while (tainted := bounded & M[:, ~bounded].any(axis=1)).any():
             bounded &= ~tainted
         M[~bounded] = 0.0
-        gain = np.abs(np.linalg.inv(np.eye(len(M)) - M))
-        gain[gain < _CANCELLED] = 0.0
+        gain = np.abs(np.linalg.inv(np.eye(len(M)) - M / ratio))
+        gain = np.where(gain < _CANCELLED, 0.0, gain * ratio)
         self.error: Floats = np.where(bounded, gain @ noise, np.inf)
         self.spread: Floats = gain @ M
 
@@ -183,7 +213,7 @@ class Relations:
 def least_order(model: Model, steps: Sequence[Step], most: int) -> int:
     """The lowest order, up to `most`, beyond which no dynamics among `steps` gain a new kind of relation."""
     shown = np.hstack([model.C, model.D])
-    if independent(shown).sum() == shown.shape[1]:
+    if informative(model, shown).sum() == shown.shape[1]:
         return 1
     orders, least = range(min(len(model.states), most) + 1), 1
     for step in steps:

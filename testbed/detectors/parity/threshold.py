@@ -9,7 +9,7 @@ from testbed.jit import Bools, Floats, apply
 from testbed.sets.containment import growth
 
 ROUNDING, FLOOR = 1e-9, 1e-12
-"""Each residual is allowed this share of the terms that make it up, and this much in any case."""
+"""Each residual is allowed this share of the terms that make it up, and this share of their least size."""
 
 
 class Residuals(NamedTuple):
@@ -58,7 +58,8 @@ class Threshold:
         hull = apply(self._extent, radii)
         for k in range(self._several):
             hull += np.abs(shared[:, :, k])
-        rounding = FLOOR + ROUNDING * (apply(self._terms, np.abs(present)) + np.where(hull < np.inf, hull, 0))
+        terms = apply(self._terms, np.abs(present)) + np.where(hull < np.inf, hull, 0)
+        rounding = FLOOR * relations.least + ROUNDING * terms
         values = apply(relations.residual, present)
         return Residuals(values, hull + rounding, np.hstack([radii, rounding]), shared)
 

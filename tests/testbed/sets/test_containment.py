@@ -62,3 +62,14 @@ def test_a_point_just_off_a_segment_is_outside():
     assert ours(segment, [1.5, 1.5]) == pytest.approx(0.5)
     assert ours(segment, [1.5, 1.5 + 1e-10]) == np.inf
     assert (ours(0 * segment, [0, 0]), ours(0 * segment, [0, 1e-30])) == (0, np.inf)
+
+
+@quick
+@given(seeds)
+def test_each_row_and_each_unbounded_direction_may_have_its_own_unit(seed):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 7), rng.integers(2, 12)
+    G, radii = rng.integers(-2, 3, (n, m)).astype(float), rng.choice([0.0, 0.3, 1.0, np.inf], m)
+    point, rows, columns = rng.normal(size=n), 10 ** rng.uniform(-9, 9, n), 10 ** rng.uniform(-9, 9, m)
+    found = ours(rows[:, None] * G * columns, rows * point, radii / columns)
+    assert found == pytest.approx(oracle(G, point, radii), rel=1e-7, abs=1e-9)
