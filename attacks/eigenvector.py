@@ -17,13 +17,17 @@ import numpy as np
 
 from attacks.linear import (
     NEGLIGIBLE,
-    Array,
     Attackability,
+    balanced_units,
+    cleaned,
+    difference,
+    largest,
     nominal_flows,
     null_space,
     positions,
     sensitive_rows,
     shown,
+    towards,
     unit_rows,
 )
 from attacks.targets import Names
@@ -34,6 +38,7 @@ from testbed.model import AffineFlow, Model
 from testbed.model.automaton import names
 from testbed.model.cache import per_model
 from testbed.model.flows import Affine
+from testbed.model.scales import scales
 from testbed.settings import settings
 
 _NOISE_SHARE = 0.2
@@ -71,18 +76,23 @@ def _search(model: Model, attacked: Ints) -> tuple[Attackability, complex]:
     """Also gives (sigma + i omega) T."""
     flows, n = nominal_flows(model), len(model.states)
     continuous = isinstance(flows[0], AffineFlow)
-    A = flows[0].A * (model.period if continuous else 1.0)
+    maps = np.array([flow.A for flow in flows]) * (model.period if continuous else 1.0)
     uncertain = [
         t.A for mode in model.modes if isinstance(mode.flow, Affine) for t in mode.flow.terms.values()
     ]
-    scale = max(np.abs(flows[0].A).max(), NEGLIGIBLE)
-    switched = [(flow.A - flows[0].A) / scale for flow in flows if (flow.A != flows[0].A).any()]
-    varying = np.vstack([*switched, unit_rows(np.vstack([sensitive_rows(model), *uncertain]))])
-    honest, reached = unit_rows(np.delete(model.C, attacked, axis=0)), unit_rows(model.C[attacked])
+    varying = np.vstack([sensitive_rows(model), *uncertain])
+    change = np.abs(maps - (0.0 if continuous else np.eye(n))).max(axis=0)
+    units = balanced_units(model, change, np.vstack([model.C, varying]), attacked[:0])
+    maps = maps * units / units[:, None]
+    A, scale = maps[0], np.abs(maps[0]).max() or 1.0
+    varying = np.vstack([*(difference(other, A) / scale for other in maps[1:]), unit_rows(varying * units)])
+    lengths = np.linalg.norm(model.C * units, axis=1)
+    C = model.C * units / np.where(lengths > 0, lengths, 1.0)[:, None]
+    honest, reached = np.delete(C, attacked, axis=0), {model.sensors[i].name: C[i] for i in attacked}
 
     lacks = {0: "a marginally stable or unstable eigenvalue in every mode"}
-    for exponent, value in _growing(A, continuous):
-        space = null_space((A - value * np.eye(n)) / max(np.abs(A).max(), NEGLIGIBLE))
+    for exponent, value in _growing(A, scale, continuous):
+        space = null_space((A - value * np.eye(n)) / scale)
         factor = complex(np.exp(exponent))
         which = f"the eigenvalue {shown(factor)} per sample"
         if not (space := space @ null_space(varying @ space)).size:
@@ -91,39 +101,45 @@ def _search(model: Model, attacked: Ints) -> tuple[Attackability, complex]:
             )
             continue
         hidden = space @ null_space(honest @ space)
-        if (visible := np.linalg.norm(reached @ hidden, axis=1) > NEGLIGIBLE).any():
-            xi = hidden @ (reached[np.argmax(visible)] @ hidden).conj()
-            offsets = {model.sensors[i].name: model.C[i] @ xi for i in attacked}
-            return Attackability._along(f"it has {which}", factor, model, xi, offsets), exponent
-        showing = np.linalg.norm(model.C @ space, axis=1) > NEGLIGIBLE * np.linalg.norm(model.C, axis=1)
+        if (xi := towards(hidden, reached)) is not None:
+            offsets = dict(zip(reached, cleaned(C[attacked] @ xi) * lengths[attacked], strict=True))
+            return Attackability._along(f"it has {which}", factor, model, xi * units, offsets), exponent
+        showing = np.linalg.norm(C @ space, axis=1) > NEGLIGIBLE
         if missed := [model.sensors[i].name for i in np.flatnonzero(showing).tolist() if i not in attacked]:
             lacks.setdefault(3, f"more sensors: the eigenvector of {which} also shows on {', '.join(missed)}")
         lacks.setdefault(2, f"a sensor that shows the eigenvector of {which}")
     raise NotApplicable(lacks[max(lacks)])
 
 
-def _growing(A: Floats, continuous: bool) -> list[tuple[complex, complex]]:
+def _growing(A: Floats, scale: float, continuous: bool) -> list[tuple[complex, complex]]:
     """The exponent per sample and the eigenvalue of each motion that does not decay, the fastest first."""
     values, found = np.linalg.eigvals(A), []
-    scale = max(np.abs(A).max(), NEGLIGIBLE)
     for value in values:
-        # Rounding scatters the eigenvalues of a Jordan block, but keeps their mean.
+        # Rounding scatters the eigenvalues of a Jordan block, but keeps their mean. Distinct ones have a gap.
         mean = values[abs(values - value) < 1e-4 * scale].mean()
-        if np.linalg.svd(A - mean * np.eye(len(A)), compute_uv=False)[-1] < 1e-14 * scale:
+        pencils = [A - point * np.eye(len(A)) for point in (mean, mean + (value - mean) / np.e)]
+        if np.linalg.svd(pencils, compute_uv=False)[:, -1].max() < 1e-14 * scale:
             value = mean
         value = complex(value) if abs(value.imag) > NEGLIGIBLE * scale else float(value.real)
         if value.imag >= 0 and (continuous or value != 0):
             exponent = complex(value if continuous else np.log(complex(value)))
             if exponent.real > -1e-12:
                 found.append((complex(exponent.real * (exponent.real > 1e-12), exponent.imag), value))
-    return sorted(dict.fromkeys(found), key=lambda pair: (-pair[0].real, pair[0].imag))
+    return sorted(dict.fromkeys(found), key=lambda pair: (-round(pair[0].real, 11), pair[0].imag))
 
 
-def _gentle_slope(model: Model, xi: Array) -> float:
-    moved = abs(xi) > NEGLIGIBLE * abs(xi).max()
-    reach = (model.process_noise.bound[moved] / abs(xi[moved])).min()
+def _gentle_slope(model: Model, found: Attackability) -> float:
+    xi = np.abs(list(found.state.values()))
+    reach = (model.process_noise.bound[xi > 0] / xi[xi > 0]).min()
     seconds = 1.0 if isinstance(model.modes[0].flow, AffineFlow) else model.period
-    return float(_NOISE_SHARE * reach / seconds) or _SLOPE_WITHOUT_NOISE
+    return float(_NOISE_SHARE * reach / seconds)
+
+
+def _phase(model: Model, found: Attackability) -> complex:
+    """That of the sensor that gets most for its natural scale."""
+    natural = dict(zip(names(model.sensors), scales(model).sensors, strict=True))
+    value = found.signals[largest({name: offset / natural[name] for name, offset in found.signals.items()})]
+    return value / abs(value)
 
 
 class _Drift(TimedIntruder):
@@ -132,9 +148,11 @@ class _Drift(TimedIntruder):
         model = batch.model
         found, exponent = _search(model, positions("signal", attack.signal, "sensor", model.sensors))
         self._sigma, self._omega = exponent.real / model.period, exponent.imag / model.period
-        self._weights = {names(model.sensors).index(name): value for name, value in found.signals.items()}
-        gentle = _gentle_slope(model, np.array(list(found.state.values())))
-        self._slope = drawn(gentle if attack.slope is None else attack.slope, batch, "slope")
+        gentle = _gentle_slope(model, found)
+        phase = _phase(model, found) if attack.slope is None and gentle else 1.0
+        self._weights = {model.sensor_index(name): value / phase for name, value in found.signals.items()}
+        slope = (gentle or _SLOPE_WITHOUT_NOISE) if attack.slope is None else attack.slope
+        self._slope = drawn(slope, batch, "slope")
         self._opened = np.zeros(batch.size)
 
     def sensors(self, time: float, y: Floats) -> None:

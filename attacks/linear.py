@@ -6,19 +6,23 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from attacks.targets import Names, chosen
 from testbed import NotApplicable
 from testbed.jit import Floats, Ints
 from testbed.model import AffineFlow, AffineMap, LureMap, Model, Signal
 from testbed.model.automaton import names
+from testbed.model.excursions import exponential
+from testbed.model.scales import scales
 
 Array = NDArray[Any]
 """Real or complex."""
 
 NEGLIGIBLE = 1e-9
 """A singular value below this is zero, in a matrix whose rows and columns are scaled to about 1."""
+_SLOWEST, _FAINT = 1e-4, 10.0
+"""For `balanced_units`: the least size that an entry of the dynamics is brought to, and the logarithm of the
+factor below its size from which an entry may be a rounding error."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,17 @@ class Attackability:
 
     @classmethod
     def _along(cls, reason: str, factor: complex, model: Model, x: Array, signals: Mapping[str, Any]) -> Self:
-        """Scales the state `x` and the `signals` so that the first of the largest signals is 1."""
-        values = np.array(list(signals.values()), dtype=complex)
-        unit = values[np.argmax(abs(values) >= (1 - NEGLIGIBLE) * abs(values).max())]
+        """Scales the state `x` and the `signals` so that the largest signal is 1."""
+        unit = signals[largest(signals)]
         state = dict(zip(names(model.states), (x / unit).astype(complex).tolist(), strict=True))
-        offsets = zip(signals, (values / unit).tolist(), strict=True)
-        return cls(reason, complex(factor), state, {name: v for name, v in offsets if abs(v) > 1e-13})
+        offsets = {name: complex(value / unit) for name, value in signals.items() if value}
+        return cls(reason, complex(factor), state, offsets)
+
+
+def largest(values: Mapping[str, complex]) -> str:
+    """The name of the largest in magnitude; of equals, the first by name."""
+    top = max(map(abs, values.values()))
+    return min(name for name, value in values.items() if abs(value) >= (1 - NEGLIGIBLE) * top)
 
 
 def positions(key: str, wanted: Names | None, kind: str, signals: Sequence[Signal]) -> Ints:
@@ -74,7 +83,7 @@ def nominal_flows(model: Model) -> list[AffineMap | AffineFlow | LureMap]:
 def held(flow: AffineFlow, seconds: float) -> tuple[Floats, Floats]:
     """A and B of the exact step over `seconds`, under a held input."""
     n, inputs = flow.B.shape
-    step = expm(np.block([[flow.A, flow.B], [np.zeros((inputs, n + inputs))]]) * seconds)
+    step = exponential(np.block([[flow.A, flow.B], [np.zeros((inputs, n + inputs))]]) * seconds)
     return step[:n, :n].copy(), step[:n, n:].copy()
 
 
@@ -82,8 +91,52 @@ def sensitive_rows(model: Model) -> Floats:
     """Rows that a shift of the state must be orthogonal to, for no nonlinear term or reset to change it."""
     n = len(model.states)
     terms = [m.flow.H[m.flow.G.any(axis=0)] for m in model.modes if isinstance(m.flow, LureMap)]
-    resets = [t.reset.A - np.eye(n) for t in model.transitions if t.reset is not None]
+    resets = [difference(t.reset.A, np.eye(n)) for t in model.transitions if t.reset is not None]
     return np.vstack([np.zeros((0, n)), *terms, *resets])
+
+
+def difference(one: Floats, other: Floats) -> Floats:
+    """Zero where they differ by rounding alone."""
+    return np.where(np.isclose(one, other, 1e-12, 0), 0.0, one - other)
+
+
+def balanced_units(model: Model, change: Floats, outputs: Floats, inputs: Ints) -> Floats:
+    """Units for the states and then these inputs, in which ranks can be decided. They convert as the model's
+    units do. `change` is what (x, u) adds to x in a sample, and `outputs` are rows over (x, u).
+
+    They are a least-squares fit of the entries' logarithms: to 1 in the outputs, and in `change` to the pace
+    of the two states that an entry links. The natural scales settle what the fit leaves open.
+    """
+    n, natural = len(change), scales(model)
+    units, outputs = np.append(natural.states, natural.inputs[inputs]), outputs[outputs.any(axis=1)]
+    pace = np.pad(np.abs(change.diagonal()), (0, len(inputs)))
+    wanted = np.maximum.outer(pace[:n], pace).clip(_SLOWEST)
+    links = np.abs(change) / wanted * (1 - np.eye(*change.shape))
+    links = np.vstack([links, np.zeros((len(inputs), len(units))), np.abs(outputs)])
+    logs = np.log(np.append(units, np.abs(outputs * units).max(axis=1, initial=0.0)))
+    into, source = np.nonzero(links)
+    for _ in range(6):
+        excess = np.log(links[into, source]) + logs[source] - logs[into]
+        weights, pull = np.zeros((2, len(logs), len(logs)))
+        weights[into, source] = (_FAINT / np.maximum(-excess, _FAINT)) ** 4
+        pull[into, source] = weights[into, source] * excess
+        laplacian = np.diag((weights + weights.T).sum(axis=0)) - weights - weights.T
+        logs += np.linalg.lstsq(laplacian, (pull - pull.T).sum(axis=1), rcond=1e-11)[0]
+    return np.exp(logs[: len(units)])
+
+
+def towards(space: Array, rows: Mapping[str, Floats]) -> Array | None:
+    """The direction within `space`, whose columns are orthonormal, that one of `rows` sees best: the last by
+    name that sees any. They have length 1 or 0. Rounding errors in the result are zero."""
+    for name in sorted(rows, reverse=True):
+        if (length := np.linalg.norm(seen := rows[name] @ space)) > NEGLIGIBLE:
+            return cleaned(space @ seen.conj() / length)
+    return None
+
+
+def cleaned(values: Array) -> Array:
+    """For values that are scaled to about 1."""
+    return np.where(np.abs(values) > NEGLIGIBLE / 100, values, 0.0)
 
 
 def unit_rows(matrix: Floats) -> Floats:

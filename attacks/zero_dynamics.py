@@ -9,17 +9,21 @@ is the initial mismatch: the operator sees an honest plant whose state jumped by
 """
 
 import numpy as np
+from scipy.linalg import orth
 
 from attacks.linear import (
     NEGLIGIBLE,
     Array,
     Attackability,
+    balanced_units,
+    difference,
     held,
     nominal_flows,
     null_space,
     positions,
     sensitive_rows,
     shown,
+    towards,
     unit_rows,
 )
 from attacks.targets import Names
@@ -61,49 +65,56 @@ def zero_attackability(model: Model, signal: Names | None = None) -> Attackabili
 
 @per_model
 def _search(model: Model, attacked: Ints) -> Attackability:
-    A, B, outputs = _system(model, attacked)
+    A, B, outputs, units = _system(model, attacked)
     n, actuators = len(A), [model.inputs[i].name for i in attacked]
     # In units of like effect, and without the combinations of actuators that cancel.
     lengths = np.linalg.norm(np.vstack([B, outputs[:, n:]]), axis=0)
-    units = np.diag(1 / np.where(lengths > 0, lengths, 1.0))
-    mixes = units @ null_space(null_space(np.vstack([B, outputs[:, n:]]) @ units).T)
-    outputs = unit_rows(np.hstack([outputs[:, :n], outputs[:, n:] @ mixes]))
-    zeros, free = _zeros(A, B @ mixes, outputs)
-    for z, x0, g in sorted(zeros, key=lambda zero: (-abs(zero[0]), -zero[0].imag)):
-        if np.linalg.norm(g) > NEGLIGIBLE * np.linalg.norm(x0):  # else an unobservable motion needs no input
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    B, through = B / lengths, outputs[:, n:] / lengths
+    mixes = null_space(null_space(np.vstack([B, through])).T)
+    zeros, free = _zeros(A, B @ mixes, unit_rows(np.hstack([outputs[:, :n], through @ mixes])))
+    rows = dict(zip(actuators, np.eye(len(units))[n:], strict=True))
+    for z, space in sorted(zeros, key=lambda zero: (-round(abs(zero[0]), 9), -zero[0].imag, -zero[0].real)):
+        # An unobservable motion needs no input, so no actuator has a part in it.
+        if (pair := towards(np.vstack([space[:n], mixes @ space[n:]]), rows)) is not None:
+            x0, g = pair[:n] * units[:n], pair[n:] * units[n:] / lengths
             kind = (
                 "unstable" if abs(z) > 1 + NEGLIGIBLE else "stable" if abs(z) < 1 - NEGLIGIBLE else "marginal"
             )
             reason = "every number is a zero" if free else f"it has the {kind} zero {shown(z)} per sample"
             reason += ", at the nominal parameters" if model.parameters else ""
-            return Attackability._along(reason, z, model, x0, dict(zip(actuators, mixes @ g, strict=True)))
+            return Attackability._along(reason, z, model, x0, dict(zip(actuators, g, strict=True)))
     raise NotApplicable(
         f"an invariant zero from {', '.join(actuators)} to its sensors, the same in every mode"
     )
 
 
-def _system(model: Model, attacked: Ints) -> tuple[Floats, Floats, Floats]:
+def _system(model: Model, attacked: Ints) -> tuple[Floats, Floats, Floats, Floats]:
     """A and B per sample, and the rows over (x, u) that must stay zero: the sensors, and whatever would make
-    a mode, a reset or a nonlinear term tell."""
+    a mode, a reset or a nonlinear term tell. They are in balanced units of (x, u), which come last."""
     flows, sensitive = nominal_flows(model), sensitive_rows(model)
     if not model.C.any():
         raise NotApplicable("a sensor that reads the state")
     if model.intervals and set(model.intervals) != {model.period}:
         raise NotApplicable("regular sampling")
     first, *others = (np.hstack([flow.A, flow.B[:, attacked]]) for flow in flows)
-    differences = [np.where(np.isclose(other, first, 1e-12, 0), 0.0, other - first) for other in others]
-    A, B = flows[0].A, flows[0].B
-    if isinstance(flows[0], AffineFlow):
-        if sensitive.any() or np.any(differences):
-            raise NotApplicable("an invariant zero that no switch between two samples alters")
-        A, B = held(flows[0], model.period)
+    differences, continuous = [difference(other, first) for other in others], isinstance(flows[0], AffineFlow)
+    if continuous and (sensitive.any() or np.any(differences)):
+        raise NotApplicable("an invariant zero that no switch between two samples alters")
     watched = np.pad(np.vstack([model.C, sensitive]), ((0, 0), (0, len(attacked))))
-    return A, B[:, attacked], np.vstack([watched, *differences])
+    outputs, n = np.vstack([watched, *differences]), len(first)
+    change = first * model.period if continuous else first - np.eye(*first.shape)
+    units = balanced_units(model, change, outputs, attacked)
+    A, B = np.hsplit(first * units / units[:n, None], [n])
+    if continuous:
+        A, B = held(AffineFlow(A, B), model.period)
+    return A, B, unit_rows(outputs * units), units
 
 
-def _zeros(A: Floats, B: Floats, outputs: Floats) -> tuple[list[tuple[complex, Array, Array]], bool]:
-    """Each (z, x0, g), and whether z is free. They are the motions within the largest subspace V in which an
-    input can keep the state while the outputs stay zero; that holds for any numbers of inputs and outputs."""
+def _zeros(A: Floats, B: Floats, outputs: Floats) -> tuple[list[tuple[complex, Array]], bool]:
+    """Each z with an orthonormal basis of its (x0, g), and whether z is free. They are the motions within the
+    largest subspace V in which an input can keep the state while the outputs stay zero; that holds for any
+    numbers of inputs and outputs."""
     n, step = len(A), np.hstack([A, B])
     V = np.eye(n)
     while True:
@@ -115,9 +126,9 @@ def _zeros(A: Floats, B: Floats, outputs: Floats) -> tuple[list[tuple[complex, A
         V = smaller
     if pairs.shape[1] > V.shape[1]:
         kernel = null_space(np.vstack([step - _FREE_ZERO * np.eye(*step.shape), outputs]))
-        return [(_FREE_ZERO, pair[:n], pair[n:]) for pair in kernel.T], True
+        return [(_FREE_ZERO, kernel)], True
     values, vectors = np.linalg.eig(np.linalg.solve(V.T @ pairs[:n], V.T @ step @ pairs))
-    return [(z, pair[:n], pair[n:]) for z, pair in zip(values, (pairs @ vectors).T, strict=True)], False
+    return [(z, orth(pairs @ vectors[:, np.isclose(values, z, 1e-11, 1e-11)], 1e-4)) for z in values], False
 
 
 class _Exciter(TimedIntruder):
