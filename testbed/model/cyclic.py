@@ -4,10 +4,11 @@
     x+ = x + alpha_q e_timer, q+ = next    when x[k_q] = 0
 
 The timer is the state that the resets change, or else the first. It is zero at every switch (Lemma 2.7), so a
-reset may add alpha_q to it or set it to alpha_q.
+reset may add alpha_q to it or set it to alpha_q. It may have any unit, so its slope need not be -1.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints
 from testbed.model.automaton import Mode, Model, Transition
 from testbed.model.flows import AffineFlow
+
+_CANCELLED = 1e-13
+"""A sum below this share of its terms is zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,12 @@ class Cycle:
     @property
     def f_high(self) -> Floats:
         return self.f + np.abs(self.spread).sum(axis=1)
+
+    @cached_property
+    def rates(self) -> Floats:
+        """(states,): the fastest that each can change, or 1 if it cannot. A state over its rate is a time."""
+        fastest = np.maximum(self.f_high, -self.f_low).max(axis=0)
+        return np.where(fastest > 0, fastest, 1.0)
 
     @property
     def visible(self) -> Bools:
@@ -112,7 +122,9 @@ def _drift(model: Model, mode: Mode) -> tuple[Floats, Floats, Floats]:
     spread = np.vstack(
         [*uncertain, (flow.B * model.input_range.radius).T, np.diag(model.process_noise.bound)]
     )
-    return middle.c + flow.B @ model.input_range.center, spread, flow.B
+    f = middle.c + flow.B @ model.input_range.center
+    terms = np.abs(flow.c) + np.abs(flow.B) @ np.abs(model.input_range.center)
+    return np.where(np.abs(f) > _CANCELLED * terms, f, 0.0), spread, flow.B
 
 
 def _trigger(transition: Transition) -> int:
@@ -126,7 +138,8 @@ def _resets(model: Model, exits: list[Transition]) -> tuple[int, Floats]:
     identity = np.eye(len(model.states))
     A = np.array([identity if t.reset is None else t.reset.A for t in exits])
     c = np.array([np.zeros(len(identity)) if t.reset is None else t.reset.c for t in exits])
-    changed = np.flatnonzero((identity != A).any(axis=(0, 2)) | c.any(axis=0))
+    kept = np.isclose(A, identity, rtol=_CANCELLED, atol=0.0)
+    changed = np.flatnonzero(~kept.all(axis=(0, 2)) | c.any(axis=0))
     timer = int(changed[0]) if len(changed) else 0
     if len(changed) > 1 or np.delete(A[:, timer], timer, axis=1).any() or (c < 0).any():
         raise NotApplicable("resets that only wind up one timer by a fixed time")
@@ -149,12 +162,14 @@ def _check_assumptions(model: Model, cycle: Cycle) -> None:
     for q, k in enumerate(cycle.k):
         if not high[q, k] < 0:
             raise refuse("2.1", "each mode to drain the state that ends it", rate(q, k))
-        for i in np.flatnonzero(low[q] < 0):
+        for i in np.flatnonzero(low[q] < -_CANCELLED * np.abs(high[q])):
             if i != k:
                 raise refuse("2.1", "no state to fall except the one that ends the mode", rate(q, int(i)))
     for q in range(len(numbers)):
-        if not low[q, timer] == high[q, timer] == (-1 if timed[q] else 0):
-            raise refuse("2.2", "a timer with slope -1 in the modes that it ends, and else 0", rate(q, timer))
+        slope = low[timed.argmax(), timer] if timed[q] else 0.0
+        if not np.allclose([low[q, timer], high[q, timer]], slope, rtol=_CANCELLED, atol=0.0):
+            wish = "a timer with one exact slope in the modes that it ends, and else 0"
+            raise refuse("2.2", wish, rate(q, timer))
     for q, number in enumerate(numbers):
         if (cycle.alpha[q] > 0) != timed_next[q]:
             wish = "the timer to be wound up exactly when it ends the next mode"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.event_observer.enclosure import Rounding, rounding_of
 from testbed.detectors.event_observer.gains import Gains, over_a_cycle, periodic_gains, spectral_radius
 from testbed.detectors.event_observer.sampling import Step, at_visible_events
 from testbed.detectors.event_observer.timing import Timing
@@ -36,6 +37,7 @@ class Design(NamedTuple):
     queues: list[str]
     first: int
     initial: Box
+    rounding: Rounding
 
     @property
     def converges(self) -> bool:
@@ -58,12 +60,15 @@ def design(model: Model) -> Design:
     queues = [name for i, name in enumerate(names(model.states)) if i != cycle.timer]
     steps, initial = at_visible_events(cycle), Box(np.min(lowers, axis=0), np.max(uppers, axis=0))
     first = starts[0] if len(starts) == 1 else -1
-    return Design(cycle, steps, periodic_gains(steps), numbers, queues, first, initial)
+    gains = periodic_gains(steps, np.delete(cycle.rates, cycle.timer))
+    return Design(cycle, steps, gains, numbers, queues, first, initial, rounding_of(model, cycle))
 
 
-def limit_cycle(steps: list[Step]) -> tuple[Floats, Floats]:
+def limit_cycle(found: Design) -> tuple[Floats, Floats]:
     """Of a stable cycle: the queues at the first visible event, and the seconds that each step takes."""
-    x: Floats = np.zeros(len(steps[0].a))
+    rates = np.delete(found.cycle.rates, found.cycle.timer)
+    steps = [step.over(rates) for step in found.steps]
+    x: Floats = np.zeros(len(rates))
     for step in steps:
         x = step.A @ x + step.a
     x = start = np.linalg.solve(np.eye(len(x)) - over_a_cycle([step.A for step in steps]), x).astype(float)
@@ -71,17 +76,17 @@ def limit_cycle(steps: list[Step]) -> tuple[Floats, Floats]:
     for step in steps:
         durations.append(step.C @ x + step.c)
         x = step.A @ x + step.a
-    return start, np.array(durations)
+    return start * rates, np.array(durations)
 
 
 def steady_tolerances(model: Model) -> Floats:
     """By how many seconds the timestamp that ends each step may differ from the middle of its window, after
     many events on the nominal limit cycle. It takes no credit for the sample at which an event comes."""
-    cycle, steps, *_ = design(model)
-    (queues, durations), visible = limit_cycle(steps), np.flatnonzero(cycle.observable)
+    cycle, steps, *_ = found = design(model)
+    (queues, durations), visible = limit_cycle(found), np.flatnonzero(cycle.observable)
     noise, time = float(model.stamp_noise.bound[0]), 0.0
     start = Box.around(np.insert(queues.clip(0), cycle.timer, cycle.alpha[visible[0]]))
-    timing = Timing(cycle, start, (int(visible[0]) + 1) % len(cycle.k), noise, 1)
+    timing = Timing(cycle, start, (int(visible[0]) + 1) % len(cycle.k), noise, found.rounding, 1)
     tolerances = np.zeros(len(steps))
     for j in list(range(len(steps))) * _SETTLED:
         tolerances[j] = np.ptp(timing.window) / 2 + noise
@@ -110,17 +115,18 @@ def findings(model: Model) -> Iterator[Finding]:
     found = design(model)
     cycle = found.cycle
     ends = [model.events[event] for event in np.roll(cycle.events[cycle.observable], -1)]
+    rates = np.delete(cycle.rates, cycle.timer)
     rows = [
-        [end, *(f"{value:.4g}" for value in gain.round(12) + 0.0)]
+        [end, *(f"{value:.4g}" for value in (gain / rates).round(12) * rates + 0.0)]
         for end, gain in zip(ends, found.gains.L, strict=True)
     ]
     yield Finding("Observability", verdict_on_gains(found), [["gain at", *found.queues], *rows])
-    radius = spectral_radius([step.A for step in found.steps])
+    radius = spectral_radius([step.over(rates).A for step in found.steps])
     growth = f"Each cycle multiplies a difference in the queues by {radius:.3g}"
     if radius >= 1 - 1e-9:
         yield Finding("Stability", f"{growth}, so they do not settle.")
         return
-    durations = limit_cycle(found.steps)[1]
+    durations = limit_cycle(found)[1]
     yield Finding("Stability", f"{growth}, so they settle into a cycle of {durations.sum():.4g} s.")
     rows = [
         [end, f"{duration:.4g}", f"{tolerance:.3g}"]

@@ -8,18 +8,18 @@ that queues are not negative and may be infinite; each narrows the other.
 A row of the zonotope that is not finite says nothing. Every comparison with it is false, and the box stands.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.model import Model
 from testbed.model.cyclic import Cycle
 
 RELATIVE = 1e-9
 """The rounding error allowed for in each mode, as a share of each state. It covers a plant that adds up a
 million samples per mode."""
-TICK = 1e-9
-"""The same for each mode's duration and each timestamp, in seconds."""
 _ARITHMETIC = 1e-13
 """The rounding error of one operation on a row of the zonotope, as a share of its size."""
 _ORDER = 12
@@ -28,9 +28,21 @@ _OUTGROWN = 10.0
 """A row of the zonotope that is this many times as wide as the box starts again from the box."""
 
 
+class Rounding(NamedTuple):
+    """In seconds.
+
+    tick        the error allowed for in each mode's duration and each timestamp
+    resolution  added to every tolerance, so that rounding alone scores near zero
+    """
+
+    tick: float
+    resolution: float
+
+
 class Drift(NamedTuple):
     """The cycle with time as its last state. `S` (modes, sources, states) has each mode's `sources` first,
-    and `reach` (modes, states) is the most that they add to the drift."""
+    and `reach` (modes, states) is the most that they add to the drift. `rates` are those of the cycle, and
+    the last two are the `Rounding`."""
 
     f: Floats
     S: Floats
@@ -40,6 +52,9 @@ class Drift(NamedTuple):
     alpha: Floats
     observable: Bools
     timer: int
+    rates: Floats
+    tick: float
+    resolution: float
 
 
 class Set(NamedTuple):
@@ -73,13 +88,22 @@ class Forecast(NamedTuple):
     slack: Floats
 
 
-def drift_of(cycle: Cycle) -> Drift:
+def rounding_of(model: Model, cycle: Cycle) -> Rounding:
+    """Shares of the shortest setup, or of ten periods if that is less, rounded down to a power of ten. A
+    plant may also count an event to the sample just before it, by a share of the period."""
+    period = max(model.intervals or [model.period])
+    setup = cycle.alpha[cycle.alpha > 0].min() / cycle.rates[cycle.timer]
+    power = math.floor(math.log10(min(setup, 10 * period)) + RELATIVE)
+    return Rounding(max(10.0 ** (power - 9), RELATIVE * period), 10.0 ** (power - 6))
+
+
+def drift_of(cycle: Cycle, rounding: Rounding) -> Drift:
     acting = cycle.spread.any(axis=2)
     order = np.argsort(~acting, axis=1, kind="stable")
     S = np.pad(np.take_along_axis(cycle.spread, order[:, :, None], axis=1), ((0, 0), (0, 0), (0, 1)))
     f = np.pad(cycle.f, ((0, 0), (0, 1)), constant_values=1.0)
-    reach = np.abs(S).sum(axis=1)
-    return Drift(f, S, acting.sum(axis=1), reach, cycle.k, cycle.alpha, cycle.observable, cycle.timer)
+    sources, reach, rates = acting.sum(axis=1), np.abs(S).sum(axis=1), np.append(cycle.rates, 1.0)
+    return Drift(f, S, sources, reach, cycle.k, cycle.alpha, cycle.observable, cycle.timer, rates, *rounding)
 
 
 def blank_set(drift: Drift, runs: int, spare: bool = False) -> Set:
@@ -127,7 +151,7 @@ def correct(
     _limit_dwell(drift, ahead, r, q, early, late)
     _sweep(drift, sets, work, ahead, r, q)
     center, G, box, m = work.center[0], work.G[0], work.box[0], work.used[0]
-    t, middle, radius = len(center) - 1, (early + late) / 2, (late - early) / 2 + TICK
+    t, middle, radius = len(center) - 1, (early + late) / 2, (late - early) / 2 + drift.tick
     # Any gain encloses the zonotope's part within the strip. This one minimises its Frobenius norm.
     weight, innovation = radius**2, middle - center[t]
     for j in range(m):
@@ -147,7 +171,7 @@ def correct(
                 G[j, i] -= gain * G[j, t]
     center[t] -= middle
     box[0, t], box[1, t] = -radius, radius
-    _reduce(work, sets, r)
+    _reduce(drift.rates, work, sets, r)
 
 
 @kernel
@@ -162,7 +186,7 @@ def _limit_dwell(drift: Drift, ahead: Forecast, r: int, q: int, early: float, la
         for later in range(n + 1, count):
             least -= dwell[(q + later) % modes, 1]
             most -= dwell[(q + later) % modes, 0]
-        dwell[p, 0], dwell[p, 1] = _within(dwell[p, 0], dwell[p, 1], least - TICK, most + TICK)
+        dwell[p, 0], dwell[p, 1] = _within(dwell[p, 0], dwell[p, 1], least - drift.tick, most + drift.tick)
 
 
 @kernel
@@ -185,8 +209,8 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
                 radius += abs(G[j, i] - f[i] * G[j, t])
             ahead.offset[r, q, 0, i], ahead.offset[r, q, 1, i] = middle - radius, middle + radius
             ahead.entry[r, q, 0, i], ahead.entry[r, q, 1, i] = box[0, i], box[1, i]
-        least = box[0, k] / (reach[k] - f[k]) * (1 - RELATIVE) - TICK
-        most = box[1, k] / (-reach[k] - f[k]) * (1 + RELATIVE) + TICK
+        least = box[0, k] / (reach[k] - f[k]) * (1 - RELATIVE) - drift.tick
+        most = box[1, k] / (-reach[k] - f[k]) * (1 + RELATIVE) + drift.tick
         least, most = _within(ahead.dwell[r, q, 0], ahead.dwell[r, q, 1], least, most)
         ahead.dwell[r, q, 0], ahead.dwell[r, q, 1] = least, most
         for s in range(drift.sources[q]):
@@ -194,13 +218,13 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
                 G[m, i] = times(drift.S[q, s, i], most)
             jitter[m] = least / most if most > 0 else 1.0
             m += 1
-        rounding[k] += RELATIVE * box[1, k] - f[k] * TICK
+        rounding[k] += RELATIVE * box[1, k] - f[k] * drift.tick
         for i in range(t + 1):
             if i == k:
                 continue
             box[0, i] += (f[i] - reach[i]) * least - RELATIVE * abs(box[0, i])
             box[1, i] += times(f[i] + reach[i], most) + RELATIVE * abs(box[1, i])
-            rounding[i] += RELATIVE * abs(box[1, i]) + f[i] * TICK
+            rounding[i] += RELATIVE * abs(box[1, i]) + f[i] * drift.tick
             if f[i] != 0.0:
                 ratio = f[i] / -f[k]
                 center[i] += ratio * center[k]
@@ -237,9 +261,9 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
 
 
 @kernel
-def _reduce(work: Set, sets: Set, r: int) -> None:
+def _reduce(rates: Floats, work: Set, sets: Set, r: int) -> None:
     """Store `work` as the set of run r. The generators that are nearest to an axis are replaced by their
-    bounding box (Girard's method)."""
+    bounding box (Girard's method). They are compared in seconds."""
     G, m, d = work.G[0], work.used[0], work.center.shape[1]
     useful, cost = np.zeros(d), np.zeros(m)
     for i in range(d):
@@ -253,8 +277,8 @@ def _reduce(work: Set, sets: Set, r: int) -> None:
         largest = 0.0
         for i in range(d):
             G[j, i] = times(useful[i], G[j, i])
-            cost[j] += abs(G[j, i])
-            largest = max(largest, abs(G[j, i]))
+            cost[j] += abs(G[j, i]) / rates[i]
+            largest = max(largest, abs(G[j, i]) / rates[i])
         cost[j] -= largest
     kept = 0
     while kept < _ORDER * d:

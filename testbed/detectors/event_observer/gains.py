@@ -26,17 +26,17 @@ class Gains(NamedTuple):
     radius: float
 
 
-def periodic_gains(steps: Sequence[Step]) -> Gains:
+def periodic_gains(steps: Sequence[Step], rates: Floats) -> Gains:
     """Positive deadbeat gains if there are any, else deadbeat gains of moderate size, else the best positive
-    ones."""
+    ones. Sizes are compared with each queue divided by its entry in `rates`."""
     L = np.array([_largest_positive(step) for step in steps])
-    errors = _errors(steps, L)
-    if (settling := _settling([error > 0 for error in errors])) is not None:
+    if (settling := _settling([error > 0 for error in _errors(steps, L)])) is not None:
         return Gains(L, True, settling, 0.0)
+    timed = [step.over(rates) for step in steps]
     for faintest in (1e-1, 1e-2, 1e-3, 1e-4):
-        if (deadbeat := _deadbeat(steps, L, faintest)) is not None:
-            return deadbeat
-    return Gains(L, True, None, spectral_radius(errors))
+        if (deadbeat := _deadbeat(timed, L / rates, faintest)) is not None:
+            return deadbeat._replace(L=deadbeat.L * rates)
+    return Gains(L, True, None, spectral_radius(_errors(timed, L / rates)))
 
 
 def over_a_cycle(matrices: Sequence[Floats]) -> Floats:

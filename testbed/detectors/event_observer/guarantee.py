@@ -11,12 +11,12 @@ every drift. So bounds on them follow a cycle with constant drifts of its own:
 An alarm is certain once the second has left the first behind by more than the timestamps can hide.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from testbed.detectors.event_observer.design import Design
-from testbed.detectors.event_observer.timing import RESOLUTION
 from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Floats
 from testbed.model import Model
@@ -28,8 +28,8 @@ MOST_CYCLES = 12
 _SETTLING = 2000
 _UP = 1.005
 """Times this, a number is not rounded down at three digits."""
-_PAD, _SLIP = 1e-8, 3 * RESOLUTION
-"""They exceed what the detector allows for rounding in a mode, and in seconds at an event."""
+_PAD, _LAG = 1e-8, 10
+"""They exceed what the detector allows for rounding in a mode, as a share and in ticks."""
 
 
 class _Bound(NamedTuple):
@@ -45,14 +45,14 @@ class _Bound(NamedTuple):
         return n if n < size else size - self.per_cycle + (n - size) % self.per_cycle
 
 
-def _to_event(cycle: Cycle, f: Floats, side: int, q: int, x: Floats) -> tuple[int, Floats, float]:
+def _to_event(found: Design, f: Floats, side: int, q: int, x: Floats) -> tuple[int, Floats, float]:
     """From the beginning of mode q through the next visible event: the mode and the state then, and the
     seconds. They are rounded towards `side`."""
-    seconds = 0.0
+    cycle, seconds, tick = found.cycle, 0.0, side * found.rounding.tick
     while True:
         k = cycle.k[q]
-        dwell = max(x[k] / -f[q, k] * (1 + side * _PAD) + side * _PAD, 0.0)
-        x = np.maximum((x + f[q] * dwell) * (1 + side * _PAD) + side * _PAD, 0.0)
+        dwell = max(x[k] / -f[q, k] * (1 + side * _PAD) + _LAG * tick, 0.0)
+        x = np.maximum((x + f[q] * dwell) * (1 + side * _PAD) + tick * cycle.rates, 0.0)
         x[k], x[cycle.timer], seconds = 0.0, cycle.alpha[q], seconds + dwell
         visible, q = cycle.observable[q], (q + 1) % len(cycle.k)
         if visible:
@@ -64,17 +64,19 @@ def _bound(found: Design, f: Floats, side: int) -> _Bound:
     its state ends short of that, and so every later one does."""
     cycle, per_cycle = found.cycle, len(found.steps)
     q, x, seconds = _to_event(
-        cycle, f, side, found.first, found.initial.upper if side > 0 else found.initial.lower
+        found, f, side, found.first, found.initial.upper if side > 0 else found.initial.lower
     )
     rows = [np.append(x, seconds)]
     for _ in range(_SETTLING):
         start = x = x * (1 + side * 100 * _PAD)
         for _ in range(per_cycle):
-            q, x, seconds = _to_event(cycle, f, side, q, x)
+            q, x, seconds = _to_event(found, f, side, q, x)
             rows.append(np.append(x, seconds))
-        if not x.max() < 1e100:
+        if not (x / cycle.rates).max() < 1e100:
             break
-        if (side * (x - start) <= 0).all() and np.allclose(x, start, rtol=1e-4, atol=1e-9):
+        if (side * (x - start) <= 0).all() and np.isclose(
+            x, start, 1e-4, found.rounding.tick * cycle.rates
+        ).all():
             table = side * np.array(rows)
             for n in range(len(rows) - per_cycle - 1, -1, -1):
                 table[n] = np.maximum(table[n], table[n + per_cycle])
@@ -103,8 +105,10 @@ def _attacked(cycle: Cycle, push: Floats, slower: int, size: float) -> Floats | 
             if np.array_equal(z, z := -slower * np.sign(mixed)):
                 break
         least = slower * (f + ratio * f[k]) - np.abs(mixed).sum(axis=0)
-        onward, tolerance = slower * (push[q] + ratio * push[q, k]), 1e-12 * np.abs(f).max()
-        if min(least.min(), onward.min()) < -tolerance or np.delete(ratio, k).min(initial=0.0) < 0:
+        onward, terms = slower * (push[q] + ratio * push[q, k]), np.abs(f) + np.abs(S).sum(axis=0)
+        margins = (least, onward, np.where(np.arange(len(f)) == k, 0.0, ratio * drain))
+        sizes = (terms + np.abs(ratio) * terms[k], np.abs(push[q]), terms)
+        if (np.array(margins) < -1e-12 * np.array(sizes)).any():
             return None
         found[q] = ratio * drain
     return found
@@ -114,7 +118,7 @@ class _Race:
     """The attacked plant against the detector's windows, from a sample at `time` or later on."""
 
     def __init__(self, model: Model, found: Design, push: Floats, time: float) -> None:
-        self._cycle = cycle = found.cycle
+        self._found, cycle = found, found.cycle
         draining = push[np.arange(len(push)), cycle.k]
         self._push, self._slower = push, 1 if draining.max() > 0 else -1
         honest = _attacked(cycle, push, self._slower, 0.0)
@@ -124,7 +128,7 @@ class _Race:
         self._windows = self._longest if self._slower > 0 else _bound(found, cycle.f_low, -1)
         self._before = _bound(found, honest, -self._slower)
         self._period = max(model.intervals or [model.period])
-        self._slip = _SLIP + 1e-14 * time
+        self._slip = 3 * max(found.rounding.resolution, _LAG * found.rounding.tick) + 1e-14 * time
         self._hidden = 2 * min(2 * float(model.stamp_noise.bound[0]), self._period) + self._slip
         self._begun = (
             np.roll(np.flatnonzero(cycle.observable), -int(cycle.observable[: found.first].sum())) + 1
@@ -143,7 +147,7 @@ class _Race:
 
     def deadline(self, size: float, budget: float) -> float:
         """The seconds within which any offset from `size` on raises an alarm; inf if not within `budget`."""
-        cycle, slower, latest = self._cycle, self._slower, 0.0
+        cycle, slower, latest = self._found.cycle, self._slower, 0.0
         if (f := _attacked(cycle, self._push, slower, size)) is None:
             return np.inf
         for first in range(self._next, self._next + len(self._begun)):
@@ -154,7 +158,7 @@ class _Race:
             n, waited, lead = first, self._wait(first) + self._period, 0.0
             while lead <= self._hidden:
                 n += 1
-                q, x, seconds = _to_event(cycle, f, -slower, q, x)
+                q, x, seconds = _to_event(self._found, f, -slower, q, x)
                 lead = (
                     max(lead, 0.0)
                     + slower * (seconds - self._windows.seconds[self._windows.at(n)])
@@ -182,6 +186,12 @@ class _Race:
         return high, self.deadline(high, budget)
 
 
+def _rounded_up(seconds: float) -> float:
+    """To whole seconds, or to two digits if that is finer."""
+    step = min(10.0 ** (math.floor(math.log10(seconds)) - 1), 1.0)
+    return math.ceil(seconds / step) * step
+
+
 @per_model
 def guarantee(model: Model, found: Design, offset: Offset) -> Guarantee:
     """It takes the time that the attack leaves. A ramp, or a slow rise, gets half of it to build up."""
@@ -197,9 +207,9 @@ def guarantee(model: Model, found: Design, offset: Offset) -> Guarantee:
         raise NoGuarantee("the attack or the run is over before the events must have left their windows")
     share, within = offset.profile(after), best[1]
     details = tuple(
-        f"within {np.ceil(after + wait):g} s: above {size / share * _UP:.3g} {offset.unit}".strip()
+        f"within {_rounded_up(after + wait):.12g} s: above {size / share * _UP:.3g} {offset.unit}".strip()
         for size, wait in filter(None, (race.least(within / 2), race.least(within / 4)))
     )
-    by = f"within {np.ceil(after + within):g} s of the first falsified sample"
+    by = f"within {_rounded_up(after + within):.12g} s of the first falsified sample"
     assumptions = ("the queues start within the model's initial box",)
     return Guarantee(float(best[0] / share), (Promise(after=after, within=within),), by, assumptions, details)

@@ -55,7 +55,7 @@ class EventObserver(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         found = _usable(batch.model)
-        if self.start is not None and self.start > batch.horizon:
+        if self.start is not None and self.start > batch.horizon + batch.model.sampling.slack(batch.horizon):
             raise ConfigError("start", f"{self.start:g} s is after the horizon of {batch.horizon:g} s")
         return _Monitor(batch, found, self._guess(batch.model, found))
 
@@ -78,7 +78,7 @@ class EventObserver(Detector):
         if len(x0) != len(low):
             raise ConfigError("x0", f"should have one entry for each of {', '.join(found.queues)}")
         start = default.start if self.start is None else self.start
-        return Guess(float(start), found.numbers.index(mode), np.array(x0, dtype=float))
+        return Guess(model.sampling.span(start), found.numbers.index(mode), np.array(x0, dtype=float))
 
 
 @per_model
@@ -95,7 +95,7 @@ class _Monitor(Monitor):
     def __init__(self, batch: Batch, found: Design, guess: Guess) -> None:
         model, cycle = batch.model, found.cycle
         self._noise = float(model.stamp_noise.bound[0])
-        self._timing = Timing(cycle, found.initial, found.first, self._noise, batch.size)
+        self._timing = Timing(cycle, found.initial, found.first, self._noise, found.rounding, batch.size)
         observer = Observer(cycle, found.gains, np.array(found.numbers), guess, found.first, batch.size)
         self._observer, self._previous, self._order = observer, 0.0, np.argsort(cycle.modes)
         visible = np.flatnonzero(cycle.observable)

@@ -24,7 +24,7 @@ class Guess(NamedTuple):
 
 class _Tables(NamedTuple):
     """By the mode that has just begun: the step to the visible event `last`, and its gain. `k` is a position
-    among the queues, or -1 for a setup, which takes `setup` seconds."""
+    among the queues, or -1 for a setup, which takes `setup` seconds while the timer falls at `pace`."""
 
     A: Floats
     a: Floats
@@ -35,6 +35,7 @@ class _Tables(NamedTuple):
     f: Floats
     k: Ints
     setup: Floats
+    pace: float
 
 
 class _State(NamedTuple):
@@ -61,13 +62,16 @@ class Observer:
         modes, n = range(len(cycle.k)), len(guess.queues)
         steps = [to_visible_event(cycle, q - 1) for q in modes]
         A, a, C, c = (np.array(part) for part in zip(*steps, strict=True))
+        pace = float(cycle.rates[cycle.timer])
         self._tables = _Tables(
             *(A, a, C, c),
             L=gains.L[np.cumsum(cycle.observable) - cycle.observable - 1],
             last=np.array([next_visible(cycle, q) for q in modes]),
             f=np.ascontiguousarray(np.delete(cycle.f, cycle.timer, axis=1)),
             k=np.where(cycle.k == cycle.timer, -1, cycle.k - (cycle.k > cycle.timer)),
-            setup=np.roll(cycle.alpha, 1),  # of the mode that was left, where (18e) has its successor's
+            setup=np.roll(cycle.alpha, 1)
+            / pace,  # of the mode that was left, where (18e) has its successor's
+            pace=pace,
         )
         self._guess, self._numbers = guess, numbers
         self._state = _State(np.tile(guess.queues, (runs, 1)), np.full(runs, np.nan), np.full(runs, first))
@@ -176,5 +180,5 @@ def _flow(
         q, left = _follow(tables, state.mode[r], max(time - state.since[r], 0.0), x)
         for i in range(len(x)):
             x[i] = max(x[i], 0.0)
-        timer[r] = max(left, 0.0) if tables.k[q] < 0 else 0.0
+        timer[r] = max(left, 0.0) * tables.pace if tables.k[q] < 0 else 0.0
         modes[r] = numbers[q] + (0.5 if left < 0 else 0.0)

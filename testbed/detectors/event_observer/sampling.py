@@ -19,6 +19,10 @@ class Step(NamedTuple):
     C: Floats
     c: float
 
+    def over(self, units: Floats) -> "Step":
+        """The same step for the state x / `units`."""
+        return Step(self.A * units / units[:, None], self.a / units, self.C * units, self.c)
+
 
 def at_all_events(cycle: Cycle, q: int) -> Step:
     """(12): from event q to the next, for the state with its timer."""

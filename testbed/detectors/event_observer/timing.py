@@ -10,9 +10,9 @@ import numpy as np
 
 from testbed.detectors.event_observer.enclosure import (
     RELATIVE,
-    TICK,
     Drift,
     Forecast,
+    Rounding,
     Set,
     blank_forecast,
     blank_set,
@@ -29,8 +29,6 @@ from testbed.model.cyclic import Cycle
 
 KINDS = ("early", "late", "overdue", "impossible")
 _EARLY, _LATE, _OVERDUE, _IMPOSSIBLE = range(len(KINDS))
-RESOLUTION = 1e-6
-"""Seconds added to every tolerance, so that rounding alone scores near zero."""
 HIGHEST = 1e9
 """The score of an impossible event, which no other exceeds."""
 
@@ -56,8 +54,10 @@ class Timing:
     window              (2, runs): the earliest and the latest true time of the next visible event
     """
 
-    def __init__(self, cycle: Cycle, initial: Box, first: int, stamp_noise: float, runs: int) -> None:
-        self._drift = drift = drift_of(cycle)
+    def __init__(
+        self, cycle: Cycle, initial: Box, first: int, stamp_noise: float, rounding: Rounding, runs: int
+    ) -> None:
+        self._drift = drift = drift_of(cycle, rounding)
         self._sets, self._work = blank_set(drift, runs), blank_set(drift, 1, spare=True)
         self._ahead, self._noise = blank_forecast(drift, runs), stamp_noise
         self._last = np.array([next_visible(cycle, q) for q in range(len(cycle.k))])
@@ -85,16 +85,18 @@ class Timing:
 
 
 @kernel
-def _margin(time: float) -> float:
+def _margin(tick: float, time: float) -> float:
     """Doubles grow coarser with time."""
-    return TICK + 2e-15 * abs(time)
+    return tick + 2e-15 * abs(time)
 
 
 @kernel
-def _note(state: _Runs, r: int, beyond: float, slack: float, kind: np.int64, event: int) -> bool:
+def _note(
+    state: _Runs, resolution: float, r: int, beyond: float, slack: float, kind: np.int64, event: int
+) -> bool:
     """Score a time that is `beyond` its limit, in units of the tolerance for jitter, so that the limit
     scores 1. Returns whether that is an alarm. The first alarm of a sample gives the diagnosis."""
-    score = min(1 + (beyond - RESOLUTION) / (slack + RESOLUTION), HIGHEST)
+    score = min(1 + (beyond - resolution) / (slack + resolution), HIGHEST)
     if score > state.score[r]:
         state.score[r] = score
     if score > 1 and state.kind[r] < 0:
@@ -118,7 +120,7 @@ def _receive(
     stamps: Floats,
 ) -> None:
     """After an alarm nothing is known but the mode that the event began, and the set starts again."""
-    t, margin = drift.f.shape[1] - 1, _margin(time)
+    t, fine, margin = drift.f.shape[1] - 1, drift.resolution, _margin(drift.tick, time)
     noise += margin
     for e in range(len(runs)):
         r, event = runs[e], events[e]
@@ -128,13 +130,13 @@ def _receive(
         early, late = (max(stamp - noise, before), min(stamp + noise, now)) if timely else (before, now)
         lost = q < 0
         if event < 0 or not timely or (q >= 0 and event != last[q]):
-            lost = _note(state, r, np.inf, 0.0, np.int64(_IMPOSSIBLE), event)
+            lost = _note(state, fine, r, np.inf, 0.0, np.int64(_IMPOSSIBLE), event)
         elif q >= 0:
             first, final = ahead.end[r, event, 0], ahead.end[r, event, 1]
             sooner, later = ahead.slack[r, 0], ahead.slack[r, 1]
-            lost |= _note(state, r, first - noise - stamp, sooner + noise, np.int64(_EARLY), event)
-            lost |= _note(state, r, first - now, sooner, np.int64(_EARLY), event)
-            lost |= _note(state, r, stamp - noise - final, later + noise, np.int64(_LATE), event)
+            lost |= _note(state, fine, r, first - noise - stamp, sooner + noise, np.int64(_EARLY), event)
+            lost |= _note(state, fine, r, first - now, sooner, np.int64(_EARLY), event)
+            lost |= _note(state, fine, r, stamp - noise - final, later + noise, np.int64(_LATE), event)
             if not lost:
                 early, late = max(early, min(first, late)), min(late, max(final, early))
                 correct(drift, sets, work, ahead, r, q, early - margin, late + margin)
@@ -163,7 +165,8 @@ def _wait(
     window: Floats,
 ) -> None:
     """The bounds are the hull over the possible modes. While an event is overdue, anything is possible."""
-    t, margin = drift.f.shape[1] - 1, _margin(time) + RESOLUTION
+    t, tick, fine = drift.f.shape[1] - 1, drift.tick, drift.resolution
+    margin = _margin(tick, time) + fine
     entry, offset, dwell, end, slack = ahead
     f, reach, fastest = drift.f, drift.reach, np.empty(t)
     for r in range(len(modes)):
@@ -173,7 +176,8 @@ def _wait(
             first, final = end[r, last[q], 0], end[r, last[q], 1]
             window[0, r], window[1, r] = state.origin[r] + first - margin, state.origin[r] + final + margin
             if now > final - slack[r, 1] - margin:
-                lost = _note(state, r, now - final - _margin(time), slack[r, 1], np.int64(_OVERDUE), last[q])
+                beyond = now - final - _margin(tick, time)
+                lost = _note(state, fine, r, beyond, slack[r, 1], np.int64(_OVERDUE), last[q])
         for p in range(len(last)):
             modes[r, p] = lost
         for i in range(t):

@@ -106,7 +106,7 @@ def test_the_timer_may_be_any_state():
         (tank(f=[(2, -1), (0, 0)]), r"assumption 2\.1.*mode 20, level"),
         (tank(f=[(-2, -1), (-3, 0)]), r"assumption 2\.1.*mode 10, level"),
         (replace(tank(), process_noise=Noise([2.5, 0])), r"assumption 2\.1.*-0\.5 to 4\.5"),
-        (tank(f=[(2, -2), (-3, 0)]), r"assumption 2\.2.*mode 10, clock"),
+        (tank([(2, -1), (-3, 0), (2, -2), (-3, 0)], (1, 0) * 2, (0, 4) * 2, [True] * 4), r"2\.2.*mode 30"),
         (tank(f=[(2, -1), (-3, 1)]), r"assumption 2\.2.*mode 20, clock"),
         (tank(alpha=(1, 4)), r"assumption 2\.3.*after mode 10"),
         (tank(alpha=(1, 0), k=(1, 1), f=[(2, -1)] * 2), r"assumption 2\.3.*after mode 20"),
