@@ -31,7 +31,7 @@ def sizes(model: Model) -> Sizes:
     A = np.max([np.abs(m.flow.at(middle).A) for m in model.modes if isinstance(m.flow, Affine)], axis=0)
     now, later = (C @ scale.states + D @ scale.disturbances) / scale.sensors, C @ A @ scale.states
     precision = np.log1p([now, later / scale.sensors]).round(6)
-    labels = [sensor.name for sensor in model.sensors]
+    labels = np.array([sensor.name for sensor in model.sensors])
     preferred = np.lexsort((labels, *-precision[::-1], model.sensor_noise.bound > 0))
     return Sizes(scale, C @ _least(model.initial) + D @ _least(model.disturbance_range), preferred)
 
