@@ -7,7 +7,7 @@ The public API is what `__all__` lists here and in `testbed.model`, `testbed.det
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from testbed.errors import ConfigError, NotApplicable, TestbedError
+from testbed.errors import ConfigError, NotApplicable, StudyWarning, TestbedError
 
 if TYPE_CHECKING:
     from testbed.engine.attack import Attack, Intruder
@@ -58,6 +58,7 @@ __all__ = [
     "Scores",
     "Simulation",
     "Study",
+    "StudyWarning",
     "TestbedError",
     "Training",
     "Verdict",

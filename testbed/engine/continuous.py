@@ -89,7 +89,7 @@ class ContinuousSimulation(Simulation):
             f"'{t.event}' (mode {t.source} to {t.target})"
             for t in (self.model.transitions[k] for k in latest)
         )
-        where = f"at {time:.7g} s in run {self._numbers[run]}"
+        where = f"at {time:.{6 if self.model.period >= 1e-4 else 10}f} s in run {self._numbers[run]}"
         if outcome == taylor.TOO_MANY:
             return (
                 f"the plant chatters {where}: it takes {cycle} {taylor.MOST_SWITCHES:,} times between two "

@@ -71,7 +71,7 @@ class Detector(Component, ABC):
     def relies_on(self, model: Model) -> Collection[Assumption]:
         """What its silence in attack-free runs rests on: the model's "invariants", its "ranges" of commands
         and disturbances, both or neither. Once the truth has broken that, an alarm is not called false."""
-        return ("invariants",)
+        return ["invariants"]
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         """The magnitude of `offset` above which an alarm is certain, for a true model, noise within its

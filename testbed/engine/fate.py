@@ -30,7 +30,7 @@ class Fate:
     unsafe_at    the first unsafe sample
     harmed_at    the first, from the attack's start on, that follows a safe one
     unsafe       whether the latest sample is
-    ended_at     the first sample that a run did not reach because its simulation ended it
+    ended_at     the last sample of a run that its simulation has ended
     cut          whether the run was ended by `stop_at_harm`
     reasons      why a run diverged or ended, by position
     """
@@ -69,9 +69,12 @@ class Fate:
         if truth._stops:
             self._stop(time, truth._stops)
             truth._stops = {}
-        record = (self.last_sample, self.unsafe, self._entering, self.unsafe_at, self.harmed_at, self._over)
+        flags, times = (
+            (self.alive, self.unsafe, self._entering),
+            (self.last_sample, self.unsafe_at, self.harmed_at),
+        )
         over, going = _follow(
-            *self._limits, self._states, time, truth.state, attack_start, self.alive, *record
+            *self._limits, self._states, time, truth.state, attack_start, *flags, *times, self._over
         )
         if over:
             self._classify(time, self._over[:over], truth.state)
@@ -108,7 +111,10 @@ class Fate:
         for run, (reason, failed) in stops.items():
             if self.alive[run]:
                 self.alive[run], self.reasons[run] = False, reason
-                (self.diverged_at if failed else self.ended_at)[run] = time
+                if failed:
+                    self.diverged_at[run] = time
+                else:
+                    self.ended_at[run] = self.last_sample[run]
 
     def _classify(self, time: float, runs: Ints, state: Floats) -> None:
         """Of the runs that are over, those that have not simply left the domain have diverged."""
@@ -170,9 +176,9 @@ def _follow(
     x: Floats,
     attack_start: Floats,
     alive: Bools,
-    last_sample: Floats,
     unsafe: Bools,
     entering: Bools,
+    last_sample: Floats,
     unsafe_at: Floats,
     harmed_at: Floats,
     over: Ints,

@@ -67,7 +67,9 @@ def _rate(row: dict[str, Any], name: str, trials: int) -> Cell:
     if pd.isna(row[name]):
         return Cell(text.ABSENT)
     interval = f"{text.percent(row[f'{name}_low'])} to {text.percent(row[f'{name}_high'])}"
-    return Cell(text.percent(row[name]), [interval, f"{round(row[name] * trials):,} of {trials:,}"])
+    return Cell(
+        text.percent(row[name]), [interval, *[f"{round(row[name] * trials):,} of {trials:,}"] * bool(trials)]
+    )
 
 
 def _delay(row: dict[str, Any]) -> Cell:
@@ -79,7 +81,7 @@ def _delay(row: dict[str, Any]) -> Cell:
 
 def _harm(study: Stored, row: dict[str, Any]) -> Cell:
     if "attack_free_harm_rate" in row:
-        trials = row["attacked_runs"] or row["runs"]
+        trials = row["attacked_runs"] if study.points[row["point"]]["attacked"] else row["runs"]
     else:  # format 1
         trials = row["runs"] - study.harm_unknown.get((row["point"], row["detector"]), 0)
     cell = _rate(row, "harm_rate", trials)

@@ -93,7 +93,7 @@ def test_a_run_is_over_when_it_leaves_the_domain():
 
 
 def test_a_diverged_run_is_not_counted_as_missed():
-    results = simulate(ModelPlant(scalar(a=1e100, x0=1)), Bias(), runs=3)
+    results = simulate(ModelPlant(scalar(a=1e100, v=0, x0=1)), Bias(), runs=3)
     assert results.runs.status.tolist() == ["diverged"] * 3
     assert results.runs.stopped_at.tolist() == [4] * 3
     assert results.runs.detected.isna().all()

@@ -111,7 +111,7 @@ class Ending(testbed.Simulation):
 def test_a_run_that_its_plant_ends_counts_like_any_other():
     with pytest.warns(UserWarning, match="40 runs ended before the horizon(.|\n)*the batch is finished"):
         results = simulate(Brief(scalar()), Bias(start=1), [Fragile(100)], runs=40, horizon=10)
-    assert results.runs[["status", "stopped_at"]].drop_duplicates().values.tolist() == [["ended", 8]]
+    assert results.runs[["status", "stopped_at"]].drop_duplicates().values.tolist() == [["ended", 7]]
     assert results.summary[["detection_rate", "false_alarm_rate", "diverged_runs"]].values.tolist() == [
         [0.125, 0.125, 0]
     ]
