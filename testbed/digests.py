@@ -38,6 +38,7 @@ _ESSENCE: dict[str, Callable[[Any], Any]] = {
     "pandas.Series": lambda series: (series.name, str(series.dtype), series.index, series.to_numpy()),
     "pandas.Index": lambda index: (list(index.names), str(index.dtype), index.to_numpy()),
     "numpy.MaskedArray": lambda array: (array.filled(), np.ma.getmaskarray(array)),
+    "numpy.NpzFile": dict,
     "scipy.cKDTree": lambda tree: (tree.data, tree.boxsize),
     "scipy.UnivariateSpline": lambda spline: (spline.get_knots(), spline.get_coeffs(), spline.ext),
     "weakref.ReferenceType": lambda reference: reference(),
@@ -174,9 +175,9 @@ class Survey:
             return [value.__func__]
         if isinstance(value, functools.cached_property):
             return [value.func]
-        if isinstance(value, _STATELESS):
+        if isinstance(value, _STATELESS) and not isinstance(value, io.BytesIO):
             return []
-        if isinstance(value, ctypes._CFuncPtr):
+        if isinstance(value, ctypes._CFuncPtr):  # type: ignore[attr-defined]
             return [vars(value)["__name__"]]
         if isinstance(value, Component):
             return self._component(value)
@@ -288,13 +289,18 @@ class Survey:
             if kind == "[]" and type(value) is dict and key in value:
                 path, value = f"{path}[{key!r}]", value[key]
                 continue
-            members = getattr(value, "__dict__", None)
-            if kind == "[]" or type(members) is not dict or key not in members or key[:2] == "__":
+            members = getattr(value, "__dict__", {})
+            if kind == "[]" or key not in members or key[:2] == "__":
                 break
             if isinstance(value, ModuleType):
                 if not self._owns(value.__name__):
                     break
                 self.settable[value.__name__, key] = members[key]
+            elif isinstance(value, type):
+                if hasattr(members[key], "__get__") or not self._owns(value.__module__):
+                    break
+                if _is_at_home(value):
+                    self.settable[value.__module__, f"{value.__qualname__}.{key}"] = members[key]
             elif inspect.isdatadescriptor(inspect.getattr_static(type(value), key, None)):
                 break
             path, value = f"{path}.{key}", members[key]

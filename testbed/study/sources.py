@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -25,7 +25,8 @@ from testbed.libraries import is_library
 @dataclass(frozen=True)
 class Source:
     """A module as it was when the study began. A package has the `folders` of its submodules. `values` are
-    the globals and class attributes that the study reads, each as its name, its hash and its pickle."""
+    the globals and class attributes that the study reads, each as its name, its hash and its pickle,
+    which is empty if it has none."""
 
     path: str | None
     text: bytes
@@ -76,10 +77,17 @@ def _require_current(name: str, source: Source, running: set[CodeType]) -> None:
 
 def _values(module: str, survey: Survey) -> Iterator[tuple[str, str, bytes]]:
     for (home, name), value in list(survey.settable.items()):
-        defined_here = getattr(value, "__qualname__", None) == name and value.__module__ == module
-        if home == module and not defined_here and not isinstance(value, ModuleType):
-            with suppress(Exception):  # a worker keeps its own of what cannot be sent, such as a lock
-                yield name, Survey().shallow(value), cloudpickle.dumps(value)
+        if home != module or isinstance(value, ModuleType):
+            continue
+        parts = {name: value}
+        if getattr(value, "__qualname__", None) == name and value.__module__ == module:  # the text makes it
+            keys = ("__defaults__", "__kwdefaults__", "__dict__") if isinstance(value, FunctionType) else ()
+            parts = {f"{name}.{key}": getattr(value, key) for key in keys if getattr(value, key)}
+        for path, part in parts.items():
+            pickled = b""
+            with suppress(Exception):  # a worker keeps its own of what cannot be sent, such as an open file
+                pickled = cloudpickle.dumps(part)
+            yield path, Survey().shallow(part), pickled
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -117,7 +125,8 @@ def install(sources: Mapping[str, Source]) -> None:
             for name, expected, pickled in source.values:
                 *path, last = name.split(".")
                 holder = functools.reduce(getattr, path, importlib.import_module(module))
-                if last not in vars(holder) or Survey().shallow(vars(holder)[last]) != expected:
+                own = vars(holder).get(last, getattr(holder, last, ...))
+                if pickled and Survey().shallow(own) != expected:
                     setattr(holder, last, pickle.loads(pickled))
     except BaseException:
         _IMPORTER.sources = dict.fromkeys(

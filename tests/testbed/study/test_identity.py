@@ -38,6 +38,7 @@ HABITS = {
     "set": "W = {'a', 'b', 'c', str(V), frozenset('xyz')}" + MINE.format("len(W)"),
     "frame": "W = pd.DataFrame({'n': ['a', 'b'], 'v': [1, V]})" + MINE.format("W.v.sum()"),
     "namespace": "W = argparse.Namespace(gain=V, runs=RUNS)" + MINE.format("W.gain"),
+    "class as options": "class W: gain, runs = V, RUNS" + MINE.format("W.gain"),
     "options": "W = {'gain': V, 'runs': RUNS}" + MINE.format("W['gain']"),
     "closure": "f = (lambda k: lambda: k)(V)" + MINE.format("f()"),
     "default": "def f(w=[V], *, k=1): return w[0]" + MINE.format("f()"),
@@ -151,14 +152,14 @@ def test_what_a_run_leaves_behind_is_no_change():
 def test_a_module_s_data_and_changed_globals_count_and_reach_the_workers(home):
     Path("tuned.py").write_text(
         "import numpy as np, testbed\n"
-        "W, GAIN, TABLE, UNUSED = np.load('w.npy'), 1, {'k': 0}, np.random.rand()\n"
+        "W, GAIN, TABLE, UNUSED = np.load('w.npz'), 1, {'k': 0}, np.random.rand()\n"
         "class Mine(testbed.SampleDetector):\n"
         "    extra = 0\n"
-        "    def score(self, sample): return GAIN * W[0] + TABLE['k'] + self.extra\n"
+        "    def score(self, sample, table=TABLE): return GAIN * W['w'] + table['k'] + self.extra\n"
     )
 
     def imported(weight):
-        np.save("w.npy", [weight])
+        np.savez("w.npz", w=weight)
         sys.modules.pop("tuned", None)
         return importlib.import_module("tuned")
 
