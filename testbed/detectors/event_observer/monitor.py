@@ -6,7 +6,7 @@ no false alarm, and bounds and modes that hold the truth. It reads no measuremen
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from testbed.detectors.event_observer.design import Design, design, findings, ve
 from testbed.detectors.event_observer.guarantee import guarantee
 from testbed.detectors.event_observer.observer import Guess, Observer
 from testbed.detectors.event_observer.timing import KINDS, Timing
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
@@ -61,6 +62,9 @@ class EventObserver(Detector):
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         return list(findings(model))
+
+    def relies_on(self, model: Model) -> Collection[Assumption]:
+        return ["ranges"]
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         return guarantee(model, _usable(model), offset)

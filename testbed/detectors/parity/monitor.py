@@ -9,7 +9,7 @@ never raises its first alarm later than the fixed one.
 """
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import field
 from typing import Annotated, ClassVar, Literal
 
@@ -24,6 +24,7 @@ from testbed.detectors.parity.history import History, by_window
 from testbed.detectors.parity.isolation import isolate
 from testbed.detectors.parity.ranges import safe_states
 from testbed.detectors.parity.threshold import Residuals
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
@@ -33,7 +34,7 @@ from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import AffineMap, Model
 from testbed.model.automaton import names
-from testbed.model.sampled import sampled
+from testbed.model.sampled import Sampled, sampled
 from testbed.settings import Count, NonNegative, settings
 
 _TIE = 1 + 1e-12
@@ -71,6 +72,10 @@ class Parity(Detector):
         with contextlib.suppress(NotApplicable):
             model = _discrete(model)
         return [*found, *certain_faults(model, self.order, self._peaks(model))]
+
+    def relies_on(self, model: Model) -> Collection[Assumption]:
+        discrete = _discrete(model)
+        return ("invariants", "ranges") if isinstance(discrete, Sampled) and discrete.conditional else ()
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         model = _discrete(model)

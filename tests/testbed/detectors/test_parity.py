@@ -133,6 +133,14 @@ def test_it_is_sound_on_other_networks(size):
     assert assert_sound(plant, BOTH)["mode"].max() == 2 ** (size - 1)
 
 
+def test_it_needs_no_invariant_in_discrete_time():
+    model = oven("corners")
+    model = replace(model, modes=[replace(m, invariant=Box([18.5, -1], [20, 41])) for m in model.modes])
+    assert not Parity().relies_on(model)
+    traces = simulate(ModelPlant(model), None, BOTH, runs=3, traces=3, horizon=40).traces
+    assert traces["true.air"].max() > 21 and not traces.filter(like=".alarm").any(axis=None)
+
+
 def test_it_is_sound_over_bad_links():
     links = {"sensors": Link(loss=0.2, delay=300, quantum=0.05)}
     assert_sound(Sewer(noise_kind="corners", rain_scale=1.6), links=links)
