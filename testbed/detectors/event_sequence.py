@@ -6,16 +6,21 @@ Assumes only that events arrive in order and none is lost. It cannot see an atta
 import numpy as np
 
 from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
 from testbed.errors import NotApplicable
+from testbed.model import Model
 from testbed.settings import settings
 
 
 @settings
 class EventSequence(Detector):
     """The score is 1 at an impossible event, which the diagnosis names, and else 0."""
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ()
 
     def watch(self, batch: Batch) -> Monitor:
         if not batch.model.observable_events:

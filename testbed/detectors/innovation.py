@@ -11,11 +11,14 @@ from pydantic import Field
 from scipy.special import chdtri
 
 from testbed.detectors.observer.kalman import KalmanFilter
+from testbed.detectors.observer.setting import filter_relies_on
 from testbed.detectors.ties import TIE
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
 from testbed.jit import Floats, Ints, kernel
+from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.settings import NonNegative, Positive, settings
 
@@ -27,6 +30,9 @@ class Chi2(Detector):
     in_order: ClassVar[bool] = True
 
     alpha: Annotated[Positive, Field(lt=1)] = 1e-5
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return filter_relies_on(model)
 
     def watch(self, batch: Batch) -> "Chi2Monitor":
         return Chi2Monitor(batch, self.alpha)
@@ -41,6 +47,9 @@ class Cusum(Detector):
 
     k: NonNegative = 0.5
     h: Positive = 12.0
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return filter_relies_on(model)
 
     def watch(self, batch: Batch) -> "CusumMonitor":
         return CusumMonitor(batch, self.k, self.h)

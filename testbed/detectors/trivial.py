@@ -4,9 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.observation import Observation
+from testbed.model import Model
 from testbed.settings import Share, settings
 
 
@@ -15,6 +17,9 @@ class Always(Detector):
     """Alarms at every sample."""
 
     adjustable: ClassVar[bool] = False
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ()
 
     def watch(self, batch: Batch) -> Monitor:
         return _AlwaysMonitor(batch)
@@ -25,6 +30,9 @@ class Random(Detector):
     """Alarms by chance, at least once in the share `rate` of full-length runs."""
 
     rate: Share = 0.05
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ()
 
     def watch(self, batch: Batch) -> Monitor:
         return _RandomMonitor(batch, self.rate)

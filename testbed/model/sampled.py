@@ -47,7 +47,7 @@ class Sampled(Model):
     crossings: Crossings | None
     """None if the switches fall on samples."""
     conditional: bool
-    """Whether the bounds rest on the invariants and on the range of the commands."""
+    """Whether the bounds rest on the invariants and on the range of the commands, be that only zero."""
 
 
 def mismatch_of(model: Model) -> Floats:
@@ -77,7 +77,9 @@ def _from_maps(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
     error = _parameter_error(model, rates, boxes)
     covariance = np.tile(np.diag(model.process_noise.variance + error**2), (len(flows), 1, 1))
     steps, bound = [flow.nominal for flow in rates], model.process_noise.bound + error
-    return _built(model, steps, boxes, bound, covariance, np.zeros(n), None, bool(error.any()))
+    return _built(
+        model, steps, boxes, bound, covariance, np.zeros(n), None, any(flow.terms.any() for flow in rates)
+    )
 
 
 @per_model
@@ -118,7 +120,8 @@ def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
             mismatch = np.maximum(mismatch, gains[source] @ difference)
     for q in map(model.mode_index, model.initial_modes):  # a run may start within a guard
         boxes[q] = hull([boxes[q], model.initial])
-    bound, conditional = np.max(bounds, axis=0), bool(error.any() or mismatch.any())
+    bound = np.max(bounds, axis=0)
+    conditional = any(part.any() for part in (*changes, *(flow.terms for flow in rates)))
     return _built(model, steps, boxes, bound, np.array(covariance), mismatch, found, conditional)
 
 

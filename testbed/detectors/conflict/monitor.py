@@ -26,6 +26,7 @@ from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
 from testbed.detectors.observer.rounding import padding
 from testbed.detectors.observer.setting import Setting
 from testbed.detectors.observer.steady import Estimates, SteadyFilter, Theta
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
@@ -57,6 +58,9 @@ class Conflict(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         return _Monitor(batch, self)
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ("invariants", "ranges")
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         model = sampled(model)

@@ -102,7 +102,7 @@ def retreat(model: Model, mode: int) -> Box:
                 continue
             face = Box(invariant.lower, invariant.upper)
             face.lower[i] = face.upper[i] = level / row[i]
-            rate = face.support(outward @ A - outward) + step_spread(model, mode).support(outward)
+            rate = float(face.support(outward @ A - outward) + step_spread(model, mode).support(outward))
             if rate > max(pad[i], CANCELLED * abs(face.lower[i])) / 100:  # less is rounding
                 (upper if row[i] > 0 else lower)[i] = _FAR if A[i, i] > 1 + CANCELLED else min(rate, _FAR)
     return Box(-lower, upper)

@@ -11,6 +11,7 @@ import numpy as np
 
 from testbed.detectors.guard.guarantee import guarantee
 from testbed.detectors.guard.limits import PATIENCE, Limits, design
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.guarantee import Guarantee, Offset
@@ -31,6 +32,9 @@ class Guard(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         return _Monitor(batch)
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ("invariants", "ranges")
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         return guarantee(sampled(model), offset)

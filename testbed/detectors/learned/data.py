@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from testbed.detectors.ties import by_name
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor
 from testbed.engine.events import NO_EVENTS
@@ -16,6 +17,7 @@ from testbed.engine.observation import Observation
 from testbed.engine.training import Training
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Floats
+from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.model.scales import scales
 from testbed.settings import NonNegative
@@ -33,6 +35,9 @@ class Learner(Detector):
 
     in_order: ClassVar[bool] = True
 
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ()
+
     def watch(self, batch: Batch) -> Monitor:
         raise ConfigError("", "has not been fitted; a study does that")
 
@@ -42,6 +47,9 @@ class Fitted(Detector):
 
     def __init__(self, monitor: Callable[[int], Monitor]) -> None:
         self._monitor = monitor
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ()
 
     def watch(self, batch: Batch) -> Monitor:
         return self._monitor(batch.size)

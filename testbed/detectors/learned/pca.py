@@ -68,6 +68,8 @@ class _Projection:
             vectors[:, tied] = vectors[:, tied] @ np.linalg.eigh(ranked.T * np.arange(n) @ ranked)[1]
         P, self.complete = vectors[:, :components], components == n
         self._roots = (P / np.sqrt(values[:components]) @ P.T, np.eye(n) - P @ P.T)
+        for root in self._roots:  # a constant signal that moves would show through these rounding errors
+            root[np.abs(root) < 1e-12] = 0.0
 
     def statistics(self, seen: Observation) -> tuple[Floats, Floats]:
         """T2 and Q (2, runs), and each signal's signed root of its share in them (2, runs, signals)."""

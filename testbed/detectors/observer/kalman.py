@@ -98,7 +98,7 @@ def _step(
         for s in order:
             if np.isnan(y[r, s]):
                 continue
-            innovation, variance, size = y[r, s], 0.0, 0.0
+            innovation, variance, size, spread = y[r, s], 0.0, 0.0, 0.0
             for i in range(n):
                 entry = 0.0
                 for j in range(n):
@@ -106,8 +106,9 @@ def _step(
                 vector[i] = entry
                 innovation -= C[s, i] * x[r, i]
                 size += abs(C[s, i] * x[r, i])
+                spread += C[s, i] ** 2 * P[r, i, i]
                 variance += C[s, i] * entry
-            precision = 1 / (max(variance, 0.0) + max(R[s], (CANCELLED * size) ** 2))
+            precision = 1 / (max(variance, 0.0) + max(R[s], (CANCELLED * size) ** 2, CANCELLED * spread))
             whitened[r, s] = innovation * np.sqrt(precision)
             for i in range(n):
                 x[r, i] += vector[i] * precision * innovation

@@ -133,7 +133,7 @@ def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guaran
             k = int(np.argmax(magnitudes <= magnitude))
             waits = bool(np.any(needs[event].at_once[k:] > magnitude))
             promises.append(Promise(event, k * period, waits * period))
-            always = k <= max(int(first[event]) - latest, 0)
+            always = k == 0 or k <= int(first[event]) - latest
             proviso = "" if always else f" if it comes {k * period:g} s or more after the start"
             words.setdefault((waits, proviso), []).append(event)
     by = ", or ".join(

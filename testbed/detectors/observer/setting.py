@@ -7,12 +7,14 @@ import numpy as np
 from testbed.detectors.observer.modes import DiscreteObserver
 from testbed.detectors.observer.rounding import STEP_ERROR, resolution
 from testbed.detectors.ties import TIE
+from testbed.engine.assumptions import Assumption
 from testbed.engine.discrete import affine_modes
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Box, Model, Noise
+from testbed.model.cache import per_model
 from testbed.model.excursions import paths
-from testbed.model.sampled import Sampled, mismatch_of
+from testbed.model.sampled import Sampled, mismatch_of, sampled
 
 
 class Setting(NamedTuple):
@@ -88,12 +90,23 @@ def setting_of(model: Model, observer: DiscreteObserver) -> Setting:
     return Setting(*flows, w, v, Q, R, dynamics, readout, known, covariance, mismatch_of(model))
 
 
+@per_model
+def filter_relies_on(model: Model) -> tuple[Assumption, ...]:
+    """Nothing, unless ranges bound the error of a step, or the filter may start late, from an invariant."""
+    model = sampled(model)
+    if isinstance(model, Sampled) and model.conditional:
+        return ("invariants", "ranges")
+    observer = DiscreteObserver(model)
+    waits = min(setting_of(model, observer).dynamics[sorted(observer.reachable(observer.initial))]) < 0
+    return ("invariants",) if waits or not model.initial.bounded else ()
+
+
 def readout_of(model: Model, directions: Floats | None = None) -> Floats:
     """For each row d of `directions` (default: each state), a row m with m C = d, or zeros if none is. Of
     several, it is the least-squares one with each sensor weighted by its noise."""
     C, sensors = model.C, resolution(model).sensors
     directions = np.eye(C.shape[1]) if directions is None else directions
-    shown, weighted = C.any(axis=0), C / sensors[:, None]
+    shown, weighted = np.count_nonzero(C, axis=0) > 0, C / sensors[:, None]
     sizes = np.where(shown, np.abs(weighted).max(axis=0, initial=0), 1.0)
     inverse = np.linalg.pinv(weighted / sizes, 1e-13) * shown[:, None] / sizes[:, None] / sensors
     inverse *= linked(C)[: C.shape[1], C.shape[1] :]
@@ -102,7 +115,8 @@ def readout_of(model: Model, directions: Floats | None = None) -> Floats:
     shares = np.abs(rows) * sensors
     rows[shares < 1e-13 * shares.max(axis=1, initial=0, keepdims=True)] = 0.0
     allowed = 1e-10 * np.abs(directions / sizes * shown).max(axis=1, keepdims=True) * sizes * shown
-    return rows * np.all(np.abs(rows @ C - directions) <= allowed, axis=1, keepdims=True)
+    rows[(np.abs(rows @ C - directions) > allowed).any(axis=1)] = 0.0
+    return rows
 
 
 def linked(C: Floats, A: Floats | float = 0.0) -> Bools:

@@ -10,9 +10,11 @@ from typing import ClassVar
 import numpy as np
 
 from testbed.detectors.observer.rounding import padding
+from testbed.detectors.observer.setting import filter_relies_on
 from testbed.detectors.observer.steady import SteadyFilter, Theta, design
 from testbed.detectors.residual.guarantee import guarantee
 from testbed.detectors.ties import TIE, by_name
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
@@ -36,6 +38,9 @@ class Residual(Detector):
 
     def watch(self, batch: Batch) -> "ResidualMonitor":
         return ResidualMonitor(batch, self.theta)
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return filter_relies_on(model)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         return guarantee(sampled(model), offset, self.theta)

@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 
 from plants import TrainGate
 from testbed import Events, NotApplicable, Observation
-from testbed.detectors import Chi2, Conflict, EventSequence, Guard, Residual
+from testbed.detectors import Chi2, Conflict, Cusum, EventSequence, Guard, Residual
 from testbed.detectors.observer.modes import DiscreteObserver
 from testbed.detectors.observer.steady import SteadyFilter, design
 from testbed.engine.events import NO_EVENTS
 from testbed.model import Box, Mode, Noise, Reset, Transition
 from tests.support import batch_of, oven, scalar
+from tests.testbed.detectors.test_sampled import thermostat
 
 
 def automaton(edges, modes=3):
@@ -131,3 +132,10 @@ JUMPING = [replace(t, reset=Reset(np.eye(2), [0, 1])) for t in oven().transition
 def test_a_misfit_names_the_assumption(detector, model, assumption):
     with pytest.raises(NotApplicable, match=assumption):
         detector.watch(batch_of(model))
+
+
+@pytest.mark.parametrize("detector", [Residual(), Chi2(), Cusum()])
+def test_a_filter_relies_on_the_invariants_only_where_it_uses_them(detector):
+    assert detector.relies_on(oven()) == ()
+    assert detector.relies_on(oven(initial_modes=[1, 2])) == ("invariants",)
+    assert detector.relies_on(thermostat()) == ("invariants", "ranges")
