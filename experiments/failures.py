@@ -2,11 +2,16 @@
 
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from testbed.errors import ConfigError, Exited, TestbedError, described, no_exit
 
 OK, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def tells_of_an_exit(errors: Iterable[object]) -> bool:
+    """Of stored errors. A detector that calls `sys.exit` spoils only its own rows, but fails the command."""
+    return any("SystemExit: sys.exit(" in str(error) for error in errors)
 
 
 def exit_code(action: Callable[[], int]) -> int:

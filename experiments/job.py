@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
@@ -11,11 +11,11 @@ from typing import Any, Self
 import yaml
 
 from experiments.composition.compose import compose
-from experiments.failures import FAILED, OK
+from experiments.failures import FAILED, OK, tells_of_an_exit
 from experiments.terminal.summary import summary_lines
 from experiments.terminal.text import note, say, told_later, warn
 from experiments.user_code import refuse_shadowed
-from testbed import ConfigError, Study
+from testbed import ConfigError, Results, Study
 from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import parameters
@@ -97,7 +97,15 @@ class Job:
         from experiments.report import write_report  # slow to import, and a refused study does not need it
 
         say(f"Report:  {write_report(results)}")
-        return OK if results.complete else FAILED
+        return OK if results.complete and not tells_of_an_exit(_errors(results)) else FAILED
+
+
+def _errors(results: Results) -> Iterator[object]:
+    for table in ("runs", "attack_free"):
+        yield from results.read(table, ["error"], status="failed")["error"].unique()
+    yield from (
+        answer.get("none") for answers in results.manifest["guarantees"] for answer in answers.values()
+    )
 
 
 def fresh_folder(name: str) -> Path:

@@ -53,6 +53,9 @@ class Detector(testbed.SampleDetector):
     def score(self, sample):
         at("score")
         return 0.0
+    def guarantee(self, model, offset):
+        at("guarantee")
+        return super().guarantee(model, offset)
 """
 OWN = [
     f"{key}._target_=faulty.{name}"
@@ -85,10 +88,16 @@ def test_an_exit_is_a_failure(capsys, place, workers):
     assert f"sys.exit(0) was called {LINE}" in said and "Traceback" not in said
 
 
+def test_an_exit_while_stating_a_guarantee_is_a_failure(capsys):
+    write("guarantee")
+    assert main([*SMALL, "attack=bias", OWN[2]]) == 1
+    assert "sys.exit(0) was called" in " ".join(capsys.readouterr().out.split())
+
+
 @pytest.mark.parametrize("place", ["fit", "score"])
 def test_a_detector_that_exits_fails_its_own_rows(place):
     write(place)
-    main([*SMALL, *OWN])
+    assert main([*SMALL, *OWN]) == 1
     runs = testbed.load("out").runs
     assert runs.status.tolist() == ["ok", "failed"] * 2
     assert runs.error[1].endswith(f"SystemExit: sys.exit(0) was called {LINE}")
