@@ -6,8 +6,6 @@ g <= 0. Its extrema cut it into monotone pieces, so no crossing hides between tw
 Within its tolerance of zero, a row is on its boundary. It *enters* when it goes on to fall below that band,
 at the last zero before. So a path that leaves a boundary, rests on it or only tends to it enters nothing.
 Polynomials are arrays of coefficients, the constant first.
-
-Numba compiles this file into `taylor.advance` and does not see an edit here: delete that cache after one.
 """
 
 import numpy as np

@@ -117,7 +117,10 @@ class Loop:
         if self._lag:
             times = np.append(self.model.sampling.times(self.scenario.horizon), [np.inf] * (self._lag + 1))
             due = times[np.searchsorted(times, due) + self._lag]
-        return np.where((due <= self.fate.last_sample) & (due < self.fate.left_at()), due, np.inf)
+        left = self.fate.left_at()
+        if not self.referees[name].guarantee.assumptions:  # it holds wherever the attack drives the state
+            left = np.where(left <= self.intruder.started, left, self.fate.left_at(["ranges"]))
+        return np.where((due <= self.fate.last_sample) & (due < left), due, np.inf)
 
     @property
     def control_ratio(self) -> Fraction:

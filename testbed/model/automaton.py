@@ -121,8 +121,8 @@ class Model:
     """The safety property: the state stays out of the interior of each of these."""
     domain: Box | None = None
     """A run whose state leaves this box is over."""
-    nominal_error: float | None = None
-    """A typical estimation error (theta) that the model's source states. It is no bound."""
+    nominal_error: float | Sequence[float] | None = None
+    """A typical estimation error (theta) from the model's source, for all states or each. It is no bound."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "C", np.array(self.C, dtype=float, ndmin=2))

@@ -68,7 +68,7 @@ def _run(study: Study, folder: Path, how: Execution) -> None:
     if (total := sum(point.runs for point in points)) > MOST_RUNS:
         size = f"{len(points):,} points with {total:,} runs in all"
         raise ConfigError("runs", f"{size} are more than the limit of {MOST_RUNS:,}")
-    with closing(Store(folder)) as store, closing(_workers(study, how)) as workers:
+    with identity.running(study), closing(Store(folder)) as store, closing(_workers(study, how)) as workers:
         if store.exists:  # refuse before any work; a new folder is made only once the study is checked
             manifests.require_same(store.open(), folder, config, inputs)
         _require_room(study, points, workers, how)

@@ -15,7 +15,7 @@ from testbed.config import UNSTORED
 from testbed.errors import TestbedError
 from testbed.study.files import patiently
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, CONFIG, SUMMARY = "manifest.json", "config.yaml", "summary.parquet"
 LEADERBOARD, COMPARISONS = "leaderboard.parquet", "comparisons.parquet"
 TABLES = ("runs", "attack_free", "traces", "events", "costs")

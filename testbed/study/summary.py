@@ -43,6 +43,7 @@ def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, A
     harm_at = attacked["attack_start"] + attacked["harm_delay"]
     caught = caught.mask(detected.isna() & ~((attacked["stopped_at"] > harm_at) & attacked["delay"].isna()))
     left = int(attack_free["left_model_at"].count())
+    violated = runs["guarantee_violated"].mask(runs["left_model_at"].notna() & bool(left))
     usual = {
         "runs": len(runs),
         "attacked_runs": len(attacked) * _known_enough(detected),
@@ -57,8 +58,8 @@ def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, A
         "diverged_runs": int((runs["status"] == "diverged").sum()),
         "failed_runs": int((runs["status"] == "failed").sum()),
         "guarantee": np.nan if left else stated.get("magnitude", np.nan),
-        "guaranteed_runs": int(runs["guarantee_violated"].count()),
-        "guarantee_violations": float(runs["guarantee_violated"].sum()) if "magnitude" in stated else np.nan,
+        "guaranteed_runs": int(violated.count()),
+        "guarantee_violations": float(violated.sum()) if "magnitude" in stated else np.nan,
         **rate_of("attack_free_harm_rate", attack_free["harmed"]),
         "left_model_runs": left,
     }

@@ -136,4 +136,5 @@ def findings(model: Model) -> Iterator[Finding]:
         "Fault signatures",
         "On that cycle, an event further than its tolerance from the middle of its window raises an alarm.",
         [["event", "after the one before (s)", "tolerance (s)"], *rows],
+        promises=True,
     )

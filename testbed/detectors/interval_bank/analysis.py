@@ -107,7 +107,9 @@ def _widths(model: Model, prior: Prior | None) -> Finding:
         for name, widths in zip(names(model.states), worst.T, strict=True)
     ]
     statement = "If no sample is missing, each interval observer's widths end at or below these, in any mode."
-    return Finding("Stability", statement, [["State", *(f"With {_HYPOTHESES[k]}" for k in kinds)], *rows])
+    return Finding(
+        "Stability", statement, [["State", *(f"With {_HYPOTHESES[k]}" for k in kinds)], *rows], promises=True
+    )
 
 
 def _detectability(model: Model) -> Finding:

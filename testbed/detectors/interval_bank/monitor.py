@@ -19,6 +19,7 @@ from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY, REFU
 from testbed.detectors.interval_bank.propagation import Scratch
 from testbed.detectors.interval_bank.supervisor import Fused, Record, supervise
 from testbed.detectors.interval_bank.system import system
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
@@ -66,6 +67,9 @@ class IntervalBank(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         return Bank(batch, self)
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ()
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         if self.alarm == "mode":

@@ -219,4 +219,4 @@ def certain_faults(model: Model, order: int | None, peaks: Floats | None) -> lis
         "mode. In brackets: the size that is enough where no other mode fits the samples."
     )
     header = ["Fault", *(f"Mode {model.mode_numbers[q]}" for q in modes)]
-    return [Finding("Fault signatures", statement, [header, *rows])]
+    return [Finding("Fault signatures", statement, [header, *rows], promises=True)]

@@ -52,7 +52,9 @@ class Residual(Detector):
             f"{s.name} {t:.3g} {s.unit}".strip() for s, t in zip(model.states, theta, strict=True)
         )
         more = " A switch between two samples adds to that for a while." * bool(mismatch_of(model).any())
-        return [Finding("Stability", f"The settled Kalman filter errs by at most: {errors}.{more}")]
+        return [
+            Finding("Stability", f"The settled Kalman filter errs by at most: {errors}.{more}", promises=True)
+        ]
 
 
 class ResidualMonitor(Monitor):

@@ -17,13 +17,14 @@ from testbed.detectors.ordering import by_name, order
 from testbed.detectors.set_membership.design import Design, design, extent
 from testbed.detectors.set_membership.guarantee import guarantee
 from testbed.detectors.set_membership.relations import Checker, relations
+from testbed.engine.assumptions import Assumption
 from testbed.engine.batch import Batch
 from testbed.engine.detector import Detector, Monitor, Verdict
 from testbed.engine.finding import Finding
 from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.observation import Observation
 from testbed.jit import Floats
-from testbed.model import Model
+from testbed.model import AffineFlow, Model
 from testbed.sets.constrained import ConstrainedZonotope
 from testbed.sets.intervals import HUGE, PAD, TINY
 from testbed.sets.reachability import Unbounded
@@ -68,6 +69,9 @@ class SetMembership(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         return _Monitor(batch, self)
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return ("invariants",) if isinstance(model.modes[0].flow, AffineFlow) else ()
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         return guarantee(model, offset, self.correction == "constraints")

@@ -138,13 +138,12 @@ def test_what_cannot_be_read_runs_but_does_not_resume(tmp_path):
         hidden.run(tmp_path, workers=1)
 
 
-def test_what_a_run_leaves_behind_is_no_change():
+def test_what_a_run_leaves_behind_is_no_change(tmp_path):
     logging = scripted("LOG = []" + MINE.format("LOG.append(1) or 0"))
     before = identity.inputs_of(logging)
-    for _ in range(2):
-        with identity.running(logging):
-            logging.detectors["mine"].score(None)
-        assert identity.inputs_of(logging) == before
+    for runs in (2, 3, 4):
+        assert study(logging.detectors["mine"], runs).run(tmp_path, workers=1).replay().matches
+    assert identity.inputs_of(logging) == before
     logging.detectors["mine"].score(None)
     assert identity.inputs_of(logging) != before
 
