@@ -14,8 +14,9 @@ _LISTED = 4
 
 
 def sections(study: Stored) -> Iterator[Section]:
-    if not study.results.complete:
-        progress = study.results.manifest["progress"]
+    if study.results._damage:
+        yield Section("This folder is damaged", study.results._damage, warning=True)
+    if not (progress := study.results.manifest["progress"])["complete"]:
         message = (
             f"It stopped, or is still running, at {progress['done']:,} of {progress['total']:,} runs "
             "(attack-free runs included). No rates are given for what is unfinished. The same command "
