@@ -107,7 +107,7 @@ def _place(error: BaseException) -> str:
     packages = dict.fromkeys(package for package, _, _ in frames)
     foreign = [p for p in packages if p not in (*_OURS, *_NEEDED) and p not in sys.stdlib_module_names]
     if not foreign and error.__cause__ is not None and (earlier := _place(error.__cause__)):
-        return earlier  # as when SimPy raises a copy of the error
+        return earlier  # a library may have wrapped it
     loose = [p for p in foreign if p not in _installed()] if len(foreign) > 1 else []
     for wanted in (loose, foreign[:1], _OURS, packages):
         for package, file, line in reversed(frames):

@@ -20,4 +20,4 @@ def add_config_dir(parser: ArgumentParser) -> None:
 
 
 def add_result_folder(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="a result folder")
+    parser.add_argument("folder", metavar="DIR", help="a result folder")

@@ -5,7 +5,6 @@ The exit code is 1 if the outcome differs from the stored one by more than round
 """
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from experiments.commands import add_result_folder
 from experiments.failures import FAILED, OK
@@ -21,21 +20,20 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--point", type=int, default=0, metavar="P", help="point of the sweep (default: 0)")
     parser.add_argument("--run", type=int, default=0, metavar="R", help="number of the run (default: 0)")
     parser.add_argument("--attack-free", action="store_true", help="the same run without the attack")
-    parser.add_argument(
-        "--out", type=Path, metavar="FOLDER", help="a new folder (default: DIR/replays/point-P-run-R)"
-    )
+    parser.add_argument("--out", metavar="FOLDER", help="a new folder (default: DIR/replays/point-P-run-R)")
 
 
 def execute(args: Namespace) -> int:
     from experiments.report.writing import write_replay
     from experiments.terminal.rows import event_lines, outcome_lines
+    from testbed.study.files import local
     from testbed.study.search.folder import load_any
     from testbed.study.store import atomically, refuse_existing
 
     results, point, run = load_any(args.folder), args.point, args.run
     folder = results.folder / "replays" / f"point-{point}-run-{run}{'-attack-free' * args.attack_free}"
     if args.out is not None:
-        refuse_existing(folder := args.out.expanduser())
+        refuse_existing(folder := local(args.out))
     refuse_shadowed(results.config)
     replay = results.replay(point, run, args.attack_free)
     say(f"Point {point}, run {run}", "", *outcome_lines(replay.rows), "", *event_lines(replay.events), "")
@@ -57,7 +55,7 @@ def execute(args: Namespace) -> int:
         raise ConfigError("--out", f"cannot create {folder}: {error.strerror}. Choose another") from error
     for table in _TABLES:
         with atomically(folder / f"{table}.parquet") as draft:
-            getattr(replay, table).to_parquet(draft)
+            draft.write_bytes(getattr(replay, table).to_parquet())
     plot = write_replay(results, replay, point, run, folder)
     say(*(f"{table.capitalize() + ':':8}{folder / table}.parquet" for table in _TABLES), f"Plot:   {plot}")
     return OK if replay.matches else FAILED

@@ -8,7 +8,6 @@ verdicts:
 """
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from experiments.failures import FAILED, OK
 from experiments.terminal.text import say, warn, wrapped
@@ -16,19 +15,18 @@ from experiments.terminal.text import say, warn, wrapped
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("papers", nargs="*", metavar="PAPER", help="by the name of its plant (default: all)")
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="a new folder (default: results/reproduce/TIME)"
-    )
+    parser.add_argument("--out", metavar="DIR", help="a new folder (default: results/reproduce/TIME)")
 
 
 def execute(args: Namespace) -> int:
     from experiments.job import fresh_folder
     from experiments.reproduce.claims import Verdict
     from experiments.reproduce.running import PAPERS, reproductions, tally, write
+    from testbed.study.files import local
     from testbed.study.store import refuse_existing
 
     words = [word.removeprefix("out=") for word in args.papers if word.startswith("out=")]  # as in `run`
-    folder = Path(words[-1] if words else args.out or fresh_folder("reproduce")).expanduser()
+    folder = local(words[-1] if words else args.out or fresh_folder("reproduce"))
     refuse_existing(folder)
     done = {}
     for name, paper in reproductions([word for word in args.papers if not word.startswith("out=")] or PAPERS):

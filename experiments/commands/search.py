@@ -17,7 +17,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from experiments.commands import add_config_dir
-from experiments.failures import FAILED, OK
+from experiments.failures import FAILED, OK, tells_of_an_exit
 from experiments.terminal.text import note, say, told_later, warn
 from testbed.errors import ConfigError
 
@@ -77,7 +77,8 @@ def execute(args: Namespace) -> int:
     from experiments.report.search import write_search_report  # slow to import
 
     say(f"Report:  {write_search_report(search)}")
-    return FAILED if args.kind == "worst" and summary["broken"].any() else OK
+    broken = args.kind == "worst" and summary["broken"].any()
+    return FAILED if broken or tells_of_an_exit(summary["error"]) else OK
 
 
 def _deadline(word: str) -> str | float:

@@ -11,6 +11,7 @@ import pandas as pd
 from experiments.report.page import Cell, Section, Table, write_files, write_page
 from experiments.reproduce.claims import Reproduction, Verdict
 from testbed.errors import ConfigError, unknown
+from testbed.study.files import local
 from testbed.study.store import refuse_existing
 
 PAPERS = ("train_gate", "sewer", "switching_server", "power_grid", "mass_spring")
@@ -19,7 +20,7 @@ PAPERS = ("train_gate", "sewer", "switching_server", "power_grid", "mass_spring"
 def reproduce(out: str | PathLike[str] | None = None, papers: Sequence[str] = PAPERS) -> pd.DataFrame:
     """One row per published result, with ours and a verdict. With `out`, a new folder, it also writes
     report.html, its figures and verdicts.parquet."""
-    folder = None if out is None else Path(out).expanduser()
+    folder = None if out is None else local(out)
     if folder is not None:
         refuse_existing(folder)
     done = dict(reproductions(papers))

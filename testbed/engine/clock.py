@@ -6,6 +6,8 @@ from enum import IntEnum
 import simpy
 from simpy.events import EventPriority
 
+from testbed.errors import no_exit
+
 
 class Stage(IntEnum):
     """Within one instant, stages run in this order. They are SimPy priorities, above its own 0 and 1."""
@@ -33,6 +35,7 @@ class Clock:
         self._ticks_per_second = ticks_per_second
         self._env = simpy.Environment()
         self._stopped = False
+        self._error: BaseException | None = None
 
     def schedule(self, stage: Stage, instants: Iterable[int], action: Callable[[float], None]) -> None:
         def process() -> Generator[simpy.Event, None, None]:
@@ -40,12 +43,18 @@ class Clock:
                 yield _Wait(self._env, instant - self._env.now, stage)
                 if self._stopped:
                     return
-                action(instant / self._ticks_per_second)
+                try:
+                    action(instant / self._ticks_per_second)
+                except BaseException as error:  # SimPy would raise a copy, which not every class survives
+                    self._error, self._stopped = error, True
 
         self._env.process(process())
 
     def run(self) -> None:
         self._env.run()
+        if self._error is not None:
+            with no_exit():
+                raise self._error
 
     def stop(self) -> None:
         self._stopped = True

@@ -27,8 +27,10 @@ _WIDEST_TAPE = 1000
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
-def require_room(study: Study, points: Sequence[Point], batch: int, workers: int = 1) -> None:
-    """For batches of this size, on so many processes at once."""
+def require_room(
+    study: Study, points: Sequence[Point], batch: int, workers: int = 1, traces: int | None = None
+) -> None:
+    """For batches of this size, on so many processes at once. A search has its own number of `traces`."""
     shared, own = _free_for_all(), _free_for_one()
     models = {}
     for point in points:
@@ -41,13 +43,13 @@ def require_room(study: Study, points: Sequence[Point], batch: int, workers: int
             samples = model.sampling.count(scenario.horizon)
             sensors, inputs = len(model.sensors), len(model.inputs)
             columns = 3 + len(model.states) + 2 * sensors + 3 * inputs + len(scenario.detectors)
-            traced = min(study.traces, runs)
+            traced = min(study.traces if traces is None else traces, runs)
             needs = [
                 (
                     samples * traced * columns * _TRACED_VALUE,
                     min(workers, len(points)),
                     "traces",
-                    "set traces=0",
+                    "set traces=0" * (traces is None),
                 )
             ]
             if any(map(learning.learns, scenario.detectors.values())) and scenario.plant.recorded() is None:
@@ -70,7 +72,7 @@ def _require(need: float, room: float, scenario: Scenario, samples: int, what: s
         raise ConfigError(
             "horizon",
             f"{scenario.horizon:g} s are {count} samples. The {what} would need {size} {free}. Shorten the "
-            f"horizon, or {advice}",
+            f"horizon{', or ' * bool(advice)}{advice}",
         )
 
 

@@ -114,6 +114,39 @@ def test_an_exit_does_not_end_a_script(place):
         ).run(workers=1)
 
 
+@pytest.mark.parametrize("place", ["model", "attack"])
+def test_an_exit_does_not_end_a_script_that_searches(place):
+    write(place)
+    import faulty
+
+    study = testbed.Study(
+        plant=faulty.Plant(), attack=faulty.Attack(), detectors=[faulty.Detector()], horizon=1
+    )
+    with pytest.raises(testbed.TestbedError, match=r"sys.exit\(0\)"):
+        testbed.worst_missed(study, "harm", generations=1, workers=1)
+
+
+def test_a_detector_that_exits_fails_a_search(capsys):
+    write("score")
+    assert main(["search", "worst", *SMALL[1:], "attack=bias", OWN[2], "--generations", "1"]) == 1
+    assert "sys.exit(0) was called" in capsys.readouterr().err
+
+
+def test_a_search_is_refused_a_horizon_too_large(capsys):
+    assert main(["search", "worst", *SMALL[1:], "attack=bias", "horizon=1e12"]) == 2
+    assert capsys.readouterr().err.endswith("Shorten the horizon\n") and not Path("out").exists()
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("open('gone')", "'gone'"), ("raise Odd(1, 2)", "Odd: 1 and 2")]
+)
+def test_any_class_of_error_keeps_its_text(capsys, workers, fault, cause):
+    write("attack", fault)
+    assert main([*SMALL, *OWN, "sweep.attack.k=0,1", f"workers={workers}"]) == 1
+    assert f"{cause} {LINE}" in capsys.readouterr().err
+
+
 def test_an_exit_in_a_job_fails_the_multirun(capsys):
     write("attack")
     assert main([*SMALL, *OWN, "-m", "seed=0,1"]) == 1

@@ -20,7 +20,7 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
 
 
-@pytest.mark.parametrize("out", ["seed=7", "file:x", "~nobody_here", "${b}", AWKWARD])
+@pytest.mark.parametrize("out", ["seed=7", "file:x", "~nobody_here", "${b}", os.fsdecode(b"\xe9"), AWKWARD])
 def test_a_study(out):
     assert main(["run", *SMALL, "sweep.seed=[1,2]", f"out={out}"]) == 0
     assert os.listdir() == [out.split("/")[0]]
@@ -35,6 +35,7 @@ def test_a_study(out):
 def test_the_home_folder_and_other_keys_are_still_filled_in():
     assert main(["run", *SMALL, "out=~/${runs}"]) == main(["run", *SMALL, "out=./~/here"]) == 0
     assert testbed.load("home/2").complete and testbed.load("./~/here").complete
+    assert main(["replay", "./~/here", "--out", "~nobody_here"]) == 0
 
 
 def test_a_benchmark():

@@ -17,9 +17,10 @@ from testbed.engine.attack import Attack
 from testbed.engine.guarantee import NoGuarantee
 from testbed.engine.loop import Loop, Scenario
 from testbed.engine.random import Stream
-from testbed.errors import ConfigError, below
+from testbed.errors import ConfigError, below, no_exit
 from testbed.jit import Floats
 from testbed.settings import NonNegative, validated
+from testbed.study import memory
 from testbed.study.guarantees import LEFT_MODEL
 from testbed.study.points import Point, points_of
 from testbed.study.preparation import prepare
@@ -94,7 +95,10 @@ class Scope:
         return list(found)
 
 
-def scope_of(study: Study, key: str | None, by: object, claim: float = 0.0, needs_key: bool = True) -> Scope:
+@no_exit()
+def scope_of(
+    study: Study, key: str | None, by: object, claim: float = 0.0, needs_key: bool = True, traces: int = 0
+) -> Scope:
     """The range is the key's sweep, or its {low, high}, or else from 0 to beyond its value and bounds."""
     if not isinstance(study, Study):
         raise ConfigError("study", f"should be a testbed.Study, not {type(study).__name__}")
@@ -120,6 +124,7 @@ def scope_of(study: Study, key: str | None, by: object, claim: float = 0.0, need
     if isinstance(by, str):
         with below("by"):
             model.event_index(by)
+    memory.require_room(study, points_of(study), LARGEST_BATCH, traces=traces)
     plan = prepare(study, points_of(study), _simulate)
     scenario, stated = plan.points[0].scenario, plan.answers[plan.answer[0]]
     if departure := _departure(scenario, study.runs):

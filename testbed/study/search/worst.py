@@ -57,7 +57,7 @@ def worst_missed(
     if harm and claim is not None:
         raise ConfigError("claim", "bounds a magnitude, so it does not go with the goal harm")
     folder.check(out)
-    scope = scope_of(study, key, by, abs(claim or 0.0), needs_key=not harm)
+    scope = scope_of(study, key, by, abs(claim or 0.0), needs_key=not harm, traces=1)
     scenario, span = scope.scenario, scope.span
     if harm and not study.plant.model().unsafe:
         raise ConfigError("goal", "this plant has no unsafe set, so nothing can harm it")
