@@ -96,6 +96,8 @@ class _EachRun(Monitor):
                     score[run], alarm[run], diagnosis[run] = self._read(own.score(sample), own.threshold)
                 except _NoScore as error:
                     self.errors[run] = str(error)
+                except MemoryError:
+                    raise
                 except USER_FAULTS as error:
                     self.errors[run] = described(error)
         score[list(self.errors)] = np.nan

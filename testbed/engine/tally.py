@@ -52,6 +52,8 @@ class Tally:
             verdict = self.monitor.step(seen)
             self.seconds += thread_time() - began
             verdict = self.latest = self._checked(verdict)
+        except MemoryError:  # no fault of the detector, so these runs are not stored as its failures
+            raise
         except USER_FAULTS as error:
             self.error, self._raised_at = described(error), time
             self.failed_at[alive & np.isinf(self.failed_at)] = time

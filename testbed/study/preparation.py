@@ -56,7 +56,7 @@ def prepare(study: Study, points: Sequence[Point], simulate: Simulate) -> Plan:
         else:
             point = with_fitted(point, study.training_runs)
             plan.setups[str(point.number)] = _setup(point)
-        plan.setups[str(point.number)]["warnings"] = doubts.of(point.number)
+        plan.setups[str(point.number)]["warnings"] = [] if benchmark else doubts.of(point.number)
         baselines[point.number] = point
     if study.calibrate is not None:
         for point, thresholds in _calibrate(study, list(baselines.values()), simulate):
