@@ -9,12 +9,14 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Self
 
+from testbed.libraries import OURS
+
 USER_FAULTS = (Exception, SystemExit)
 """What to catch around a user's code. A call of `sys.exit` in it is a failure like any other."""
 IN_A_BATCH = "In a batch: "
 """Begins the note in which an error keeps its description. A traceback does not cross between processes."""
 
-_OURS = ("testbed", "plants", "attacks", "experiments")
+
 _NEEDED = (
     *("cloudpickle", "fmpy", "hydra", "joblib", "llvmlite", "loky", "numba", "numpy", "omegaconf", "pandas"),
     *("pyarrow", "pydantic", "pydantic_core", "scipy", "simpy", "sympy"),
@@ -105,11 +107,11 @@ def _place(error: BaseException) -> str:
         if frame.f_globals.get("__name__") or not frame.f_code.co_filename.startswith("<")  # generated code
     ]
     packages = dict.fromkeys(package for package, _, _ in frames)
-    foreign = [p for p in packages if p not in (*_OURS, *_NEEDED) and p not in sys.stdlib_module_names]
+    foreign = [p for p in packages if p not in (*OURS, *_NEEDED) and p not in sys.stdlib_module_names]
     if not foreign and error.__cause__ is not None and (earlier := _place(error.__cause__)):
         return earlier  # a library may have wrapped it
     loose = [p for p in foreign if p not in _installed()] if len(foreign) > 1 else []
-    for wanted in (loose, foreign[:1], _OURS, packages):
+    for wanted in (loose, foreign[:1], OURS, packages):
         for package, file, line in reversed(frames):
             if package in wanted:
                 return f" ({Path(file).name}, line {line})"
