@@ -32,7 +32,8 @@ class _Team(Intruder):
         for name, part in attack.parts.items():
             with below(f"parts.{name}"):
                 self._members[name] = part.launch(batch.part(name))
-        self.attacked_sensors = [i for member in self._members.values() for i in member.attacked_sensors]
+        named = [member.attacked_sensors for member in self._members.values()]
+        self.attacked_sensors = None if None in named else [i for own in named for i in own or ()]
 
     def inspect(self, truth: Simulation) -> None:
         for name, member in self._members.items():

@@ -153,6 +153,7 @@ class _Drift(TimedIntruder):
         self._weights = {model.sensor_index(name): value / phase for name, value in found.signals.items()}
         slope = (gentle or _SLOPE_WITHOUT_NOISE) if attack.slope is None else attack.slope
         self._slope = drawn(slope, batch, "slope")
+        self.attacked_sensors = list(self._weights)
         self._opened = np.zeros(batch.size)
 
     def sensors(self, time: float, y: Floats) -> None:

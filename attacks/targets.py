@@ -62,7 +62,7 @@ class Falsifier(TimedIntruder, ABC):
         sensors, actuators = columns(attack.signal, model)
         self._sensors = {model.sensors[i].name: i for i in sensors}
         self._actuators = {model.inputs[i].name: i for i in actuators}
-        self.attacked_sensors = [] if len(actuators) else sensors.tolist()
+        self.attacked_sensors = sensors.tolist()
         self.signals = [*self._sensors, *self._actuators]
 
     @abstractmethod

@@ -1,8 +1,11 @@
 """When an attack is active, and the values that it draws per run."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from testbed import Attack, Batch, ConfigError, Events, Intruder, Simulation
+from testbed.engine.taylor import BAND
 from testbed.errors import below
 from testbed.jit import Bools, Floats
 from testbed.model import Noise
@@ -99,6 +102,10 @@ class TimedIntruder(Intruder):
     A run in which the attack is never active at a sample has no start, and so counts as not attacked.
     """
 
+    attacked_sensors: Sequence[int] | None = ()
+    once = False
+    """Whether it acts only at the first sample of its window, each time that this opens."""
+
     def __init__(self, attack: Timed, batch: Batch) -> None:
         super().__init__(batch)
         self.sampling = sampling = batch.model.sampling
@@ -112,7 +119,7 @@ class TimedIntruder(Intruder):
         self._never: Bools = np.zeros(batch.size, dtype=bool)
         self.active = self.opening = self.closing = self._never
         self.elapsed: Floats = np.zeros(batch.size)
-        self._burst = np.full(batch.size, -1.0)
+        self._burst, self._hit = np.full((2, batch.size), -1.0)
         self._steady_until = -np.inf
 
     def observe(self, time: float, truth: Simulation, events: Events) -> None:
@@ -129,11 +136,14 @@ class TimedIntruder(Intruder):
         if self._every is not None:
             burst, within = np.divmod(within, self._every)
         active = (time >= start) & (time < end) & (within < max(self._duration, 2 * slack))
+        if self.once:
+            active &= burst != self._hit
+            self._hit[active] = burst[active]
         self.opening = active & (~self.active | (burst != self._burst))
         self.closing = self.active & ~active
         self.active, self._burst = active, burst
         self.started = np.where(active, start, self.started)
-        if self._start.known and self._end.known and self._every is None:
+        if self._start.known and self._end.known and self._every is None and not (self.once and active.any()):
             edges = np.concatenate([start, end, start[active] + self._duration])
             self._steady_until = float(edges[edges >= time].min(initial=np.inf)) - self.sampling.shortest / 2
 
@@ -165,9 +175,9 @@ class _Moment:
             x = truth.state[:, self._index]
             fires = np.isinf(self.time) if since is None else np.isinf(self.time) & (since < time)
             if trigger.above is not None:
-                fires &= x >= trigger.above
+                fires &= x >= trigger.above - BAND * abs(trigger.above)
             if trigger.below is not None:
-                fires &= x <= trigger.below
+                fires &= x <= trigger.below + BAND * abs(trigger.below)
             if fires.any():
                 self.time[fires] = self._sampling.tidy(time + self._after)
         elif len(events):

@@ -88,6 +88,7 @@ class _Shadow(TimedIntruder):
                     f"to know what the detector receives, so no loss, quantum or period on the link of {name}"
                 )
         self._attacked = positions("signal", attack.signal, "sensor", model.sensors)
+        self.attacked_sensors = self._attacked.tolist()
         if isinstance(attack.direction, tuple) and len(attack.direction) != len(self._attacked):
             wanted = f"one number, or one per attacked sensor ({len(self._attacked)})"
             raise ConfigError("direction", f"should be {wanted}, not {len(attack.direction)} values")

@@ -23,7 +23,7 @@ class Bias(SignalAttack):
     size: Amount = 1.0
     rise: NonNegative = 0.0
 
-    def launch(self, batch: Batch) -> Intruder:
+    def launch(self, batch: Batch) -> "_Adder":
         size, rise = drawn(self.size, batch, "size"), self.rise
         return _Adder(self, batch, size, lambda elapsed: np.minimum(elapsed / rise, 1.0) if rise else 1.0)
 
@@ -35,14 +35,18 @@ class Bias(SignalAttack):
 class Pulse(Bias):
     """A bias for `duration` seconds, by default for one sample; with `every`, a train of them."""
 
-    def launch(self, batch: Batch) -> Intruder:
-        return Bias.launch(self._lasting(batch.model), batch)
+    def launch(self, batch: Batch) -> "_Adder":
+        intruder = Bias.launch(self._lasting(batch.model), batch)
+        intruder.once = self.duration is None
+        return intruder
 
     def offset(self, model: Model, horizon: float) -> Offset:
         return Bias.offset(self._lasting(model), model, horizon)
 
     def _lasting(self, model: Model) -> Bias:
-        return replace(self, duration=self.duration or max(model.intervals or [model.period]))
+        """Long enough to reach the next sample, however uneven they are."""
+        longest = min(max(model.intervals or [model.period]), max(self.every or math.inf, model.period))
+        return replace(self, duration=self.duration or longest)
 
 
 @settings

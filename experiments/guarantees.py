@@ -81,8 +81,13 @@ def harm_onsets(results: Results, keys: Sequence[str], points: Sequence[int]) ->
         return {}
     rows = results.summary[results.summary["point"].isin(points)]
     baseline = results.manifest["points"][points[0]]["baseline"]
-    # Runs that are unsafe from their start on are not harmed anew, with the attack or without.
-    anyway = (results.read("attack_free", ["unsafe_at"], point=baseline)["unsafe_at"] > 0).mean()
+    unsafe_at = results.read("attack_free", ["unsafe_at"], point=baseline)["unsafe_at"]
+    anyway = unsafe_at.notna().mean()
+    if "attack_free_harm_rate" in rows:  # in format 1, harm from before the attack counts in harm_rate
+        start = results.read("runs", ["attack_start"], point=points[0])["attack_start"].min()
+        # Whether those that were unsafe earlier turn unsafe again, only the least harmful point shows.
+        again = min(rows["harm_rate"].min(), (unsafe_at <= start).mean()) if len(points) > 1 else 0.0
+        anyway = max((unsafe_at > start).mean(), again)
     harmful = rows.loc[rows["harm_rate"] > anyway + 1e-12, keys[0]]
     return {
         sign: sign * float(side.min())

@@ -50,6 +50,11 @@ _ESSENCE: dict[str, Callable[[Any], Any]] = {
 }
 """By package and class, what counts of objects that also hold addresses, serial numbers or a layout."""
 _TIMINGS = ("cv_results_", "refit_time_")
+_DATA = (
+    *(".pkl", ".pickle", ".joblib", ".skops", ".pt", ".pth", ".safetensors", ".onnx", ".h5", ".keras"),
+    *(".npy", ".npz", ".mat", ".csv", ".parquet", ".xlsx", ".json", ".yaml", ".yml", ".toml"),
+)
+"""Files that code is taken to read if it names them. Others, such as logs, may be its output."""
 _FIXED_TYPE = 1 << 8
 
 
@@ -60,6 +65,17 @@ def of_bytes(content: bytes) -> str:
 def of_file(path: str | os.PathLike[str]) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def of_data(name: str | os.PathLike[str]) -> str:
+    """Of the model or data file of that name, or of those in that folder. It is empty if there is none."""
+    path = Path(name)
+    with suppress(OSError, ValueError):
+        if path.suffix.lower() in _DATA:
+            return of_file(path)
+        if (isinstance(name, os.PathLike) or os.sep in name.strip(os.sep)) and path.is_dir():
+            return "".join(of_data(file) for file in sorted(path.iterdir()) if file.suffix.lower() in _DATA)
+    return ""
 
 
 def digest(value: Any) -> str:
@@ -159,7 +175,9 @@ class Survey:
         if isinstance(value, FunctionType):
             return "function", self._function(value)
         if isinstance(value, CodeType):
-            return "code", [bytecode.outline(value)]
+            return "code", [bytecode.outline(value), *(c for c in value.co_consts if type(c) is str)]
+        if isinstance(value, Path):
+            return "path", [str(value), of_data(value)]
         if isinstance(value, ModuleType):
             whole = [name for name in vars(value) if name[:2] != "__"] if self._owns(value.__name__) else []
             return "module", [value.__name__, *(self._global(vars(value), name) for name in sorted(whole))]
@@ -347,10 +365,10 @@ def _is_at_home(item: Any) -> bool:
 
 
 def _scalar(value: Any) -> str:
-    """As in a config, 2.0 is 2."""
+    """As in a config, 2.0 is 2. A name counts with the data that it leads to."""
     if type(value) is float and value.is_integer():
         value = int(value)
-    return hex(value) if type(value) is int else repr(value)
+    return hex(value) if type(value) is int else repr(value) + (of_data(value) if type(value) is str else "")
 
 
 def _cells(array: np.ndarray) -> list[Any]:

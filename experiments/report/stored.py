@@ -61,7 +61,8 @@ class Stored:
     def outcomes(self, point: int) -> pd.DataFrame:
         """The point's rows of `runs`. They are kept, so ask for few points."""
         if point not in self._outcomes:
-            self._outcomes[point] = self.results.read("runs", _OUTCOMES.split(), point=point)
+            columns = _OUTCOMES.split() + ["harm_delay"] * (self.results.manifest["format_version"] > 1)
+            self._outcomes[point] = self.results.read("runs", columns, point=point)
         return self._outcomes[point]
 
     @cached_property

@@ -23,11 +23,12 @@ def summary_lines(results: Results) -> list[str]:
     shown = _spread(len(points), max(2, _MOST_LINES // (len(summary) // len(points) + 2)))
     records = summary[summary["point"].isin(shown)].to_dict("records")
     header, *rows = _fitted([_HEADER, *map(_row, records)])
+    attacked = summary.groupby("point")["attacked_runs"].max().to_dict()
     lines, previous = [*header], None
     for record, row in zip(records, rows, strict=True):
         if record["point"] != previous:
             previous = record["point"]
-            lines += ["", *_about(points[previous], record)]
+            lines += ["", *_about(points[previous], record, attacked[previous])]
         lines += row
     lines += ["", "Brackets: exact 95% intervals. Delay: the median. False alarms: in attack-free runs."]
     if len(shown) < len(points):
@@ -52,8 +53,10 @@ def _spread(total: int, most: int) -> list[int]:
     return sorted({round(i * (total - 1) / (most - 1)) for i in range(most)})
 
 
-def _about(point: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
-    text = f"{record['runs']:,} run{'s' * (record['runs'] != 1)}, harm in {_rate(record, 'harm_rate', '%')}"
+def _about(point: Mapping[str, Any], record: Mapping[str, Any], attacked: int) -> list[str]:
+    some = f", {attacked:,} of them attacked" * (0 < attacked < record["runs"])
+    text = f"{record['runs']:,} run{'s' * (record['runs'] != 1)}{some}"
+    text += f", harm in {_rate(record, 'harm_rate', '%')}"
     if not math.isnan(record["unsafe_at_median"]):
         text += f", median at {cell(record['unsafe_at_median'])} s"
     anyway = record.get("attack_free_harm_rate", math.nan)  # format 1 lacks it

@@ -21,8 +21,9 @@ class Intruder:
     started: Floats
     """(runs,): when the attack starts in each run, or inf while that is unknown."""
 
-    attacked_sensors: Sequence[int] = ()
-    """The positions of the sensors by which it is to mislead the controller. A study warns of unused ones."""
+    attacked_sensors: Sequence[int] | None = None
+    """The positions of the sensors by which it is to mislead the controller. A study warns of unused ones. If
+    they are not given, it finds them in one run."""
 
     def __init__(self, batch: Batch) -> None:
         self.started = np.full(batch.size, np.inf)

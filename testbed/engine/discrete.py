@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from testbed.engine.batch import Batch
 from testbed.engine.plant import Simulation
+from testbed.engine.taylor import BAND
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
 from testbed.model import AffineMap, Model
@@ -41,7 +42,8 @@ def _stacked(flows: list[AffineMap]) -> AffineModes:
 
 class DiscreteSimulation(Simulation):
     """One step of the current mode per sample. If the new state lies in a guard, the run takes that
-    transition at this same sample, reset included, and the next step follows the new mode.
+    transition at this same sample, reset included, and the next step follows the new mode. A state that
+    misses a guard by rounding alone, as ten steps of 0.1 miss 1, lies in it.
 
     parameters  (runs, parameters): the true values, in the order of `model.parameters`
     """
@@ -132,10 +134,11 @@ def _find_guards(
                 continue
             inside = True
             for row in range(first, last):
-                value = 0.0
+                value, size = 0.0, abs(h[row])
                 for j in range(len(states)):
                     value += H[row, j] * x[r, j]
-                inside &= value <= h[row]
+                    size += abs(H[row, j] * x[r, j])
+                inside &= value - BAND * size <= h[row]
             if inside and hit[r] < 0 and not blocked[r, transition[g]]:
                 hit[r] = transition[g]
                 count += 1

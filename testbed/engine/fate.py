@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.assumptions import Assumption, claimed_invariants, largest_states
+from testbed.engine.assumptions import Assumption, claimed_invariants
+from testbed.engine.divergence import largest
 from testbed.engine.plant import Simulation
+from testbed.engine.taylor import BAND
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
 from testbed.model import Box, Model
 
 _ROUNDING = 1e-11
 """How far a value may pass a bound, as a share of the largest that it has been."""
+_DROWNED = "the attack is so large beside the readings that rounding errors compete with the sensors' noise"
 
 
 class _Limits(NamedTuple):
@@ -35,7 +38,8 @@ class Fate:
     reasons      why a run diverged or ended, by position
     """
 
-    def __init__(self, model: Model, runs: int) -> None:
+    def __init__(self, model: Model, received: Model, runs: int) -> None:
+        """`received` is the model behind the links, whose rounding adds to the noise."""
         self._model, n = model, len(model.states)
         self.alive: Bools = np.ones(runs, dtype=bool)
         self.last_sample: Floats = np.full(runs, -np.inf)
@@ -43,9 +47,10 @@ class Fate:
         self.unsafe: Bools = np.ones(runs, dtype=bool)  # so a run that starts unsafe has not become so
         self.cut: Bools = np.zeros(runs, dtype=bool)
         self.reasons: dict[int, str] = {}
+        self._doomed: dict[int, tuple[str, bool]] = {}
         self._entering = np.zeros(runs, dtype=bool)
         self._domain = domain = model.domain if model.domain is not None else Box.everywhere(n)
-        self._largest = largest_states(model)
+        self._largest = largest(received).states
         self._limits = _Limits(
             np.nan_to_num(np.maximum(domain.lower, -self._largest)),
             np.nan_to_num(np.minimum(domain.upper, self._largest)),
@@ -66,9 +71,9 @@ class Fate:
 
     def update(self, time: float, truth: Simulation, attack_start: Floats) -> bool:
         """The plant has reached this sample. Returns whether any run goes on."""
-        if truth._stops:
-            self._stop(time, truth._stops)
-            truth._stops = {}
+        if truth._stops or self._doomed:
+            self._stop(time, self._doomed | truth._stops)
+            truth._stops, self._doomed = {}, {}
         flags, times = (
             (self.alive, self.unsafe, self._entering),
             (self.last_sample, self.unsafe_at, self.harmed_at),
@@ -84,6 +89,11 @@ class Fate:
 
     def commanded(self, time: float, command: Floats) -> None:
         self._watches["commands"].step(time, command, self._only, self.alive)
+
+    def drown(self, runs: Bools) -> None:
+        """The attack has grown too large in these runs, so they diverge at the next sample."""
+        if runs.any():
+            self._doomed |= dict.fromkeys(np.flatnonzero(runs & self.alive).tolist(), (_DROWNED, True))
 
     def stop_harmed(self) -> None:
         """End the runs that have become unsafe at this sample."""
@@ -197,10 +207,11 @@ def _follow(
         going, last_sample[r], inside = True, time, False
         for region in range(len(rows) - 1):
             for row in range(np.uint64(rows[region]), np.uint64(rows[region + 1])):
-                value = 0.0
+                value, size = 0.0, abs(h[row])
                 for j in range(len(states)):
                     value += H[row, j] * x[r, j]
-                if not value < h[row]:
+                    size += abs(H[row, j] * x[r, j])
+                if not value + BAND * size < h[row]:
                     break
             else:
                 inside = True

@@ -11,6 +11,7 @@ from testbed.engine.attack import Attack, Intruder
 from testbed.engine.batch import Batch
 from testbed.engine.clock import Clock, Stage
 from testbed.engine.detector import Detector, Monitor
+from testbed.engine.divergence import Cancellation
 from testbed.engine.events import NO_EVENTS, Events
 from testbed.engine.fate import Fate
 from testbed.engine.guarantee import Guarantee
@@ -61,10 +62,13 @@ class Loop:
             links = links_by_signal(scenario.links, model)
         batch = Batch(model, scenario.horizon, self.runs, scenario.seed, scenario.purpose, links, streams)
         self._batch = batch
-        self._remote = remote = replace(batch, model=as_received(model, links))
+        remote = replace(batch, model=as_received(model, links))
+        # A link's rounding widens what an actuator can get, but not what the controller may ask for.
+        own = replace(remote.model, input_range=model.input_range) if remote.model is not model else model
+        self._control_batch = replace(batch, model=own).part("controller")
         with below("plant"):
             self._truth = scenario.plant.simulation(batch.part("plant"))
-            self._controller = scenario.plant.controller(remote.part("controller"))
+            self._controller = scenario.plant.controller(self._control_batch)
             if self._controller is not None and self._controller.period is not None:
                 validated("controller.period", self._controller.period, Positive)
         with below("attack"):
@@ -79,7 +83,8 @@ class Loop:
             self.tallies[name] = Tally(monitor, model, batch.size, scenario.thresholds.get(name))
             self.tallies[name].alarms = None if self.recorded is None else {}
         self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
-        self.fate = Fate(model, batch.size)
+        self.fate = Fate(model, remote.model, batch.size)
+        self._cancellation = None if attack is None else Cancellation(remote.model, batch.size)
 
         self.scenario = scenario
         self._samples = model.sampling.count(scenario.horizon)
@@ -182,8 +187,11 @@ class Loop:
     def _sense(self, time: float) -> None:
         y = self._truth.outputs()
         y += self._sensor_noise.noise(self.model.sensor_noise)
-        honest = y.copy() if self.trace else y
+        watch = self._cancellation if self._cancellation and self._cancellation.reads_sensors else None
+        honest = y.copy() if self.trace or watch else y
         self.intruder.sensors(time, y)
+        if watch:
+            self.fate.drown(watch.on_sensors(honest, y))
         self._uplink.carry(time, y)
         if self._controller is not None and len(self._events):
             self._unread_events = Events.joined([self._unread_events, self._events])
@@ -212,6 +220,8 @@ class Loop:
         self._downlink.carry(time, self._command)
         u = self._downlink.held.copy()
         self.intruder.actuators(time, u)
+        if self._cancellation and (self._cancellation.reads_sensors or (u != self._downlink.held).any()):
+            self.fate.drown(self._cancellation.on_actuators(u - self._downlink.held))
         self._applied = self._filled(time, u) if any_nan(u) else u
         if self.trace:
             self.trace.put("command", self._command, self._inputs)
@@ -241,8 +251,7 @@ class Loop:
 
     def fresh_controller(self, runs: Ints) -> Controller | None:
         """A controller at time 0 that is no part of the loop."""
-        batch = replace(self._remote, _runs=runs, _streams=Stream)
-        return self.scenario.plant.controller(batch.part("controller"))
+        return self.scenario.plant.controller(replace(self._control_batch, _runs=runs, _streams=Stream))
 
     def _detect(self, time: float) -> None:
         uplink, backlog = self._uplink, self._backlog

@@ -66,6 +66,11 @@ class Sampling:
         *self._ticks, self._cycle = accumulate((int(s * self.ticks_per_second) for s in steps), initial=0)
         self._starts = np.array([tick / self.ticks_per_second for tick in (*self._ticks, self._cycle)])
         self._decimals = max(9, 4 - math.floor(math.log10(self.shortest)))
+        self._slack, tick = 10.0**-self._decimals / 2, 1 / self.ticks_per_second
+        if not self.regular and tick <= min(
+            1e-6, self.shortest / 50
+        ):  # time stamps, rounded in their last digit
+            self._slack = max(self._slack, 1.01 * tick)
 
     def tick(self, sample: int) -> int:
         """The exact time of the sample with this number, in ticks."""
@@ -93,12 +98,14 @@ class Sampling:
         return self.time(self.count(horizon) - 1)
 
     def span(self, seconds: float) -> float:
-        """A setting in seconds, made exactly the number of periods that it stands for."""
-        return float(periods(seconds, self.period) * exact(self.period)) if seconds < math.inf else seconds
+        """A setting in seconds, made exactly the number of regular periods that it stands for."""
+        if not self.regular or seconds == math.inf:
+            return seconds
+        return float(periods(seconds, self.shortest) * exact(self.shortest))
 
     def slack(self, time: float) -> float:
         """How far a computed time may lie from the sample at `time` and still be that sample's."""
-        return max(10.0**-self._decimals / 2, _ROUNDING * time)
+        return max(self._slack, _ROUNDING * time)
 
     def tidy(self, times: ArrayLike) -> Floats:
         """Computed times without their rounding error: a sample's own time for those within its slack, and

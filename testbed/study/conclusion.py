@@ -56,8 +56,10 @@ def _summary(store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> pa.Tabl
             read("runs", point, (point.number, False) in failed),
             plan.answers[plan.answer[point.number]],
         )
+        relying = plan.setups[str(baseline)]["relying"]
         rows = pd.DataFrame(
-            {"detector": name} | summary.summarise(of(runs, name), of(attack_free, name), stated[name])
+            {"detector": name}
+            | summary.summarise(of(runs, name), of(attack_free, name), stated[name], name in relying)
             for name in point.scenario.detectors
         )
         values = {key: column[point.number] for key, column in swept.items()}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from testbed.config import TARGET, UNSTORED, Node, describe, is_branch, locate
-from testbed.digests import UNREADABLE, Survey, attributes, is_internal, of_bytes, of_file, surveying
+from testbed.digests import UNREADABLE, Survey, attributes, is_internal, of_bytes, of_data, of_file, surveying
 from testbed.errors import ConfigError
 from testbed.libraries import is_library, is_ours
 from testbed.settings import Component
@@ -51,6 +51,8 @@ def inputs_of(study: Any) -> dict[str, str]:
     for key, leaf in leaves(tree):
         if isinstance(leaf, str | PurePath) and os.path.isfile(leaf):
             hashes[f"file {leaf} ({key})"] = of_file(leaf)
+        elif isinstance(leaf, str | PurePath) and (found := of_data(leaf)):
+            hashes[f"folder {leaf} ({key})"] = found
         elif isinstance(leaf, type) and not is_ours(home := leaf.__module__) and is_library(home):
             with suppress(KeyError, AttributeError, OSError):
                 hashes[f"module {home}"] = of_file(str(sys.modules[home].__file__))

@@ -25,7 +25,8 @@ def training_runs(scenario: Scenario, runs: int) -> Training:
     if (recorded := scenario.plant.recorded()) is not None:
         return recordings.training(scenario, recorded)
     recorder = _Recorder()
-    loop = Loop(replace(scenario, attack=None, detectors={"": recorder}, purpose="training"), range(runs))
+    quiet = replace(scenario, attack=None, detectors={"": recorder}, purpose="training", stop_at_harm=False)
+    loop = Loop(quiet, range(runs))
     loop.run()
     seen = recorder.seen
     time = np.array([sample.time for sample in seen])

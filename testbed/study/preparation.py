@@ -154,6 +154,7 @@ def _calibrate(
     for point in baselines:
         detectors = {name: d for name, d in point.scenario.detectors.items() if d.adjustable}
         scenario = replace(point.scenario, attack=None, detectors=detectors, purpose="calibration")
+        scenario = replace(scenario, stop_at_harm=False)
         enough = max(point.runs, math.ceil(5 / study.calibrate))
         if detectors:
             jobs.append(replace(point, scenario=scenario, runs=study.calibration_runs or enough))
@@ -180,10 +181,12 @@ def _setup(point: Point) -> dict[str, Any]:
         "plant": str(getattr(point.scenario.plant, "name", None) or label(type(point.scenario.plant))),
         "period": model.period,
         "horizon": point.scenario.horizon,
+        "stop_at_harm": point.scenario.stop_at_harm,
         **{key: [asdict(signal) for signal in getattr(model, key)] for key in _SIGNALS},
         "modes": [{"number": mode.number, "name": mode.name} for mode in model.modes],
         "panels": [plain(asdict(panel)) for panel in point.scenario.plant.panels()],
         "remarks": list(point.scenario.plant.remarks()),
+        "relying": [name for name, detector in point.scenario.detectors.items() if detector.relies_on(model)],
         "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
         **({"recording": recordings.setup(loop.recorded, point.scenario.horizon)} if loop.recorded else {}),
     }

@@ -58,7 +58,7 @@ def problems(results: "Results") -> Iterator[Problem]:
 
 def cautions(results: "Results") -> Iterator[Problem]:
     """The problems of a study in which nothing has failed."""
-    yield from stated_problems(results.manifest["setups"].values())
+    yield from stated_problems(results.manifest["setups"])
     for table, noun in _tables(results):
         if len(ended := _stopped(results, table, "ended").drop_duplicates(["point", "run"])):
             headline = f"{_count(ended, noun)} ended before the horizon."
@@ -68,12 +68,17 @@ def cautions(results: "Results") -> Iterator[Problem]:
         yield from _unsafe_anyway(results)
 
 
-def stated_problems(setups: Iterable[Mapping[str, Any]]) -> Iterator[Problem]:
-    """Those that were known before the runs. The first sentence of each is its headline."""
-    stated = dict.fromkeys(text for setup in setups for text in setup.get("warnings", ()))
-    for text in list(stated)[:_MOST_WARNINGS]:
+def stated_problems(setups: Mapping[str, Mapping[str, Any]]) -> Iterator[Problem]:
+    """Those that were known before the runs, by baseline. The first sentence of each is its headline."""
+    stated: dict[str, list[str]] = {}
+    for baseline, setup in setups.items():
+        for text in setup.get("warnings", ()):
+            stated.setdefault(text, []).append(baseline)
+    for text, baselines in list(stated.items())[:_MOST_WARNINGS]:
         headline, _, rest = text.partition(". ")
-        yield Problem(f"{headline}.", [rest])
+        more = f" and {len(baselines) - 1:,} more" * (len(baselines) > 1)
+        where = f", with the settings of point {baselines[0]}{more}" * (len(baselines) < len(setups))
+        yield Problem(f"{headline}{where}.", [rest])
 
 
 def tell(found: Iterable[Problem]) -> None:
@@ -115,19 +120,24 @@ def _left_model(results: "Results") -> Iterator[Problem]:
 
 
 def _unsafe_anyway(results: "Results") -> Iterator[Problem]:
-    attacked = [point["point"] for point in results.manifest["points"] if point["attacked"]]
-    rows = results.summary.query(
-        "attack_free_harm_rate > 0 and point in @attacked", local_dict={"attacked": attacked}
-    )
+    """Without an attack that harm is the study's own result, unless it has cut the runs short."""
+    summary, cut = results.summary, results.manifest["setups"]["0"]["stop_at_harm"]
+    points = [point["point"] for point in results.manifest["points"] if point["attacked"] or cut]
+    rows = summary[(summary["attack_free_harm_rate"] > 0) & summary["point"].isin(points)]
     if len(rows):
         worst = rows.loc[rows["attack_free_harm_rate"].idxmax()]
         where = f", at point {worst['point']}" * (len(results.manifest["setups"]) > 1)
+        counted = (
+            "Harm counts where a run turns from safe to unsafe after the attack's start, which may happen "
+            "without it too. It is unknown in a run that is unsafe all that time."
+        )
+        stopped = (
+            "With stop_at_harm, a run that turns unsafe before the attack is never attacked. If it was "
+            f"silent, its false alarms are unknown. {_UNKNOWN}"
+        )
         yield Problem(
             f"{100 * worst['attack_free_harm_rate']:.3g}% of the runs are unsafe without any attack{where}.",
-            [
-                "Harm counts where a run turns from safe to unsafe after the attack's start, which may "
-                "happen without it too. It is unknown in a run that is unsafe all that time."
-            ],
+            [counted, *[stopped] * cut],
         )
 
 

@@ -27,6 +27,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
     attacked = loop.intruder.started <= np.where(diverged, fate.diverged_at, fate.last_sample)
     start = np.where(attacked, loop.intruder.started, np.inf)
     stopped_at = np.minimum(tally.failed_at, fate.diverged_at)
+    cut_at = np.where(fate.cut, fate.last_sample, np.inf)
     detected, early = np.isfinite(tally.detected_at), tally.first_alarm < start
     excused = early & (tally.first_alarm >= fate.left_at(_relied_on(loop, name)))
     if loop.scenario.attack is None:
@@ -53,7 +54,9 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
             "attack_start": _time(start),
             "first_alarm": _time(tally.first_alarm),
             # Silence says nothing about the part of a run that was never judged.
-            "false_alarm": pa.array(early, mask=excused | (~early & (stopped_at < start))),
+            "false_alarm": pa.array(
+                early, mask=excused | (~early & (np.minimum(stopped_at, cut_at) < start))
+            ),
             "detected": pa.array(detected, mask=~detected & (~attacked | failed | diverged)),
             "delay": _delay(loop, start, tally.detected_at),
             "unsafe_at": _time(fate.unsafe_at),
@@ -62,7 +65,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
             "diagnosis": _text(list(tally.monitor.diagnoses), diagnosis),
             "alarm_due": _time(due),
             "guarantee_violated": pa.array(late, mask=np.isinf(due) | (late & (stopped_at <= due))),
-            "stopped_at": _time(np.minimum(stopped_at, fate.ended_at)),
+            "stopped_at": _time(np.min([stopped_at, fate.ended_at, cut_at], axis=0)),
             "error": _errors(fate, tally),
             "harmed": pa.array(harmed, mask=~harmed & harm_unknown),
             "harm_delay": _delay(loop, start, fate.harmed_at),

@@ -31,11 +31,13 @@ def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def summarise(runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any]) -> dict[str, Any]:
+def summarise(
+    runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any], relies: bool
+) -> dict[str, Any]:
     """Which runs a rate covers never depends on their alarms. `stated` is the detector's guarantee as the
-    manifest holds it."""
+    manifest holds it, and `relies` whether the detector rests on any assumption that runs can break."""
     attacked = runs[runs["attack_start"].notna()]
-    detected = _detected(attacked, attack_free)
+    detected = detections(attacked, attack_free, relies)
     delay = attacked["delay"].where(detected.fillna(False))
     exposed = attacked if len(attacked) else runs
     harmed = attacked["harm_delay"].notna()
@@ -80,12 +82,13 @@ def _known_enough(outcomes: pd.Series) -> bool:
     return bool(len(outcomes) and outcomes.isna().sum() <= MOST_UNKNOWN * len(outcomes))
 
 
-def _detected(attacked: pd.DataFrame, attack_free: pd.DataFrame) -> pd.Series:
+def detections(attacked: pd.DataFrame, attack_free: pd.DataFrame, relies: bool) -> pd.Series:
     """A run that was harmed and then diverged in silence is a miss. An alarm tells nothing of the attack if
     the same run without it has left the model by then, and alarms for that reason."""
     detected = attacked["detected"].astype("boolean")
     detected[detected.isna() & (attacked["status"] == "diverged") & attacked["harm_delay"].notna()] = False
-    excused = attack_free[attack_free["false_alarm"].isna() & attack_free["first_alarm"].notna()]
+    # After a false alarm, the rows do not show whether there were more.
+    excused = attack_free[(attack_free["false_alarm"].isna() | relies) & attack_free["first_alarm"].notna()]
     left_at = attacked["run"].map(excused.set_index("run")["left_model_at"])
     alarm_at = attacked["attack_start"] + attacked["delay"]
     return detected.mask((alarm_at >= left_at) | np.isclose(alarm_at, left_at, rtol=1e-7, atol=0))

@@ -1,12 +1,16 @@
 """Warnings about how a loop is wired, where that would make its results easy to misread."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from testbed.engine.attack import Intruder
 from testbed.engine.events import NO_EVENTS
-from testbed.engine.loop import Loop
+from testbed.engine.loop import Loop, Scenario
 from testbed.engine.observation import Observation
 from testbed.errors import USER_FAULTS
+from testbed.jit import Floats
 from testbed.model.scales import scales
 
 _OFFSETS = 1.25 ** np.arange(-10, 110)
@@ -19,22 +23,37 @@ class Doubts:
 
     def __init__(self) -> None:
         self._found: dict[int, list[str]] = {}
-        self._tried: dict[int, set[int]] = {}
+        self._unused: dict[int, set[int]] = {}
+        self._falsified: dict[type, set[int]] = {}
 
     def of(self, baseline: int) -> list[str]:
         return self._found[baseline]
 
     def examine(self, baseline: int, loop: Loop) -> None:
         if baseline not in self._found:
-            self._found[baseline], self._tried[baseline] = _odd_period(loop), set()
-        new = sorted(set(_attacked(loop)) - self._tried[baseline]) if loop.model.unsafe else []
-        self._tried[baseline].update(new)
-        if unused := [loop.model.sensors[i].name for i in new if not _moves_a_command(loop, i)]:
+            self._found[baseline] = _odd_period(loop)
+        if loop.scenario.attack is None or not loop.model.unsafe or loop.intruder.attacked_sensors == ():
+            return
+        if baseline not in self._unused:
+            self._unused[baseline] = {
+                i for i in range(len(loop.model.sensors)) if not _moves_a_command(loop, i)
+            }
+        if self._unused[baseline] and (hit := self._unused[baseline] & self._attacked(loop)):
+            self._unused[baseline] -= hit
             self._found[baseline].append(
-                f"The attack on {', '.join(unused)} feeds no controller. No command depends on "
-                f"{'these readings' if unused[1:] else 'this reading'}, and modes switch on the true state. "
-                "So a lack of harm does not show that the plant withstands the attack."
+                f"The attack on {', '.join(loop.model.sensors[i].name for i in sorted(hit))} feeds no "
+                f"controller. No command depends on {'these readings' if len(hit) > 1 else 'this reading'}, "
+                "and modes switch on the true state. So a lack of harm does not show that the plant "
+                "withstands it."
             )
+
+    def _attacked(self, loop: Loop) -> set[int]:
+        if (named := loop.intruder.attacked_sensors) is not None:
+            return set(named)
+        kind = type(loop.scenario.attack)
+        if kind not in self._falsified and type(loop.intruder).sensors is not Intruder.sensors:
+            self._falsified[kind] = _falsified(loop.scenario)
+        return self._falsified.get(kind, set())
 
 
 def _odd_period(loop: Loop) -> list[str]:
@@ -48,13 +67,21 @@ def _odd_period(loop: Loop) -> list[str]:
     ]
 
 
-def _attacked(loop: Loop) -> list[int]:
-    """An attack that names none but can falsify sensors has them all, as far as anyone can tell."""
-    intruder, kind = loop.intruder, type(loop.intruder)
-    only_sensors = kind.sensors is not Intruder.sensors and kind.actuators is Intruder.actuators
-    if not intruder.attacked_sensors and only_sensors and loop.fresh_controller(loop.runs) is None:
-        return list(range(len(loop.model.sensors)))
-    return list(intruder.attacked_sensors)
+def _falsified(scenario: Scenario) -> set[int]:
+    """The sensors that the attack changes in one run."""
+    found: set[int] = set()
+    with suppress(*USER_FAULTS):  # the study's own runs will report it
+        loop = Loop(replace(scenario, detectors={}, guarantees={}), range(1))
+        falsify = loop.intruder.sensors
+
+        def watched(time: float, y: Floats) -> None:
+            honest = y.copy()
+            falsify(time, y)
+            found.update(np.flatnonzero(~np.isnan(honest[0]) & (y[0] != honest[0])).tolist())
+
+        vars(loop.intruder)["sensors"] = watched
+        loop.run()
+    return found
 
 
 def _moves_a_command(loop: Loop, sensor: int) -> bool:

@@ -41,6 +41,8 @@ class Run:
         self.attack_start, self.unsafe_at = (
             float(rows[key].iloc[0]) for key in ("attack_start", "unsafe_at")
         )
+        if "harm_delay" in rows and np.isfinite(self.attack_start):  # what came earlier is not its harm
+            self.unsafe_at = self.attack_start + float(rows["harm_delay"].iloc[0])
         self.diverged = bool((rows["status"] == "diverged").any())
         self.trace, self.events = trace, events
         self.time = self.column("time")

@@ -14,6 +14,7 @@ from experiments.report import figures, text
 from experiments.report.page import Picture, Section
 from experiments.report.stored import Stored
 from testbed.jit import Floats
+from testbed.study.summary import detections
 
 _MOST_STEPS = 1000
 
@@ -49,16 +50,31 @@ def _draw(study: Stored, figure: Figure) -> None:
     figures.top_legend(figure, entries + [(Line2D([], [], **figures.HARM), "harm")] * harmed)
 
 
+def _times(study: Stored, point: int) -> tuple[dict[str, pd.Series], pd.Series]:
+    """For each attacked run, the delay of each detector that has a rate, and that of the harm."""
+    results, runs = study.results, study.outcomes(point)
+    runs, rates = runs[runs["attack_start"].notna()], results.summary.query(f"point == {point}")
+    rated = rates.loc[rates["detection_rate"].notna(), "detector"]
+    if "harm_delay" not in runs:  # format 1, whose summary leaves out the unknown outcomes
+        judged, known = (
+            runs[runs["detected"].notna()],
+            runs[runs["unsafe_at"].notna() | (runs["status"] != "diverged")],
+        )
+        harm = (known["unsafe_at"] - known["attack_start"]).clip(lower=0)[~known["run"].duplicated()]
+        return {name: judged.loc[judged["detector"] == name, "delay"] for name in rated}, harm
+    delays = {}
+    for name in rated:
+        own, columns = runs[runs["detector"] == name], ["run", "false_alarm", "first_alarm", "left_model_at"]
+        twins = results.read("attack_free", columns, point=study.points[point]["baseline"], detector=name)
+        found = detections(own, twins, name in study.setup(point)["relying"])
+        delays[name] = own["delay"].where(found.fillna(False))
+    harm = runs.drop_duplicates("run")["harm_delay"]
+    return delays, harm if rates["harm_rate"].notna().any() else harm[:0]
+
+
 def _draw_point(axes: Axes, study: Stored, point: int) -> bool:
     """Returns whether there was harm to draw."""
-    runs, setup = study.outcomes(point), study.setup(point)
-    judged = runs.loc[runs["detected"].notna(), ["detector", "delay"]]
-    delays = {name: rows["delay"] for name, rows in judged.groupby("detector", sort=False)}
-    attacked = runs[runs["attack_start"].notna()]
-    unknown = attacked.loc[attacked["unsafe_at"].isna() & (attacked["status"] == "diverged"), "run"]
-    known = attacked[~attacked["run"].isin(unknown)].drop_duplicates("run")
-    harm = (known["unsafe_at"] - known["attack_start"]).clip(lower=0)
-
+    setup, (delays, harm) = study.setup(point), _times(study, point)
     period = setup["period"] or setup["horizon"] / 1000
     seen = [times.dropna() for times in (*delays.values(), harm) if times.notna().any()]
     end = 1.06 * max(5 * period, *(times.max() for times in seen)) if seen else setup["horizon"]

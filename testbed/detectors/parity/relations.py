@@ -23,6 +23,9 @@ RANK = 1e-11
 """The share of a row that must be new for it to count as independent."""
 _CANCELLED = 1e-13
 
+_HEADROOM = 1e3
+"""A sensor without noise may read the difference of terms this many times its scale, as when hidden."""
+
 
 class Stack(NamedTuple):
     """Equation (5): Y = O (x(k - rho), D) + Tu U + TE + Tw w + V. The disturbances D count as unknowns, since
@@ -147,7 +150,8 @@ class Relations:
         known = product(W, stacked.outputs[:, stacked.known])
         self.samples, size = len(observability), sizes(model)
         self.scale: Floats = size.scales.sensors[self.predicted % ny]
-        self.least: Floats = self.scale + np.abs(W) @ np.tile(size.offsets, order + 1)
+        quiet = _HEADROOM * size.scales.sensors * (model.sensor_noise.bound == 0)
+        self.least: Floats = self.scale + np.abs(W) @ np.tile(size.offsets + quiet, order + 1)
         self.residual: Floats = np.hstack([W, -known])
         self.directions: Floats = np.hstack([W, product(W, stacked.outputs[:, stacked.noise])])
         v, w = np.tile(model.sensor_noise.bound, order + 1), np.tile(model.process_noise.bound, order)

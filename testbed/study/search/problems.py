@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.study.problems import Problem, stated_problems
+from testbed.study.problems import DIVERGED, Problem, stated_problems
 
 
 def search_problems(
@@ -24,7 +24,11 @@ def search_problems(
             yield Problem(headline, replay="" if out is None else replay_command(out, row["point"]))
         if row["failed_runs"]:
             yield Problem(f"{row['detector']} failed in {row['failed_runs']:,} runs.", [row["error"]])
-    yield from stated_problems([setup])
+        if row.get("diverged_runs"):
+            yield Problem(
+                f"{row['diverged_runs']:,} runs of {row['detector']} diverged without an alarm.", [DIVERGED]
+            )
+    yield from stated_problems({"0": setup})
 
 
 def replay_command(out: str | PathLike[str], point: int) -> str:

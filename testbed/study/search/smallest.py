@@ -112,6 +112,8 @@ class _Meter:
         self._ranged = ranged(scenario, span)
         self._whole = not takes(scenario.attack, span.key, span.near + (span.far - span.near) / math.pi)
         self.error: str | None = None
+        self.diverged = 0
+        """Those of the study's own runs that did so without an alarm."""
 
     def __call__(self, magnitudes: Floats, purpose: str) -> Counts:
         magnitudes = np.unique(magnitudes.round() if self._whole else magnitudes)
@@ -140,6 +142,8 @@ class _Meter:
             failed = outcome.failed & ~outcome.judged
             if failed.any():
                 self.error = self.error or trial.tally.reason(int(failed.argmax()))
+            if scenario.purpose == self._scenario.purpose:
+                self.diverged += int(np.isfinite(trial.fate.diverged_at[np.isinf(outcome.alarm)]).sum())
             unknown = outcome.counted & ~outcome.judged
             parts.append([outcome.judged & ~outcome.missed, outcome.counted, unknown, failed])
         return np.hstack(parts)
@@ -173,6 +177,7 @@ def _search(
         "false_alarm_rate": false_alarms,
         "failed_runs": int(counts.failed.sum()),
         "error": meter.error,
+        "diverged_runs": meter.diverged,
     }
     pairs = zip(counts.detected.tolist(), counts.judged.tolist(), strict=True)
     intervals = np.array([binomial_interval(k, n) if n else (np.nan, np.nan) for k, n in pairs])

@@ -57,6 +57,8 @@ def worst_missed(
     if harm and claim is not None:
         raise ConfigError("claim", "bounds a magnitude, so it does not go with the goal harm")
     folder.check(out)
+    if harm and isinstance(study, Study):  # the depth of the harm is what it looks for
+        study = replace(study, stop_at_harm=False)
     scope = scope_of(study, key, by, abs(claim or 0.0), needs_key=not harm, traces=1)
     scenario, span = scope.scenario, scope.span
     if harm and not study.plant.model().unsafe:

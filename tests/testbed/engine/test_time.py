@@ -11,7 +11,7 @@ import testbed
 from attacks import Between, Bias, Delay, ModeSequence, Pulse, Replay, Trigger
 from plants import AffinePlant, Recording
 from testbed import ConfigError, Link
-from testbed.detectors import Always, Chi2, Residual
+from testbed.detectors import Always, Chi2, Conflict, Guard, Residual
 from testbed.engine.loop import Loop, Scenario
 from testbed.model.sampling import Sampling, periods
 
@@ -153,6 +153,47 @@ def test_a_period_below_the_limit_is_refused():
 def test_only_rounding_makes_a_count_whole():
     assert periods(3 * 0.1, 0.1) == periods(0.1, 0.0333333) == 3
     assert math.ceil(periods(5 + 1e-6, 0.1)) == 51 and math.ceil(periods(0.1, 0.0333)) == 4
+
+
+@pytest.mark.parametrize("rate", [3, 6, 30, 1024])
+def test_windows_on_a_recording_with_rounded_times_and_a_gap(rate, tmp_path):
+    rows = [*range(4 * rate + 60), 9 * rate + 60]
+    (file := tmp_path / "data.csv").write_text(
+        "time,k\n" + "\n".join(f"{k / rate:.6f},{k % 7}" for k in rows)
+    )
+    plant = Recording(train=file, test=file)
+
+    def hit(attack):
+        loop = Loop(Scenario(plant, attack, {}, {}, (4 * rate + 40) / rate, 0), range(1), 1)
+        loop.run()
+        return attacked(loop.trace.samples().to_pandas())
+
+    assert hit(Bias(start=2, duration=1)) == list(range(2 * rate, 3 * rate))
+    assert hit(Pulse(every=1, end=4)) == list(range(0, 4 * rate, rate))
+    for first in (10, 11, 12):
+        assert hit(Pulse(start=first / rate)) == [first]
+        assert hit(Bias(start=first / rate, duration=2 / rate)) == [first, first + 1]
+
+
+@pytest.mark.parametrize("step", [0.1, 100, 1 / 3, 1e-7, 0.7e5])
+@pytest.mark.parametrize("count", [3, 10, 30])
+def test_a_clock_switches_at_its_count_in_any_unit(step, count):
+    plant = AffinePlant(
+        time="discrete",
+        period=1,
+        states=["k"],
+        parameters={"step": step, "full": count * step},
+        dynamics={"k": "k + step"},
+        modes={"1": {"invariant": "0 <= k <= full"}, "2": {"dynamics": {"k": "k"}}},
+        transitions=[{"from": 1, "to": 2, "guard": "k >= full"}],
+        safe="k <= full",
+        horizon=40,
+    )
+    study = testbed.Study(plant=plant, detectors=[Guard(), Conflict(), Residual()], runs=1)
+    results = study.run(workers=1)
+    assert results.events["time"].tolist() == [count]
+    assert results.runs[["first_alarm", "unsafe_at", "left_model_at"]].isna().all(axis=None)
+    assert attacked(trace(plant, Pulse(start=Trigger(state="k", above=count * step)))) == [count]
 
 
 def test_irregular_samples_do_not_drift():

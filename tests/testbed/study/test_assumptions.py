@@ -8,12 +8,12 @@ import pytest
 
 import plants
 import testbed
-from attacks import Bias, Covert, Ramp, ZeroDynamics
+from attacks import Bias, Covert, Ramp, UnderThreshold, ZeroDynamics
 from experiments.analysis import analyze
 from experiments.cli import main
 from experiments.terminal.summary import summary_lines
 from plants import AffinePlant
-from testbed.detectors import Always, Chi2, Conflict, Residual
+from testbed.detectors import Always, Chi2, Conflict, Parity, Residual
 from tests.support import simulate
 
 MODELS = Path(__file__).parents[3] / "examples" / "models"
@@ -158,6 +158,60 @@ def test_rounding_is_no_detection(plant, attack, horizon):
     assert summary[["detection_rate", "harm_rate", "diverged_runs"]].values.tolist() == [[0, 1, 10]]
 
 
+def scalar_loop(**keys):
+    keys = {"dynamics": {"x": "1.02*x + a"}, "states": ["x"], "inputs": ["a"], "control": {"kp": 0.3}} | keys
+    return AffinePlant(time="discrete", period=1, noise=1e-3, process_noise=1e-4, **keys)
+
+
+SPARE = {
+    "states": ["x", "z"],
+    "sensors": ["x"],
+    "inputs": ["a", "b"],
+    "dynamics": {"x": "0.9*x + 0.3*a + 0.7*b", "z": "0.5*z + a"},
+    "control": {"kp": [[0.5], [0.5]]},
+}
+
+
+@pytest.mark.parametrize(
+    ("plant", "attack", "keys"),
+    [
+        (pendulum(noise=0), Covert(start=1), {}),
+        (pendulum(noise=[0, 0.02]), Covert(start=1), {}),
+        (pendulum(noise=0, process_noise=0), Covert(start=1), {}),
+        (pendulum(noise=0), Covert(start=1), {"links": {"sensors": testbed.Link(quantum=0.005)}}),
+        (scalar_loop(invariant="-1e9 <= x <= 1e9"), Covert(size=0.1), {"horizon": 1600}),
+        (scalar_loop(**SPARE), ZeroDynamics(size=1e6), {"horizon": 3000}),
+    ],
+)
+def test_nor_is_it_without_noise_or_where_inputs_cancel(plant, attack, keys):
+    results = simulate(plant, attack, [Residual(), Chi2(alpha=1e-12), Parity()], runs=4, traces=0, **keys)
+    assert (results.runs["status"] == "diverged").all()
+    assert not (results.runs["detected"] & ~results.attack_free["false_alarm"]).any()
+
+
+def test_a_large_attack_that_shows_is_still_detected():
+    for signal in ("th", "u"):
+        results = simulate(
+            pendulum(noise=0), Bias(signal=signal, size=1e6, start=1), [Residual()], runs=1, horizon=2
+        )
+        assert results.runs["detected"].all()
+
+
+def test_a_quantum_does_not_widen_the_controllers_range():
+    plant = scalar_loop(inputs={"a": {"range": [-1, 1]}}, x0=10)
+    results = simulate(plant, links={"a": testbed.Link(quantum=0.5)}, runs=1)
+    assert results.traces["command.a"].min() == -1 and results.summary["left_model_runs"][0] == 0
+
+
+def test_an_earlier_false_alarm_does_not_turn_such_alarms_into_detections(tank):
+    class Limit(testbed.SampleDetector):
+        def score(self, sample):
+            return sample.time == 1 or sample["h"] > 2.15
+
+    summary = simulate(AffinePlant.read(tank), Bias(size=1e-9, start=2), [Limit()], runs=2).summary
+    assert summary["false_alarm_rate"][0] == 1 and np.isnan(summary["detection_rate"][0])
+
+
 @pytest.mark.parametrize("noise", [0, 1e-13])
 def test_an_ordinary_state_with_little_noise_has_not_diverged(noise):
     plant = AffinePlant(time="discrete", period=1, states=["x"], dynamics={"x": "0.9*x + 10"}, noise=noise)
@@ -174,6 +228,24 @@ def test_a_run_can_stop_at_its_harm():
     assert short.replay(run=3).matches
 
 
+def test_the_search_for_harm_does_not_stop_at_it():
+    study = testbed.Study(
+        plant=pendulum(),
+        attack=Covert(start=1),
+        detectors=[Residual()],
+        runs=32,
+        horizon=2,
+        stop_at_harm=True,
+    )
+    assert testbed.worst_missed(study, "harm", generations=2, workers=1)["harm"][0] > 0.5
+
+
+def test_a_search_warns_of_runs_that_diverge():
+    study = testbed.Study(plant=pendulum(), attack=Covert(start=1), detectors=[Residual()], runs=6)
+    with pytest.warns(UserWarning, match="runs of residual diverged without an alarm"):
+        testbed.smallest_detected(study, 0.5, workers=1)
+
+
 def test_a_sensor_that_no_command_depends_on_is_warned_of():
     with pytest.warns(UserWarning, match="The attack on T feeds no controller"):
         simulate(AffinePlant.read(MODELS / "thermostat.yaml"), Bias(size=-100), runs=1, traces=0)
@@ -184,9 +256,33 @@ def test_a_sensor_that_no_command_depends_on_is_warned_of():
         simulate(pendulum(), Bias(signal="w", size=0.01), runs=1, horizon=1)
 
 
+class OnSpeed(testbed.Attack):
+    def launch(self, batch):
+        return Doubling(batch)
+
+
+class Doubling(testbed.Intruder):
+    def sensors(self, time, y):
+        y[:, 1] *= 2
+
+
+@pytest.mark.parametrize(
+    "attack", [OnSpeed(), UnderThreshold(signal="speed"), Bias(signal=["speed", "target_speed"])]
+)
+def test_whichever_attack_falsifies_it(attack):
+    with pytest.warns(UserWarning, match="The attack on speed feeds no controller"):
+        simulate(plants.TrainGate(), attack, runs=1, horizon=1)
+
+
+def test_a_sweep_names_the_settings_under_which_it_is_unused():
+    sweep = {"plant.control.kp": [[[50, 10]], [[50, 0]]]}
+    with pytest.warns(UserWarning, match="The attack on w feeds no controller, with the settings of point 1"):
+        simulate(pendulum(), Bias(signal="w"), runs=1, horizon=0.1, sweep=sweep)
+
+
 @pytest.mark.parametrize("name", ["TrainGate", "Sewer", "PowerGrid"])
 def test_analyze_promises_nothing_under_gaussian_noise(name):
-    words = ("certain", "errs by at most", "settle at")
+    words = ("certain", "errs by at most", "widths end at")
     bounded, gaussian = (
         " ".join(str(analyze(getattr(plants, name)(noise_kind=kind))).split())
         for kind in ("uniform", "gaussian")

@@ -131,6 +131,28 @@ def test_the_refusal_names_what_has_changed(tmp_path):
     assert scripted(HABITS["array"], runs=3).run(tmp_path, workers=1).runs.score.tolist() == [3, 3, 3]
 
 
+@pytest.mark.parametrize("naming", ["FILE", "self.FILE", "'weights.npy'", "FOLDER / NAME"])
+def test_a_model_file_that_the_code_names_counts(naming, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    space = {
+        "__name__": "__main__",
+        "np": np,
+        "testbed": testbed,
+        "FILE": "weights.npy",
+        "FOLDER": tmp_path,
+        "NAME": "x",
+    }
+    member = "FILE = FILE" if "self" in naming else "pass"
+    exec(f"class Loads(testbed.SampleDetector):\n {member}\n def score(self, _): np.load({naming})", space)
+
+    def inputs(weight):
+        np.save("weights.npy", weight)
+        (tmp_path / "run.log").write_text(str(os.urandom(8)))
+        return identity.inputs_of(study(space["Loads"]()))
+
+    assert inputs(1.0) == inputs(1.0) != inputs(2.0)
+
+
 def test_what_cannot_be_read_runs_but_does_not_resume(tmp_path):
     hidden = scripted("W = (k for k in [1])" + MINE.format("bool(W)"))
     assert hidden.run(tmp_path, workers=1).complete

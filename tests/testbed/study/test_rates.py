@@ -7,9 +7,12 @@ from scipy.stats import beta
 
 import testbed
 from attacks import Between, Bias
+from experiments.guarantees import harm_onsets
+from experiments.report.sections.delays import _times
+from experiments.report.stored import Stored
 from experiments.terminal.summary import summary_lines
 from plants import AffinePlant
-from testbed.detectors import Residual
+from testbed.detectors import Chi2, Residual
 from testbed.study.summary import rate_of
 from tests.support import ModelPlant, Scoring, scalar, simulate
 
@@ -43,6 +46,25 @@ def test_harm_from_before_the_attack_is_not_its_own(stop):
     assert "; without the attack in 100%" in " ".join(summary_lines(results))
 
 
+def test_runs_that_stop_at_harm_without_an_attack_give_no_false_alarm_rate():
+    """Their silence is short. The threshold comes from whole runs."""
+    plant = tank(safe="h <= 1")
+    with pytest.warns(UserWarning, match="With stop_at_harm"):
+        short = simulate(plant, None, [Chi2()], runs=40, calibrate=0.2, stop_at_harm=True)
+    whole = simulate(plant, None, [Chi2()], runs=40, calibrate=0.2)
+    assert np.isnan(short.summary.false_alarm_rate[0])
+    assert short.runs["stopped_at"].tolist() == whole.runs["unsafe_at"].tolist()
+    assert short.manifest["setups"]["0"]["thresholds"] == whole.manifest["setups"]["0"]["thresholds"]
+
+
+def test_the_report_draws_the_rates_of_the_summary():
+    sweep = {"attack.size": [-1e-6, -1]}
+    results = simulate(tank(), Bias(start=100), [Fragile(100), Residual()], runs=8, sweep=sweep)
+    (delays, harm), (_, later) = (_times(Stored(results), point) for point in (0, 1))
+    assert list(delays) == ["residual"] and harm.isna().all() and later.between(1, 20).all()
+    assert harm_onsets(results, ["attack.size"], [0, 1]) == {-1: -1}
+
+
 def test_a_harmless_attack_on_it_does_no_harm():
     assert simulate(tank(), Bias(size=1e-6, start=100), runs=5).summary.harm_rate[0] == 0
 
@@ -58,7 +80,7 @@ def test_harm_and_detection_cover_the_same_runs():
     )
     results = simulate(plant, Bias(signal="u", size=5, start=Between(low=0, high=100)), runs=40)
     in_time = (results.runs["attack_start"] <= 49).sum()
-    assert 10 < in_time < 30
+    assert 10 < in_time < 30 and "of them attacked" in " ".join(summary_lines(results))
     assert results.summary.harm_rate[0] == in_time / results.summary.attacked_runs[0]
 
 
