@@ -67,7 +67,7 @@ class Cancellation:
     def __init__(self, model: Model, runs: int) -> None:
         self._largest, self._quiet = largest(model), np.flatnonzero(model.sensor_noise.bound == 0)
         self.reads_sensors = bool(len(self._quiet))
-        scale = scales(model, bare=1e-300).sensors[self._quiet] if self.reads_sensors else []
+        scale = scales(model, bare=1e-300).sensors[self._quiet] if self.reads_sensors else np.zeros(0)
         self._shown, self._driven = np.tile(scale, (runs, 1)), np.zeros((runs, len(self._quiet)))
 
     def on_sensors(self, honest: Floats, sent: Floats) -> Bools:

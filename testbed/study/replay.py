@@ -125,7 +125,8 @@ def _again(results: "Results", study: Study, point: int, run: int, attack_free: 
 
 
 def compared(rows: pd.DataFrame, trace: pd.DataFrame, events: pd.DataFrame, stored: pd.DataFrame) -> Replay:
-    """Judged by the columns that both have, since an older release stored fewer."""
+    """Judged by the columns that both have, since an older release stored fewer. Its detectors also padded
+    their thresholds otherwise, so its scores agree to fewer digits."""
     if len(rows) != len(stored):
         difference = f"more than rounding: {len(stored)} rows are stored, and the replay gives {len(rows)}"
         return Replay(rows, trace, events, stored, False, difference)
@@ -139,7 +140,9 @@ def compared(rows: pd.DataFrame, trace: pd.DataFrame, events: pd.DataFrame, stor
             if isinstance(a, float) and isinstance(b, float):
                 scores = trace.get(f"{name}.score", []) if column in _SCORES else []
                 share = float(rounding.relative(a, b, rounding.typical(scores)))
-                if rounding.in_single_precision(scores):
+                if rounding.in_single_precision(scores) or (
+                    column in _SCORES and len(shared) < rows.shape[1]
+                ):
                     limit = rounding.SINGLE
             if share <= limit:
                 rounded.append((share, f"{column} of {name}"))

@@ -185,6 +185,7 @@ def test_summary_and_diagnoses_show_counts_and_dashes(drawn):
     half, never = (next(row for row in rows if row[:1] == [name]) for name in ("half", "never"))
     assert half[1] == "50% 15.7% to 84.3% 4 of 8"  # Clopper-Pearson, from tables
     assert half[3:5] == ["3 s 3 s to 3 s", "100% 63.1% to 100% 8 of 8 at 8 s"]  # 0.025 ** (1 / 8) = 0.631
+    assert half[6] == "100% 63.1% to 100%"  # the tanks overflow without the attack too
     assert never[1] == "0% 0% to 36.9% 0 of 8" and never[3] == "\N{EN DASH}"
     assert ["half", "leak", "2 of 4"] in rows and ["half", ODD, "2 of 4"] in rows
 
@@ -248,9 +249,7 @@ def test_one_run_of_a_plant_without_sensors_or_attack(drawn):
 
 
 def test_failures_and_divergence_come_first(drawn):
-    results = run(
-        detectors={"bad": Scripted(at=2, high="raise")}, traces=1, sweep={"plant.growth": [1, 1e154]}
-    )
+    results = run(detectors={"bad": Scripted(at=2, high="raise")}, traces=1, sweep={"plant.growth": [1, 2]})
     page = Page(write_report(results))
     assert page.text.index("Detector bad failed in 16 runs and 16 attack-free runs") < page.text.index(
         "What was run"

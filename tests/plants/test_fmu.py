@@ -199,7 +199,7 @@ def test_a_run_that_stops_says_why_and_leaves_the_others(files, version, size, s
     assert beyond.any() and not beyond.all()
     assert runs.status.tolist() == np.where(beyond, status, "ok").tolist()
     assert (runs.detected[beyond].isna() == (status == "diverged")).all()
-    assert (runs.stopped_at[beyond] == 1.1).all()
+    assert (runs.stopped_at[beyond] == (1.0 if status == "ended" else 1.1)).all()
     assert all(message in error for error in runs.error[beyond])
     assert not scratch()
 

@@ -16,9 +16,9 @@ _MEANINGS = {
     "these runs.",
     "Delay": "From the attack's start to the next alarm, in detected runs only: the median, and the range "
     "of the middle 95%.",
-    "Harm": "Share of attacked runs that became unsafe from the attack's start on, and the median time. "
-    "Below it is the share of attack-free runs that are unsafe at any time.",
+    "Harm": "Share of attacked runs that became unsafe from the attack's start on, and the median time.",
     "Caught before harm": "Share of attacked, harmed runs that were detected before the harm.",
+    "Harm without the attack": "Share of attack-free runs that are unsafe at any time.",
 }
 
 
@@ -58,13 +58,14 @@ def _table(study: Stored, summary: pd.DataFrame) -> Table:
                 _delay(row),
                 _harm(study, row),
                 _rate(row, "caught_before_harm", row["harmed_runs"]),
+                _rate(row, "attack_free_harm_rate", 0),
             ]
         )
     return Table(["Detector", *_MEANINGS], rows)
 
 
 def _rate(row: dict[str, Any], name: str, trials: int) -> Cell:
-    if pd.isna(row[name]):
+    if pd.isna(row.get(name)):
         return Cell(text.ABSENT)
     interval = f"{text.percent(row[f'{name}_low'])} to {text.percent(row[f'{name}_high'])}"
     return Cell(
@@ -85,10 +86,5 @@ def _harm(study: Stored, row: dict[str, Any]) -> Cell:
     else:  # format 1
         trials = row["runs"] - study.harm_unknown.get((row["point"], row["detector"]), 0)
     cell = _rate(row, "harm_rate", trials)
-    notes = [
-        *cell.notes,
-        *[f"at {text.seconds(row['unsafe_at_median'])}"] * pd.notna(row["unsafe_at_median"]),
-    ]
-    if study.points[row["point"]]["attacked"] and "attack_free_harm_rate" in row:
-        notes.append(f"{text.percent(row['attack_free_harm_rate'])} without the attack")
-    return Cell(cell.text, notes)
+    when = row["unsafe_at_median"]
+    return cell if pd.isna(when) else Cell(cell.text, [*cell.notes, f"at {text.seconds(when)}"])

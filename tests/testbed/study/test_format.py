@@ -1,4 +1,4 @@
-"""The `format_1*` folders are results as the first release wrote them. They never change, and always open."""
+"""The `format_*` folders are results as a release wrote them. They never change, and always open."""
 
 import shutil
 from pathlib import Path
@@ -8,6 +8,7 @@ import pytest
 
 import testbed
 from experiments.cli import main
+from testbed.study.replay import compared
 from testbed.study.search.folder import load_any
 
 SAMPLE = Path(__file__).parent / "format_1"
@@ -33,6 +34,13 @@ def test_format_1_still_replays_and_reports(tmp_path):
     assert replay.rows.first_alarm.tolist() == replay.stored.first_alarm.tolist()
     assert replay.rows.score.tolist() == pytest.approx(replay.stored.score.tolist())
     assert main(["report", str(folder)]) == 0
+
+
+@pytest.mark.parametrize(("factor", "matches"), [(1 + 1e-7, True), (1.001, False)])
+def test_a_score_of_format_1_may_differ_by_its_padding(factor, matches):
+    replay = testbed.load(SAMPLE).replay(point=1, run=3)
+    stored = replay.stored.assign(score=replay.stored.score * factor)
+    assert compared(replay.rows, replay.trace, replay.events, stored).matches == matches
 
 
 def copied(kind, tmp_path):
@@ -68,3 +76,23 @@ def test_a_search_for_the_worst_of_format_1_opens_reports_and_replays(tmp_path):
     assert {name: len(search.read(name)) for name in sizes} == sizes
     assert main(["report", str(folder)]) == 0
     assert main(["replay", str(folder)]) == main(["replay", str(folder), "--attack-free"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes"),
+    [
+        ("", {"summary": 4, "runs": 20, "attack_free": 10, "traces": 42, "events": 2}),
+        ("_benchmark", {"summary": 18, "runs": 54, "leaderboard": 24, "comparisons": 6}),
+        ("_smallest", {"summary": 1}),
+        ("_worst", {"runs": 1, "traces": 21, "progress": 8}),
+    ],
+)
+def test_format_2_opens_reports_and_replays(kind, sizes, tmp_path):
+    results = load_any(folder := shutil.copytree(SAMPLE.with_name(f"format_2{kind}"), tmp_path / "sample"))
+    assert results.manifest["format_version"] == 2 and results.complete
+    tables = {
+        name: getattr(results, name) if hasattr(type(results), name) else results.read(name) for name in sizes
+    }
+    assert {name: len(table) for name, table in tables.items()} == sizes
+    assert main(["report", str(folder)]) == 0
+    assert main(["replay", str(folder)]) == (2 if kind == "_smallest" else 0)
