@@ -24,7 +24,23 @@ SLOW = (
     *("test_contract", "test_cli.py", "test_false_data", "test_analyze", "detectors/test_units_"),
     *("test_fmu", "test_power_grid", "test_queues", "test_sewer", "test_mass_spring", "test_sampled"),
     *("test_conflict", "test_parity", "test_event_observer", "test_interval_bank", "test_set_membership"),
-    *("test_innovation", "test_observer_guarantees", "keep_their_models", "promises_nothing"),
+    *("test_innovation", "test_observer_guarantees", "test_assumptions", "test_learn", "test_discernibility"),
+    *(
+        "test_benchmark",
+        "test_search",
+        "study/search/",
+        "testbed/sets/",
+        "test_zero_dynamics",
+        "test_breaker",
+    ),
+    *(
+        "acts_as_documented",
+        "keeps_the_contract",
+        "test_train_gate",
+        "plants/test_recording",
+        "rough_network",
+    ),
+    *("test_report.py", "test_errors", "neither_batch_nor_workers", "test_kernel_cache"),
 )
 """Parts of the names of the tests that `make test` leaves to `make test-slow`."""
 

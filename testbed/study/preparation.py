@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from testbed.config import label, plain
+from testbed.engine.detector import Detector
 from testbed.engine.guarantee import Guarantee, Offset
 from testbed.engine.loop import Loop
 from testbed.errors import NotApplicable
@@ -186,7 +187,11 @@ def _setup(point: Point) -> dict[str, Any]:
         "modes": [{"number": mode.number, "name": mode.name} for mode in model.modes],
         "panels": [plain(asdict(panel)) for panel in point.scenario.plant.panels()],
         "remarks": list(point.scenario.plant.remarks()),
-        "relying": [name for name, detector in point.scenario.detectors.items() if detector.relies_on(model)],
+        "relying": [
+            name
+            for name, detector in point.scenario.detectors.items()
+            if type(detector).relies_on is not Detector.relies_on and detector.relies_on(model)
+        ],
         "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
         **({"recording": recordings.setup(loop.recorded, point.scenario.horizon)} if loop.recorded else {}),
     }

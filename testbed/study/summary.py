@@ -35,7 +35,7 @@ def summarise(
     runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any], relies: bool
 ) -> dict[str, Any]:
     """Which runs a rate covers never depends on their alarms. `stated` is the detector's guarantee as the
-    manifest holds it, and `relies` whether the detector rests on any assumption that runs can break."""
+    manifest holds it, and `relies` whether the detector says that it relies on invariants or ranges."""
     attacked = runs[runs["attack_start"].notna()]
     detected = detections(attacked, attack_free, relies)
     delay = attacked["delay"].where(detected.fillna(False))

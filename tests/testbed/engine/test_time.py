@@ -155,6 +155,7 @@ def test_only_rounding_makes_a_count_whole():
     assert math.ceil(periods(5 + 1e-6, 0.1)) == 51 and math.ceil(periods(0.1, 0.0333)) == 4
 
 
+@pytest.mark.filterwarnings("ignore:plant.train holds the test data")
 @pytest.mark.parametrize("rate", [3, 6, 30, 1024])
 def test_windows_on_a_recording_with_rounded_times_and_a_gap(rate, tmp_path):
     rows = [*range(4 * rate + 60), 9 * rate + 60]

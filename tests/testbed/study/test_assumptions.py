@@ -205,6 +205,9 @@ def test_a_quantum_does_not_widen_the_controllers_range():
 
 def test_an_earlier_false_alarm_does_not_turn_such_alarms_into_detections(tank):
     class Limit(testbed.SampleDetector):
+        def relies_on(self, model):
+            return ["invariants"]
+
         def score(self, sample):
             return sample.time == 1 or sample["h"] > 2.15
 
