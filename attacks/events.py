@@ -5,7 +5,7 @@ import numpy as np
 from attacks.targets import Names, chosen
 from attacks.timing import Amount, Between, Timed, TimedIntruder, drawn, in_samples
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Bools
 from testbed.model import Noise
 from testbed.settings import Share, settings

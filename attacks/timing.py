@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed import Attack, Batch, ConfigError, Events, Intruder, Simulation
-from testbed.engine.taylor import BAND
+from testbed.engine.simulators.taylor import BAND
 from testbed.errors import below
 from testbed.jit import Bools, Floats
 from testbed.model import Noise

@@ -22,7 +22,7 @@ from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Observa
 from testbed.detectors import Chi2, Cusum, Residual
 from testbed.detectors.observer.rounding import STEP_ERROR
 from testbed.detectors.observer.steady import Theta
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Floats, apply
 from testbed.model.automaton import names
 from testbed.model.scales import scales

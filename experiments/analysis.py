@@ -12,7 +12,7 @@ import testbed.detectors
 from testbed import Attack, ConfigError, Detector, NotApplicable, Plant
 from testbed.config import label
 from testbed.detectors.observer.modes import DiscreteObserver
-from testbed.engine.finding import Finding
+from testbed.engine.contracts.finding import Finding
 from testbed.engine.loop import Loop, Scenario
 from testbed.jit import Floats
 from testbed.model import Model, Signal
@@ -20,8 +20,8 @@ from testbed.model.automaton import names
 from testbed.model.flows import Affine, Opaque
 from testbed.model.lure import LureMap
 from testbed.model.scales import scales
-from testbed.study.guarantees import unbounded_noise
-from testbed.study.learning import learns
+from testbed.study.running.guarantees import unbounded_noise
+from testbed.study.running.learning import learns
 
 __all__ = ["analyze"]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from testbed import Results
-from testbed.study.guarantees import LEFT_MODEL, rounded_up
+from testbed.study.running.guarantees import LEFT_MODEL, rounded_up
 
 UNREMARKABLE = ("there is no attack", "the attack is neither a bias nor a ramp", "this detector states none")
 _MAGNITUDES = ("size", "slope", "gain")

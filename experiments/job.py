@@ -19,10 +19,10 @@ from testbed import ConfigError, Results, Study
 from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import parameters
-from testbed.study.execution import Execution
-from testbed.study.files import local
-from testbed.study.layout import MANIFEST
 from testbed.study.problems import problems
+from testbed.study.running.execution import Execution
+from testbed.study.storage.files import local
+from testbed.study.storage.layout import MANIFEST
 
 _STUDY_KEYS = [*(field.name for field in dataclasses.fields(Study)), "suite"]
 _EXECUTION_KEYS = [key for key in parameters(Study.run) if key not in ("self", "progress")]

@@ -25,8 +25,8 @@ from experiments.job import Job, fresh_folder
 from experiments.terminal.text import say, warn
 from experiments.user_code import allow_imports_from
 from testbed import ConfigError
-from testbed.study.files import local, make_folder
-from testbed.study.store import refuse_existing, write_text
+from testbed.study.storage.files import local, make_folder
+from testbed.study.storage.store import refuse_existing, write_text
 from testbed.study.tree import JOBS
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from pydantic import Field
 
 from testbed import Batch, ConfigError, ContinuousSimulation, Panel, Plant, Simulation
-from testbed.engine.continuous import Chatter
+from testbed.engine.simulators.continuous import Chatter
 from testbed.jit import Floats
 from testbed.model import (
     AffineFlow,

@@ -16,7 +16,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from testbed import Batch, ConfigError, Panel, Plant, Simulation
-from testbed.engine.lure import LureSimulation
+from testbed.engine.simulators.lure import LureSimulation
 from testbed.jit import Floats
 from testbed.model import Box, Channel, LureMap, Mode, Model, Noise, NoiseKind, Polyhedron, Signal
 from testbed.settings import Count, NonNegative, Positive, Real, settings

@@ -10,26 +10,26 @@ from typing import TYPE_CHECKING, Any
 from testbed.errors import ConfigError, NotApplicable, StudyWarning, TestbedError
 
 if TYPE_CHECKING:
-    from testbed.engine.attack import Attack, Intruder
-    from testbed.engine.batch import Batch
-    from testbed.engine.continuous import ContinuousSimulation
-    from testbed.engine.detector import Detector, Monitor, Verdict
-    from testbed.engine.discrete import DiscreteSimulation
-    from testbed.engine.events import Events
-    from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
-    from testbed.engine.links import Link
-    from testbed.engine.observation import Observation
-    from testbed.engine.plant import Controller, Panel, Plant, Simulation
-    from testbed.engine.sample import Sample, SampleDetector
-    from testbed.engine.training import Training
+    from testbed.checks.components import check
+    from testbed.engine.contracts.attack import Attack, Intruder
+    from testbed.engine.contracts.batch import Batch
+    from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+    from testbed.engine.contracts.events import Events
+    from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
+    from testbed.engine.contracts.link import Link
+    from testbed.engine.contracts.observation import Observation
+    from testbed.engine.contracts.plant import Controller, Panel, Plant, Simulation
+    from testbed.engine.contracts.sample import Sample, SampleDetector
+    from testbed.engine.contracts.training import Training
+    from testbed.engine.simulators.continuous import ContinuousSimulation
+    from testbed.engine.simulators.discrete import DiscreteSimulation
     from testbed.recordings.scoring import Scores, score
-    from testbed.recordings.source import Format
-    from testbed.study.contract import check
+    from testbed.search.smallest import smallest_detected
+    from testbed.search.worst import worst_missed
+    from testbed.study.definition.study import Study
     from testbed.study.results import Results
-    from testbed.study.search.smallest import smallest_detected
-    from testbed.study.search.worst import worst_missed
-    from testbed.study.study import Study
     from testbed.study.tree import load
+    from testbed.tables.source import Format
 
 __all__ = [
     "Attack",
@@ -70,25 +70,25 @@ __all__ = [
 ]
 
 _HOMES = {
-    "engine.attack": ("Attack", "Intruder"),
-    "engine.batch": ("Batch",),
-    "engine.continuous": ("ContinuousSimulation",),
-    "engine.detector": ("Detector", "Monitor", "Verdict"),
-    "engine.discrete": ("DiscreteSimulation",),
-    "engine.events": ("Events",),
-    "engine.guarantee": ("Guarantee", "NoGuarantee", "Offset", "Promise"),
-    "engine.links": ("Link",),
-    "engine.observation": ("Observation",),
-    "engine.plant": ("Controller", "Panel", "Plant", "Simulation"),
-    "engine.sample": ("Sample", "SampleDetector"),
-    "engine.training": ("Training",),
+    "engine.contracts.attack": ("Attack", "Intruder"),
+    "engine.contracts.batch": ("Batch",),
+    "engine.simulators.continuous": ("ContinuousSimulation",),
+    "engine.contracts.detector": ("Detector", "Monitor", "Verdict"),
+    "engine.simulators.discrete": ("DiscreteSimulation",),
+    "engine.contracts.events": ("Events",),
+    "engine.contracts.guarantee": ("Guarantee", "NoGuarantee", "Offset", "Promise"),
+    "engine.contracts.link": ("Link",),
+    "engine.contracts.observation": ("Observation",),
+    "engine.contracts.plant": ("Controller", "Panel", "Plant", "Simulation"),
+    "engine.contracts.sample": ("Sample", "SampleDetector"),
+    "engine.contracts.training": ("Training",),
     "recordings.scoring": ("Scores", "score"),
-    "recordings.source": ("Format",),
-    "study.contract": ("check",),
+    "tables.source": ("Format",),
+    "checks.components": ("check",),
     "study.results": ("Results",),
-    "study.search.smallest": ("smallest_detected",),
-    "study.search.worst": ("worst_missed",),
-    "study.study": ("Study",),
+    "search.smallest": ("smallest_detected",),
+    "search.worst": ("worst_missed",),
+    "study.definition.study": ("Study",),
     "study.tree": ("load",),
 }
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import testbed
-from testbed.engine.batch import Batch
+from testbed.engine.contracts.batch import Batch
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal, Transition
 
 

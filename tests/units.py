@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import testbed
-from testbed.engine.guarantee import Guarantee
+from testbed.engine.contracts.guarantee import Guarantee
 from testbed.model import Box, LureMap, Noise, Opaque, Polyhedron, Reset
 
 

@@ -16,9 +16,9 @@ from pydantic import BeforeValidator
 import attacks
 import plants
 from attacks import Between
+from testbed.benchmark.definition import Arena, Case, Suite
 from testbed.errors import ConfigError, unknown
 from testbed.settings import settings
-from testbed.study.benchmark.definition import Arena, Case, Suite
 
 SIGNALS, FALSE_DATA, SWITCHING, EVENTS = "signals", "false data", "switching", "events"
 _JITTER = 0.01

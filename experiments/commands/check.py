@@ -35,9 +35,9 @@ def execute(args: Namespace) -> int:
     from experiments.composition.overrides import key_of, parse
     from experiments.user_code import refuse_shadowed
     from testbed import Plant
+    from testbed.checks.components import checks
     from testbed.config import TARGET, build, label
     from testbed.settings import Positive, validated
-    from testbed.study.contract import checks
 
     plant_words = [word for word in args.overrides if key_of(word).split(".")[0] == "plant"]
     tree: dict[str, Any] = {TARGET: args.target.replace(".py:", ":")}

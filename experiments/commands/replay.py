@@ -26,9 +26,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from experiments.report.writing import write_replay
     from experiments.terminal.rows import event_lines, outcome_lines
-    from testbed.study.files import local
-    from testbed.study.search.folder import load_any
-    from testbed.study.store import atomically, refuse_existing
+    from testbed.search.folder import load_any
+    from testbed.study.storage.files import local
+    from testbed.study.storage.store import atomically, refuse_existing
 
     results, point, run = load_any(args.folder), args.point, args.run
     folder = results.folder / "replays" / f"point-{point}-run-{run}{'-attack-free' * args.attack_free}"

@@ -22,8 +22,8 @@ def execute(args: Namespace) -> int:
     from experiments.job import fresh_folder
     from experiments.reproduce.claims import Verdict
     from experiments.reproduce.running import PAPERS, reproductions, tally, write
-    from testbed.study.files import local
-    from testbed.study.store import refuse_existing
+    from testbed.study.storage.files import local
+    from testbed.study.storage.store import refuse_existing
 
     words = [word.removeprefix("out=") for word in args.papers if word.startswith("out=")]  # as in `run`
     folder = local(words[-1] if words else args.out or fresh_folder("reproduce"))

@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 
 from experiments.composition.catalog import SUFFIXES
 from testbed.errors import ConfigError
-from testbed.study.sweep import MOST_POINTS
+from testbed.study.definition.sweep import MOST_POINTS
 
 _STRUCTURED = re.compile(r"""\s*([\[{'"]|\$\{|[a-z_]+\()""")
 

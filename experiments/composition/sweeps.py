@@ -6,7 +6,7 @@ from typing import Any
 from experiments.composition.components import COMPONENTS, Options, put, takes
 from experiments.composition.overrides import Override
 from testbed.errors import ConfigError, below, unknown
-from testbed.study.sweep import PAIRED
+from testbed.study.definition.sweep import PAIRED
 
 _RANGE_KEYS = ("from", "to", "points", "step", "log")
 

@@ -13,9 +13,9 @@ from experiments.report import figures, text
 from experiments.report.page import Block, Cell, Code, Folded, Picture, Section, Table, Terms
 from experiments.report.sections import problems
 from experiments.report.stored import Stored
-from testbed.study.benchmark.leaderboard import NOT_APPLICABLE, PARTIAL, RANKED, within
-from testbed.study.benchmark.outcomes import Outcomes, outcomes_of, roc_inputs
-from testbed.study.benchmark.statistics import roc
+from testbed.benchmark.leaderboard import NOT_APPLICABLE, PARTIAL, RANKED, within
+from testbed.benchmark.outcomes import Outcomes, outcomes_of, roc_inputs
+from testbed.benchmark.statistics import roc
 
 _MEANINGS = {
     "Detected": "Share of attacked runs whose first alarm came at or after the attack's start. A run with an "

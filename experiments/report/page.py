@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from experiments.report import figures
 from testbed.errors import TestbedError
-from testbed.study.store import atomically
+from testbed.study.storage.store import atomically
 
 PAGE, FIGURES = "report.html", "figures"
 _OWN_FIGURES = ".written"

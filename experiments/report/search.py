@@ -20,8 +20,8 @@ from experiments.report.run import Run, draw_run, plant_rows, score_rows
 from experiments.report.sections.problems import section_of
 from experiments.report.stored import Stored
 from experiments.terminal import search as words
-from testbed.study.search.folder import StoredSearch
-from testbed.study.search.problems import replay_command
+from testbed.search.folder import StoredSearch
+from testbed.search.problems import replay_command
 
 _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth": 1.0}
 _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewidth": 0.9}

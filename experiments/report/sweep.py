@@ -12,7 +12,7 @@ from experiments.report import text
 from experiments.report.figures import plain_numbers
 from experiments.report.stored import Stored, spread
 from testbed.config import TARGET
-from testbed.study.sweep import PAIRED, expand
+from testbed.study.definition.sweep import PAIRED, expand
 
 _SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 _ATTACK_UNITS = {"attack.size": "{}", "attack.limit": "{}", "attack.slope": "{}/s"} | {

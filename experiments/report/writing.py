@@ -12,10 +12,10 @@ from experiments.report.search import write_search_report
 from experiments.report.sections import sections
 from experiments.report.stored import Stored
 from testbed.errors import TestbedError
-from testbed.study.files import local
+from testbed.search.folder import StoredSearch, load_any
 from testbed.study.replay import Replay
 from testbed.study.results import Results
-from testbed.study.search.folder import StoredSearch, load_any
+from testbed.study.storage.files import local
 
 
 def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:

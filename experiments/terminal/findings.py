@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from experiments.terminal.text import aligned, wrapped
-from testbed.engine.finding import Finding
+from testbed.engine.contracts.finding import Finding
 
 
 def finding_lines(findings: Iterable[Finding]) -> Iterator[str]:

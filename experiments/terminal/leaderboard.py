@@ -8,7 +8,7 @@ import pandas as pd
 from experiments import leaderboard as board
 from experiments.terminal.text import ABSENT, aligned, wrapped
 from testbed import Results
-from testbed.study.benchmark.leaderboard import NOT_APPLICABLE, TOO_LOUD
+from testbed.benchmark.leaderboard import NOT_APPLICABLE, TOO_LOUD
 
 _LEGEND = (
     "Rates are in %, and brackets are 95% intervals. Detected: the run's first alarm follows the attack's "

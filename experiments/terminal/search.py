@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from experiments.terminal.text import ABSENT, aligned, percent, wrapped
-from testbed.study.guarantees import rounded_up
+from testbed.search.folder import StoredSearch
+from testbed.search.problems import replay_command, search_problems
 from testbed.study.problems import Problem
-from testbed.study.search.folder import StoredSearch
-from testbed.study.search.problems import replay_command, search_problems
+from testbed.study.running.guarantees import rounded_up
 
 CAVEAT = "A search shows what can be missed. That it found nothing worse proves nothing."
 

@@ -10,10 +10,10 @@ from plants.recording.reading import Content, read
 from testbed import Batch, ConfigError, Format, Panel, Plant, Simulation
 from testbed.jit import Floats
 from testbed.model import Box, Mode, Model, Noise, Opaque, Signal
-from testbed.recordings.labels import Marks, Unit
 from testbed.recordings.recorded import Recorded, Series
-from testbed.recordings.timeline import slack, steps_of
 from testbed.settings import Count, File, settings
+from testbed.tables.labels import Marks, Unit
+from testbed.tables.timeline import slack, steps_of
 
 _PANELS = 4
 

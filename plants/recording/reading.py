@@ -12,12 +12,12 @@ from plants.recording.signals import coarsest, shared_signals
 from testbed import ConfigError
 from testbed.errors import below
 from testbed.jit import Floats, Ints
-from testbed.recordings.columns import is_label
-from testbed.recordings.labels import NORMAL, Marker, flags
 from testbed.recordings.recorded import Recorded, Series
 from testbed.recordings.scoring import about
-from testbed.recordings.table import Table, read_table
-from testbed.recordings.timeline import from_zero
+from testbed.tables.columns import is_label
+from testbed.tables.labels import NORMAL, Marker, flags
+from testbed.tables.table import Table, read_table
+from testbed.tables.timeline import from_zero
 
 if TYPE_CHECKING:
     from plants.recording.plant import Recording

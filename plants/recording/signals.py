@@ -8,9 +8,9 @@ import numpy as np
 from testbed import ConfigError
 from testbed.errors import below
 from testbed.jit import Floats
-from testbed.recordings.columns import is_label, why_no_signal
-from testbed.recordings.numbers import resolution
-from testbed.recordings.table import Table
+from testbed.tables.columns import is_label, why_no_signal
+from testbed.tables.numbers import resolution
+from testbed.tables.table import Table
 
 
 def shared_signals(

@@ -14,10 +14,10 @@ from plants.sewer.rain import Rain
 from testbed import Batch, ConfigError, Format
 from testbed.errors import below, unknown
 from testbed.jit import Floats
-from testbed.recordings.kinds import plain_name
-from testbed.recordings.table import Table, read_table
-from testbed.recordings.timeline import Timeline
 from testbed.settings import Count, File, Positive, settings
+from testbed.tables.kinds import plain_name
+from testbed.tables.table import Table, read_table
+from testbed.tables.timeline import Timeline
 
 _MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "in": 25.4}
 _PER = {"h": 3600.0, "min": 60.0, "s": 1.0, "d": 86_400.0}

@@ -6,10 +6,10 @@ Assumes only that events arrive in order and none is lost. It cannot see an atta
 import numpy as np
 
 from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
-from testbed.engine.assumptions import Assumption
-from testbed.engine.batch import Batch
-from testbed.engine.detector import Detector, Monitor, Verdict
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.observation import Observation
 from testbed.errors import NotApplicable
 from testbed.model import Model
 from testbed.settings import settings

@@ -13,10 +13,10 @@ from scipy.special import chdtri
 from testbed.detectors.observer.kalman import KalmanFilter
 from testbed.detectors.observer.setting import filter_relies_on
 from testbed.detectors.ties import TIE
-from testbed.engine.assumptions import Assumption
-from testbed.engine.batch import Batch
-from testbed.engine.detector import Detector, Monitor, Verdict
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.observation import Observation
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.automaton import names

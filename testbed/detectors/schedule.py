@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.guarantee import Guarantee, Offset, Promise
+from testbed.engine.contracts.guarantee import Guarantee, Offset, Promise
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.sampling import periods

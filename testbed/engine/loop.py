@@ -7,19 +7,20 @@ from fractions import Fraction
 
 import numpy as np
 
-from testbed.engine.attack import Attack, Intruder
-from testbed.engine.batch import Batch
 from testbed.engine.clock import Clock, Stage
-from testbed.engine.detector import Detector, Monitor
+from testbed.engine.contracts.attack import Attack, Intruder
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor
+from testbed.engine.contracts.events import NO_EVENTS, Events
+from testbed.engine.contracts.guarantee import Guarantee
+from testbed.engine.contracts.link import Link, as_received, links_by_signal
+from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts.plant import Controller, Plant
 from testbed.engine.divergence import Cancellation
-from testbed.engine.events import NO_EVENTS, Events
-from testbed.engine.fate import Fate
-from testbed.engine.guarantee import Guarantee
-from testbed.engine.links import Link, Network, as_received, links_by_signal
-from testbed.engine.observation import Observation
-from testbed.engine.plant import Controller, Plant
+from testbed.engine.network import Network
 from testbed.engine.random import Stream, Streams
 from testbed.engine.referee import Referee
+from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally
 from testbed.engine.trace import Trace
 from testbed.errors import USER_FAULTS, ConfigError, TestbedError, below, described
@@ -83,7 +84,7 @@ class Loop:
             self.tallies[name] = Tally(monitor, model, batch.size, scenario.thresholds.get(name))
             self.tallies[name].alarms = None if self.recorded is None else {}
         self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
-        self.fate = Fate(model, remote.model, batch.size)
+        self.status = RunStatus(model, remote.model, batch.size)
         self._cancellation = None if attack is None else Cancellation(remote.model, batch.size)
 
         self.scenario = scenario
@@ -122,10 +123,10 @@ class Loop:
         if self._lag:
             times = np.append(self.model.sampling.times(self.scenario.horizon), [np.inf] * (self._lag + 1))
             due = times[np.searchsorted(times, due) + self._lag]
-        left = self.fate.left_at()
+        left = self.status.left_at()
         if not self.referees[name].guarantee.assumptions:  # it holds wherever the attack drives the state
-            left = np.where(left <= self.intruder.started, left, self.fate.left_at(["ranges"]))
-        return np.where((due <= self.fate.last_sample) & (due < left), due, np.inf)
+            left = np.where(left <= self.intruder.started, left, self.status.left_at(["ranges"]))
+        return np.where((due <= self.status.last_sample) & (due < left), due, np.inf)
 
     @property
     def control_ratio(self) -> Fraction:
@@ -162,12 +163,12 @@ class Loop:
         truth.blocked.fill(False)
         self.intruder.observe(time, truth, truth.pending()[0])
         events, entered = truth.collect()
-        if not self.fate.update(time, truth, self.intruder.started):
+        if not self.status.update(time, truth, self.intruder.started):
             self._clock.stop()
         self._witness(time, events)
         self._events = self.intruder.events(time, self._stamped(events) if len(events) else NO_EVENTS)
         if self.trace:
-            self.trace.begin(time, self.fate.alive)
+            self.trace.begin(time, self.status.alive)
             self.trace.put("mode", self._mode_numbers[truth.mode])
             self.trace.put("true", truth.state, self._states)
             self.trace.put("true", truth.disturbance, names(self.model.disturbances))
@@ -191,7 +192,7 @@ class Loop:
         honest = y.copy() if self.trace or watch else y
         self.intruder.sensors(time, y)
         if watch:
-            self.fate.drown(watch.on_sensors(honest, y))
+            self.status.drown(watch.on_sensors(honest, y))
         self._uplink.carry(time, y)
         if self._controller is not None and len(self._events):
             self._unread_events = Events.joined([self._unread_events, self._events])
@@ -204,7 +205,7 @@ class Loop:
         seen = Observation(time, self._uplink.held, self._command, self._unread_events, self._uplink.held_age)
         self._unread_events = NO_EVENTS
         self._command = self._asked(self._controller, seen)
-        self.fate.commanded(time, self._command)
+        self.status.commanded(time, self._command)
 
     def _asked(self, controller: Controller, seen: Observation) -> Floats:
         command = np.array(controller.command(seen), dtype=float, order="C")
@@ -221,7 +222,7 @@ class Loop:
         u = self._downlink.held.copy()
         self.intruder.actuators(time, u)
         if self._cancellation and (self._cancellation.reads_sensors or (u != self._downlink.held).any()):
-            self.fate.drown(self._cancellation.on_actuators(u - self._downlink.held))
+            self.status.drown(self._cancellation.on_actuators(u - self._downlink.held))
         self._applied = self._filled(time, u) if any_nan(u) else u
         if self.trace:
             self.trace.put("command", self._command, self._inputs)
@@ -260,11 +261,11 @@ class Loop:
         for name, tally in self.tallies.items():
             seen, lag = (backlog[0], self._lag) if self.scenario.detectors[name].in_order else (now, 0)
             if lag < len(backlog):
-                verdict = tally.step(time, seen, self.fate.alive, self.intruder.started)
+                verdict = tally.step(time, seen, self.status.alive, self.intruder.started)
                 if self.trace and verdict is not None:
                     self.trace.put_verdict(name, verdict, tally.monitor.diagnoses, lag)
         if self.scenario.stop_at_harm:
-            self.fate.stop_harmed()
+            self.status.stop_harmed()
 
 
 def _watching(detector: Detector, batch: Batch) -> Monitor:

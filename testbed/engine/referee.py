@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from testbed.engine.attack import Intruder
-from testbed.engine.events import Events
-from testbed.engine.guarantee import Guarantee
+from testbed.engine.contracts.attack import Intruder
+from testbed.engine.contracts.events import Events
+from testbed.engine.contracts.guarantee import Guarantee
 from testbed.jit import Floats, Ints
 from testbed.model import Model
 

@@ -6,8 +6,8 @@ from time import thread_time
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.engine.detector import Monitor, Verdict
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.detector import Monitor, Verdict
+from testbed.engine.contracts.observation import Observation
 from testbed.errors import USER_FAULTS, described
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model

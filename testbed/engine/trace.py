@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from testbed.engine.detector import Verdict
-from testbed.engine.events import FORCED, Events
+from testbed.engine.contracts.detector import Verdict
+from testbed.engine.contracts.events import FORCED, Events
 from testbed.jit import Bools, Ints
 from testbed.model import Model
 from testbed.model.automaton import names

@@ -1,1 +1,1 @@
-"""Reading users' tables as people really save them."""
+"""Studies on recorded data, and alarms scored against labels."""

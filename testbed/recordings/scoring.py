@@ -16,13 +16,13 @@ import pandas as pd
 
 from testbed.errors import ConfigError, below
 from testbed.jit import Bools, Floats, Ints
-from testbed.recordings.cells import MOST_CELLS
-from testbed.recordings.labels import NORMAL, UNKNOWN, Marker, Marks, Unit
-from testbed.recordings.source import Format, Source
-from testbed.recordings.stamps import SECOND, parsed_stamps
-from testbed.recordings.table import read_table
-from testbed.recordings.timeline import Timeline, from_zero
 from testbed.settings import File, Positive, Real, validated
+from testbed.tables.cells import MOST_CELLS
+from testbed.tables.labels import NORMAL, UNKNOWN, Marker, Marks, Unit
+from testbed.tables.source import Format, Source
+from testbed.tables.stamps import SECOND, parsed_stamps
+from testbed.tables.table import read_table
+from testbed.tables.timeline import Timeline, from_zero
 
 
 @dataclass(frozen=True)

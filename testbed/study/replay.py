@@ -11,12 +11,13 @@ from testbed import rounding
 from testbed.config import locate
 from testbed.errors import USER_FAULTS, ConfigError, below
 from testbed.settings import Whole, validated
-from testbed.study import identity, manifests
-from testbed.study.points import points_of
-from testbed.study.preparation import restore
-from testbed.study.store import for_pandas
-from testbed.study.study import Study
-from testbed.study.tasks import Task, labelled, perform
+from testbed.study.definition.points import points_of
+from testbed.study.definition.study import Study
+from testbed.study.running import identity
+from testbed.study.running.preparation import restore
+from testbed.study.running.tasks import Task, labelled, perform
+from testbed.study.storage import manifests
+from testbed.study.storage.store import for_pandas
 
 if TYPE_CHECKING:
     from testbed.study.results import Results

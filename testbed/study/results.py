@@ -11,10 +11,12 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from testbed.errors import TestbedError
-from testbed.study import parquet
-from testbed.study.files import local
-from testbed.study.inventory import Inventory
-from testbed.study.layout import (
+from testbed.study.definition.study import Study
+from testbed.study.replay import Replay, replayed
+from testbed.study.storage import parquet
+from testbed.study.storage.files import local
+from testbed.study.storage.inventory import Inventory
+from testbed.study.storage.layout import (
     COMPARISONS,
     CONFIG,
     LEADERBOARD,
@@ -24,8 +26,6 @@ from testbed.study.layout import (
     read_config,
     read_manifest,
 )
-from testbed.study.replay import Replay, replayed
-from testbed.study.study import Study
 
 
 class Results:

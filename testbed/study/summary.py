@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from testbed.engine.plant import Plant
-from testbed.study import recordings
+from testbed.engine.contracts.plant import Plant
+from testbed.recordings import kind as recordings
 
 _COLUMNS = [
     *("run", "detector", "status", "attack_start", "first_alarm", "false_alarm", "detected", "delay"),

@@ -12,9 +12,9 @@ import pandas as pd
 
 from testbed.config import TARGET
 from testbed.errors import TestbedError
-from testbed.study.files import local
-from testbed.study.layout import MANIFEST, SET_ASIDE
 from testbed.study.results import Results
+from testbed.study.storage.files import local
+from testbed.study.storage.layout import MANIFEST, SET_ASIDE
 
 _TABLES = ("summary", "runs", "attack_free", "traces", "events", "leaderboard", "comparisons")
 _DEEPEST = 4

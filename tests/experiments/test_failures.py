@@ -9,7 +9,7 @@ import pytest
 
 import testbed
 from experiments.cli import main
-from testbed.study import memory
+from testbed.study.running import memory
 
 SMALL = ["run", "plant=train_gate", "detectors=guard", "runs=2", "horizon=1", "workers=1", "out=out"]
 OWN_CODE = """import sys

@@ -17,7 +17,7 @@ from experiments.report import figures, text
 from experiments.report.page import Picture, Section
 from experiments.report.stored import Stored, spread
 from experiments.report.sweep import Layout, dimensions
-from testbed.study.guarantees import rounded_up
+from testbed.study.running.guarantees import rounded_up
 
 _NAMES = {"detection_rate": "detection rate", "false_alarm_rate": "false-alarm rate"}
 _MOST_PANELS = 12

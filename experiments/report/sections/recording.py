@@ -16,8 +16,8 @@ from experiments.report import figures, text
 from experiments.report.page import Block, Cell, Code, Folded, Picture, Section, Table
 from experiments.report.sections import delays, rates
 from experiments.report.stored import Stored
-from testbed.recordings.labels import stretches
-from testbed.recordings.timeline import slack
+from testbed.tables.labels import stretches
+from testbed.tables.timeline import slack
 
 _OPEN_ROWS, _MOST_ROWS, _SIGNALS = 12, 500, 5
 

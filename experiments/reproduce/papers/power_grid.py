@@ -18,7 +18,7 @@ from testbed.detectors.interval_bank.analysis import contraction, growth, width_
 from testbed.detectors.interval_bank.monitor import Bank, first_samples
 from testbed.detectors.interval_bank.observers import POLICY
 from testbed.detectors.interval_bank.system import system
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Floats
 from testbed.model.automaton import names
 

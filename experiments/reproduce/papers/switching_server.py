@@ -19,7 +19,7 @@ from testbed import Batch, Events, Observation, Study
 from testbed.detectors import EventObserver
 from testbed.detectors.event_observer.design import design
 from testbed.detectors.event_observer.sampling import at_all_events, reduced
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Floats
 
 PUBLISHED_START = EventObserver(start=50, mode=4, x0=(70, 20, 30))

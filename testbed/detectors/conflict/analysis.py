@@ -10,8 +10,8 @@ from testbed.detectors.conflict.theorem import Programs, guarded_state, programs
 from testbed.detectors.observer import steady
 from testbed.detectors.observer.occasions import amount
 from testbed.detectors.observer.steady import Theta
-from testbed.engine.finding import Finding
-from testbed.engine.guarantee import NoGuarantee, Offset
+from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts.guarantee import NoGuarantee, Offset
 from testbed.model import Model, Transition
 
 

@@ -24,8 +24,8 @@ from testbed.detectors.observer.occasions import Need, amount, at_events, attack
 from testbed.detectors.observer.response import Response, after_start, noise_bound, responses, thetas
 from testbed.detectors.observer.rounding import padding
 from testbed.detectors.observer.steady import Theta
-from testbed.engine.discrete import affine_modes
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.jit import Bools, Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

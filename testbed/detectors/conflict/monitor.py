@@ -26,12 +26,12 @@ from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
 from testbed.detectors.observer.rounding import padding
 from testbed.detectors.observer.setting import Setting
 from testbed.detectors.observer.steady import Estimates, SteadyFilter, Theta
-from testbed.engine.assumptions import Assumption
-from testbed.engine.batch import Batch
-from testbed.engine.detector import Detector, Monitor, Verdict
-from testbed.engine.finding import Finding
-from testbed.engine.guarantee import Guarantee, Offset
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts.guarantee import Guarantee, Offset
+from testbed.engine.contracts.observation import Observation
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model

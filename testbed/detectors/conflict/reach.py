@@ -16,7 +16,7 @@ import numpy as np
 from testbed.detectors.observer.crossings import arrival_boxes, hull_of, resting_set, step_spread
 from testbed.detectors.observer.rounding import padding, resolution
 from testbed.detectors.ties import by_name
-from testbed.engine.discrete import affine_modes
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.jit import Floats, Ints
 from testbed.model import Box, Model, Polyhedron
 from testbed.model.cache import per_model

@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.detectors.conflict.reach import Reach, spread
 from testbed.detectors.observer.setting import readout_of
-from testbed.engine.discrete import affine_modes
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.jit import Floats
 from testbed.model import Box, Model, Transition
 

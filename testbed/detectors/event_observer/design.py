@@ -9,7 +9,7 @@ from testbed.detectors.event_observer.enclosure import Rounding, rounding_of
 from testbed.detectors.event_observer.gains import Gains, over_a_cycle, periodic_gains, spectral_radius
 from testbed.detectors.event_observer.sampling import Step, at_visible_events
 from testbed.detectors.event_observer.timing import Timing
-from testbed.engine.finding import Finding
+from testbed.engine.contracts.finding import Finding
 from testbed.errors import NotApplicable
 from testbed.jit import Floats
 from testbed.model import Box, Model
@@ -104,10 +104,10 @@ def verdict_on_gains(found: Design) -> str:
             "The times of visible events reveal the queues: without jitter, deadbeat gains make the "
             f"estimate exact after at most {gains.settling} of them. {how}"
         )
-    fate = f"multiply the error by {gains.radius:.3g} per cycle" if found.converges else "do not converge"
+    verdict = f"multiply the error by {gains.radius:.3g} per cycle" if found.converges else "do not converge"
     return (
         "No deadbeat gains exist, unless far too large to use: the times of visible events show too "
-        f"little of the queues. The best positive gains {fate}."
+        f"little of the queues. The best positive gains {verdict}."
     )
 
 

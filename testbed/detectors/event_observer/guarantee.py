@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.event_observer.design import Design
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

@@ -7,7 +7,7 @@ import numpy as np
 from testbed.detectors.observer.crossings import arrival, arrival_box, step_spread
 from testbed.detectors.observer.rounding import padding
 from testbed.detectors.observer.setting import readout_of
-from testbed.engine.discrete import affine_modes
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.errors import NotApplicable
 from testbed.jit import Floats, Ints
 from testbed.model import Model, Transition

@@ -14,7 +14,7 @@ import numpy as np
 from testbed.detectors.interval_bank.intervals import ROUNDING
 from testbed.detectors.interval_bank.system import system
 from testbed.detectors.schedule import HASTE, Schedule, natural_magnitude, schedule
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

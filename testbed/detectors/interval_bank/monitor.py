@@ -19,12 +19,12 @@ from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY, REFU
 from testbed.detectors.interval_bank.propagation import Scratch
 from testbed.detectors.interval_bank.supervisor import Fused, Record, supervise
 from testbed.detectors.interval_bank.system import system
-from testbed.engine.assumptions import Assumption
-from testbed.engine.batch import Batch
-from testbed.engine.detector import Detector, Monitor, Verdict
-from testbed.engine.finding import Finding
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts.observation import Observation
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Floats, Ints
 from testbed.model import Model

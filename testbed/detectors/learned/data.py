@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import Field
 
 from testbed.detectors.ties import by_name
-from testbed.engine.assumptions import Assumption
-from testbed.engine.batch import Batch
-from testbed.engine.detector import Detector, Monitor
-from testbed.engine.events import NO_EVENTS
-from testbed.engine.observation import Observation
-from testbed.engine.training import Training
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor
+from testbed.engine.contracts.events import NO_EVENTS
+from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts.training import Training
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Floats
 from testbed.model import Model

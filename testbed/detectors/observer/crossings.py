@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.engine.discrete import affine_modes
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.errors import NotApplicable
 from testbed.jit import Floats
 from testbed.model import Box, Model, Polyhedron, Transition

@@ -8,8 +8,8 @@ import numpy as np
 from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
 from testbed.detectors.observer.setting import Setting, begin, setting_of
 from testbed.detectors.ties import by_name
-from testbed.engine.batch import Batch
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.observation import Observation
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model.sampled import sampled
 from testbed.sets.programs import CANCELLED

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from testbed.engine.events import Events
+from testbed.engine.contracts.events import Events
 from testbed.jit import Bools, Ints, kernel
 from testbed.model import Model
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from testbed.detectors.observer.crossings import arrival_boxes, hull_of, resting_set, step_spread
 from testbed.detectors.observer.rounding import padding
-from testbed.engine.discrete import affine_modes
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.jit import Floats
 from testbed.model import Box, Model
 from testbed.model.cache import per_model

@@ -16,7 +16,7 @@ import numpy as np
 from testbed.detectors.observer.occasions import NEARLY, attacked_samples, premises
 from testbed.detectors.observer.rounding import padding, resolution
 from testbed.detectors.observer.steady import Theta, design
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model

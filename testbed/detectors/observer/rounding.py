@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.discrete import affine_modes
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

@@ -7,8 +7,8 @@ import numpy as np
 from testbed.detectors.observer.modes import DiscreteObserver
 from testbed.detectors.observer.rounding import STEP_ERROR, resolution
 from testbed.detectors.ties import TIE
-from testbed.engine.assumptions import Assumption
-from testbed.engine.discrete import affine_modes
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.simulators.discrete import affine_modes
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Box, Model, Noise

@@ -22,8 +22,8 @@ from scipy.linalg import LinAlgError, solve_discrete_are
 from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
 from testbed.detectors.observer.rounding import STEP_ERROR, padding, resolution
 from testbed.detectors.observer.setting import Setting, begin, linked, setting_of
-from testbed.engine.batch import Batch
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.observation import Observation
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model

@@ -13,7 +13,7 @@ import numpy as np
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, Diagnoser, design
 from testbed.detectors.parity.relations import Relations, independent, informative, least_order, stack
 from testbed.detectors.parity.steps import Step, step_of
-from testbed.engine.finding import Finding
+from testbed.engine.contracts.finding import Finding
 from testbed.errors import NotApplicable
 from testbed.jit import Floats
 from testbed.model import AffineFlow, AffineMap, Model

@@ -13,8 +13,8 @@ import numpy as np
 from testbed.detectors.parity.contest import Contest, Shape, Ways, ways_of
 from testbed.detectors.parity.diagnoser import design
 from testbed.detectors.parity.ranges import reached_states, safe_states
-from testbed.engine.finding import Finding
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model

@@ -24,12 +24,12 @@ from testbed.detectors.parity.history import History, by_window
 from testbed.detectors.parity.isolation import isolate
 from testbed.detectors.parity.ranges import safe_states
 from testbed.detectors.parity.threshold import Residuals
-from testbed.engine.assumptions import Assumption
-from testbed.engine.batch import Batch
-from testbed.engine.detector import Detector, Monitor, Verdict
-from testbed.engine.finding import Finding
-from testbed.engine.guarantee import Guarantee, Offset
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts.guarantee import Guarantee, Offset
+from testbed.engine.contracts.observation import Observation
 from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import AffineMap, Model

@@ -5,7 +5,7 @@ import numpy as np
 
 from testbed.detectors.observer.response import after_start
 from testbed.detectors.observer.steady import Theta
-from testbed.engine.guarantee import Guarantee, Offset
+from testbed.engine.contracts.guarantee import Guarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

@@ -14,12 +14,12 @@ from testbed.detectors.observer.setting import filter_relies_on
 from testbed.detectors.observer.steady import SteadyFilter, Theta, design
 from testbed.detectors.residual.guarantee import guarantee
 from testbed.detectors.ties import TIE, by_name
-from testbed.engine.assumptions import Assumption
-from testbed.engine.batch import Batch
-from testbed.engine.detector import Detector, Monitor, Verdict
-from testbed.engine.finding import Finding
-from testbed.engine.guarantee import Guarantee, Offset
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts.guarantee import Guarantee, Offset
+from testbed.engine.contracts.observation import Observation
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.automaton import names

@@ -13,7 +13,7 @@ from testbed.detectors.ordering import by_name
 from testbed.detectors.schedule import HASTE, Schedule, natural_magnitude, schedule
 from testbed.detectors.set_membership.design import design
 from testbed.detectors.set_membership.relations import LONGEST, Relations, relations
-from testbed.engine.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.guarantee import NoGuarantee
+from testbed.engine.contracts.guarantee import NoGuarantee
 from testbed.jit import Floats
 from testbed.model import AffineFlow, Model
 from testbed.model.flows import Affine, Flow

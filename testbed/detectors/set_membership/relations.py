@@ -15,8 +15,8 @@ from scipy.linalg import expm
 
 from testbed.detectors.set_membership.envelope import Envelope, envelope, proposed_norm
 from testbed.detectors.set_membership.linear import Linear, linear, standard
-from testbed.engine.guarantee import NoGuarantee
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.guarantee import NoGuarantee
+from testbed.engine.contracts.observation import Observation
 from testbed.jit import Floats, Ints
 from testbed.model import Model
 from testbed.model.cache import per_model

@@ -7,7 +7,7 @@ from plants import TrainGate
 from testbed import Observation
 from testbed.detectors import Chi2, Cusum
 from testbed.detectors.observer.kalman import KalmanFilter
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
 

@@ -16,7 +16,7 @@ from testbed.detectors.interval_bank.learning import Prior, forget, learn, polic
 from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY
 from testbed.detectors.interval_bank.propagation import Scratch, propagate
 from testbed.detectors.interval_bank.system import system
-from testbed.engine.lure import LureSimulation
+from testbed.engine.simulators.lure import LureSimulation
 from testbed.model import AffineMap, Box, Channel, LureMap, Mode, Model, Noise, Parameter, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 

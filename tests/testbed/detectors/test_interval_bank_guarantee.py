@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from attacks import Between, Bias, Pulse, Ramp
 from plants import PowerGrid
 from testbed.detectors import IntervalBank
-from testbed.engine.guarantee import NoGuarantee
+from testbed.engine.contracts.guarantee import NoGuarantee
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Parameter, Signal
 from tests.support import ModelPlant, scalar, simulate
 

@@ -17,7 +17,7 @@ from attacks import Bias
 from plants import PowerGrid, TrainGate
 from testbed import Observation, Training
 from testbed.detectors import Estimator, Pca, Var
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import Noise, Signal
 from tests.support import ModelPlant, batch_of, scalar, simulate
 

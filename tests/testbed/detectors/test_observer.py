@@ -11,7 +11,7 @@ from testbed import Events, NotApplicable, Observation
 from testbed.detectors import Chi2, Conflict, Cusum, EventSequence, Guard, Residual
 from testbed.detectors.observer.modes import DiscreteObserver
 from testbed.detectors.observer.steady import SteadyFilter, design
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import Box, Mode, Noise, Reset, Transition
 from tests.support import batch_of, oven, scalar
 from tests.testbed.detectors.test_sampled import thermostat

@@ -16,7 +16,7 @@ from testbed.detectors.conflict.theorem import programs
 from testbed.detectors.observer import steady
 from testbed.detectors.observer.occasions import first_samples
 from testbed.detectors.observer.response import Response, responses, thetas
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import Box, Polyhedron
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 

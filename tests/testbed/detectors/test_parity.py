@@ -13,7 +13,7 @@ from testbed.detectors import Parity
 from testbed.detectors.parity.analysis import alike, exact_steps, isolability
 from testbed.detectors.parity.diagnoser import design
 from testbed.detectors.parity.relations import Relations
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Parameter, Reset, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 

@@ -10,7 +10,7 @@ from attacks import Between, Bias, Pulse, Ramp
 from plants import Sewer, Storms, TrainGate
 from testbed import NoGuarantee, Observation
 from testbed.detectors import Parity
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import AffineMap, Box, Mode, Parameter, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 

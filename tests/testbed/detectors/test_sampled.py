@@ -13,8 +13,8 @@ import testbed
 from attacks import Between, Bias, UnderThreshold
 from testbed.detectors import Chi2, Conflict, Cusum, Guard, Parity, Residual
 from testbed.detectors.observer.steady import SteadyFilter
-from testbed.engine.continuous import ContinuousSimulation
-from testbed.engine.events import NO_EVENTS
+from testbed.engine.contracts.events import NO_EVENTS
+from testbed.engine.simulators.continuous import ContinuousSimulation
 from testbed.model import (
     AffineFlow,
     AffineMap,

@@ -9,9 +9,9 @@ import testbed
 from attacks import Bias
 from plants import MassSpring, TrainGate
 from testbed.detectors import SetMembership
-from testbed.engine.continuous import Chatter
-from testbed.engine.events import NO_EVENTS
-from testbed.engine.observation import Observation
+from testbed.engine.contracts.events import NO_EVENTS
+from testbed.engine.contracts.observation import Observation
+from testbed.engine.simulators.continuous import Chatter
 from testbed.errors import NotApplicable
 from testbed.model import (
     AffineFlow,

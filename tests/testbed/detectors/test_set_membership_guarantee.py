@@ -11,7 +11,7 @@ from plants import MassSpring, TrainGate
 from testbed.detectors import SetMembership
 from testbed.detectors.set_membership.estimator import _Estimator
 from testbed.detectors.set_membership.relations import Checker, relations
-from testbed.engine.guarantee import NoGuarantee
+from testbed.engine.contracts.guarantee import NoGuarantee
 from testbed.model import Box, Reset
 from tests.support import ModelPlant, Scoring, oven, scalar, simulate
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from testbed.detectors import Pca, Var
-from testbed.engine.events import NO_EVENTS
-from testbed.engine.observation import Observation
-from testbed.engine.training import Training
+from testbed.engine.contracts.events import NO_EVENTS
+from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts.training import Training
 from testbed.model import Mode, Noise, Opaque, Signal
 from tests.support import batch_of, scalar
 from tests.units import InUnits, Units

@@ -9,8 +9,8 @@ import testbed
 from attacks import Between, Bias, UnderThreshold
 from plants import AffinePlant, TrainGate
 from testbed.detectors import Chi2, Conflict, Cusum, Guard, Residual
-from testbed.engine.events import NO_EVENTS
-from testbed.engine.guarantee import NoGuarantee, Offset
+from testbed.engine.contracts.events import NO_EVENTS
+from testbed.engine.contracts.guarantee import NoGuarantee, Offset
 from testbed.model import AffineFlow, AffineMap, Box, Mode, Noise, Parameter, Polyhedron, Signal, Transition
 from tests.support import ModelPlant, batch_of, oven, simulate
 from tests.testbed.detectors.test_sampled import Flowing, lagging, stepping, tanks, thermostat

@@ -14,7 +14,7 @@ from testbed.detectors.interval_bank.observers import HONEST
 from testbed.detectors.interval_bank.system import system
 from testbed.detectors.set_membership.design import design
 from testbed.detectors.set_membership.discernibility import composite
-from testbed.engine.guarantee import NoGuarantee
+from testbed.engine.contracts.guarantee import NoGuarantee
 from testbed.model import AffineFlow, AffineMap, Box, Mode, Noise, Parameter, Polyhedron, Signal
 from tests.support import ModelPlant, oven, scalar, simulate
 from tests.testbed.detectors.test_discernibility import two_modes

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed import ConfigError, NotApplicable
-from testbed.engine.lure import LureSimulation, step_modes
+from testbed.engine.simulators.lure import LureSimulation, step_modes
 from testbed.model import LureMap, Mode, Polyhedron, Transition
 from tests.support import batch_of, oven
 

@@ -7,8 +7,8 @@ from sklearn.metrics import confusion_matrix
 
 import testbed
 from experiments.cli import main
-from testbed.recordings.labels import numbered
 from testbed.recordings.scoring import scores_of
+from testbed.tables.labels import numbered
 from tests.support import public
 
 BATADAL = {"start": "2017-01-04", "end": "2017-04-01", "step": 3600}

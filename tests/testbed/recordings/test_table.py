@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed import ConfigError
-from testbed.recordings import cells
-from testbed.recordings.numbers import resolution
-from testbed.recordings.source import Format
-from testbed.recordings.table import read_table
+from testbed.tables import cells
+from testbed.tables.numbers import resolution
+from testbed.tables.source import Format
+from testbed.tables.table import read_table
 
 CLEAN = """time,höhe,flow,open
 2024-01-31 23:00,1200.5,-3,1

@@ -110,8 +110,8 @@ def test_workers_that_join_late_are_used_and_checked(monkeypatch, stale):
     """The workers are threads of this process, which is quicker."""
     Path("gathering.py").write_text(f"{GATHERING}HERE = {os.getcwd()!r}")
     monkeypatch.syspath_prepend(os.getcwd())
-    monkeypatch.setattr("testbed.study.workers._ALONE", contextlib.nullcontext())
-    monkeypatch.setattr("testbed.study.workers.install", lambda sources: None)
+    monkeypatch.setattr("testbed.study.running.workers._ALONE", contextlib.nullcontext())
+    monkeypatch.setattr("testbed.study.running.workers.install", lambda sources: None)
     detector = importlib.import_module("gathering").Gathering()
     study = testbed.Study(plant=TrainGate(), detectors=[detector], horizon=1, runs=12)
     local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -135,7 +135,7 @@ def test_workers_that_join_late_are_used_and_checked(monkeypatch, stale):
 
 
 def test_no_scheduler(capsys, monkeypatch):
-    monkeypatch.setattr("testbed.study.workers.PATIENCE", 0.2)
+    monkeypatch.setattr("testbed.study.running.workers.PATIENCE", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         assert main([*COMMAND, f"cluster=127.0.0.1:{ours.getsockname()[1]}", "out=out"]) == 2

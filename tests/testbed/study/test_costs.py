@@ -5,7 +5,7 @@ import numpy as np
 
 import testbed
 from testbed.engine import tally
-from testbed.study import costs
+from testbed.study.running import costs
 from tests.support import ModelPlant, Scoring, scalar, simulate
 
 

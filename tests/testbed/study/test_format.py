@@ -8,8 +8,8 @@ import pytest
 
 import testbed
 from experiments.cli import main
+from testbed.search.folder import load_any
 from testbed.study.replay import compared
-from testbed.study.search.folder import load_any
 
 SAMPLE = Path(__file__).parent / "format_1"
 

@@ -9,8 +9,8 @@ from experiments.report import write_report
 from experiments.terminal.summary import summary_lines
 from plants import MassSpring
 from testbed import Guarantee, Promise
-from testbed.study.guarantees import rounded_up
 from testbed.study.problems import problems
+from testbed.study.running.guarantees import rounded_up
 from tests.support import ModelPlant, Scoring, oven, scalar, simulate
 
 BOUNDED = ModelPlant(scalar(v=1, kind="corners"))

@@ -14,8 +14,8 @@ import pytest
 import testbed
 from plants import TrainGate
 from testbed.libraries import is_library
-from testbed.study import identity
-from testbed.study.sources import sources_of
+from testbed.study.running import identity
+from testbed.study.running.user_code import sources_of
 
 ROOT = Path(testbed.__file__).parents[1]
 HEAD = """

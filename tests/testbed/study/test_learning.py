@@ -6,8 +6,8 @@ import testbed
 from attacks import Bias
 from plants import TrainGate
 from testbed.detectors import Always, Chi2
-from testbed.study.learning import training_runs
-from testbed.study.points import points_of
+from testbed.study.definition.points import points_of
+from testbed.study.running.learning import training_runs
 from tests.support import ModelPlant, Scoring, Silent, scalar, simulate
 
 WHITE = ModelPlant(scalar())

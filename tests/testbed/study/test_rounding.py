@@ -9,7 +9,7 @@ import pytest
 import testbed
 from experiments.cli import main
 from plants import TrainGate
-from testbed.study.departure import departure
+from testbed.checks.departure import departure
 from tests.support import Scoring
 
 

@@ -4,7 +4,7 @@ from attacks import Bias, Ramp
 from plants import TrainGate
 from testbed import ConfigError, Study
 from testbed.detectors import Residual
-from testbed.study.sweep import expand
+from testbed.study.definition.sweep import expand
 from tests.support import simulate
 
 

@@ -9,9 +9,9 @@ from scipy import stats
 
 import testbed
 from attacks import Between, Bias
+from testbed.benchmark.definition import Arena, Case, Suite
+from testbed.benchmark.outcomes import named_in
 from testbed.model import Polyhedron, Signal
-from testbed.study.benchmark.definition import Arena, Case, Suite
-from testbed.study.benchmark.outcomes import named_in
 from tests.support import ModelPlant, Scoring, scalar
 
 RUNS = 200

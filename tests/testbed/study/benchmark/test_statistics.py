@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from testbed.study.benchmark import statistics
+from testbed.benchmark import statistics
 
 quick = settings(derandomize=True, deadline=None, max_examples=40)
 

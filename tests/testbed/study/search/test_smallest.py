@@ -9,7 +9,7 @@ import testbed
 from attacks import Between, Bias, Freeze, Ramp
 from testbed import ConfigError, Study, smallest_detected
 from testbed.detectors import Always
-from testbed.study.search.smallest import Counts, conclude
+from testbed.search.smallest import Counts, conclude
 from tests.support import ModelPlant, Scoring, Silent, scalar
 
 UNIT_NOISE = ModelPlant(scalar())

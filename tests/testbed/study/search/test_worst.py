@@ -12,8 +12,8 @@ from testbed import ConfigError, Promise, Study, worst_missed
 from testbed.detectors import Always, Guard
 from testbed.engine.loop import Scenario
 from testbed.model import AffineMap, Box, Mode, Noise, Polyhedron, Signal
-from testbed.study.search.folder import StoredSearch
-from testbed.study.search.script import Scripted, survey
+from testbed.search.folder import StoredSearch
+from testbed.search.script import Scripted, survey
 from tests.support import ModelPlant, Scoring, Silent, oven, scalar
 from tests.testbed.study.test_guarantees import Limit
 

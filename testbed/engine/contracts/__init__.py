@@ -1,0 +1,1 @@
+"""What a plant, an attack and a detector must provide, and what they are given."""

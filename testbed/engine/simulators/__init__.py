@@ -1,0 +1,1 @@
+"""Ready-made simulations, one for each class of model."""

@@ -1,0 +1,159 @@
+"""The simulation of any continuous-time piecewise-affine model."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import matrix_balance
+
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.plant import Simulation
+from testbed.engine.simulators import taylor
+from testbed.errors import ConfigError, NotApplicable, TestbedError
+from testbed.jit import Floats
+from testbed.model import AffineFlow, Box, Model, Reset
+from testbed.model.flows import check_array
+
+MOST_STEPS = 1e6
+"""Sub-steps between two samples."""
+_FEW_STEPS = 8
+
+
+class Chatter(TestbedError):
+    """A run switches so often that time cannot go on."""
+
+
+class ContinuousSimulation(Simulation):
+    """Follows each mode's `AffineFlow` to rounding error, with the inputs, the disturbances and the process
+    noise held between two samples.
+
+    A transition is taken at the time when the flow enters its guard, or at once if the state is strictly
+    inside: at the start, after another switch, or when it is no longer blocked. A state that leaves a guard's
+    boundary or rests on it does not switch, so two modes may share a hyperplane. An excursion into a guard
+    counts if it is deeper than 1e-13 of the size of the terms in H x - h.
+
+    Switches that pile up at one instant (a sliding mode, Zeno behaviour) raise a TestbedError.
+
+    parameters  (runs, parameters): the true values, in the order of `model.parameters`
+    """
+
+    def __init__(self, batch: Batch, x0: ArrayLike, mode: int, parameters: ArrayLike | None = None) -> None:
+        """`parameters` has the shape (parameters,) or (runs, parameters). By default each is at the middle
+        of its interval."""
+        super().__init__(batch, x0, mode)
+        model = self.model
+        self._automaton = _as_arrays(model)
+        middle = [(parameter.low + parameter.high) / 2 for parameter in model.parameters]
+        values = np.array(middle if parameters is None else parameters, dtype=float)
+        shape = (batch.size, len(middle))
+        check_array("parameters", values, shape if values.ndim > 1 else shape[1:])
+        self.parameters: Floats = np.array(np.broadcast_to(values, shape), order="C")
+        self._check_speed()
+        self._noise = batch.stream("process noise")
+        self._numbers = batch.numbers
+        self._size = np.zeros_like(self.state)
+        room = 2 * taylor.MOST_SWITCHES
+        self._log = taylor.Log(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
+
+    def advance(self, start: float, end: float, u: Floats) -> None:
+        held = np.hstack([u, self.disturbance])
+        if held.shape != (len(self.state), len(self.model.inputs) + len(self.model.disturbances)):
+            raise TestbedError(f"the input has the shape {np.shape(u)}, not (runs, inputs)")
+        noise = self._noise.noise(self.model.process_noise)
+        runs = taylor.Runs(self.state, self.mode, self._size, self.parameters, held, noise, self.blocked)
+        log, run = self._log, 0
+        while run < len(self.state):
+            run, count, outcome = taylor.advance(self._automaton, runs, float(end - start), run, log)
+            times = np.minimum(start + log.elapsed[:count], end)
+            if outcome != taylor.FINE:
+                raise Chatter(self._endless(run, count, times[-1], outcome))
+            if count:
+                self.emit(log.run[:count].copy(), log.transition[:count], times)
+
+    def _check_speed(self) -> None:
+        model, automaton = self.model, self._automaton
+        longest = max(model.intervals or [model.period])
+        bounds = _largest_A(automaton.flows, np.abs(self.parameters).max(axis=0))
+        for mode, A, units in zip(model.modes, bounds, automaton.units, strict=True):
+            with np.errstate(over="ignore"):
+                rate = np.max((A * units).sum(axis=1) / units)
+            if not rate * longest <= MOST_STEPS:
+                raise ConfigError(
+                    "",
+                    f"mode {mode.number} is too fast to simulate: its rates of up to {rate:.3g} per second "
+                    f"need over {MOST_STEPS:,.0f} steps in a sample of {longest:g} s. Check the parameters "
+                    "and their units, or shorten the period",
+                )
+
+    def _endless(self, run: int, count: int, time: float, outcome: int) -> str:
+        latest = np.unique(self._log.transition[count - taylor.BURST // 2 : count])
+        cycle = ", ".join(
+            f"'{t.event}' (mode {t.source} to {t.target})"
+            for t in (self.model.transitions[k] for k in latest)
+        )
+        where = f"at {time:.{6 if self.model.period >= 1e-4 else 10}f} s in run {self._numbers[run]}"
+        if outcome == taylor.TOO_MANY:
+            return (
+                f"the plant chatters {where}: it takes {cycle} {taylor.MOST_SWITCHES:,} times between two "
+                "samples. Move the guards further apart, or shorten the period if this is meant"
+            )
+        return (
+            f"the plant switches without end {where}, by {cycle}. This is chattering (a sliding mode) or "
+            "Zeno behaviour, and the model has no solution beyond it. Give the guards hysteresis, or add a "
+            "mode in which the motion goes on"
+        )
+
+
+def _as_arrays(model: Model) -> taylor.Automaton:
+    n, transitions = len(model.states), model.transitions
+    columns = n + len(model.inputs) + len(model.disturbances) + 1
+    flows = np.zeros((len(model.modes), 1 + len(model.parameters), n, columns))
+    for q, mode in enumerate(model.modes):
+        if not isinstance(mode.flow, AffineFlow):
+            raise NotApplicable("continuous-time affine dynamics in every mode")
+        for p, part in enumerate([mode.flow, *(mode.flow.terms.get(p.name) for p in model.parameters)]):
+            if part is not None:
+                flows[q, p] = np.column_stack([part.A, part.B, part.E, part.c])
+    # Balancing keeps the choice of units from inflating the norm. It reads the intervals and not the values
+    # of this batch, on which a run must not depend.
+    largest = _largest_A(flows, np.array([max(abs(p.low), abs(p.high)) for p in model.parameters]))
+    units = [_balanced(np.nan_to_num(A), max(model.intervals or [model.period])) for A in largest]
+    guards = [t.guard for t in transitions if t.guard is not None]
+    resets = [t.reset or Reset(np.eye(n), np.zeros(n)) for t in transitions]
+    domain = model.domain if model.domain is not None else Box.everywhere(n)
+    return taylor.Automaton(
+        flows=flows,
+        units=np.array(units),
+        source=np.array(
+            [-1 if t.guard is None else model.mode_index(t.source) for t in transitions], np.int64
+        ),
+        target=np.array([model.mode_index(t.target) for t in transitions], np.int64),
+        rows=np.cumsum([0, *(0 if t.guard is None else len(t.guard.h) for t in transitions)]),
+        H=np.ascontiguousarray(np.vstack([np.zeros((0, n)), *(guard.H for guard in guards)])),
+        h=np.concatenate([np.zeros(0), *(guard.h for guard in guards)]),
+        resets=np.array([np.column_stack([reset.A, reset.c]) for reset in resets]).reshape(-1, n, n + 1),
+        lower=np.nan_to_num(domain.lower),
+        upper=np.nan_to_num(domain.upper),
+    )
+
+
+def _balanced(A: Floats, period: float) -> Floats:
+    """A scale for each state, in which the norm of A, whose entries are not negative, is small.
+
+    Balancing leaves one-way couplings, as in a chain of integrators, as large as their units make them. For
+    those, v = 1 + A v / rate gives a norm below any rate that exceeds the spectral radius.
+    """
+    with np.errstate(all="ignore"):
+        units = matrix_balance(A, permute=False, separate=True)[1][0]
+        if not _FEW_STEPS < (steps := np.max(A @ units / units) * period) < np.inf:
+            return units
+        rate = 2 * np.abs(np.linalg.eigvals(A)).max() + 1 / period
+        better = units
+        for _ in range(len(A) + 60):
+            better = units + A @ better / rate
+        return better if steps > _FEW_STEPS * rate * period and np.isfinite(better).all() else units
+
+
+def _largest_A(flows: Floats, magnitudes: Floats) -> Floats:
+    """(modes, states, states): a bound of |A| for parameters no larger than `magnitudes`."""
+    weights = np.concatenate([[1.0], magnitudes])[:, None, None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (np.abs(flows[..., : flows.shape[2]]) * weights).sum(axis=1)

@@ -1,0 +1,145 @@
+"""The simulation of any discrete-time piecewise-affine model."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.plant import Simulation
+from testbed.engine.simulators.taylor import BAND
+from testbed.errors import NotApplicable
+from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
+from testbed.model import AffineMap, Model
+from testbed.model.flows import check_array
+
+
+class AffineModes(NamedTuple):
+    """The matrices of all modes, stacked along a first axis."""
+
+    A: Floats
+    B: Floats
+    c: Floats
+
+
+def affine_modes(model: Model) -> AffineModes:
+    flows = _maps(model)
+    if model.disturbances or any(flow.terms for flow in flows):
+        raise NotApplicable("exactly known dynamics, without uncertain parameters or disturbances")
+    return _stacked(flows)
+
+
+def _maps(model: Model) -> list[AffineMap]:
+    flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap)]
+    if len(flows) < len(model.modes):
+        raise NotApplicable("discrete-time affine dynamics in every mode")
+    return flows
+
+
+def _stacked(flows: list[AffineMap]) -> AffineModes:
+    return AffineModes(*(np.array([getattr(flow, name) for flow in flows]) for name in AffineModes._fields))
+
+
+class DiscreteSimulation(Simulation):
+    """One step of the current mode per sample. If the new state lies in a guard, the run takes that
+    transition at this same sample, reset included, and the next step follows the new mode. A state that
+    misses a guard by rounding alone, as ten steps of 0.1 miss 1, lies in it.
+
+    parameters  (runs, parameters): the true values, in the order of `model.parameters`
+    """
+
+    def __init__(self, batch: Batch, x0: ArrayLike, mode: int, parameters: ArrayLike | None = None) -> None:
+        """`parameters` has the shape (parameters,) or (runs, parameters). By default each is at the middle
+        of its interval."""
+        super().__init__(batch, x0, mode)
+        model = self.model
+        flows = _maps(model)
+        if model.disturbances:
+            raise NotApplicable("dynamics without disturbances")
+        middle = [(parameter.low + parameter.high) / 2 for parameter in model.parameters]
+        values = np.array(middle if parameters is None else parameters, dtype=float)
+        shape = (batch.size, len(middle))
+        check_array("parameters", values, shape if values.ndim > 1 else shape[1:])
+        self.parameters: Floats = np.array(np.broadcast_to(values, shape), order="C")
+        self._flows = _stacked(flows)
+        absent = AffineMap(np.zeros_like(flows[0].A), np.zeros_like(flows[0].B))
+        self._terms = [_stacked([flow.terms.get(p.name, absent) for flow in flows]) for p in model.parameters]
+        self._noise = batch.stream("process noise")
+        guards = [(k, t.source, t.guard) for k, t in enumerate(model.transitions) if t.guard is not None]
+        self._transition = np.array([k for k, _, _ in guards], dtype=np.int64)
+        self._source = np.array([model.mode_index(source) for _, source, _ in guards], dtype=np.int64)
+        self._H = np.vstack([np.zeros((0, len(model.states))), *(guard.H for _, _, guard in guards)])
+        self._h = np.concatenate([np.zeros(0), *(guard.h for _, _, guard in guards)])
+        self._rows = np.cumsum([0, *(len(guard.h) for _, _, guard in guards)])
+        self._sizes = (extent(len(model.states)), extent(len(model.inputs)))
+        self._hit = np.empty(batch.size, dtype=np.int64)
+
+    def advance(self, start: float, end: float, u: Floats) -> None:
+        following = self._noise.noise(self.model.process_noise)
+        _add_flow(*self._flows, self.mode, self.state, u, following, *self._sizes)
+        for p, term in enumerate(self._terms):
+            share = np.zeros_like(following)
+            _add_flow(*term, self.mode, self.state, u, share, *self._sizes)
+            following += self.parameters[:, p, None] * share
+        self.state = following
+        guards = (self._H, self._h, self._rows, self._source, self._transition)
+        if _find_guards(*guards, self.blocked, self.mode, self.state, self._hit, self._sizes[0]):
+            runs = np.flatnonzero(self._hit >= 0)
+            self.take(runs, self._hit[runs], end)
+
+
+@kernel
+def _add_flow(
+    A: Floats,
+    B: Floats,
+    c: Floats,
+    mode: Ints,
+    x: Floats,
+    u: Floats,
+    out: Floats,
+    states: Extent,
+    inputs: Extent,
+) -> None:
+    for r in range(len(x)):
+        q = np.uint64(mode[r])  # unsigned, which spares the test for a negative index
+        for i in range(len(states)):
+            total = out[r, i] + c[q, i]
+            for j in range(len(states)):
+                total += A[q, i, j] * x[r, j]
+            for j in range(len(inputs)):
+                total += B[q, i, j] * u[r, j]
+            out[r, i] = total
+
+
+@kernel
+def _find_guards(
+    H: Floats,
+    h: Floats,
+    rows: Ints,
+    source: Ints,
+    transition: Ints,
+    blocked: Bools,
+    mode: Ints,
+    x: Floats,
+    hit: Ints,
+    states: Extent,
+) -> int:
+    """Set `hit` to each run's first transition whose guard holds, or -1. Returns how many runs have one."""
+    count = 0
+    hit[:] = -1
+    for g in range(len(source)):
+        own, first, last = source[g], np.uint64(rows[g]), np.uint64(rows[g + 1])
+        for r in range(len(x)):
+            if mode[r] != own:
+                continue
+            inside = True
+            for row in range(first, last):
+                value, size = 0.0, abs(h[row])
+                for j in range(len(states)):
+                    value += H[row, j] * x[r, j]
+                    size += abs(H[row, j] * x[r, j])
+                inside &= value - BAND * size <= h[row]
+            if inside and hit[r] < 0 and not blocked[r, transition[g]]:
+                hit[r] = transition[g]
+                count += 1
+    return count

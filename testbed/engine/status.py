@@ -1,0 +1,246 @@
+"""What truly happens to each run: when it is unsafe, leaves its model, diverges or ends."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.engine.contracts.assumptions import Assumption, claimed_invariants
+from testbed.engine.contracts.plant import Simulation
+from testbed.engine.divergence import largest
+from testbed.engine.simulators.taylor import BAND
+from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
+from testbed.model import Box, Model
+
+_ROUNDING = 1e-11
+"""How far a value may pass a bound, as a share of the largest that it has been."""
+_DROWNED = "the attack is so large beside the readings that rounding errors compete with the sensors' noise"
+
+
+class _Limits(NamedTuple):
+    """Within `lower` and `upper` a run goes on. Region k of the unsafe set has the rows[k]:rows[k + 1]."""
+
+    lower: Floats
+    upper: Floats
+    H: Floats
+    h: Floats
+    rows: Ints
+
+
+class RunStatus:
+    """Each array is (runs,). Times are inf where the thing has not happened.
+
+    unsafe_at    the first unsafe sample
+    harmed_at    the first, from the attack's start on, that follows a safe one
+    unsafe       whether the latest sample is
+    ended_at     the last sample of a run that its simulation has ended
+    cut          whether the run was ended by `stop_at_harm`
+    reasons      why a run diverged or ended, by position
+    """
+
+    def __init__(self, model: Model, received: Model, runs: int) -> None:
+        """`received` is the model behind the links, whose rounding adds to the noise."""
+        self._model, n = model, len(model.states)
+        self.alive: Bools = np.ones(runs, dtype=bool)
+        self.last_sample: Floats = np.full(runs, -np.inf)
+        self.unsafe_at, self.harmed_at, self.diverged_at, self.ended_at = np.full((4, runs), np.inf)
+        self.unsafe: Bools = np.ones(runs, dtype=bool)  # so a run that starts unsafe has not become so
+        self.cut: Bools = np.zeros(runs, dtype=bool)
+        self.reasons: dict[int, str] = {}
+        self._doomed: dict[int, tuple[str, bool]] = {}
+        self._entering = np.zeros(runs, dtype=bool)
+        self._domain = domain = model.domain if model.domain is not None else Box.everywhere(n)
+        self._largest = largest(received).states
+        self._limits = _Limits(
+            np.nan_to_num(np.maximum(domain.lower, -self._largest)),
+            np.nan_to_num(np.minimum(domain.upper, self._largest)),
+            np.vstack([np.zeros((0, n)), *(region.H for region in model.unsafe)]),
+            np.concatenate([np.zeros(0), *(region.h for region in model.unsafe)]),
+            np.cumsum([0, *(len(region.h) for region in model.unsafe)]),
+        )
+        self._over, self._states = np.empty(runs, dtype=np.int64), extent(n)
+        invariants = [f"the invariant of mode {number}" for number in model.mode_numbers]
+        self._watches: dict[str, _Watch] = {
+            "states": _Watch(claimed_invariants(model), invariants, [s.name for s in model.states], runs),
+            "commands": _Watch([model.input_range], ["its range"], [s.name for s in model.inputs], runs),
+            "disturbances": _Watch(
+                [model.disturbance_range], ["its range"], [s.name for s in model.disturbances], runs
+            ),
+        }
+        self._only = np.zeros(runs, dtype=np.int64)
+
+    def update(self, time: float, truth: Simulation, attack_start: Floats) -> bool:
+        """The plant has reached this sample. Returns whether any run goes on."""
+        if truth._stops or self._doomed:
+            self._stop(time, self._doomed | truth._stops)
+            truth._stops, self._doomed = {}, {}
+        flags, times = (
+            (self.alive, self.unsafe, self._entering),
+            (self.last_sample, self.unsafe_at, self.harmed_at),
+        )
+        over, going = _follow(
+            *self._limits, self._states, time, truth.state, attack_start, *flags, *times, self._over
+        )
+        if over:
+            self._classify(time, self._over[:over], truth.state)
+        self._watches["states"].step(time, truth.state, truth.mode, self.alive)
+        self._watches["disturbances"].step(time, truth.disturbance, self._only, self.alive)
+        return going
+
+    def commanded(self, time: float, command: Floats) -> None:
+        self._watches["commands"].step(time, command, self._only, self.alive)
+
+    def drown(self, runs: Bools) -> None:
+        """The attack has grown too large in these runs, so they diverge at the next sample."""
+        if runs.any():
+            self._doomed |= dict.fromkeys(np.flatnonzero(runs & self.alive).tolist(), (_DROWNED, True))
+
+    def stop_harmed(self) -> None:
+        """End the runs that have become unsafe at this sample."""
+        self.cut |= self._entering & self.alive
+        self.alive &= ~self.cut
+
+    def left_at(self, assumptions: Collection[Assumption] = ("invariants", "ranges")) -> Floats:
+        """When the truth first broke one of these."""
+        kinds = ["states"] * ("invariants" in assumptions)
+        kinds += ["commands", "disturbances"] * ("ranges" in assumptions)
+        return np.min([np.full(len(self.alive), np.inf), *(self._watches[k].time for k in kinds)], axis=0)
+
+    def departures(self) -> tuple[list[str], Ints]:
+        """What each run broke first, as a position in a list of sentences, or -1."""
+        texts: list[str] = []
+        codes, first = np.full(len(self.alive), -1), self.left_at()
+        for watch in self._watches.values():
+            own = np.isfinite(first) & (watch.time == first) & (codes < 0)
+            distinct, which = np.unique(watch.code[own], return_inverse=True)
+            codes[own] = len(texts) + which
+            texts += map(watch.sentence, distinct)
+        return texts, codes
+
+    def _stop(self, time: float, stops: Mapping[int, tuple[str, bool]]) -> None:
+        for run, (reason, failed) in stops.items():
+            if self.alive[run]:
+                self.alive[run], self.reasons[run] = False, reason
+                if failed:
+                    self.diverged_at[run] = time
+                else:
+                    self.ended_at[run] = self.last_sample[run]
+
+    def _classify(self, time: float, runs: Ints, state: Floats) -> None:
+        """Of the runs that are over, those that have not simply left the domain have diverged."""
+        x = state[runs]
+        finite = np.isfinite(x).all(axis=1)
+        within = ((self._domain.lower <= x) & (x <= self._domain.upper)).all(axis=1)
+        self.diverged_at[runs[~finite | within]] = time
+        for run in runs[finite & within].tolist():
+            j = int(np.argmax(np.abs(state[run]) > self._largest))
+            self.reasons[run] = (
+                f"{self._model.states[j].name} reached {state[run, j]:.3g}, which is so large that rounding "
+                "errors compete with the sensors' noise"
+            )
+
+
+class _Watch:
+    """When some signals first leave their box, and which of them: `code` counts signals, box by box."""
+
+    def __init__(self, boxes: list[Box], titles: list[str], signals: list[str], runs: int) -> None:
+        self._titles, self._signals = titles, signals
+        self._lower, self._upper = (
+            np.array([getattr(b, side) for b in boxes]) for side in ("lower", "upper")
+        )
+        self._needed = bool(np.isfinite(self._lower).any() or np.isfinite(self._upper).any())
+        self._peak = np.zeros((runs if self._needed else 0, len(signals)))
+        self._size = extent(len(signals))
+        self.time, self.code = np.full(runs, np.inf), np.full(runs, -1)
+
+    def step(self, time: float, values: Floats, box: Ints, alive: Bools) -> None:
+        if self._needed:
+            _within(
+                self._lower,
+                self._upper,
+                self._size,
+                time,
+                values,
+                box,
+                alive,
+                self._peak,
+                self.time,
+                self.code,
+            )
+
+    def sentence(self, code: int) -> str:
+        k, j = divmod(code, len(self._signals))
+        low, high = self._lower[k, j] + 0.0, self._upper[k, j] + 0.0  # without the sign of -0
+        return f"{self._signals[j]} left {self._titles[k]}, {low:.6g} to {high:.6g}"
+
+
+@kernel
+def _follow(
+    lower: Floats,
+    upper: Floats,
+    H: Floats,
+    h: Floats,
+    rows: Ints,
+    states: Extent,
+    time: float,
+    x: Floats,
+    attack_start: Floats,
+    alive: Bools,
+    unsafe: Bools,
+    entering: Bools,
+    last_sample: Floats,
+    unsafe_at: Floats,
+    harmed_at: Floats,
+    over: Ints,
+) -> tuple[int, bool]:
+    """Lists the runs that are now `over`. Returns how many they are, and whether any other goes on."""
+    count, going = 0, False
+    for r in range(len(x)):
+        if not alive[r]:
+            continue
+        for j in range(len(states)):
+            alive[r] &= (lower[j] <= x[r, j]) & (x[r, j] <= upper[j])
+        if not alive[r]:
+            over[count] = r
+            count += 1
+            continue
+        going, last_sample[r], inside = True, time, False
+        for region in range(len(rows) - 1):
+            for row in range(np.uint64(rows[region]), np.uint64(rows[region + 1])):
+                value, size = 0.0, abs(h[row])
+                for j in range(len(states)):
+                    value += H[row, j] * x[r, j]
+                    size += abs(H[row, j] * x[r, j])
+                if not value + BAND * size < h[row]:
+                    break
+            else:
+                inside = True
+        entering[r], unsafe[r] = inside and not unsafe[r], inside
+        if inside:
+            unsafe_at[r] = min(unsafe_at[r], time)
+            if entering[r] and time >= attack_start[r]:
+                harmed_at[r] = min(harmed_at[r], time)
+    return count, going
+
+
+@kernel
+def _within(
+    lower: Floats,
+    upper: Floats,
+    signals: Extent,
+    time: float,
+    values: Floats,
+    box: Ints,
+    alive: Bools,
+    peak: Floats,
+    left_at: Floats,
+    code: Ints,
+) -> None:
+    for r in range(len(values)):
+        k = np.uint64(box[r])
+        for j in range(len(signals)):
+            value = values[r, j]
+            peak[r, j] = max(peak[r, j], abs(value))
+            excess = max(lower[k, j] - value, value - upper[k, j])
+            if excess > 0 and excess >= _ROUNDING * peak[r, j] and alive[r] and code[r] < 0:
+                left_at[r], code[r] = time, box[r] * len(signals) + j

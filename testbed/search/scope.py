@@ -1,0 +1,253 @@
+"""What a search ranges over, and the study's detectors made ready for it."""
+
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+import pyarrow as pa
+from rich.console import Console
+from rich.progress import track
+
+from testbed.config import TARGET, build, describe
+from testbed.engine.contracts.attack import Attack
+from testbed.engine.contracts.guarantee import NoGuarantee
+from testbed.engine.loop import Loop, Scenario
+from testbed.engine.random import Stream
+from testbed.errors import ConfigError, below, no_exit
+from testbed.jit import Floats
+from testbed.settings import NonNegative, validated
+from testbed.study.definition.points import Point, points_of
+from testbed.study.definition.study import Study
+from testbed.study.definition.sweep import assign, expand, lookup
+from testbed.study.running import memory
+from testbed.study.running.guarantees import LEFT_MODEL
+from testbed.study.running.preparation import prepare
+from testbed.study.running.rows import run_rows
+
+T = TypeVar("T")
+
+LARGEST_BATCH = 2000
+_MAGNITUDES = ("attack.size", "attack.slope")
+_TIMES_THE_VALUE, _TIMES_THE_BOUND = 4, 2
+
+
+@dataclass(frozen=True)
+class Span:
+    """The values of `key` from `near`, the end nearer to zero, to `far`."""
+
+    key: str
+    near: float
+    far: float
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.far < 0 else 1
+
+    @property
+    def between(self) -> dict[str, float]:
+        return {"low": min(self.near, self.far), "high": max(self.near, self.far)}
+
+    @property
+    def stream(self) -> str:
+        """Where an attack draws the key, if it is given as a range."""
+        return self.key.replace(".parts.", ".").replace(".", "/")
+
+    def value(self, share: Floats) -> Floats:
+        """What the attack draws for this share in [-1, 1]."""
+        return (self.near + self.far) / 2 + share * (abs(self.far - self.near) / 2)
+
+    def share(self, value: Floats) -> Floats:
+        return np.clip((value - (self.near + self.far) / 2) / (abs(self.far - self.near) / 2), -1, 1)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """
+    study     without its sweep
+    scenario  with fitted detectors, calibrated thresholds and guarantees
+    stated    each detector's guarantee, and `setup` the plant's description, as a manifest holds them
+    """
+
+    study: Study
+    span: Span | None
+    scenario: Scenario
+    stated: Mapping[str, Mapping[str, Any]]
+    setup: Mapping[str, Any]
+    unit: str
+
+    def guarantee(self, name: str) -> float:
+        """With its sign. NaN if there is none for the searched key."""
+        stated = self.stated[name]
+        applies = self.span is not None and stated.get("key") == self.span.key
+        return stated["sign"] * stated["magnitude"] if applies else np.nan
+
+    def each(self, search: Callable[[Scenario], T], workers: int | None, progress: bool) -> list[T]:
+        """Search against each detector on its own."""
+        scenarios = [alone(self.scenario, name) for name in self.scenario.detectors]
+        pool = joblib.Parallel(min(workers or joblib.cpu_count(), len(scenarios)), return_as="generator")
+        found = pool(joblib.delayed(search)(scenario) for scenario in scenarios)
+        if progress:
+            found = track(found, "detectors", len(scenarios), console=Console(stderr=True), transient=True)
+        return list(found)
+
+
+@no_exit()
+def scope_of(
+    study: Study, key: str | None, by: object, claim: float = 0.0, needs_key: bool = True, traces: int = 0
+) -> Scope:
+    """The range is the key's sweep, or its {low, high}, or else from 0 to beyond its value and bounds."""
+    if not isinstance(study, Study):
+        raise ConfigError("study", f"should be a testbed.Study, not {type(study).__name__}")
+    if study.attack is None:
+        raise ConfigError("attack", "a search needs one, such as attack=bias")
+    points = expand(study.sweep)
+    key = _key(study.attack, key, list(points[0]), needs_key)
+    for other in points[0]:
+        if other != key:
+            raise ConfigError(
+                f"sweep.{other}", "a search sweeps nothing but its own key. Give this one value"
+            )
+    span, given = (None, True) if key is None else _span(study.attack, key, [p[key] for p in points if p])
+    attack = study.attack
+    if span is not None:
+        if not given and key not in _MAGNITUDES:
+            span, given = replace(span, far=_TIMES_THE_VALUE * span.far), True
+        # A guarantee must hold over the whole range of a key such as the start.
+        whole = key not in _MAGNITUDES and takes(attack, span.key, span.between)
+        attack = with_value(attack, span.key, span.between if whole else _typed(span.far))
+    study = replace(study, attack=attack, sweep={})
+    model = study.plant.model()
+    if isinstance(by, str):
+        with below("by"):
+            model.event_index(by)
+    memory.require_room(study, points_of(study), LARGEST_BATCH, traces=traces)
+    plan = prepare(study, points_of(study), _simulate)
+    scenario, stated = plan.points[0].scenario, plan.answers[plan.answer[0]]
+    if departure := _departure(scenario, study.runs):
+        scenario, stated = replace(scenario, guarantees={}), {name: {"none": LEFT_MODEL} for name in stated}
+        plan.setups["0"]["warnings"].append(departure)
+    if isinstance(by, float) and model.sampling.span(by) > model.sampling.span(scenario.horizon):
+        raise ConfigError("by", f"{by:g} s is longer than the horizon of {scenario.horizon:g} s")
+    if span is not None and not given:
+        bounds = [claim, *(answer["magnitude"] for answer in stated.values() if answer.get("key") == key)]
+        far = max(_TIMES_THE_VALUE * abs(span.far), _TIMES_THE_BOUND * max(bounds))
+        span = replace(span, far=span.sign * float(f"{far:.3g}"))
+    return Scope(study, span, scenario, stated, plan.setups["0"], _unit(scenario, key))
+
+
+def deadline_of(by: object) -> str | float | None:
+    return by if by is None or isinstance(by, str) else float(validated("by", by, NonNegative))
+
+
+def alone(scenario: Scenario, name: str) -> Scenario:
+    promised = {name: scenario.guarantees[name]} if name in scenario.guarantees else {}
+    return replace(scenario, detectors={name: scenario.detectors[name]}, guarantees=promised)
+
+
+def with_value(attack: Attack | None, key: str, value: object) -> Attack:
+    tree = {"attack": describe(attack)}
+    assign(tree, key, value)
+    return build(tree)["attack"]
+
+
+def takes(attack: Attack | None, key: str, value: object) -> bool:
+    try:
+        with_value(attack, key, value)
+    except ConfigError:
+        return False
+    return True
+
+
+def ranged(scenario: Scenario, span: Span) -> Scenario | None:
+    """The scenario with the key drawn per run from its span, if the attack can do that."""
+    opened = []
+
+    def opening(seed: int, name: str, runs: Any) -> Any:
+        opened.append(name.partition("/")[2])
+        return Stream(seed, name, runs)
+
+    try:
+        scenario = replace(scenario, attack=with_value(scenario.attack, span.key, span.between))
+        Loop(replace(scenario, detectors={}, guarantees={}), range(1), streams=opening)
+    except (ConfigError, TypeError):  # a plain class does not check its arguments
+        return None
+    return scenario if span.stream in opened else None
+
+
+def _key(attack: Attack, key: str | None, swept: Sequence[str], needed: bool) -> str | None:
+    if key is not None:
+        return f"attack.{validated('key', key, str).removeprefix('attack.')}"
+    own = [f"attack.{name}" for name in describe(attack) if name != TARGET]
+    found = [
+        *(key for key in swept if key.startswith("attack.")),
+        *(key for key in _MAGNITUDES if key in own),
+    ]
+    if needed and not found:
+        raise ConfigError("key", f"this attack has no size or slope, so name one of: {', '.join(own)}")
+    return next((key for key in found if key in _MAGNITUDES and key in swept), found[0] if found else None)
+
+
+def _span(attack: Attack, key: str, swept: Sequence[Any]) -> tuple[Span, bool]:
+    """The span, and whether the user gave it. If not, it ends at the key's value."""
+    tree = {"attack": describe(attack)}
+    with below("key"):
+        parent = lookup(tree, key.rpartition(".")[0]) if key.count(".") > 1 else tree["attack"]
+        if not isinstance(parent, dict):
+            raise ConfigError("", f"the attack has no {key}")
+        value = lookup(parent, key.rpartition(".")[2])
+    drawn = isinstance(value, dict) and set(value) == {"low", "high"}
+    values = list(swept) or (list(value.values()) if drawn else [value])
+    for item in values:
+        if isinstance(item, bool) or not isinstance(item, numbers.Real) or not np.isfinite(float(item)):
+            raise ConfigError(key, f"should be a number or a range to be searched, not {item!r}")
+    low, high = float(min(values)), float(max(values))
+    if low < 0 < high:
+        if not swept:
+            raise ConfigError(key, "has both signs. Search one at a time, with 0 as one end of the range")
+        low, high = (low, 0.0) if isinstance(value, float) and value < 0 else (0.0, high)
+    near, far = sorted((low, high), key=abs)
+    if far == 0:
+        raise ConfigError(key, "is 0, which gives the search neither a sign nor a scale")
+    given = near != far
+    if not given or (swept and key in _MAGNITUDES):
+        near = next((x for x in (0, far / 1000, 1) if x != far and takes(attack, key, x)), near)
+    return Span(key, float(near), far), given
+
+
+def _typed(value: float) -> float:
+    """An int where possible, for keys that count."""
+    return int(value) if value.is_integer() else value
+
+
+def _unit(scenario: Scenario, key: str | None) -> str:
+    offset = None
+    if scenario.attack is not None:
+        with suppress(NoGuarantee):
+            offset = scenario.attack.offset(scenario.plant.model(), scenario.horizon)
+    return offset.unit if offset is not None and key == f"attack.{offset.key}" else ""
+
+
+def _departure(scenario: Scenario, runs: int) -> str | None:
+    """The warning, if attack-free runs leave the model."""
+    loop = Loop(replace(scenario, attack=None, detectors={}, guarantees={}), range(min(runs, LARGEST_BATCH)))
+    loop.run()
+    sentences, _ = loop.status.departures()
+    if not sentences:
+        return None
+    left = np.isfinite(loop.status.left_at())
+    return (
+        f"{left.sum():,} of {len(left):,} attack-free runs left the model. In one, {sentences[0]}. So no "
+        "guarantee is stated, and an alarm need not be due to the attack."
+    )
+
+
+def _simulate(points: Sequence[Point]) -> Iterator[tuple[Point, pa.Table]]:
+    for point in points:
+        for first in range(0, point.runs, LARGEST_BATCH):
+            loop = Loop(point.scenario, range(first, min(first + LARGEST_BATCH, point.runs)))
+            loop.run()
+            yield point, run_rows(loop)

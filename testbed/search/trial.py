@@ -1,0 +1,193 @@
+"""A batch under one detector, judged against a deadline."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from testbed.engine.contracts.events import Events
+from testbed.engine.loop import Loop, Scenario
+from testbed.errors import below
+from testbed.jit import Bools, Floats, Ints
+from testbed.model import Model
+from testbed.model.scales import scales
+from testbed.search.script import Script, Scripted
+
+_LEAST_EXCESS, _MOST_EXCESS = 1e-6, 1e6
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """By when an alarm counts: the first true event named `by` from the attack's start on, or `by` seconds
+    after the start. Without `by` it is when the guarantee falls due if `promised`, or else the run's end."""
+
+    by: str | float | None = None
+    promised: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Each is (runs,). Times are inf where the thing did not happen.
+
+    counted   whether the attack started, and the deadline came or the run diverged first
+    judged    whether the detector was then heard until the deadline or its alarm
+    missed    whether it was silent from the attack's start until the deadline
+    excess    how far the scores of its alarms until then lay above the threshold, summed; 0 for a miss
+    harm      the greatest depth into the unsafe set from the start until the alarm or the deadline;
+              negative outside the set
+    severity  the same without its unit, by which runs are compared
+    violated  whether the run breaks the detector's guarantee
+    """
+
+    counted: Bools
+    judged: Bools
+    missed: Bools
+    excess: Floats
+    harm: Floats
+    severity: Floats
+    violated: Bools
+    failed: Bools
+    start: Floats
+    alarm: Floats
+    due: Floats
+    harm_at: Floats
+
+
+class Trial(Loop):
+    """The scenario has one detector. The loop stops once every run is past its deadline, unless it is traced.
+    Without `graded`, an alarm settles a run too, which leaves `excess` incomplete."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        runs: Ints,
+        script: Script,
+        deadline: Deadline,
+        *,
+        graded: bool = False,
+        harm: bool = False,
+        traced: int = 0,
+    ) -> None:
+        super().__init__(scenario, runs, traced, partial(Scripted, script))
+        ((self._name, self.tally),) = self.tallies.items()
+        self._referee = self.referees.get(self._name)
+        self._deadline, self._graded, self._follows_harm = deadline, graded, harm
+        with below("by"):
+            self._event = self.model.event_index(deadline.by) if isinstance(deadline.by, str) else None
+        self._slack = self.model.sampling.slack(scenario.horizon)
+        self._to_the_end = deadline.by is None and not deadline.promised
+        self._occurred = np.zeros(len(runs), dtype=bool)
+        self._waited = np.zeros(len(runs), dtype=np.int64)
+        self._open = np.ones(len(runs), dtype=bool)
+        self._due, self._harm_at = np.full((2, len(runs)), np.inf)
+        self._excess, self._depth = np.zeros(len(runs)), Depth(self.model)
+        self._severity, self._harm = np.full((2, len(runs)), -np.inf)
+
+    def outcome(self) -> Outcome:
+        self.run()
+        status, tally, start = self.status, self.tally, self.intruder.started
+        alarm, stopped = tally.detected_at, np.minimum(tally.failed_at, status.diverged_at)
+        if self._to_the_end:
+            due = np.where(start <= status.last_sample, status.last_sample, np.inf)
+            heard = np.isinf(stopped)
+        else:
+            due = np.where(self._due <= status.last_sample + self._slack, self._due, np.inf)
+            heard = stopped > due
+        # A run that the attack has wrecked has no later chance of an alarm.
+        wrecked = (
+            np.isinf(due) & np.isfinite(status.harmed_at) & (status.cut | np.isfinite(status.diverged_at))
+        )
+        due = np.where(wrecked, status.last_sample, due)
+        heard |= np.isfinite(status.harmed_at) & (status.diverged_at < tally.failed_at)
+        in_time = alarm <= due + self._slack
+        judged = np.isfinite(due) & (heard | in_time)
+        counted = np.isfinite(due) | (start <= status.diverged_at) & np.isfinite(status.diverged_at)
+        violated = np.zeros(len(due), dtype=bool)
+        if self._referee is not None:
+            promised = self.alarm_due(self._name)
+            above = self._referee.magnitude > self._referee.guarantee.magnitude
+            violated = above & (alarm > promised) & (stopped > promised)
+        failed = np.isfinite(tally.failed_at)
+        missed = judged & ~in_time
+        return Outcome(
+            counted,
+            judged,
+            missed,
+            self._excess,
+            self._harm,
+            self._severity,
+            violated,
+            failed,
+            start,
+            alarm,
+            due,
+            self._harm_at,
+        )
+
+    def _witness(self, time: float, events: Events) -> None:
+        super()._witness(time, events)
+        if self._event is not None and len(events):
+            after_start = events.time >= self.intruder.started[events.run] - self._slack
+            self._occurred[events.run[(events.event == self._event) & after_start]] = True
+        elif self._deadline.by is None and self._deadline.promised:
+            assert self._referee is not None
+            self._occurred = np.isfinite(self._referee.due)
+
+    def _detect(self, time: float) -> None:
+        super()._detect(time)
+        by, tally, start = self._deadline.by, self.tally, self.intruder.started
+        self._open &= self.status.alive
+        if isinstance(by, float):
+            self._due = start + self.model.sampling.span(by)
+            self._open &= time <= self._due + self._slack
+        counting = self._open & (time >= start)
+        verdict = tally.latest if self._graded and tally.error is None else None
+        if verdict is not None and verdict.alarm is not None and (loud := counting & verdict.alarm).any():
+            over = (verdict.score[loud] - tally.threshold) / (abs(tally.threshold) or 1.0)
+            self._excess[loud] += np.log1p(np.fmin(np.fmax(over, _LEAST_EXCESS), _MOST_EXCESS))
+        if self._follows_harm:
+            now, depth = self._depth(self._truth.state)
+            deeper = (
+                counting & (tally.detected_at >= time) & (tally.failed_at > time) & (now > self._severity)
+            )
+            self._severity[deeper], self._harm[deeper], self._harm_at[deeper] = (
+                now[deeper],
+                depth[deeper],
+                time,
+            )
+        if self._occurred.any():  # the detector hears of it only when the links have delivered
+            self._waited += self._occurred
+            reached = self._waited == self._lag + 1
+            self._due[reached] = time
+            self._open &= ~reached
+        unsettled = self._open
+        if not self._graded and (self._to_the_end or self._follows_harm):
+            unsettled = unsettled & np.isinf(tally.detected_at)
+        if self.trace is None and not unsettled.any():
+            self._clock.stop()
+
+
+class Depth:
+    """How far states (runs, states) are inside the unsafe set. Faces are compared in the states' natural
+    scales, so that units do not decide which of them counts."""
+
+    def __init__(self, model: Model) -> None:
+        self._unsafe, scale = model.unsafe, scales(model).states
+        self._lengths = [
+            [(np.linalg.norm(row * scale) or 1.0, np.linalg.norm(row) or 1.0) for row in region.H]
+            for region in model.unsafe
+        ]
+
+    def __call__(self, x: Floats) -> Floats:
+        """(2, runs): the distance from the nearest face of the region that `x` is deepest in, in those scales
+        and in the states' units. Outside, it is minus the distance from the plane of the farthest face that
+        excludes `x`."""
+        deepest = np.full((2, len(x)), -np.inf)
+        for region, lengths in zip(self._unsafe, self._lengths, strict=True):
+            inside = np.full((2, len(x)), np.inf)
+            for row, level, length in zip(region.H, region.h, lengths, strict=True):
+                value = sum(row[j] * x[:, j] for j in np.flatnonzero(row))
+                distance = (level - value) / np.array(length)[:, None]
+                inside = np.where(distance[0] >= inside[0], inside, distance)
+            deepest = np.where(inside[0] > deepest[0], inside, deepest)
+        return deepest

@@ -1,0 +1,1 @@
+"""From a study's points to its rows. Start at `execution`."""

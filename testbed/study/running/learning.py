@@ -1,0 +1,95 @@
+"""Fitting detectors and calibrating their thresholds, each on attack-free runs of its own."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.events import Events
+from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts.training import Training
+from testbed.engine.loop import Loop, Scenario
+from testbed.errors import USER_FAULTS, ConfigError, below, described
+from testbed.jit import Floats
+from testbed.recordings import kind as recordings
+
+
+def learns(detector: Detector) -> bool:
+    return type(detector).fit is not Detector.fit
+
+
+def training_runs(scenario: Scenario, runs: int) -> Training:
+    if (recorded := scenario.plant.recorded()) is not None:
+        return recordings.training(scenario, recorded)
+    recorder = _Recorder()
+    quiet = replace(scenario, attack=None, detectors={"": recorder}, purpose="training", stop_at_harm=False)
+    loop = Loop(quiet, range(runs))
+    loop.run()
+    seen = recorder.seen
+    time = np.array([sample.time for sample in seen])
+    over = time > loop.status.last_sample[:, None]
+    measured, command = (np.stack([getattr(s, key) for s in seen], axis=1) for key in ("measured", "command"))
+    measured[over] = command[over] = np.nan
+    events = Events.joined([s.events.where(~over[s.events.run, k]) for k, s in enumerate(seen)])
+    for array in (time, measured, command):
+        array.setflags(write=False)
+    return Training(recorder.model, time, measured, command, events, scenario.seed)
+
+
+def fitted(name: str, detector: Detector, training: Training) -> Detector:
+    """A fitted copy. One whose `fit` raises fails in every run, and leaves the others their results."""
+    try:
+        with below(f"detectors.{name}"):
+            learner = copy.deepcopy(detector)
+            result = learner.fit(training)
+    except ConfigError:
+        raise
+    except USER_FAULTS as error:
+        return _Unfitted(f"fit raised {described(error)}")
+    return result if isinstance(result, Detector) else learner
+
+
+def calibration_rank(runs: int, rate: float) -> int:
+    """A new run's peak score exceeds the peak of this rank, from the lowest, with a probability of at most
+    `rate` (split conformal prediction)."""
+    return math.ceil(round((runs + 1) * (1 - rate), 9))
+
+
+def calibrated(peaks: Floats, rate: float) -> float | None:
+    """The threshold for these runs' largest scores. None if they are too few."""
+    rank = calibration_rank(len(peaks), rate)
+    return float(np.sort(peaks)[rank - 1]) if rank <= len(peaks) else None
+
+
+class _Recorder(Detector, Monitor):
+    in_order = True
+
+    def watch(self, batch: Batch) -> Monitor:
+        self.model = batch.model
+        self.seen: list[Observation] = []
+        self._verdict = Verdict(np.zeros(batch.size))
+        return self
+
+    def step(self, seen: Observation) -> Verdict:
+        self.seen.append(seen)
+        return self._verdict
+
+
+class _Unfitted(Detector):
+    def __init__(self, message: str) -> None:
+        self._message = message
+
+    def watch(self, batch: Batch) -> Monitor:
+        return _Failing(batch.size, self._message)
+
+
+class _Failing(Monitor):
+    def __init__(self, runs: int, message: str) -> None:
+        self._runs = runs
+        self.errors = dict.fromkeys(range(runs), message)
+
+    def step(self, seen: Observation) -> Verdict:
+        return Verdict(np.full(self._runs, np.nan))

@@ -1,0 +1,103 @@
+"""The rows of the `runs` table, from a finished loop."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+
+from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.loop import Loop
+from testbed.engine.status import RunStatus
+from testbed.engine.tally import Tally
+from testbed.jit import Floats
+from testbed.recordings import kind as recordings
+
+
+def run_rows(loop: Loop) -> pa.Table:
+    """One row per run and detector, ordered by run."""
+    tables = [_detector_rows(loop, name, tally) for name, tally in loop.tallies.items()]
+    by_run = np.arange(len(tables) * len(loop.runs)).reshape(len(tables), -1).T.ravel()
+    return pa.concat_tables(tables).take(by_run).combine_chunks()
+
+
+def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
+    status, size = loop.status, len(loop.runs)
+    failed, diverged = np.isfinite(tally.failed_at), np.isfinite(status.diverged_at)
+    # An attack that blows the state up within one step has started, though no later sample was judged.
+    attacked = loop.intruder.started <= np.where(diverged, status.diverged_at, status.last_sample)
+    start = np.where(attacked, loop.intruder.started, np.inf)
+    stopped_at = np.minimum(tally.failed_at, status.diverged_at)
+    cut_at = np.where(status.cut, status.last_sample, np.inf)
+    detected, early = np.isfinite(tally.detected_at), tally.first_alarm < start
+    excused = early & (tally.first_alarm >= status.left_at(_relied_on(loop, name)))
+    if loop.scenario.attack is None:
+        harmed = np.isfinite(status.unsafe_at)
+        harm_unknown = diverged
+    else:
+        harmed = np.isfinite(status.harmed_at)
+        harm_unknown = (
+            diverged | ~attacked | status.unsafe
+        )  # the last was unsafe before the attack, and still is
+    code = np.select([failed, diverged, np.isfinite(status.ended_at)], [1, 2, 3], 0)
+    score = np.where(attacked, tally.peak[1], tally.peak[0])
+    peak = tally.peak.max(axis=0)
+    diagnosis = np.where(detected, tally.diagnosis[1], tally.diagnosis[0])
+    due = np.full(size, np.inf)
+    if (referee := loop.referees.get(name)) is not None:
+        due = np.where(referee.magnitude > referee.guarantee.magnitude, loop.alarm_due(name), np.inf)
+    late = tally.detected_at > due
+    rows = pa.table(
+        {
+            "run": loop.runs,
+            "detector": pa.repeat(name, size),
+            "status": _text(["ok", "failed", "diverged", "ended"], code),
+            "attack_start": _time(start),
+            "first_alarm": _time(tally.first_alarm),
+            # Silence says nothing about the part of a run that was never judged.
+            "false_alarm": pa.array(
+                early, mask=excused | (~early & (np.minimum(stopped_at, cut_at) < start))
+            ),
+            "detected": pa.array(detected, mask=~detected & (~attacked | failed | diverged)),
+            "delay": _delay(loop, start, tally.detected_at),
+            "unsafe_at": _time(status.unsafe_at),
+            "score": pa.array(score, mask=score == -np.inf),
+            "peak": pa.array(peak, mask=peak == -np.inf),
+            "diagnosis": _text(list(tally.monitor.diagnoses), diagnosis),
+            "alarm_due": _time(due),
+            "guarantee_violated": pa.array(late, mask=np.isinf(due) | (late & (stopped_at <= due))),
+            "stopped_at": _time(np.min([stopped_at, status.ended_at, cut_at], axis=0)),
+            "error": _errors(status, tally),
+            "harmed": pa.array(harmed, mask=~harmed & harm_unknown),
+            "harm_delay": _delay(loop, start, status.harmed_at),
+            "left_model_at": _time(status.left_at()),
+            "left_model_reason": _text(*status.departures()),
+        }
+    )
+    return rows if loop.recorded is None else recordings.scored(rows, loop, tally)
+
+
+def _relied_on(loop: Loop, name: str) -> Collection[Assumption]:
+    left = np.isfinite(loop.status.left_at()).any()
+    return loop.scenario.detectors[name].relies_on(loop.model) if left else ()
+
+
+def _delay(loop: Loop, start: Floats, time: Floats) -> pa.Array:
+    seconds = np.subtract(time, start, out=np.full(len(start), np.inf), where=np.isfinite(time))
+    return _time(loop.model.sampling.tidy(seconds))
+
+
+def _errors(status: RunStatus, tally: Tally) -> pa.Array:
+    messages: list[str | None] = [None] * len(tally.failed_at)
+    for run, reason in status.reasons.items():
+        messages[run] = reason
+    for run in np.flatnonzero(np.isfinite(tally.failed_at)).tolist():
+        messages[run] = tally.reason(run)
+    return pa.array(messages, pa.string())
+
+
+def _time(seconds: Floats) -> pa.Array:
+    return pa.array(seconds, mask=np.isinf(seconds))
+
+
+def _text(labels: list[str], codes: np.ndarray) -> pa.Array:
+    return pa.array(labels, pa.string()).take(pa.array(codes, mask=codes < 0))
