@@ -40,7 +40,7 @@ Named = Annotated[dict[str, Any] | None, BeforeValidator(_named)]
 
 @settings
 class AffinePlant(Plant):
-    """The keys are those of a plant file; see docs/own_plants.md.
+    """The keys are those of a plant file; see docs/your_own/plant.md.
 
     time           whether the dynamics give dx/dt or the next state
     period         seconds between two samples

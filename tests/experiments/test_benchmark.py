@@ -127,5 +127,5 @@ def test_bad_arguments_are_refused():
 
 
 def test_the_page_shows_the_detector_of_the_examples():
-    page = (ROOT / "docs" / "benchmark.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "studies" / "benchmark.md").read_text(encoding="utf-8")
     assert f"# file: my_detector.py\n{(ROOT / 'examples' / 'my_detector.py').read_text()}```" in page
