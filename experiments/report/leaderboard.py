@@ -8,14 +8,15 @@ import pandas as pd
 import yaml
 from matplotlib.figure import Figure
 
-from experiments import leaderboard as board
-from experiments.report import figures, text
-from experiments.report.page import Block, Cell, Code, Folded, Picture, Section, Table, Terms
 from experiments.report.sections import problems
-from experiments.report.stored import Stored
 from testbed.benchmark.leaderboard import NOT_APPLICABLE, PARTIAL, RANKED, within
 from testbed.benchmark.outcomes import Outcomes, outcomes_of, roc_inputs
 from testbed.benchmark.statistics import roc
+from testbed.views import leaderboard as board
+from testbed.views import text
+from testbed.views.figures import style as figures
+from testbed.views.page import Block, Cell, Code, Folded, Picture, Section, Table, Terms
+from testbed.views.stored import Stored
 
 _MEANINGS = {
     "Detected": "Share of attacked runs whose first alarm came at or after the attack's start. A run with an "

@@ -13,15 +13,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from experiments.report import figures, text
-from experiments.report.figures import ATTACK, FAINT, INK, Look
-from experiments.report.page import Block, Code, Folded, Picture, Section, Table, write_page
-from experiments.report.run import Run, draw_run, plant_rows, score_rows
 from experiments.report.sections.problems import section_of
-from experiments.report.stored import Stored
 from experiments.terminal import search as words
 from testbed.search.folder import StoredSearch
 from testbed.search.problems import replay_command
+from testbed.views import text
+from testbed.views.figures import style as figures
+from testbed.views.figures.run import Run, draw_run, plant_rows, score_rows
+from testbed.views.figures.style import ATTACK, FAINT, INK, Look
+from testbed.views.page import Block, Code, Folded, Picture, Section, Table, write_page
+from testbed.views.stored import Stored
 
 _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth": 1.0}
 _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewidth": 0.9}

@@ -5,17 +5,17 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-from experiments.report import figures
-from experiments.report.page import write_files, write_page
-from experiments.report.run import Run, draw_run, estimate_rows, plant_rows, score_rows
 from experiments.report.search import write_search_report
 from experiments.report.sections import sections
-from experiments.report.stored import Stored
 from testbed.errors import TestbedError
 from testbed.search.folder import StoredSearch, load_any
 from testbed.study.replay import Replay
 from testbed.study.results import Results
 from testbed.study.storage.files import local
+from testbed.views.figures import style as figures
+from testbed.views.figures.run import Run, draw_run, estimate_rows, plant_rows, score_rows
+from testbed.views.page import write_files, write_page
+from testbed.views.stored import Stored
 
 
 def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
@@ -32,8 +32,8 @@ def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
         results.manifest = results.manifest | {"progress": progress}
     study = Stored(results)
     if "suite" in results.manifest:
-        from experiments.leaderboard import extent, headline
         from experiments.report import leaderboard  # needs scipy.stats, which is slow to import
+        from testbed.views.leaderboard import extent, headline
 
         return write_page(results.folder, headline(results), extent(results), leaderboard.sections(study))
     return write_page(results.folder, study.title, study.subtitle, sections(study))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self
 
-from experiments.report.page import Picture
+from testbed.views.page import Picture
 
 
 class Verdict(StrEnum):

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments.report.page import Cell, Section, Table, write_files, write_page
 from experiments.reproduce.claims import Reproduction, Verdict
 from testbed.errors import ConfigError, unknown
 from testbed.study.storage.files import local
 from testbed.study.storage.store import refuse_existing
+from testbed.views.page import Cell, Section, Table, write_files, write_page
 
 PAPERS = ("train_gate", "sewer", "switching_server", "power_grid", "mass_spring")
 

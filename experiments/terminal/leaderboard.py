@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from experiments import leaderboard as board
 from experiments.terminal.text import ABSENT, aligned, wrapped
 from testbed import Results
 from testbed.benchmark.leaderboard import NOT_APPLICABLE, TOO_LOUD
+from testbed.views import leaderboard as board
 
 _LEGEND = (
     "Rates are in %, and brackets are 95% intervals. Detected: the run's first alarm follows the attack's "

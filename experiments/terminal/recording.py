@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from experiments.recordings import OPEN_LOOP, SCORES, caught, delay, duration
 from experiments.terminal.text import ABSENT, aligned, percent, wrapped
 from testbed import Results
+from testbed.views.recording import OPEN_LOOP, SCORES, caught, delay, duration
 
 _MOST_ROWS, _MOST_DELAYS = 40, 30
 

@@ -5,11 +5,11 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from experiments.guarantees import UNREMARKABLE, statements
-from experiments.recordings import is_recording
 from experiments.terminal.recording import recording_lines
 from experiments.terminal.text import ABSENT, WIDTH, aligned, cell, percent, wrapped
 from testbed import Results
+from testbed.views.guarantees import UNREMARKABLE, statements
+from testbed.views.recording import is_recording
 
 _HEADER = ["detector", "detected %", "false alarms %", "delay s", "caught before harm %"]
 _MOST_LINES, _MOST_GUARANTEES = 60, 12

@@ -12,11 +12,12 @@ from matplotlib.text import Text
 
 import testbed
 from attacks import Bias, Ramp
-from experiments.report import figures, write_report
+from experiments.report import write_report
 from experiments.report.writing import write_replay
 from plants import TrainGate
 from testbed import Panel, Study, Verdict
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal, Transition
+from testbed.views.figures import style as figures
 
 ODD = "_<script>$\\x$/é"
 

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from experiments.report.run.curves import spans, thinned
-from experiments.report.sections.delays import cumulative
-from experiments.report.text import percent
+from testbed.views.figures.delays import cumulative
+from testbed.views.figures.run.curves import spans, thinned
+from testbed.views.text import percent
 
 
 @pytest.mark.parametrize(

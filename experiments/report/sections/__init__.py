@@ -2,20 +2,11 @@
 
 from collections.abc import Iterator
 
-from experiments.recordings import is_recording
-from experiments.report.page import Section
-from experiments.report.sections import (
-    delays,
-    diagnoses,
-    example,
-    guarantees,
-    problems,
-    rates,
-    recording,
-    setup,
-    summary,
-)
-from experiments.report.stored import Stored
+from experiments.report.sections import diagnoses, example, guarantees, problems, recording, setup, summary
+from testbed.views.figures import delays, rates
+from testbed.views.page import Section
+from testbed.views.recording import is_recording
+from testbed.views.stored import Stored
 
 _ALWAYS = (problems, setup)
 _WHEN_COMPLETE = (summary, rates, guarantees, delays, diagnoses, example)

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from experiments.report.page import Section, Table
-from experiments.report.stored import Stored
+from testbed.views.page import Section, Table
+from testbed.views.stored import Stored
 
 _MOST_NAMES = 12
 

@@ -5,10 +5,10 @@ from functools import partial
 
 import pandas as pd
 
-from experiments.report import text
-from experiments.report.page import Block, Code, Picture, Section
-from experiments.report.run import Run, draw_run, estimate_rows, plant_rows, score_rows
-from experiments.report.stored import Stored
+from testbed.views import text
+from testbed.views.figures.run import Run, draw_run, estimate_rows, plant_rows, score_rows
+from testbed.views.page import Block, Code, Picture, Section
+from testbed.views.stored import Stored
 
 
 def sections(study: Stored) -> Iterator[Section]:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from experiments.guarantees import UNREMARKABLE, statements
-from experiments.report.page import Block, Cell, Section, Table
-from experiments.report.stored import Stored
+from testbed.views.guarantees import UNREMARKABLE, statements
+from testbed.views.page import Block, Cell, Section, Table
+from testbed.views.stored import Stored
 
 _MOST_ROWS = 60
 

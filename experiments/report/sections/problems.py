@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from experiments.report import text
-from experiments.report.page import Block, Cell, Code, Section, Table
-from experiments.report.stored import Stored
 from testbed.study.problems import DIVERGED, FAILED, Problem, cause_of, cautions, violations
+from testbed.views import text
+from testbed.views.page import Block, Cell, Code, Section, Table
+from testbed.views.stored import Stored
 
 _COLUMNS = ["point", "run", "detector", "stopped_at", "error"]
 _LISTED = 4

@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from experiments.recordings import OPEN_LOOP, SCORES, caught, delay, duration, instant
-from experiments.report import figures, text
-from experiments.report.page import Block, Cell, Code, Folded, Picture, Section, Table
-from experiments.report.sections import delays, rates
-from experiments.report.stored import Stored
 from testbed.tables.labels import stretches
 from testbed.tables.timeline import slack
+from testbed.views import text
+from testbed.views.figures import delays, rates
+from testbed.views.figures import style as figures
+from testbed.views.page import Block, Cell, Code, Folded, Picture, Section, Table
+from testbed.views.recording import OPEN_LOOP, SCORES, caught, delay, duration, instant
+from testbed.views.stored import Stored
 
 _OPEN_ROWS, _MOST_ROWS, _SIGNALS = 12, 500, 5
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import yaml
 
-from experiments.report import text
-from experiments.report.page import Cell, Code, Folded, Section, Terms
-from experiments.report.stored import Stored
-from experiments.report.sweep import Dimension, dimensions
 from testbed.config import TARGET
+from testbed.views import text
+from testbed.views.figures.sweep import Dimension, dimensions
+from testbed.views.page import Cell, Code, Folded, Section, Terms
+from testbed.views.stored import Stored
 
 
 def sections(study: Stored) -> Iterator[Section]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.report import text
-from experiments.report.page import Block, Cell, Folded, Section, Table, Terms
-from experiments.report.stored import Stored
+from testbed.views import text
+from testbed.views.page import Block, Cell, Folded, Section, Table, Terms
+from testbed.views.stored import Stored
 
 _OPEN_ROWS, _MOST_ROWS = 36, 5000
 _MEANINGS = {

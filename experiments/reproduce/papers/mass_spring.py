@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
-from experiments.report.figures import COLOURS, FAINT, INK, WIDTH, top_legend
-from experiments.report.page import Picture
 from experiments.reproduce.claims import Claim, Reproduction
 from plants import MassSpring
 from testbed import Results, Study
 from testbed.detectors import SetMembership
+from testbed.views.figures.style import COLOURS, FAINT, INK, WIDTH, top_legend
+from testbed.views.page import Picture
 
 NOISES = (0.025, 0.05)
 DETECTORS = {"paper": SetMembership(correction="zonotope", merge_after=0), "tight": SetMembership()}

@@ -8,8 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from attacks import Policy
-from experiments.report.figures import COLOURS, INK, multiples, plain_numbers, top_legend
-from experiments.report.page import Picture
 from experiments.reproduce.claims import Claim, Reproduction
 from plants import PowerGrid
 from testbed import Batch, Detector, Monitor, Observation, Study
@@ -21,6 +19,8 @@ from testbed.detectors.interval_bank.system import system
 from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Floats
 from testbed.model.automaton import names
+from testbed.views.figures.style import COLOURS, INK, multiples, plain_numbers, top_legend
+from testbed.views.page import Picture
 
 RUNS = 5
 SPARSE = 20

@@ -9,8 +9,6 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from attacks import Bias
-from experiments.report.figures import ATTACK, COLOURS, FAINT, INK, WIDTH, top_legend
-from experiments.report.page import Picture
 from experiments.reproduce.claims import Claim, Reproduction
 from plants import Sewer
 from plants.sewer.modes import MM_PER_HOUR
@@ -25,6 +23,8 @@ from testbed.detectors.parity.threshold import Threshold
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names
+from testbed.views.figures.style import ATTACK, COLOURS, FAINT, INK, WIDTH, top_legend
+from testbed.views.page import Picture
 
 RUNS = 200
 STARTS = {"I": 4800.0, "II": 3600.0}

@@ -11,8 +11,6 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from experiments.report.figures import COLOURS, FAINT, INK, multiples, top_legend
-from experiments.report.page import Picture
 from experiments.reproduce.claims import Claim, Reproduction
 from plants import Queues, SwitchingServer, TJunction
 from testbed import Batch, Events, Observation, Study
@@ -21,6 +19,8 @@ from testbed.detectors.event_observer.design import design
 from testbed.detectors.event_observer.sampling import at_all_events, reduced
 from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Floats
+from testbed.views.figures.style import COLOURS, FAINT, INK, multiples, top_legend
+from testbed.views.page import Picture
 
 PUBLISHED_START = EventObserver(start=50, mode=4, x0=(70, 20, 30))
 _EXACT = 1e-9

@@ -9,8 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from attacks import Bias, Ramp, eigenvector_attackability
-from experiments.report.figures import ATTACK, COLOURS, FAINT, HARM, INK, WIDTH
-from experiments.report.page import Picture
 from experiments.reproduce.claims import Claim, Reproduction
 from plants import TrainGate
 from testbed import Results, Study
@@ -18,6 +16,8 @@ from testbed.detectors import Conflict, Residual
 from testbed.detectors.conflict import reach, theorem
 from testbed.detectors.observer import steady
 from testbed.model import Model
+from testbed.views.figures.style import ATTACK, COLOURS, FAINT, HARM, INK, WIDTH
+from testbed.views.page import Picture
 
 RUNS, TRACED, SLOPE = 2000, 200, 0.02
 BOUND, BEYOND = 0.98, 1.05

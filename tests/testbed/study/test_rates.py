@@ -7,13 +7,13 @@ from scipy.stats import beta
 
 import testbed
 from attacks import Between, Bias
-from experiments.guarantees import harm_onsets
-from experiments.report.sections.delays import _times
-from experiments.report.stored import Stored
 from experiments.terminal.summary import summary_lines
 from plants import AffinePlant
 from testbed.detectors import Chi2, Residual
 from testbed.study.summary import rate_of
+from testbed.views.figures.delays import _times
+from testbed.views.guarantees import harm_onsets
+from testbed.views.stored import Stored
 from tests.support import ModelPlant, Scoring, scalar, simulate
 
 

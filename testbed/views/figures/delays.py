@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from experiments.report import figures, text
-from experiments.report.page import Picture, Section
-from experiments.report.stored import Stored
 from testbed.jit import Floats
 from testbed.study.summary import detections
+from testbed.views import text
+from testbed.views.figures import style as figures
+from testbed.views.page import Picture, Section
+from testbed.views.stored import Stored
 
 _MOST_STEPS = 1000
 

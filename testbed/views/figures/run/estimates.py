@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from experiments.report import text
-from experiments.report.figures import INK, Entries
-from experiments.report.run.curves import BUCKETS, curve, drawable, padded
-from experiments.report.run.modes import possible_mode_rows
-from experiments.report.run.stack import Row, Run, limited
 from testbed.jit import Floats
+from testbed.views import text
+from testbed.views.figures.run.curves import BUCKETS, curve, drawable, padded
+from testbed.views.figures.run.modes import possible_mode_rows
+from testbed.views.figures.run.stack import Row, Run, limited
+from testbed.views.figures.style import INK, Entries
 
 _PARTS = ("lower", "upper", "estimate")
 _MOST_MODE_PLOTS, _MOST_SIGNALS = 4, 6

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from experiments.report import text
-from experiments.report.figures import INK, Entries, plain_numbers
-from experiments.report.run.curves import HUGE, curve, drawable, padded, shade
-from experiments.report.run.stack import Row, Run
 from testbed.jit import Floats
+from testbed.views import text
+from testbed.views.figures.run.curves import HUGE, curve, drawable, padded, shade
+from testbed.views.figures.run.stack import Row, Run
+from testbed.views.figures.style import INK, Entries, plain_numbers
 
 _LINEAR_UP_TO = 8
 """Times the threshold. Beyond that the scale turns logarithmic, so that the threshold stays clear of 0."""

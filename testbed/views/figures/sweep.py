@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from experiments.report import text
-from experiments.report.figures import plain_numbers
-from experiments.report.stored import Stored, spread
 from testbed.config import TARGET
 from testbed.study.definition.sweep import PAIRED, expand
+from testbed.views import text
+from testbed.views.figures.style import plain_numbers
+from testbed.views.stored import Stored, spread
 
 _SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 _ATTACK_UNITS = {"attack.size": "{}", "attack.limit": "{}", "attack.slope": "{}/s"} | {

@@ -8,9 +8,9 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from experiments.report import figures
 from testbed.errors import TestbedError
 from testbed.study.storage.store import atomically
+from testbed.views.figures import style as figures
 
 PAGE, FIGURES = "report.html", "figures"
 _OWN_FIGURES = ".written"
@@ -82,7 +82,7 @@ def write_page(folder: Path, title: str, subtitle: str, sections: Iterable[Secti
         return "data:image/png;base64," + base64.b64encode(files[f"{picture.name}.png"]).decode()
 
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("experiments.report", "."),
+        loader=jinja2.PackageLoader("testbed.views", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

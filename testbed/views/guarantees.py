@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from testbed import Results
+from testbed.study.results import Results
 from testbed.study.running.guarantees import LEFT_MODEL, rounded_up
 
 UNREMARKABLE = ("there is no attack", "the attack is neither a bias nor a ramp", "this detector states none")

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed import Results
+from testbed.study.results import Results
 
 RANKING = (
     "Ranks go by detection rate. An overall rank needs every plant: figures over different plants cannot be "

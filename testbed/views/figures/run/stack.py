@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from experiments.report import figures, text
-from experiments.report.figures import WIDTH, Entries
-from experiments.report.stored import Stored
 from testbed.jit import Floats
+from testbed.views import text
+from testbed.views.figures import style as figures
+from testbed.views.figures.style import WIDTH, Entries
+from testbed.views.stored import Stored
 
 _LEFT, _RIGHT, _X_AXIS = 0.58, 0.15, 0.38
 """Inches."""

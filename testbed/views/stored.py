@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from experiments.report import text
-from experiments.report.figures import Look
 from testbed.config import TARGET
 from testbed.study.results import Results
+from testbed.views import text
+from testbed.views.figures.style import Look
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
-from experiments.report.text import shortened
+from testbed.views.text import shortened
 
 WIDTH = 7.2
 """Inches: the text width of a two-column paper."""

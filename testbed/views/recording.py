@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed import Results
+from testbed.study.results import Results
 
 OPEN_LOOP = (
     "The attack is injected in open loop: the recorded plant does not react to it. It counts as detected at "

@@ -8,11 +8,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from experiments.report import text
-from experiments.report.figures import ATTACK, COLOURS, FAINT, INK, Entries, Look
-from experiments.report.run.curves import curve, shade
-from experiments.report.run.modes import mode_row
-from experiments.report.run.stack import Row, Run, limited
+from testbed.views import text
+from testbed.views.figures.run.curves import curve, shade
+from testbed.views.figures.run.modes import mode_row
+from testbed.views.figures.run.stack import Row, Run, limited
+from testbed.views.figures.style import ATTACK, COLOURS, FAINT, INK, Entries, Look
 
 _KINDS: dict[str, dict[str, Any]] = {
     "true": {"color": INK, "linewidth": 1.1, "zorder": 3},

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from experiments.guarantees import answers_at, harm_onsets
-from experiments.report import figures, text
-from experiments.report.page import Picture, Section
-from experiments.report.stored import Stored, spread
-from experiments.report.sweep import Layout, dimensions
 from testbed.study.running.guarantees import rounded_up
+from testbed.views import text
+from testbed.views.figures import style as figures
+from testbed.views.figures.sweep import Layout, dimensions
+from testbed.views.guarantees import answers_at, harm_onsets
+from testbed.views.page import Picture, Section
+from testbed.views.stored import Stored, spread
 
 _NAMES = {"detection_rate": "detection rate", "false_alarm_rate": "false-alarm rate"}
 _MOST_PANELS = 12

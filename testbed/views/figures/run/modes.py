@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from experiments.report import text
-from experiments.report.figures import FAINT, INK, MARKERS, Entries
-from experiments.report.run.curves import BUCKETS, curve, spans
-from experiments.report.run.stack import PLOT_WIDTH, Row, Run
-from experiments.report.stored import spread
 from testbed.jit import Bools
+from testbed.views import text
+from testbed.views.figures.run.curves import BUCKETS, curve, spans
+from testbed.views.figures.run.stack import PLOT_WIDTH, Row, Run
+from testbed.views.figures.style import FAINT, INK, MARKERS, Entries
+from testbed.views.stored import spread
 
 _MOST_NAMES = 12
 

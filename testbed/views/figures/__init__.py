@@ -1,0 +1,1 @@
+"""The Matplotlib figures. Nothing else in `views` imports Matplotlib."""
