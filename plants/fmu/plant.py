@@ -37,7 +37,7 @@ Data = Annotated[Any, BeforeValidator(plain)]
 
 @settings
 class FMU(Plant):
-    """An FMU for FMI 2 or FMI 3 co-simulation; see docs/your_own/fmu.md. It runs native code: you must trust it.
+    """An FMU for FMI 2 or 3 co-simulation; see docs/your_own/fmu.md. It runs native code: you must trust it.
 
     sensors     names of variables; by default all real outputs
     inputs      names of inputs, or by name a mapping with a `range`; by default all real ones
