@@ -7,12 +7,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pydantic import Field
 
-from attacks.switching import Switcher
-from attacks.timing import Between, Timed, Trigger, When
+from attacks.base import Between, Timed, TimedIntruder, Trigger, When
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Simulation
-from testbed.errors import unknown
 from testbed.model import Model
-from testbed.settings import Whole, settings
+from testbed.toolkit import Whole, settings, unknown
 
 Lines = frozenset[tuple[int, int]]
 Pair = tuple[Whole, Whole]
@@ -30,7 +28,9 @@ class Breaker(Timed):
         return _Opener(self, batch)
 
 
-class _Opener(Switcher):
+class _Opener(TimedIntruder):
+    switches = True
+
     def __init__(self, attack: Breaker, batch: Batch) -> None:
         self.lines = _chosen_lines(attack, batch.model)
         super().__init__(attack, batch)

@@ -8,10 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from testbed import Attack, Batch, Events, Intruder, Simulation
-from testbed.config import by_label
-from testbed.errors import below
-from testbed.jit import Floats
-from testbed.settings import settings
+from testbed.toolkit import Floats, below, by_label, settings
 
 
 @settings

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from attacks.targets import Falsifier, SignalAttack
-from attacks.timing import Amount, drawn
+from attacks.base import Amount, Falsifier, SignalAttack, drawn
 from testbed import Batch, Intruder
-from testbed.jit import Floats
 from testbed.model import Noise, NoiseKind
-from testbed.settings import NonNegative, Share, settings
+from testbed.toolkit import Floats, NonNegative, Share, settings
 
 
 @settings

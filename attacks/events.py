@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from attacks.targets import Names, chosen
-from attacks.timing import Amount, Between, Timed, TimedIntruder, drawn, in_samples
+from attacks.base import Amount, Between, Names, Timed, TimedIntruder, chosen, drawn
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable
-from testbed.engine.contracts.events import NO_EVENTS
-from testbed.jit import Bools
 from testbed.model import Noise
-from testbed.settings import Share, settings
+from testbed.toolkit import Bools, Share, settings
 
 
 @settings
@@ -78,8 +75,9 @@ class _Dropper(_Listener):
 class _Postponer(_Listener):
     def __init__(self, attack: DelayEvents, batch: Batch) -> None:
         super().__init__(attack, attack.event, batch)
-        self._delay = drawn(in_samples(attack.delay, batch), batch, "delay")
-        self._held = NO_EVENTS
+        delay = attack.delay if isinstance(attack.delay, Between) else self.sampling.span(attack.delay)
+        self._delay = drawn(delay, batch, "delay")
+        self._held = Events.joined([])
 
     def events(self, time: float, events: Events) -> Events:
         if not len(events) and not len(self._held):

@@ -1,17 +1,24 @@
 """False data that is a function of the true state."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
-from attacks.targets import Names, columns
-from attacks.timing import Amount, Timed, TimedIntruder, drawn
+from attacks.base import Amount, Names, Timed, TimedIntruder, columns, drawn
 from testbed import Batch, ConfigError, Events, Intruder, Simulation
-from testbed.errors import below
-from testbed.jit import Floats, Ints
 from testbed.model import Model
-from testbed.model.policies import POLICIES, PolicyName
-from testbed.settings import settings
+from testbed.toolkit import Floats, Ints, below, settings
+
+PolicyName = Literal["x_sin_x", "linear", "sin", "tanh", "square", "abs"]
+FUNCTIONS: dict[PolicyName, Callable[[Floats], Floats]] = {
+    "x_sin_x": lambda x: x * np.sin(x),
+    "linear": np.positive,
+    "sin": np.sin,
+    "tanh": np.tanh,
+    "square": np.square,
+    "abs": np.abs,
+}
 
 
 @settings
@@ -51,7 +58,7 @@ def _routes(attack: Policy, model: Model) -> list[tuple[int, Ints, Ints]]:
 class _Feedback(TimedIntruder):
     def __init__(self, attack: Policy, batch: Batch) -> None:
         super().__init__(attack, batch)
-        self._f = POLICIES[attack.function].value if isinstance(attack.function, str) else attack.function
+        self._f = FUNCTIONS[attack.function] if isinstance(attack.function, str) else attack.function
         self._gain = drawn(attack.gain, batch, "gain")
         self._states, self._sensors, self._actuators = zip(*_routes(attack, batch.model), strict=True)
         self._offsets: list[Floats] = []

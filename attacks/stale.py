@@ -5,12 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from attacks.targets import Falsifier, SignalAttack
-from attacks.timing import When
+from attacks.base import Falsifier, SignalAttack, When
 from testbed import Batch, ConfigError, Intruder
-from testbed.jit import Floats
-from testbed.model.sampling import periods
-from testbed.settings import Positive, settings
+from testbed.toolkit import Floats, Positive, periods, settings
 
 
 @settings

@@ -7,13 +7,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from attacks.targets import Names, chosen
-from attacks.timing import Timed, TimedIntruder
+from attacks.base import Names, Timed, TimedIntruder, chosen
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Simulation
-from testbed.errors import below
 from testbed.model import Model
-from testbed.model.sampling import periods
-from testbed.settings import Positive, Whole, settings
+from testbed.toolkit import Positive, Whole, below, periods, settings
 
 
 @settings
@@ -68,15 +65,9 @@ class BlockMode(Timed):
         return _Blocker(self, batch)
 
 
-class Switcher(TimedIntruder):
-    """Refuses a plant whose modes are not switches that anyone could operate."""
+class _Driver(TimedIntruder):
+    switches = True
 
-    def inspect(self, truth: Simulation) -> None:
-        if not truth.switchable:
-            raise NotApplicable("modes that can be switched; here they follow from the state alone")
-
-
-class _Driver(Switcher):
     def __init__(
         self,
         attack: Timed,
@@ -103,7 +94,9 @@ class _Driver(Switcher):
             truth.blocked[runs[step < len(self._modes)]] = True
 
 
-class _Blocker(Switcher):
+class _Blocker(TimedIntruder):
+    switches = True
+
     def __init__(self, attack: BlockMode, batch: Batch) -> None:
         super().__init__(attack, batch)
         guarded = [t.event for t in batch.model.transitions if t.guard is not None]

@@ -6,14 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from attacks.targets import Falsifier, SignalAttack, columns
-from attacks.timing import Amount, Between, drawn, span
+from attacks.base import Amount, Between, Falsifier, SignalAttack, columns, drawn
 from testbed import Batch, ConfigError, Intruder, NoGuarantee, Offset
-from testbed.jit import Floats
 from testbed.model import Model
-from testbed.model.automaton import names
-from testbed.model.sampling import periods
-from testbed.settings import NonNegative, Positive, Real, settings
+from testbed.toolkit import Floats, NonNegative, Positive, Real, periods, settings
 
 
 @settings
@@ -104,5 +100,5 @@ def _offset(attack: SignalAttack, model: Model, horizon: float, key: str, rise: 
     unit = units.pop() if len(units) == 1 else ""
     if rise == math.inf:
         unit = f"{unit}/s".replace("/s/s", "/s²") if unit else "per s"
-    signals = (tuple(names(sensors)), tuple(names(actuators)))
-    return Offset(key, unit, -1 if low < 0 else 1, *signals, rise, *span(attack, horizon))
+    signals = (tuple(s.name for s in sensors), tuple(s.name for s in actuators))
+    return Offset(key, unit, -1 if low < 0 else 1, *signals, rise, *attack.window(horizon))

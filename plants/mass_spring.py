@@ -19,8 +19,6 @@ import numpy as np
 from pydantic import Field
 
 from testbed import Batch, ConfigError, ContinuousSimulation, Panel, Plant, Simulation
-from testbed.engine.simulators.continuous import Chatter
-from testbed.jit import Floats
 from testbed.model import (
     AffineFlow,
     Box,
@@ -33,7 +31,7 @@ from testbed.model import (
     Signal,
     Transition,
 )
-from testbed.settings import NonNegative, Positive, Real, settings
+from testbed.toolkit import Floats, NonNegative, Positive, Real, settings
 
 Interval = tuple[Real, Real]
 
@@ -160,13 +158,7 @@ class _Motion(ContinuousSimulation):
     """The printed model can slide: at |x2| = v0 the spring may speed the mass up while the damper, once
     on, slows it down. The error for that names this plant's remedy."""
 
-    def advance(self, start: float, end: float, u: Floats) -> None:
-        try:
-            super().advance(start, end, u)
-        except Chatter as error:
-            raise Chatter(
-                f"{error}. For the mass-spring, set plant.hysteresis, for example to 0.001"
-            ) from None
+    chatter_advice = "For the mass-spring, set plant.hysteresis, for example to 0.001"
 
 
 def _flow(z: int) -> AffineFlow:

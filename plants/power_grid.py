@@ -15,11 +15,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from testbed import Batch, ConfigError, Panel, Plant, Simulation
-from testbed.engine.simulators.lure import LureSimulation
-from testbed.jit import Floats
+from testbed import Batch, ConfigError, DiscreteSimulation, Panel, Plant, Simulation
 from testbed.model import Box, Channel, LureMap, Mode, Model, Noise, NoiseKind, Polyhedron, Signal
-from testbed.settings import Count, NonNegative, Positive, Real, settings
+from testbed.toolkit import Count, Floats, NonNegative, Positive, Real, settings
 
 Line = tuple[int, int]
 
@@ -103,7 +101,7 @@ class PowerGrid(Plant):
         )
 
     def simulation(self, batch: Batch) -> Simulation:
-        return LureSimulation(batch, self._start(), self.mode)
+        return DiscreteSimulation(batch, self._start(), self.mode)
 
     def panels(self) -> Sequence[Panel]:
         def columns(signal: str) -> list[str]:

@@ -17,10 +17,8 @@ from typing import ClassVar
 import numpy as np
 
 from testbed import Batch, ConfigError, Controller, DiscreteSimulation, Observation, Panel, Plant, Simulation
-from testbed.jit import Floats, kernel
 from testbed.model import AffineMap, Box, Mode, Model, Noise, NoiseKind, Polyhedron, Signal, Transition
-from testbed.model.sampling import periods
-from testbed.settings import NonNegative, Positive, Real, settings
+from testbed.toolkit import Floats, NonNegative, Positive, Real, kernel, periods, settings
 
 PERIOD, DAMPING = 0.1, 0.05
 SENSOR_1, GATE, SENSOR_2, TRACK_END = 45.0, 60.0, 75.0, 80.0

@@ -97,10 +97,10 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"testbed.{module}"), name)
-    if name in ("detectors", "model"):
+    if name in ("detectors", "model", "tables", "toolkit"):
         return importlib.import_module(f"testbed.{name}")
     raise AttributeError(f"module 'testbed' has no attribute '{name}'")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "detectors", "model"]
+    return [*__all__, "detectors", "model", "tables", "toolkit"]

@@ -3,13 +3,15 @@
 import functools
 import sys
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeVar
 
 from testbed.libraries import OURS
+
+T = TypeVar("T")
 
 USER_FAULTS = (Exception, SystemExit)
 """What to catch around a user's code. A call of `sys.exit` in it is a failure like any other."""
@@ -83,6 +85,32 @@ def below(key: str) -> Iterator[None]:
             yield
     except ConfigError as error:
         raise error.under(key) from None
+
+
+def started(factory: Callable[[Any], object], batch: object, kind: type[T], name: str = "it") -> T:
+    """Call a user's function that makes a controller or a monitor, and report its faults as bad settings.
+
+    Args:
+        factory: The user's function or class.
+        batch: The `Batch` to call it with.
+        kind: The class of `testbed` that it must return.
+        name: What the error calls `factory`.
+
+    Returns:
+        What `factory` returns.
+
+    Raises:
+        ConfigError: If it raises, exits or returns something else. The message has the user's file and line.
+    """
+    try:
+        made = factory(batch)
+    except TestbedError:
+        raise
+    except USER_FAULTS as error:
+        raise ConfigError("", f"cannot start: {described(error)}") from error
+    if not isinstance(made, kind):
+        raise ConfigError("", f"{name} should return a testbed.{kind.__name__}, not {type(made).__name__}")
+    return made
 
 
 def described(error: BaseException) -> str:

@@ -71,6 +71,31 @@ def read_text(path: Path, fallback: str | None = None) -> str:
         raise ConfigError("", f"{path}, line {line}: not UTF-8 or UTF-16. Save the file as UTF-8") from error
 
 
+def read_yaml(path: Path) -> "Document":
+    """Read a YAML file that a user wrote as plain data, such as the description of a plant.
+
+    Keys are always text, and so are on, off, yes and no. Tags, keys given twice, decimal commas and files
+    over 2 MB are refused. A file that is not Unicode is read as Windows-1252, with a note.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Its content, with the line of each key.
+
+    Raises:
+        ConfigError: With the file and the line, if it cannot be read.
+    """
+    try:
+        text, notes = read_text(path), []
+    except ConfigError:
+        text = read_text(path, fallback="cp1252")
+        notes = [f"{path.name} is not UTF-8, and was read as Windows-1252. Check its names and units"]
+    document = Document(text, path, literal=True)
+    document.notes = notes
+    return document
+
+
 class Document:
     """The mapping in a file's `text`, as `tree`.
 
@@ -80,6 +105,7 @@ class Document:
 
     def __init__(self, text: str, path: Path, literal: bool = False) -> None:
         self._path, self._literal = path, literal
+        self.notes: list[str] = []
         text = re.sub(r"\r+\n?", "\n", text).translate(_SPACES)
         if fenced := re.fullmatch(r"(\s*)```[\w ]*(\n.*\n)```\s*", text, re.DOTALL):
             text = fenced[1] + fenced[2]

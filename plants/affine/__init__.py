@@ -1,5 +1,5 @@
 """Users' own affine hybrid plants, from a YAML file or a state-space system."""
 
-from plants.affine.plant import AffinePlant
+from .plant import AffinePlant
 
 __all__ = ["AffinePlant"]

@@ -10,12 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from plants.affine.notation import Scope
-from plants.affine.values import each, entries, matrix
-from testbed import Batch, Controller, Observation
-from testbed.errors import ConfigError, below
-from testbed.jit import Floats, apply
-from testbed.model.sampling import exact, periods
+from testbed import Batch, ConfigError, Controller, Observation
+from testbed.toolkit import Floats, apply, below, exact, periods
+
+from .notation import Scope
+from .values import each, entries, matrix
 
 _LARGEST_ERROR = 1e150
 """Keeps the command within its range when a measurement is infinite."""

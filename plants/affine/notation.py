@@ -12,7 +12,8 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from testbed.errors import ConfigError, unknown
+from testbed import ConfigError
+from testbed.toolkit import unknown
 
 Form = dict[tuple[str, str], float]
 """A sum of terms: the coefficient of each (uncertain parameter, signal), with "" where there is none."""

@@ -6,6 +6,7 @@ where A, B and c are affine in the uncertain parameters.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -13,15 +14,23 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from plants.affine.control import Feedback
-from plants.affine.sources import file_document, system_keys
-from plants.affine.translation import Translation
-from testbed import Batch, ContinuousSimulation, Controller, DiscreteSimulation, Panel, Plant, Simulation
-from testbed.config import plain
-from testbed.errors import ConfigError
-from testbed.jit import Floats
-from testbed.model import Box, Model, NoiseKind, Signal
-from testbed.settings import Positive, check_arguments, settings
+from testbed import (
+    Batch,
+    ConfigError,
+    ContinuousSimulation,
+    Controller,
+    DiscreteSimulation,
+    Panel,
+    Plant,
+    Simulation,
+)
+from testbed.model import Box, Model, NoiseKind
+from testbed.toolkit import Floats, Positive, plain, settings, unknown
+
+from .control import Feedback
+from .panels import signal_panels
+from .sources import file_document, system_keys
+from .translation import Translation
 
 _SAMPLES = 200
 """In a run, unless the horizon is given."""
@@ -89,14 +98,16 @@ class AffinePlant(Plant):
     def __post_init__(self) -> None:
         if self.horizon is None:
             object.__setattr__(self, "horizon", _SAMPLES * self.period)
-        Translation(self)
+        Translation(vars(self))
 
     @classmethod
     def read(cls, path: str | PathLike[str], **changes: Any) -> Self:
         """The plant in a YAML file. Each of `changes` replaces that key of the file."""
-        document = file_document(Path(path).expanduser())
+        document, known = file_document(Path(path).expanduser()), [field.name for field in fields(cls)]
         try:
-            check_arguments(cls, document.tree | changes)
+            for key in document.tree:
+                if key not in known:  # one such as `self` would not reach the constructor's own check
+                    raise ConfigError(key, unknown("key", key, known))
             return cls(**document.tree | changes)
         except ConfigError as error:
             if error.key.split(".")[0] in changes:
@@ -110,7 +121,7 @@ class AffinePlant(Plant):
         return cls(**system_keys(system, keys))
 
     def model(self) -> Model:
-        return Translation(self).model
+        return Translation(vars(self)).model
 
     def simulation(self, batch: Batch) -> Simulation:
         model = batch.model
@@ -120,24 +131,14 @@ class AffinePlant(Plant):
         return kind(batch, x0, model.initial_modes[0], parameters)
 
     def controller(self, batch: Batch) -> Controller | None:
-        law = None if self.control is None else Translation(self).law
+        law = None if self.control is None else Translation(vars(self)).law
         return None if law is None else Feedback(law, batch)
 
     def remarks(self) -> Sequence[str]:
         return self.notes
 
     def panels(self) -> Sequence[Panel]:
-        """Each state with its limits and the sensors that read just it, the other sensors, and the inputs."""
-        model = self.model()
-        panels, others = [], dict(enumerate(model.sensors))
-        for state, unit in zip(model.states, np.eye(len(model.states)), strict=True):
-            own = [others.pop(j) for j in list(others) if np.array_equal(model.C[j], unit)]
-            faces = [(face.H[0] @ unit, face.h[0]) for face in model.unsafe if not face.H[0, unit == 0].any()]
-            limits = {"upper limit" if weight < 0 else "lower limit": h / weight for weight, h in faces}
-            columns = [f"true.{state.name}", *(f"measured.{sensor.name}" for sensor in own)]
-            panels.append(Panel(_axis(state), columns, {key: float(h) for key, h in limits.items()}))
-        panels += [Panel(_axis(sensor), [f"measured.{sensor.name}"]) for sensor in others.values()]
-        return panels + [Panel(_axis(u), [f"command.{u.name}", f"applied.{u.name}"]) for u in model.inputs]
+        return signal_panels(self.model())
 
     def _drawn(self, box: Box, batch: Batch, stream: str) -> Floats:
         if not box.radius.any():
@@ -146,7 +147,3 @@ class AffinePlant(Plant):
         if self.draw == "corners":
             return np.where(share < 0.5, box.lower, box.upper)
         return np.clip(box.lower + share * (box.upper - box.lower), box.lower, box.upper)
-
-
-def _axis(signal: Signal) -> str:
-    return f"{signal.name} ({signal.unit})" if signal.unit else signal.name

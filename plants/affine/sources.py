@@ -8,25 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from testbed.errors import ConfigError
-from testbed.settings import Positive, validated
-from testbed.yaml_file import Document, read_text
+from testbed import ConfigError
+from testbed.toolkit import Document, Positive, read_yaml, validated
 
 _DIRECTIVES = ("_target_", "_object_", "defaults")
 
 
 def file_document(path: Path) -> Document:
     """The file's keys, with its name as the plant's unless it gives one."""
-    try:
-        text, notes = read_text(path), []
-    except ConfigError:
-        text = read_text(path, fallback="cp1252")
-        notes = [f"{path.name} is not UTF-8, and was read as Windows-1252. Check its names and units"]
-    document = Document(text, path, literal=True)
+    document = read_yaml(path)
     tree = document.tree
     tree.setdefault("name", path.stem)
     own = tree.get("notes") or []
-    tree["notes"] = [*(own if isinstance(own, list) else [own]), *notes]
+    tree["notes"] = [*(own if isinstance(own, list) else [own]), *document.notes]
     _refuse_directives(tree, "", document)
     return document
 

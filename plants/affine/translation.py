@@ -1,31 +1,40 @@
 """From a plant's description to its model and its control law. Each error names its key."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from plants.affine import values
-from plants.affine.control import Law
-from plants.affine.notation import Form, Scope, shown
-from plants.affine.values import coefficients, each, entries, label, matrix
-from testbed.errors import ConfigError, below, unknown
-from testbed.jit import Floats
-from testbed.model import AffineFlow, AffineMap, Box, Mode, Model, Noise, Parameter, Reset, Signal, Transition
-from testbed.model.flows import Affine
-from testbed.sets import Polyhedron
-from testbed.settings import validated
+from testbed import ConfigError
+from testbed.model import (
+    AffineFlow,
+    AffineMap,
+    Box,
+    Mode,
+    Model,
+    Noise,
+    Parameter,
+    Polyhedron,
+    Reset,
+    Signal,
+    Transition,
+)
+from testbed.toolkit import Floats, below, unknown, validated
 
-if TYPE_CHECKING:
-    from plants.affine.plant import AffinePlant
+from . import values
+from .control import Law
+from .notation import Form, Scope, shown
+from .values import coefficients, each, entries, label, matrix
 
 MOST_MODES, MOST_PARAMETERS, MOST_TRANSITIONS, MOST_ENTRIES = 500, 500, 2_000, 5_000_000
 _FLOW_KEYS = ("A", "B", "c", "dynamics")
 
 
 class Translation:
-    def __init__(self, plant: "AffinePlant") -> None:
-        self._plant, self._scope = plant, Scope()
+    """Reads the keys of an `AffinePlant` into its `model`, and its control `law` if it has one."""
+
+    def __init__(self, keys: Mapping[str, Any]) -> None:
+        self._keys, self._scope = keys, Scope()
         self._read_signals()
         with below("parameters"):
             self._read_parameters()
@@ -33,15 +42,15 @@ class Translation:
         self._numbers = {mode.name: mode.number for mode in modes}
         with below("control"):
             signals = (list(self._inputs), list(self._sensors))
-            given = plant.control
-            self.law = None if given is None else Law.read(given, self._scope, *signals, plant.period)
+            given = keys["control"]
+            self.law = None if given is None else Law.read(given, self._scope, *signals, keys["period"])
         with below("mode"):
-            first = modes[0].number if plant.mode is None else self._number(plant.mode)
+            first = modes[0].number if keys["mode"] is None else self._number(keys["mode"])
         with below("safe"):
-            safe = values.region(plant.safe, self._scope, self._x)
+            safe = values.region(keys["safe"], self._scope, self._x)
         C = self._sensor_rows()
         self.model = Model(
-            period=plant.period,
+            period=keys["period"],
             states=_signals(self._states),
             sensors=_signals(self._sensors),
             inputs=_signals(self._inputs),
@@ -56,33 +65,34 @@ class Translation:
             sensor_noise=self._noise("noise", list(self._sensors), "sensor"),
             unsafe=[Polyhedron.at_least(row, level) for row, level in zip(safe.H, safe.h, strict=True)],
         )
-        used = [name for name in plant.parameters or {} if name in self._scope.used]
-        for name in plant.parameters or {}:
+        used = [name for name in keys["parameters"] or {} if name in self._scope.used]
+        for name in keys["parameters"] or {}:
             if name not in used:  # else a mistyped override or sweep would change nothing, silently
                 problem = f"nothing uses it, so remove it or mend it: {unknown('parameter', name, used)}"
                 raise ConfigError(f"parameters.{name}", problem)
 
     def _read_signals(self) -> None:
-        plant = self._plant
         with below("states"):
-            self._states = values.declared(plant.states)
+            self._states = values.declared(self._keys["states"])
             if not self._states:
                 raise ConfigError("", "should name at least one state")
         self._x = list(self._states)
         with below("inputs"):
-            self._inputs = values.declared(plant.inputs, "range")
+            self._inputs = values.declared(self._keys["inputs"], "range")
             for name in self._inputs:
                 if name in self._states:
                     raise ConfigError(name, "is also the name of a state")
         with below("sensors"):
-            if plant.sensors is None and plant.C is not None:
+            if self._keys["sensors"] is None and self._keys["C"] is not None:
                 raise ConfigError("", "should name the rows of C")
-            self._sensors = values.declared(self._x if plant.sensors is None else plant.sensors, "reads")
+            self._sensors = values.declared(
+                self._x if self._keys["sensors"] is None else self._keys["sensors"], "reads"
+            )
             if not self._sensors:
                 raise ConfigError("", "should name at least one sensor")
 
     def _read_parameters(self) -> None:
-        given, scope = self._plant.parameters or {}, self._scope
+        given, scope = self._keys["parameters"] or {}, self._scope
         _check_count(given, MOST_PARAMETERS)
         for name, node in given.items():
             with below(name):
@@ -96,17 +106,18 @@ class Translation:
                 scope.uncertain[name] = (low, high)
 
     def _read_modes(self) -> list[Mode]:
-        plant = self._plant
-        given = plant.modes or {}
+        given = self._keys["modes"] or {}
         with below("modes"):
             _check_count(given, MOST_MODES)
         n, parts = len(self._x), max(len(given), 1) * (1 + len(self._scope.uncertain))
-        if (size := n * (parts * (n + len(self._inputs)) + n * len(plant.transitions or ()))) > MOST_ENTRIES:
+        if (
+            size := n * (parts * (n + len(self._inputs)) + n * len(self._keys["transitions"] or ()))
+        ) > MOST_ENTRIES:
             problem = f"its matrices would have {size:,} entries, more than the limit of {MOST_ENTRIES:,}"
             raise ConfigError("", problem)
-        shared = self._parts({key: getattr(plant, key) for key in _FLOW_KEYS})
+        shared = self._parts({key: self._keys[key] for key in _FLOW_KEYS})
         with below("invariant"):
-            usual = values.bounds(plant.invariant, self._scope, self._x)
+            usual = values.bounds(self._keys["invariant"], self._scope, self._x)
         if not given:
             return [Mode(1, "only", self._flow(shared), usual)]
         numbered = all(str(name).isdecimal() and len(str(name)) < 5 for name in given)
@@ -116,7 +127,9 @@ class Translation:
                 own = entries(node, (*_FLOW_KEYS, "invariant"))
                 flow = self._flow(shared | self._parts(own))
                 with below("invariant"):
-                    invariant = values.bounds(own.get("invariant", plant.invariant), self._scope, self._x)
+                    invariant = values.bounds(
+                        own.get("invariant", self._keys["invariant"]), self._scope, self._x
+                    )
                 modes.append(Mode(int(name) if numbered else position, label(name), flow, invariant))
         return modes
 
@@ -145,7 +158,7 @@ class Translation:
                     parts[f"dynamics.{name}"] = scope.form(text, [*x, *u], exact=False)
         return parts
 
-    def _flow(self, parts: dict[str, Any]) -> Affine:
+    def _flow(self, parts: dict[str, Any]) -> AffineFlow | AffineMap:
         x, n = self._x, len(self._x)
         matrices = [parts[key] for key in "ABc" if key in parts]
         if not matrices:
@@ -159,7 +172,7 @@ class Translation:
             raise ConfigError("B" if "A" in parts else "A", "needs a value")
         else:
             forms = [{term: v for rows in matrices for term, v in rows[i].items()} for i in range(n)]
-        kind: Any = AffineFlow if self._plant.time == "continuous" else AffineMap
+        kind: Any = AffineFlow if self._keys["time"] == "continuous" else AffineMap
 
         def split(parameter: str) -> tuple[Floats, Floats, Floats]:
             rows = coefficients(forms, [*x, *self._inputs], parameter)
@@ -170,7 +183,7 @@ class Translation:
 
     def _read_transitions(self) -> list[Transition]:
         with below("transitions"):
-            _check_count(given := self._plant.transitions or [], MOST_TRANSITIONS)
+            _check_count(given := self._keys["transitions"] or [], MOST_TRANSITIONS)
         transitions = []
         observable: dict[str, bool] = {}
         for position, node in enumerate(given):
@@ -209,7 +222,7 @@ class Translation:
         return self._numbers[label(name)]
 
     def _sensor_rows(self) -> Floats:
-        x, scope, C = self._x, self._scope, self._plant.C
+        x, scope, C = self._x, self._scope, self._keys["C"]
         if C is not None:
             with below("C"):
                 if any("reads" in keys for keys in self._sensors.values()):
@@ -239,7 +252,7 @@ class Translation:
 
     def _initial(self, mode: Mode) -> Box:
         with below("x0"):
-            ends = each(self._plant.x0, self._x, "state", lambda node: values.interval(node, self._scope))
+            ends = each(self._keys["x0"], self._x, "state", lambda node: values.interval(node, self._scope))
             inside = zip(self._x, ends, mode.invariant.lower, mode.invariant.upper, strict=True)
             for name, (low, high), least, most in inside:
                 if low < least or high > most:
@@ -252,8 +265,8 @@ class Translation:
 
     def _noise(self, key: str, names: list[str], kind: str) -> Noise:
         with below(key):
-            bound = each(getattr(self._plant, key), names, kind, self._scope.number)
-            return Noise(bound, self._plant.noise_kind)
+            bound = each(self._keys[key], names, kind, self._scope.number)
+            return Noise(bound, self._keys["noise_kind"])
 
 
 def _signals(declared: Mapping[str, Mapping[str, Any]]) -> list[Signal]:

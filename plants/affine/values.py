@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from plants.affine.notation import NAME, ONE, Form, Scope, shown
-from testbed.errors import ConfigError, below, unknown
-from testbed.jit import Floats
+from testbed import ConfigError
 from testbed.model import Box, Polyhedron
+from testbed.toolkit import Floats, below, unknown
+
+from .notation import NAME, ONE, Form, Scope, shown
 
 T = TypeVar("T")
 

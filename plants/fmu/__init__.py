@@ -1,5 +1,5 @@
 """A Functional Mock-up Unit as a plant. FMPy is imported only when one is built."""
 
-from plants.fmu.plant import FMU
+from .plant import FMU
 
 __all__ = ["FMU"]

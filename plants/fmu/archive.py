@@ -11,8 +11,8 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from testbed.errors import ConfigError, unknown
-from testbed.model.sampling import exact
+from testbed import ConfigError
+from testbed.toolkit import exact, unknown
 
 MOST_BYTES, MOST_ENTRIES, MOST_XML_BYTES = 2 * 2**30, 100_000, 256 * 2**20
 REAL = ("Real", "Float64", "Float32")

@@ -4,7 +4,7 @@ import functools
 import os
 from typing import Any
 
-from plants.fmu.archive import Archive
+from .archive import Archive
 
 
 def load(archive: Archive, folder: str) -> Any:

@@ -11,10 +11,11 @@ from contextlib import suppress
 from ctypes import byref, c_bool, c_double
 from typing import NamedTuple
 
-from plants.fmu import binary
-from plants.fmu.archive import Archive, Variable
-from plants.fmu.log import Log, callbacks
-from testbed.errors import ConfigError
+from testbed import ConfigError
+
+from . import binary
+from .archive import Archive, Variable
+from .log import Log, callbacks
 
 Value = bool | int | float | str
 _DISCARD, _FATAL = 2, 4

@@ -8,7 +8,7 @@ from contextlib import suppress
 from ctypes import byref
 from typing import Any
 
-from plants.fmu.archive import Archive
+from .archive import Archive
 
 _WARNING = 1
 _KEPT = 5

@@ -14,20 +14,17 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from plants.affine.control import Feedback, Law
-from plants.affine.notation import Scope
-from plants.affine.values import box, each, interval, region
-from plants.fmu import signals
-from plants.fmu.archive import REAL, Archive, read
-from plants.fmu.simulation import CoSimulation, Wiring
-from testbed import Batch, ConfigError, Controller, Panel, Plant, Simulation, TestbedError
-from testbed.config import locate, plain
-from testbed.errors import below, described
-from testbed.jit import Floats
-from testbed.model import Box, Mode, Model, Noise, NoiseKind, Polyhedron, Signal
-from testbed.model.flows import Opaque
-from testbed.model.sampling import exact, periods
-from testbed.settings import File, Positive, settings
+from testbed import Batch, ConfigError, Controller, Panel, Plant, Simulation
+from testbed.model import Box, Mode, Model, Noise, NoiseKind, Opaque, Polyhedron
+from testbed.toolkit import File, Floats, Positive, below, exact, locate, periods, plain, settings, started
+
+from ..affine.control import Feedback, Law
+from ..affine.notation import Scope
+from ..affine.panels import signal_panels
+from ..affine.values import box, each, interval, region
+from . import signals
+from .archive import REAL, Archive, read
+from .simulation import CoSimulation, Wiring
 
 _SAMPLES = 200
 """In a run, unless the FMU or the study gives a horizon."""
@@ -80,15 +77,7 @@ class FMU(Plant):
         if setup.factory is None:
             return None if setup.law is None else Feedback(setup.law, batch)
         with below("control"):
-            try:
-                controller = setup.factory(batch)
-            except TestbedError:
-                raise
-            except Exception as error:
-                raise ConfigError("", f"cannot start: {described(error)}") from error
-            if not isinstance(controller, Controller):
-                raise ConfigError("", f"should give a testbed.Controller, not {type(controller).__name__}")
-        return controller
+            return started(setup.factory, batch, Controller)  # type: ignore[type-abstract]
 
     def remarks(self) -> Sequence[str]:
         found, archive = list(self._built.remarks), self._built.archive
@@ -103,16 +92,7 @@ class FMU(Plant):
         return found
 
     def panels(self) -> Sequence[Panel]:
-        """Each state with its sensor and its limits, and each input."""
-        model, panels = self.model(), []
-        for i, state in enumerate(model.states):
-            faces = [face for face in model.unsafe if np.flatnonzero(face.H[0]).tolist() == [i]]
-            limits = {
-                "upper limit" if f.H[0, i] < 0 else "lower limit": float(f.h[0] / f.H[0, i]) for f in faces
-            }
-            kinds = ["true", "measured"] if state in model.sensors else ["true"]
-            panels.append(Panel(_axis(state), [f"{kind}.{state.name}" for kind in kinds], limits))
-        return panels + [Panel(_axis(u), [f"command.{u.name}", f"applied.{u.name}"]) for u in model.inputs]
+        return signal_panels(self.model())
 
     @property
     def _built(self) -> "_Setup":
@@ -228,7 +208,3 @@ class _Commands(Box):
     @property
     def center(self) -> Floats:
         return self._rest.copy()
-
-
-def _axis(signal: Signal) -> str:
-    return f"{signal.name} ({signal.unit})" if signal.unit else signal.name

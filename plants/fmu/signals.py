@@ -4,13 +4,14 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from plants.affine.notation import shown
-from plants.affine.values import MOST_SIGNALS, check_name, entries, label
-from plants.fmu.archive import REAL, Archive, Variable
-from plants.fmu.instances import Value
-from testbed.errors import ConfigError, below
+from testbed import ConfigError
 from testbed.model import Signal
-from testbed.settings import Real, validated
+from testbed.toolkit import Real, below, validated
+
+from ..affine.notation import shown
+from ..affine.values import MOST_SIGNALS, check_name, entries, label
+from .archive import REAL, Archive, Variable
+from .instances import Value
 
 _NAME = re.compile(r"(?<![\w.])(?!and\b)[^\W\d](?:[\w.]|\[[\d,]+\])*")
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plants.fmu.archive import Archive, Variable
-from plants.fmu.instances import CallFailed, Instance, Instances, Value
 from testbed import Batch, ConfigError, Simulation
-from testbed.jit import Floats
-from testbed.model.sampling import exact
+from testbed.toolkit import Floats, exact
+
+from .archive import Archive, Variable
+from .instances import CallFailed, Instance, Instances, Value
 
 
 @dataclass(frozen=True)

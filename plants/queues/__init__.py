@@ -1,5 +1,5 @@
 """One server that clears any number of queues in turn."""
 
-from plants.queues.plant import Queues, SwitchingServer, TJunction
+from .plant import Queues, SwitchingServer, TJunction
 
 __all__ = ["Queues", "SwitchingServer", "TJunction"]

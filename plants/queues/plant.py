@@ -11,16 +11,11 @@ Equation and assumption numbers are those of the switching-server paper, section
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
 
-from plants.queues.rates import Rates
-from plants.queues.simulation import QueueSimulation
-from testbed import Batch, ConfigError, NotApplicable, Panel, Plant, Simulation
-from testbed.errors import unknown
-from testbed.jit import Floats
+from testbed import Batch, ConfigError, Panel, Plant, Simulation
 from testbed.model import (
     AffineFlow,
     Box,
@@ -34,15 +29,17 @@ from testbed.model import (
     Signal,
     Transition,
 )
-from testbed.model.cyclic import read_cycle
-from testbed.settings import Count, NonNegative, Positive, settings
+from testbed.toolkit import Count, Floats, NonNegative, Positive, settings, unknown
+
+from .rates import Rates
+from .simulation import QueueSimulation
 
 HEADROOM = 1.5
 """The default capacity, in longest attack-free queues."""
 MOST_CYCLES = 1000
 """Per sample. The events of a sample are all held in memory."""
 
-_KEY_OF_ASSUMPTION = {"2.1": "service_rates", "2.4": "setup_times", "2.6": "visible"}
+_ROUNDING = 1e-13
 _WARNED: set[tuple[object, ...]] = set()
 """A sweep builds its plant many times, and Python forgets what it has shown whenever a filter changes."""
 
@@ -94,11 +91,7 @@ class Queues(Plant):
         for number in self._visible:
             if number not in self._mode_numbers:
                 raise ConfigError("visible", unknown("mode", number, self._mode_numbers))
-        try:
-            read_cycle(self._automaton())
-        except NotApplicable as error:
-            keys = (key for n, key in _KEY_OF_ASSUMPTION.items() if f"(assumption {n})" in error.assumption)
-            raise ConfigError(next(keys, ""), f"the plant needs {error.assumption}") from None
+        self._check_assumptions()
         if sum(self.setup_times) < (least := self.period / MOST_CYCLES):
             raise ConfigError(
                 "setup_times", f"should add up to {least:g} s or more, or else shorten the period"
@@ -110,30 +103,8 @@ class Queues(Plant):
         self._warn_of_load()
 
     def model(self) -> Model:
-        model, capacity = self._automaton(), self._capacity
-        return replace(
-            model,
-            initial=Box(model.initial.lower, [self.setup_times[0], *[capacity] * self._size]),
-            unsafe=[Polyhedron.at_least(row, capacity) for row in np.eye(self._size + 1)[1:]],
-        )
-
-    def simulation(self, batch: Batch) -> Simulation:
-        # The model promises intervals for the rates, so they are cut even where other noise is not.
-        kind = "cut_gaussian" if self.noise_kind == "gaussian" else self.noise_kind
-        jitter = Noise([self._jitter.rates] * 2 * self._size, kind)
-        return QueueSimulation(batch, self._rates, self._start, self._visible, jitter)
-
-    def panels(self) -> Sequence[Panel]:
-        queues = [f"true.queue_{i + 1}" for i in range(self._size)]
-        return [
-            Panel(f"queues ({self._unit})", queues, {"capacity": self._capacity}),
-            Panel(f"outflow ({self._unit}/s)", ["true.outflow", "measured.outflow"]),
-        ]
-
-    def _automaton(self) -> Model:
-        """The model without the capacity, which cannot be computed until the assumptions hold."""
         n, numbers, jitter = self._size, self._mode_numbers, self._jitter
-        unit = np.eye(n + 1)
+        unit, capacity = np.eye(n + 1), self._capacity
         modes, transitions = [], []
         for q, following in zip(numbers, [*numbers[1:], numbers[0]], strict=True):
             i, setup = (q + 1) // 2, q % 2 == 1
@@ -164,12 +135,26 @@ class Queues(Plant):
             modes=modes,
             transitions=transitions,
             parameters=[Parameter(name, -jitter.rates, jitter.rates, varying=True) for name in uncertain],
-            initial=Box(self.setup_times[0] * unit[0], modes[0].invariant.upper),
+            initial=Box(self.setup_times[0] * unit[0], [self.setup_times[0], *[capacity] * n]),
+            unsafe=[Polyhedron.at_least(row, capacity) for row in unit[1:]],
             initial_modes=numbers[:1],
             process_noise=Noise(np.zeros(n + 1), self.noise_kind),
             sensor_noise=Noise([self.noise], self.noise_kind),
             stamp_noise=Noise([jitter.stamps], self.noise_kind),
         )
+
+    def simulation(self, batch: Batch) -> Simulation:
+        # The model promises intervals for the rates, so they are cut even where other noise is not.
+        kind = "cut_gaussian" if self.noise_kind == "gaussian" else self.noise_kind
+        jitter = Noise([self._jitter.rates] * 2 * self._size, kind)
+        return QueueSimulation(batch, self._rates, self._start, self._visible, jitter)
+
+    def panels(self) -> Sequence[Panel]:
+        queues = [f"true.queue_{i + 1}" for i in range(self._size)]
+        return [
+            Panel(f"queues ({self._unit})", queues, {"capacity": self._capacity}),
+            Panel(f"outflow ({self._unit}/s)", ["true.outflow", "measured.outflow"]),
+        ]
 
     def _flow(self, q: int) -> AffineFlow:
         """f_q. Each parameter is a rate's relative error, which changes whenever a mode is entered."""
@@ -202,6 +187,21 @@ class Queues(Plant):
                 raise ConfigError(
                     key, f"should have {wish}: service_rates has {self._size}, this {len(values)}"
                 )
+
+    def _check_assumptions(self) -> None:
+        """Those that settings can break."""
+        slowest = self._rates.slowest(self._jitter.rates)
+        for i, (arrival, service) in enumerate(zip(slowest.arrival, slowest.service, strict=True), 1):
+            if arrival >= service * (1 - _ROUNDING):
+                raise ConfigError(
+                    "service_rates",
+                    f"each queue must shrink while it is served (assumption 2.1), but queue_{i} can gain "
+                    f"{arrival:g} per second and lose only {service:g}",
+                )
+        if not any(self.setup_times):
+            raise ConfigError("setup_times", "should have at least one above zero (assumption 2.4)")
+        if not self._visible:
+            raise ConfigError("visible", "should name at least one mode (assumption 2.6)")
 
     def _warn_of_load(self) -> None:
         rates, slowest = self._rates, self._rates.slowest(self._jitter.rates)

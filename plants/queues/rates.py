@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.jit import Floats
+from testbed.toolkit import Floats
 
 _CYCLES = 50
 """Enough for the start to have had its effect."""

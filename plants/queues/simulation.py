@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from plants.queues.rates import Rates
-from testbed import Batch, Events, Simulation
-from testbed.jit import Bools, Floats, Ints, inlined, kernel
+from testbed import Batch, Simulation
 from testbed.model import Noise
-from testbed.model.cyclic import read_cycle
+from testbed.toolkit import Bools, Floats, Ints, kernel
+
+from .rates import Rates
 
 _ROUNDING = 1e-9
 """The share of a period within which an event still belongs to the sample before, as at a round time."""
@@ -23,7 +23,11 @@ class QueueSimulation(Simulation):
     def __init__(self, batch: Batch, rates: Rates, x0: Floats, visible: Sequence[int], jitter: Noise) -> None:
         model = batch.model
         super().__init__(batch, [rates.setup[0], *x0], model.initial_modes[0])
-        self._rates, self._cycle = rates, read_cycle(model)
+        self._rates = rates
+        self._trigger = np.array([0 if q % 2 else q // 2 for q in model.mode_numbers])
+        """By mode, the state that ends it by reaching zero."""
+        self._timer = np.array([t.reset.c[0] if t.reset else 0.0 for t in model.transitions])
+        """By mode, the timer just after it is left."""
         self._visible = np.isin(model.mode_numbers, visible)
         self._jitter, self._stream = jitter, batch.stream("rate jitter")
         self._errors = self._stream.noise(jitter)
@@ -34,7 +38,7 @@ class QueueSimulation(Simulation):
     def advance(self, start: float, end: float, u: Floats) -> None:
         self._slowdown = u[:, 0].copy()
         runs, left = self._all, np.full(len(u), end - start, dtype=float)
-        switching = (self._rates.tandem, self._cycle.alpha, self.blocked, _ROUNDING * (end - start))
+        switching = (self._rates.tandem, self._timer, self.blocked, _ROUNDING * (end - start))
         while len(runs := _to_next_event(*self._motion(), *switching, runs, left)):
             taken = (self.mode[runs] - 1) % len(self._visible)
             self.emit(runs, taken, np.clip(end - left[runs], start, end))
@@ -43,18 +47,17 @@ class QueueSimulation(Simulation):
 
     def force(self, runs: Ints, mode: int, time: float) -> None:
         """A forced setup takes its full time. A visible mode is seen to end or begin out of turn too."""
-        cycle, target = self._cycle, self.model.mode_index(mode)
+        target = self.model.mode_index(mode)
         runs = runs[self.mode[runs] != target]
         source, entry = self.mode[runs], (target - 1) % len(self._visible)
         super().force(runs, mode, time)
-        self.state[runs, 0] = cycle.alpha[entry]
+        self.state[runs, 0] = self._timer[entry]
         for seen, way in (
             (self._visible[source], source),
             (self._visible[target], np.full(len(runs), entry)),
         ):
             these = seen & (source != entry)
-            events = Events(runs[these], cycle.events[way[these]], np.full(these.sum(), float(time)))
-            self._taken.append((events, self.mode[events.run]))
+            self.emit(runs[these], way[these], time, entered=self.mode[runs[these]])
         self._redraw(runs)
         self._measure()
 
@@ -65,7 +68,7 @@ class QueueSimulation(Simulation):
             rates.service,
             self._errors,
             self._slowdown,
-            self._cycle.k,
+            self._trigger,
             self.mode,
             self.state,
         )
@@ -78,7 +81,7 @@ class QueueSimulation(Simulation):
         _outflow(*self._motion(), self._visible, self.disturbance)
 
 
-@inlined
+@kernel
 def _flows(
     arrival: Floats, service: Floats, errors: Floats, slowdown: Floats, r: int, k: int
 ) -> tuple[float, float]:

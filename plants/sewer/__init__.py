@@ -1,7 +1,7 @@
 """A sewer network of tanks that fill with rain and spill."""
 
-from plants.sewer.plant import Sewer
-from plants.sewer.rain import Storms
-from plants.sewer.record import RainRecord
+from .plant import Sewer
+from .rain import Storms
+from .record import RainRecord
 
 __all__ = ["RainRecord", "Sewer", "Storms"]

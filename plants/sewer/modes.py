@@ -22,9 +22,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from plants.sewer.tanks import COEFFICIENTS, COUPLING, GAIN, LIMIT, RETENTION, Network
-from testbed.jit import Floats
 from testbed.model import AffineMap, Box, Mode, Parameter, Polyhedron, Reset, Transition
+from testbed.toolkit import Floats
+
+from .tanks import COEFFICIENTS, COUPLING, GAIN, LIMIT, RETENTION, Network
 
 MM_PER_HOUR = 1 / 3.6e6
 """In m/s."""

@@ -24,15 +24,14 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from plants.sewer.modes import MM_PER_HOUR, Automaton
-from plants.sewer.rain import Rain, Series, Source
-from plants.sewer.record import RainRecord
-from plants.sewer.tanks import COUPLING, GAIN, LIMIT, PERIOD, RETENTION, Network, Tank, connect
 from testbed import Batch, ConfigError, Panel, Plant, Simulation
-from testbed.errors import below
-from testbed.jit import Floats, Ints, kernel
 from testbed.model import Box, Model, Noise, NoiseKind, Polyhedron, Signal
-from testbed.settings import NonNegative, Positive, settings
+from testbed.toolkit import Floats, Ints, NonNegative, Positive, below, kernel, settings
+
+from .modes import MM_PER_HOUR, Automaton
+from .rain import Rain, Series, Source
+from .record import RainRecord
+from .tanks import COUPLING, GAIN, LIMIT, PERIOD, RETENTION, Network, Tank, connect
 
 BARCELONA = (
     Tank(name="L39", retention=0.787, coupling=0.1654, gauge="P19", gain=1.129e4, limit=1.5052),

@@ -9,10 +9,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from testbed import Batch, ConfigError
-from testbed.errors import unknown
-from testbed.jit import Floats, Ints
 from testbed.model import Noise
-from testbed.settings import Component, NonNegative, Share, settings
+from testbed.toolkit import Component, Floats, Ints, NonNegative, Share, settings, unknown
 
 Intensity = Annotated[NonNegative, Field(le=10_000)]
 """In mm/h. The limit is far above any real rain."""

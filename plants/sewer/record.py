@@ -2,22 +2,21 @@
 
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Annotated, Literal
+from unicodedata import normalize
 
 import numpy as np
 from pydantic import BeforeValidator
 
-from plants.sewer.rain import Rain
 from testbed import Batch, ConfigError, Format
-from testbed.errors import below, unknown
-from testbed.jit import Floats
-from testbed.settings import Count, File, Positive, settings
-from testbed.tables.kinds import plain_name
-from testbed.tables.table import Table, read_table
-from testbed.tables.timeline import Timeline
+from testbed.tables import Table, Timeline, read_table
+from testbed.toolkit import Count, File, Floats, Positive, below, settings, unknown
+
+from .rain import Rain
 
 _MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "in": 25.4}
 _PER = {"h": 3600.0, "min": 60.0, "s": 1.0, "d": 86_400.0}
@@ -227,7 +226,7 @@ def _rain_column(table: Table) -> str:
     numeric = [
         name for name in table.names if table.kinds[name] == "number" and name not in table.time_columns
     ]
-    named = [name for name in numeric if any(word in plain_name(name) for word in ("rain", "precip", "prcp"))]
+    named = [name for name in numeric if re.search("rain|precip|prcp", normalize("NFKC", name).lower())]
     found = named or (
         numeric if len(numeric) < 2 else [name for name in numeric if table.text(name).nunique() > 1]
     )

@@ -7,9 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from testbed import ConfigError
-from testbed.errors import below, unknown
-from testbed.jit import Floats, Ints
-from testbed.settings import Positive, Share, settings
+from testbed.toolkit import Floats, Ints, Positive, Share, below, settings, unknown
 
 PERIOD = 300.0
 MOST_TANKS, MOST_SPILLING = 32, 8

@@ -1,9 +1,10 @@
 """Hybrid automata as data. Detectors and attacks are built from these, never from a plant's class."""
 
-from testbed.model.automaton import Channel, Mode, Model, Parameter, Reset, Signal, Transition
-from testbed.model.flows import AffineFlow, AffineMap, Flow, Opaque
+from testbed.model.automaton import Channel, Flow, Mode, Model, Parameter, Reset, Signal, Transition
+from testbed.model.flows import AffineFlow, AffineMap, Opaque
 from testbed.model.lure import LureMap
 from testbed.model.noise import Noise, NoiseKind
+from testbed.model.sampling import Sampling
 from testbed.sets import Box, Polyhedron
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Parameter",
     "Polyhedron",
     "Reset",
+    "Sampling",
     "Signal",
     "Transition",
 ]

@@ -1,5 +1,6 @@
 """The hybrid automaton that a plant publishes: all that an operator knows before a run."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import ConfigError, below, unknown
 from testbed.jit import Floats
-from testbed.model.flows import Flow, check_array
 from testbed.model.noise import Noise
 from testbed.model.sampling import SHORTEST_PERIOD, Sampling, exact
 from testbed.sets import Box, Polyhedron
@@ -41,6 +41,14 @@ class Channel:
     argument: str
     actuator: str | None = None
     sensor: str | None = None
+
+
+class Flow(ABC):
+    """A kind of dynamics. A method checks the kind to learn whether it applies."""
+
+    @abstractmethod
+    def check(self, model: "Model") -> None:
+        """Raise a ConfigError unless the flow fits the model's signals and parameters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +165,21 @@ class Model:
     def sampling(self) -> Sampling:
         return Sampling(self.period, self.intervals)
 
+    @property
+    def state_names(self) -> list[str]:
+        """The names of the states, in the order of their columns in every array."""
+        return names(self.states)
+
+    @property
+    def sensor_names(self) -> list[str]:
+        """The names of the sensors, in the order of their columns in every array."""
+        return names(self.sensors)
+
+    @property
+    def input_names(self) -> list[str]:
+        """The names of the inputs, in the order of their columns in every array."""
+        return names(self.inputs)
+
     @cached_property
     def mode_numbers(self) -> tuple[int, ...]:
         return tuple(mode.number for mode in self.modes)
@@ -177,13 +200,13 @@ class Model:
         return _position("event", name, self.events)
 
     def state_index(self, name: str) -> int:
-        return _position("state", name, names(self.states))
+        return _position("state", name, self.state_names)
 
     def sensor_index(self, name: str) -> int:
-        return _position("sensor", name, names(self.sensors))
+        return _position("sensor", name, self.sensor_names)
 
     def input_index(self, name: str) -> int:
-        return _position("actuator", name, names(self.inputs))
+        return _position("actuator", name, self.input_names)
 
     def _check_sizes(self) -> None:
         n, outputs, inputs = len(self.states), len(self.sensors), len(self.inputs)
@@ -223,6 +246,13 @@ class Model:
 
 def names(signals: Iterable[Signal | Parameter]) -> list[str]:
     return [signal.name for signal in signals]
+
+
+def check_array(key: str, array: Floats, shape: tuple[int, ...]) -> None:
+    if array.shape != shape:
+        raise ConfigError(key, f"should have the shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise ConfigError(key, "should hold finite numbers only")
 
 
 def _position(kind: str, name: object, known: Sequence[object]) -> int:

@@ -1,25 +1,14 @@
 """The dynamics within one mode."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import ConfigError, below, unknown
 from testbed.jit import Floats
-
-if TYPE_CHECKING:
-    from testbed.model.automaton import Model
-
-
-class Flow(ABC):
-    """A kind of dynamics. A method checks the kind to learn whether it applies."""
-
-    @abstractmethod
-    def check(self, model: "Model") -> None:
-        """Raise a ConfigError unless the flow fits the model's signals and parameters."""
+from testbed.model.automaton import Flow, Model, check_array
 
 
 class Affine(Flow):
@@ -49,7 +38,7 @@ class Affine(Flow):
         A, B, c, E = (sum(p * getattr(part, name) for p, part in parts) for name in "ABcE")
         return type(self)(A, B, c, E)
 
-    def check(self, model: "Model") -> None:
+    def check(self, model: Model) -> None:
         n = len(model.states)
         check_array("A", self.A, (n, n))
         check_array("B", self.B, (n, len(model.inputs)))
@@ -66,7 +55,7 @@ class Affine(Flow):
 class AffineMap(Affine):
     """Discrete time: x(k+1) = A x(k) + B u(k) + E d(k) + c + w(k)."""
 
-    def check(self, model: "Model") -> None:
+    def check(self, model: Model) -> None:
         super().check(model)
         if model.intervals is not None:
             raise ConfigError("", "discrete-time dynamics need regular sampling")
@@ -79,12 +68,5 @@ class AffineFlow(Affine):
 class Opaque(Flow):
     """Dynamics of which nothing is published, so no model-based method applies."""
 
-    def check(self, model: "Model") -> None:
+    def check(self, model: Model) -> None:
         """It fits any model."""
-
-
-def check_array(key: str, array: Floats, shape: tuple[int, ...]) -> None:
-    if array.shape != shape:
-        raise ConfigError(key, f"should have the shape {shape}, not {array.shape}")
-    if not np.isfinite(array).all():
-        raise ConfigError(key, "should hold finite numbers only")

@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import ConfigError, unknown
 from testbed.jit import Floats, Ints, inlined, kernel
-from testbed.model.flows import Flow, check_array
-
-if TYPE_CHECKING:
-    from testbed.model.automaton import Model
+from testbed.model.automaton import Flow, Model, check_array
 
 Function = Literal["sin", "tanh"]
 FUNCTIONS: tuple[Function, ...] = get_args(Function)
@@ -57,7 +54,7 @@ class LureMap(Flow):
             raise ValueError(f"x and u should have the shapes {wanted}, not {x.shape} and {u.shape}")
         return _step(self.A, self.B, self.c, self.G, self.H, self.codes, x, u)
 
-    def check(self, model: "Model") -> None:
+    def check(self, model: Model) -> None:
         self._check_sizes(len(model.states), len(model.inputs))
         if model.intervals is not None:
             raise ConfigError("", "discrete-time dynamics need regular sampling")

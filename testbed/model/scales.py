@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.jit import Floats
-from testbed.model.automaton import Model, names
+from testbed.model.automaton import Flow, Model, names
 from testbed.model.cache import per_model
-from testbed.model.flows import Affine, AffineFlow, Flow
+from testbed.model.flows import Affine, AffineFlow
 from testbed.model.lure import LureMap
 
 

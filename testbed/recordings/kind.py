@@ -18,9 +18,9 @@ from testbed.engine.contracts.training import Training
 from testbed.engine.loop import Loop, Scenario
 from testbed.engine.tally import Tally
 from testbed.errors import ConfigError
-from testbed.recordings.recorded import Recorded, Series
 from testbed.recordings.scoring import Scores, attack_rows, scores_of
 from testbed.tables.labels import NORMAL, UNKNOWN
+from testbed.tables.recorded import Recorded, Series
 from testbed.tables.timeline import slack
 
 SHARES = ["s_score", "false_alarm_share", "missed_share", "alarm_share"]

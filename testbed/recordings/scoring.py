@@ -18,7 +18,7 @@ from testbed.errors import ConfigError, below
 from testbed.jit import Bools, Floats, Ints
 from testbed.settings import File, Positive, Real, validated
 from testbed.tables.cells import MOST_CELLS
-from testbed.tables.labels import NORMAL, UNKNOWN, Marker, Marks, Unit
+from testbed.tables.labels import NORMAL, UNKNOWN, Marker, Marks, Unit, unknown_labels
 from testbed.tables.source import Format, Source
 from testbed.tables.stamps import SECOND, parsed_stamps
 from testbed.tables.table import read_table
@@ -100,16 +100,8 @@ def score(
             marks.append(Marker(timeline, table, key, unit, form, notes).read(given))
     if silent := np.count_nonzero(marks[0] == UNKNOWN):
         notes.append(f"{silent:,} rows for which the alarms say nothing count as without an alarm")
-    notes = [*(table.source.notes if table else ()), *notes, *about(marks[1])]
+    notes = [*(table.source.notes if table else ()), *notes, *unknown_labels(marks[1])]
     return replace(scores_of(marks[0] > NORMAL, marks[1], timeline.seconds), remarks=tuple(notes))
-
-
-def about(marks: Ints) -> list[str]:
-    """What the labels leave open."""
-    if not (count := np.count_nonzero(marks == UNKNOWN)):
-        return []
-    none = "" if (marks == NORMAL).any() else ". No row is labelled normal, so false alarms and S are unknown"
-    return [f"{count:,} of {len(marks):,} rows have an unknown label, and are not scored{none}"]
 
 
 def _grid(start: Any, end: Any, step: float, format: Format, notes: list[str]) -> Timeline:

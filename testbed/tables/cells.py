@@ -1,15 +1,12 @@
-"""From a file's bytes to rows of text cells."""
+"""From a text file's bytes to rows of cells, and the limits on a table's size."""
 
 import codecs
 import csv
 import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from datetime import datetime
 
-from testbed.errors import unknown
 from testbed.tables.kinds import kind_of
 from testbed.tables.source import Source
 
@@ -25,28 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
-    b"\x1f\x8b": "compressed",
-    b"%PDF": "a PDF",
-}
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-
-
-def content_of(source: Source) -> bytes:
-    path = source.path
-    try:
-        if not path.is_file():
-            raise source.error("is a folder, not a file" if path.is_dir() else "there is no such file")
-        if (size := path.stat().st_size) > MOST_BYTES:
-            raise source.error(f"has {size / 1e6:,.0f} MB, and the limit is {MOST_BYTES / 1e6:,.0f} MB")
-        content = path.read_bytes()
-    except OSError as error:
-        raise source.error(f"cannot be read: {error.strerror}") from None
-    for start, what in _FOREIGN.items():
-        if content.startswith(start):
-            raise source.error(f"is {what}. Save it as CSV, xlsx or Parquet")
-    return content
 
 
 def check_size(source: Source, rows: int, columns: int) -> None:
@@ -55,12 +31,10 @@ def check_size(source: Source, rows: int, columns: int) -> None:
         raise source.error(f"has {rows:,} rows of {columns:,} columns, and the limits are {limits}")
 
 
-def rows_of(source: Source, content: bytes) -> list[Row]:
+def trimmed(source: Source, raw: Iterable[Row]) -> list[Row]:
     """The rows that are not empty, with their cells trimmed and without empty cells at their ends."""
     rows = []
-    for line, cells in (
-        _sheet(source, content) if content.startswith(b"PK\x03\x04") else _text(source, content)
-    ):
+    for line, cells in raw:
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
@@ -87,15 +61,11 @@ def decoded(source: Source, content: bytes) -> str:
             "it is not UTF-8, so it is read as Windows-1252; that can only affect names", "encoding"
         )
         text = content.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise source.error(
-            "is not a text file. Tables are read from CSV, TSV, plain columns, xlsx and Parquet"
-        )
     return text.removeprefix("\ufeff")
 
 
-def _text(source: Source, content: bytes) -> Iterator[Row]:
-    lines = io.StringIO(decoded(source, content).rstrip("\x1a"), newline=None).readlines()
+def split(source: Source, text: str) -> Iterator[Row]:
+    lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
     given = source.format.separator
     separator = {"tab": "\t", "whitespace": " "}.get(given or "", given)
     for k, line in enumerate(lines[:1] + lines[-3:]):
@@ -146,55 +116,3 @@ def _fitness(lines: list[str], separator: str) -> tuple[bool, float]:
     if separator == " " and any(re.search(r",(\s|$)|,.*,", cell) for row in rows for cell in row):
         return False, 0.0
     return width > 1, values * agreeing / max(len(rows), 1)
-
-
-def _sheet(source: Source, content: bytes) -> Iterator[Row]:
-    import openpyxl  # slow to import
-
-    try:
-        if (
-            size := sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        ) > MOST_BYTES:
-            raise source.error(
-                f"unpacks to {size / 1e6:,.0f} MB, and the limit is {MOST_BYTES / 1e6:,.0f} MB"
-            )
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise source.error(f"is a zip archive, but no readable xlsx workbook ({error})") from None
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    for sheet in sheets.values():
-        sheet.reset_dimensions()  # some programs write wrong ones
-    name = source.format.sheet
-    if name is None:
-        filled = [
-            title
-            for title, sheet in sheets.items()
-            if _holds_a_table(sheet.iter_rows(max_row=200, values_only=True))
-        ]
-        if len(filled) > 1:
-            raise source.error(f"has the sheets {', '.join(filled)}. Choose one with {source.key('sheet')}")
-        name = (filled or list(sheets))[0]
-        if len(sheets) > 1:
-            source.assume(f"the table is on the sheet {name}", "sheet")
-    if name not in sheets:
-        raise source.error(f"{source.key('sheet')}: {unknown('sheet', name, sheets)}")
-    for line, values in enumerate(sheets[name].iter_rows(values_only=True), 1):
-        check_size(source, line, len(values))
-        yield line, [_spelled(value) for value in values]
-
-
-def _holds_a_table(rows: Iterable[tuple[object, ...]]) -> bool:
-    return sum(any(kind_of(_spelled(value)) in ("number", "time") for value in row) for row in rows) > 1
-
-
-def _spelled(value: object) -> str:
-    if isinstance(value, datetime):
-        return value.isoformat(" ")
-    # An exponent keeps a true number from being mistaken for one with a thousands separator.
-    return (
-        ""
-        if value is None
-        else f"{value!r}e0"
-        if isinstance(value, float) and "e" not in repr(value)
-        else str(value)
-    )

@@ -241,6 +241,14 @@ def flags(table: Table, name: str) -> Floats:
     return np.sign(values)
 
 
+def unknown_labels(marks: Ints) -> list[str]:
+    """A remark on the rows without a label, if there are any."""
+    if not (count := np.count_nonzero(marks == UNKNOWN)):
+        return []
+    none = "" if (marks == NORMAL).any() else ". No row is labelled normal, so false alarms and S are unknown"
+    return [f"{count:,} of {len(marks):,} rows have an unknown label, and are not scored{none}"]
+
+
 def numbered(values: Floats) -> Ints:
     """Each unbroken stretch of ones is an attack."""
     marks = np.where(np.isnan(values), UNKNOWN, NORMAL)

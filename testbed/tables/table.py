@@ -1,6 +1,5 @@
 """A user's table. Columns are parsed when asked for, so a fault in an unused one does no harm."""
 
-import io
 import re
 from collections import Counter
 from functools import cached_property
@@ -10,13 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from testbed.errors import unknown
 from testbed.jit import Floats, Ints
 from testbed.tables import numbers
-from testbed.tables.cells import Row, check_size, content_of, rows_of
+from testbed.tables.cells import Row, check_size, trimmed
+from testbed.tables.formats import cells_of
 from testbed.tables.kinds import Kind, kind_of, plain_name
 from testbed.tables.layout import arranged, column_kinds
 from testbed.tables.source import Format, Source
@@ -43,10 +41,10 @@ def read_table(
     """Read CSV, TSV, columns between spaces, xlsx or Parquet, going by the content. Every problem is a
     ConfigError that names the file, and the key below `format_key` that settles it."""
     source = Source(Path(path).expanduser(), format or Format(), format_key)
-    content = content_of(source)
-    if content.startswith(b"PAR1"):
-        return _from_parquet(source, content)
-    rows = rows_of(source, content)
+    cells = cells_of(source)
+    if isinstance(cells, pd.DataFrame):
+        return _from_frame(source, cells)
+    rows = trimmed(source, cells)
     if source.format.transposed:
         rows = _turned(rows)
     names, body = arranged(source, rows)
@@ -262,13 +260,7 @@ def _distinct(source: Source, names: list[str]) -> list[str]:
     return names
 
 
-def _from_parquet(source: Source, content: bytes) -> Table:
-    try:
-        file = pq.ParquetFile(io.BytesIO(content))
-        check_size(source, file.metadata.num_rows, file.metadata.num_columns)
-        frame = file.read().to_pandas(ignore_metadata=True)
-    except (pa.ArrowException, OSError) as error:
-        raise source.error(f"is a damaged Parquet file: {error}") from None
+def _from_frame(source: Source, frame: pd.DataFrame) -> Table:
     if frame.empty:
         raise source.error("has no rows of data")
     for name in list(frame):

@@ -20,11 +20,12 @@ from attacks import (
     UnderThreshold,
     eigenvector_attackability,
 )
+from attacks.policy import FUNCTIONS
 from plants import MassSpring, PowerGrid, TJunction, TrainGate
 from testbed import ConfigError, Link, NotApplicable
 from testbed.detectors import Chi2, Cusum, Guard, Residual
+from testbed.detectors.interval_bank.policies import POLICIES
 from testbed.model import AffineMap, Box, Mode, Noise, Reset, Signal
-from testbed.model.policies import POLICIES
 from tests.support import ModelPlant, oven, scalar, simulate
 
 TESTS = {"residual": Residual, "chi2": Chi2, "cusum": Cusum}
@@ -76,11 +77,12 @@ def test_a_policy_goes_from_any_state_to_any_signal(function, f):
         assert np.allclose(trace[f"attack.{signal}"], -2 * f(trace["true.speed"]))
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", FUNCTIONS | POLICIES)
 @pytest.mark.parametrize("reach", [0.2, 1.0, 5.0, 30.0])
 def test_lipschitz_constants_bound_the_slopes(name, reach):
     x = np.linspace(-reach, reach, 4001)
-    steepest = np.abs(np.diff(POLICIES[name].value(x)) / np.diff(x)).max()
+    assert np.array_equal(FUNCTIONS[name](x), POLICIES[name].value(x))
+    steepest = np.abs(np.diff(FUNCTIONS[name](x)) / np.diff(x)).max()
     assert steepest - 1e-9 <= POLICIES[name].lipschitz(reach) < 1.5 * steepest
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from attacks import Eigenvector, eigenvector_attackability, zero_attackability
-from attacks.linear import held
+from attacks.stealthy.linear import held
 from plants import MassSpring, PowerGrid, TrainGate
 from testbed.model import AffineFlow, Noise, Reset
 from tests.attacks.test_false_data import JORDAN, TURN, linear

@@ -152,7 +152,7 @@ def test_a_python_controller_closes_the_loop_and_is_stored_by_name(files):
     study = testbed.Study(plant=FMU(file=files[2], control=Proportional), detectors=[Always()], runs=1)
     for again in (study, testbed.Study.from_config(study.config())):
         np.testing.assert_allclose(again.run(workers=1).traces["true.x"], (A - 3 * B) ** np.arange(41))
-    with pytest.raises(ConfigError, match=r"plant\.control: should give a testbed\.Controller"):
+    with pytest.raises(ConfigError, match=r"plant\.control: it should return a testbed\.Controller"):
         simulate(FMU(file=files[2], control=lambda batch: None))
 
 

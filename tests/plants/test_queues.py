@@ -13,7 +13,7 @@ from experiments.cli import main
 from plants import Queues, SwitchingServer, TJunction
 from testbed import ConfigError
 from testbed.detectors import EventSequence
-from testbed.model.cyclic import read_cycle
+from testbed.detectors.event_observer.cycle import read_cycle
 from tests.support import batch_of, simulate
 
 

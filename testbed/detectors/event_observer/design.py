@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.event_observer.cycle import Cycle, read_cycle
 from testbed.detectors.event_observer.enclosure import Rounding, rounding_of
 from testbed.detectors.event_observer.gains import Gains, over_a_cycle, periodic_gains, spectral_radius
 from testbed.detectors.event_observer.sampling import Step, at_visible_events
@@ -15,7 +16,6 @@ from testbed.jit import Floats
 from testbed.model import Box, Model
 from testbed.model.automaton import names
 from testbed.model.cache import per_model
-from testbed.model.cyclic import Cycle, read_cycle
 
 _SETTLED = 30
 """Cycles after which the tolerances are taken as steady."""

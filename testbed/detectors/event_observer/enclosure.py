@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.event_observer.cycle import Cycle
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
-from testbed.model.cyclic import Cycle
 
 RELATIVE = 1e-9
 """The rounding error allowed for in each mode, as a share of each state. It covers a plant that adds up a

@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.event_observer.cycle import Cycle
 from testbed.detectors.event_observer.design import Design
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model
-from testbed.model.cyclic import Cycle
 
 MOST_CYCLES = 12
 """The longest wait for an alarm."""

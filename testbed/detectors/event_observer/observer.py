@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.event_observer.cycle import Cycle
 from testbed.detectors.event_observer.gains import Gains
 from testbed.detectors.event_observer.sampling import next_visible, to_visible_event
 from testbed.jit import Floats, Ints, kernel
-from testbed.model.cyclic import Cycle
 
 
 class Guess(NamedTuple):

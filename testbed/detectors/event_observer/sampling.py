@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.event_observer.cycle import Cycle
 from testbed.jit import Floats
-from testbed.model.cyclic import Cycle
 
 
 class Step(NamedTuple):

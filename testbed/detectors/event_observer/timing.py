@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.event_observer.cycle import Cycle
 from testbed.detectors.event_observer.enclosure import (
     RELATIVE,
     Drift,
@@ -25,7 +26,6 @@ from testbed.detectors.event_observer.enclosure import (
 from testbed.detectors.event_observer.sampling import next_visible
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Box
-from testbed.model.cyclic import Cycle
 
 KINDS = ("early", "late", "overdue", "impossible")
 _EARLY, _LATE, _OVERDUE, _IMPOSSIBLE = range(len(KINDS))

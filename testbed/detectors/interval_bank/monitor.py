@@ -16,6 +16,7 @@ from testbed.detectors.interval_bank.analysis import findings
 from testbed.detectors.interval_bank.guarantee import guarantee
 from testbed.detectors.interval_bank.learning import Prior, forget, policy_bounds
 from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY, REFUTED, Observers, observe
+from testbed.detectors.interval_bank.policies import POLICIES, PolicyName
 from testbed.detectors.interval_bank.propagation import Scratch
 from testbed.detectors.interval_bank.supervisor import Fused, Record, supervise
 from testbed.detectors.interval_bank.system import system
@@ -29,7 +30,6 @@ from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Floats, Ints
 from testbed.model import Model
 from testbed.model.automaton import names
-from testbed.model.policies import POLICIES, PolicyName
 from testbed.settings import Count, Positive, Real, Whole, settings
 
 

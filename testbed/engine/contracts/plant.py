@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,10 @@ from testbed.engine.contracts.events import FORCED, NO_EVENTS, Events
 from testbed.engine.contracts.observation import Observation
 from testbed.jit import Bools, Floats, Ints, apply
 from testbed.model import Model
-from testbed.recordings.recorded import Recorded
 from testbed.settings import Component
+
+if TYPE_CHECKING:  # it would import pandas
+    from testbed.tables.recorded import Recorded
 
 
 class Simulation(ABC):
@@ -79,11 +81,12 @@ class Simulation(ABC):
         self.mode[runs] = self._target[transitions]
         self.emit(runs, transitions, time)
 
-    def emit(self, runs: Ints, transitions: Ints, times: ArrayLike) -> None:
+    def emit(self, runs: Ints, transitions: Ints, times: ArrayLike, entered: Ints | None = None) -> None:
         """Log that each run took a transition (a position in `model.transitions`) at its true time.
         The entries of one run must be in order."""
         stamps = np.array(np.broadcast_to(np.asarray(times, dtype=float), runs.shape))
-        self._taken.append((Events(runs, self._event[transitions], stamps), self._target[transitions]))
+        entered = self._target[transitions] if entered is None else entered
+        self._taken.append((Events(runs, self._event[transitions], stamps), entered))
 
     def stop_run(self, run: int, reason: str, *, failed: bool = False) -> None:
         """Call this in `advance` for a run (a position in the batch) that cannot reach `end`. Its last sample
@@ -148,7 +151,7 @@ class Plant(Component, ABC):
         """What a reader of the results must be told, such as what was assumed about a file."""
         return ()
 
-    def recorded(self) -> Recorded | None:
+    def recorded(self) -> "Recorded | None":
         """The data, if this plant only plays it back."""
         return None
 

@@ -1,5 +1,7 @@
 """The simulation of any continuous-time piecewise-affine model."""
 
+from typing import ClassVar
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import matrix_balance
@@ -7,10 +9,10 @@ from scipy.linalg import matrix_balance
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.plant import Simulation
 from testbed.engine.simulators import taylor
+from testbed.engine.simulators.parameters import per_run
 from testbed.errors import ConfigError, NotApplicable, TestbedError
 from testbed.jit import Floats
 from testbed.model import AffineFlow, Box, Model, Reset
-from testbed.model.flows import check_array
 
 MOST_STEPS = 1e6
 """Sub-steps between two samples."""
@@ -35,17 +37,14 @@ class ContinuousSimulation(Simulation):
     parameters  (runs, parameters): the true values, in the order of `model.parameters`
     """
 
+    chatter_advice: ClassVar[str] = ""
+    """A subclass may set this to a sentence that ends the error for endless switching, to name its remedy."""
+
     def __init__(self, batch: Batch, x0: ArrayLike, mode: int, parameters: ArrayLike | None = None) -> None:
-        """`parameters` has the shape (parameters,) or (runs, parameters). By default each is at the middle
-        of its interval."""
         super().__init__(batch, x0, mode)
         model = self.model
         self._automaton = _as_arrays(model)
-        middle = [(parameter.low + parameter.high) / 2 for parameter in model.parameters]
-        values = np.array(middle if parameters is None else parameters, dtype=float)
-        shape = (batch.size, len(middle))
-        check_array("parameters", values, shape if values.ndim > 1 else shape[1:])
-        self.parameters: Floats = np.array(np.broadcast_to(values, shape), order="C")
+        self.parameters = per_run(batch, parameters)
         self._check_speed()
         self._noise = batch.stream("process noise")
         self._numbers = batch.numbers
@@ -64,7 +63,8 @@ class ContinuousSimulation(Simulation):
             run, count, outcome = taylor.advance(self._automaton, runs, float(end - start), run, log)
             times = np.minimum(start + log.elapsed[:count], end)
             if outcome != taylor.FINE:
-                raise Chatter(self._endless(run, count, times[-1], outcome))
+                problem = self._endless(run, count, times[-1], outcome)
+                raise Chatter(f"{problem}. {self.chatter_advice}" if self.chatter_advice else problem)
             if count:
                 self.emit(log.run[:count].copy(), log.transition[:count], times)
 

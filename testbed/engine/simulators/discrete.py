@@ -1,4 +1,4 @@
-"""The simulation of any discrete-time piecewise-affine model."""
+"""The simulation of any discrete-time model that is piecewise affine or in Lur'e form."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.plant import Simulation
+from testbed.engine.simulators.parameters import per_run
 from testbed.engine.simulators.taylor import BAND
 from testbed.errors import NotApplicable
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
-from testbed.model import AffineMap, Model
-from testbed.model.flows import check_array
+from testbed.model import AffineMap, LureMap, Model
 
 
 class AffineModes(NamedTuple):
@@ -49,21 +49,17 @@ class DiscreteSimulation(Simulation):
     """
 
     def __init__(self, batch: Batch, x0: ArrayLike, mode: int, parameters: ArrayLike | None = None) -> None:
-        """`parameters` has the shape (parameters,) or (runs, parameters). By default each is at the middle
-        of its interval."""
         super().__init__(batch, x0, mode)
         model = self.model
-        flows = _maps(model)
+        self._lure = [mode.flow for mode in model.modes if isinstance(mode.flow, LureMap)]
+        flows = [] if len(self._lure) == len(model.modes) else _maps(model)
         if model.disturbances:
             raise NotApplicable("dynamics without disturbances")
-        middle = [(parameter.low + parameter.high) / 2 for parameter in model.parameters]
-        values = np.array(middle if parameters is None else parameters, dtype=float)
-        shape = (batch.size, len(middle))
-        check_array("parameters", values, shape if values.ndim > 1 else shape[1:])
-        self.parameters: Floats = np.array(np.broadcast_to(values, shape), order="C")
-        self._flows = _stacked(flows)
-        absent = AffineMap(np.zeros_like(flows[0].A), np.zeros_like(flows[0].B))
-        self._terms = [_stacked([flow.terms.get(p.name, absent) for flow in flows]) for p in model.parameters]
+        self.parameters = per_run(batch, parameters)
+        if flows:
+            self._flows = _stacked(flows)
+            absent = AffineMap(np.zeros_like(flows[0].A), np.zeros_like(flows[0].B))
+            self._terms = [_stacked([f.terms.get(p.name, absent) for f in flows]) for p in model.parameters]
         self._noise = batch.stream("process noise")
         guards = [(k, t.source, t.guard) for k, t in enumerate(model.transitions) if t.guard is not None]
         self._transition = np.array([k for k, _, _ in guards], dtype=np.int64)
@@ -76,16 +72,28 @@ class DiscreteSimulation(Simulation):
 
     def advance(self, start: float, end: float, u: Floats) -> None:
         following = self._noise.noise(self.model.process_noise)
-        _add_flow(*self._flows, self.mode, self.state, u, following, *self._sizes)
-        for p, term in enumerate(self._terms):
-            share = np.zeros_like(following)
-            _add_flow(*term, self.mode, self.state, u, share, *self._sizes)
-            following += self.parameters[:, p, None] * share
+        if self._lure:
+            self._add_lure(u, following)
+        else:
+            self._add_affine(u, following)
         self.state = following
         guards = (self._H, self._h, self._rows, self._source, self._transition)
         if _find_guards(*guards, self.blocked, self.mode, self.state, self._hit, self._sizes[0]):
             runs = np.flatnonzero(self._hit >= 0)
             self.take(runs, self._hit[runs], end)
+
+    def _add_affine(self, u: Floats, following: Floats) -> None:
+        _add_flow(*self._flows, self.mode, self.state, u, following, *self._sizes)
+        for p, term in enumerate(self._terms):
+            share = np.zeros_like(following)
+            _add_flow(*term, self.mode, self.state, u, share, *self._sizes)
+            following += self.parameters[:, p, None] * share
+
+    def _add_lure(self, u: Floats, following: Floats) -> None:
+        shared = (self.mode == self.mode[0]).all()
+        for position in self.mode[:1] if shared else np.unique(self.mode):
+            runs = slice(None) if shared else self.mode == position
+            following[runs] += self._lure[position].step(self.state[runs], u[runs])
 
 
 @kernel

@@ -15,11 +15,11 @@ from plants import Queues, SwitchingServer, TJunction
 from testbed import ConfigError, Events, NotApplicable, Observation
 from testbed.config import build
 from testbed.detectors import EventObserver
+from testbed.detectors.event_observer.cycle import read_cycle
 from testbed.detectors.event_observer.design import design, steady_tolerances
 from testbed.detectors.event_observer.sampling import at_all_events, reduced
 from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import AffineFlow, Box, Mode, Model, Noise, Polyhedron, Reset, Signal, Transition
-from testbed.model.cyclic import read_cycle
 from tests.support import batch_of, simulate
 
 JITTER = {"rates": 0.02, "stamps": 0.05}

@@ -9,14 +9,13 @@ from hypothesis import strategies as st
 import plants
 from attacks import Bias, Breaker, Combined, Policy
 from plants import PowerGrid
-from testbed import ConfigError, Link, NotApplicable
+from testbed import ConfigError, DiscreteSimulation, Link, NotApplicable
 from testbed.detectors import IntervalBank
 from testbed.detectors.interval_bank.analysis import contraction, width_limits
 from testbed.detectors.interval_bank.learning import Prior, forget, learn, policy_bounds
 from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY
 from testbed.detectors.interval_bank.propagation import Scratch, propagate
 from testbed.detectors.interval_bank.system import system
-from testbed.engine.simulators.lure import LureSimulation
 from testbed.model import AffineMap, Box, Channel, LureMap, Mode, Model, Noise, Parameter, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
@@ -25,7 +24,7 @@ KINDS = ["cut_gaussian", "corners", "held_corner"]
 
 class LurePlant(ModelPlant):
     def simulation(self, batch):
-        return LureSimulation(batch, self._x0, self._mode)
+        return DiscreteSimulation(batch, self._x0, self._mode)
 
 
 def pendulum(kind):

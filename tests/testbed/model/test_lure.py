@@ -1,14 +1,14 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed import ConfigError, NotApplicable
-from testbed.engine.simulators.lure import LureSimulation, step_modes
-from testbed.model import LureMap, Mode, Polyhedron, Transition
-from tests.support import batch_of, oven
+from testbed import ConfigError, DiscreteSimulation, NotApplicable
+from testbed.model import Box, LureMap, Mode, Polyhedron, Transition
+from tests.support import batch_of, oven, scalar
 
 PENDULUM = {"A": [[1, 0.01], [0, 1]], "G": [[0], [-0.0981]], "H": [[1, 0]]}
 
@@ -33,19 +33,21 @@ def test_a_step_is_the_formula_and_the_same_in_any_batch(seed, n, inputs, terms)
 
 
 def test_each_run_follows_its_own_mode():
-    flows = [LureMap([[a]], G=[[1]], H=[[1]]) for a in (2, 3)]
-    following = step_modes(flows, np.array([1, 0, 1]), np.ones((3, 1)), np.zeros((3, 0)))
-    assert following[:, 0] == pytest.approx(np.array([3, 2, 3]) + math.sin(1))
+    modes = [Mode(a, "", LureMap([[a]], G=[[1]], H=[[1]]), Box.everywhere(1)) for a in (2, 3)]
+    simulation = DiscreteSimulation(batch_of(replace(scalar(), modes=modes, initial_modes=[2]), 3), [1], 2)
+    simulation.force(np.array([0, 2]), 3, 0)
+    simulation.advance(0, 1, np.zeros((3, 0)))
+    assert simulation.state[:, 0] == pytest.approx(np.array([3, 2, 3]) + math.sin(1))
 
 
 def test_a_pendulum_swings_down_in_a_quarter_of_its_period():
     """From 90 degrees, that is K(1/2) sqrt(l / g) = 1.8541 sqrt(1 / 9.81) s."""
-    simulation = LureSimulation(batch_of(model_of(LureMap(**PENDULUM))), [math.pi / 2, 0], 1)
-    steps = 0
-    while simulation.state[0, 0] > 0 and steps < 200:
-        simulation.advance(0, 0.01, np.zeros((1, 0)))
-        steps += 1
-    assert steps * 0.01 == pytest.approx(1.8541 / math.sqrt(9.81), abs=0.015)
+    down = Transition(1, 1, "down", Polyhedron.at_most([1, 0], 0))
+    model = model_of(LureMap(**PENDULUM), transitions=[down])
+    simulation = DiscreteSimulation(batch_of(model), [math.pi / 2, 0], 1)
+    for k in range(100):
+        simulation.advance(k * 0.01, (k + 1) * 0.01, np.zeros((1, 0)))
+    assert simulation.collect()[0].time[0] == pytest.approx(1.8541 / math.sqrt(9.81), abs=0.015)
 
 
 @pytest.mark.parametrize(
@@ -69,8 +71,6 @@ def test_what_cannot_be_simulated_is_refused():
         flow.step(np.zeros((4, 3)), np.zeros((4, 0)))
     with pytest.raises(ConfigError, match="regular sampling"):
         model_of(flow, intervals=[1.0, 2.0])
-    with pytest.raises(NotApplicable, match="Lur'e form"):
-        LureSimulation(batch_of(oven()), [0, 0], 1)
-    guarded = model_of(flow, transitions=[Transition(1, 1, "hit", Polyhedron.at_most([1, 0], 0))])
-    with pytest.raises(NotApplicable, match="without guards"):
-        LureSimulation(batch_of(guarded), [0, 0], 1)
+    mixed = oven(modes=[oven().modes[0], Mode(2, "swinging", flow, Box.everywhere(2))])
+    with pytest.raises(NotApplicable, match="in every mode"):
+        DiscreteSimulation(batch_of(mixed), [0, 0], 1)

@@ -6,20 +6,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from plants.recording.reading import Content, read
-from testbed import Batch, ConfigError, Format, Panel, Plant, Simulation
-from testbed.jit import Floats
+from testbed import Batch, ConfigError, Panel, Plant, Simulation
 from testbed.model import Box, Mode, Model, Noise, Opaque, Signal
-from testbed.recordings.recorded import Recorded, Series
-from testbed.settings import Count, File, settings
-from testbed.tables.labels import Marks, Unit
-from testbed.tables.timeline import slack, steps_of
+from testbed.tables import Recorded, RecordingFiles, Series
+from testbed.toolkit import Floats, settings
 
 _PANELS = 4
 
 
 @settings
-class Recording(Plant):
+class Recording(RecordingFiles, Plant):
     """
     train       attack-free data, on which detectors are fitted
     test        the data that is played back; by default what `train_rows` leaves of `train`
@@ -31,28 +27,16 @@ class Recording(Plant):
     exclude     columns to leave out
     """
 
-    train: File
-    test: File | None = None
-    validation: File | None = None
-    train_rows: Count | None = None
-    labels: Marks | None = None
-    labels_in: Unit | None = None
-    signals: str | tuple[str, ...] | None = None
-    exclude: str | tuple[str, ...] = ()
-    format: Format = Format()
-    labels_format: Format = Format()
-
     def __post_init__(self) -> None:
-        if self.test is None and self.train_rows is None:
-            raise ConfigError("test", "needs a file; or split the training file with plant.train_rows")
+        super().__post_init__()
         _ = self._content  # read now, so that the data travels with these settings
 
     @property
     def horizon(self) -> float:  # type: ignore[override]
-        return float(self.recorded().test.time[-1])
+        return float(self._content.test.time[-1])
 
     def model(self) -> Model:
-        signals, steps = [Signal(name) for name in self._content.names], steps_of(self.recorded().test.time)
+        signals, steps = [Signal(name) for name in self._content.names], self._content.test.steps
         n = len(signals)
         return Model(
             period=float(np.median(steps)),
@@ -69,26 +53,26 @@ class Recording(Plant):
         )
 
     def simulation(self, batch: Batch) -> Simulation:
-        if batch.horizon > self.horizon + slack(self.recorded().test.time):
+        if batch.horizon > self.horizon + self._content.test.slack:
             raise ConfigError("test", f"lasts {self.horizon:.12g} s, which is less than the horizon")
-        return _Playback(batch, self.recorded().test)
+        return _Playback(batch, self._content.test)
 
     def recorded(self) -> Recorded:
-        return self._content.recorded
+        return self._content
 
     def remarks(self) -> Sequence[str]:
         return self._content.remarks
 
     def panels(self) -> Sequence[Panel]:
         """The signals that stray furthest from their training values."""
-        train, test = (pd.DataFrame(part.values) for part in (self.recorded().train, self.recorded().test))
+        train, test = (pd.DataFrame(part.values) for part in (self._content.train, self._content.test))
         stray = (test - train.mean()).abs().max() / (train.std() + self._content.resolution)
         names = [self._content.names[k] for k in sorted(stray.fillna(0).nlargest(_PANELS).index)]
         return [Panel(name, [f"true.{name}", f"measured.{name}"]) for name in names]
 
     @cached_property
-    def _content(self) -> Content:
-        return read(self)
+    def _content(self) -> Recorded:
+        return self.read()
 
 
 class _Playback(Simulation):

@@ -15,7 +15,12 @@ xi = lambda (lambda I - F)^-1 K C xi.
 
 import numpy as np
 
-from attacks.linear import (
+from attacks.base import Amount, Names, Timed, TimedIntruder, drawn
+from testbed import Batch, Intruder, NotApplicable
+from testbed.model import AffineFlow, AffineMap, Model
+from testbed.toolkit import Floats, Ints, per_model, scales, settings
+
+from .linear import (
     NEGLIGIBLE,
     Attackability,
     balanced_units,
@@ -30,16 +35,6 @@ from attacks.linear import (
     towards,
     unit_rows,
 )
-from attacks.targets import Names
-from attacks.timing import Amount, Timed, TimedIntruder, drawn
-from testbed import Batch, Intruder, NotApplicable
-from testbed.jit import Floats, Ints
-from testbed.model import AffineFlow, Model
-from testbed.model.automaton import names
-from testbed.model.cache import per_model
-from testbed.model.flows import Affine
-from testbed.model.scales import scales
-from testbed.settings import settings
 
 _NOISE_SHARE = 0.2
 _SLOPE_WITHOUT_NOISE = 0.02
@@ -78,7 +73,10 @@ def _search(model: Model, attacked: Ints) -> tuple[Attackability, complex]:
     continuous = isinstance(flows[0], AffineFlow)
     maps = np.array([flow.A for flow in flows]) * (model.period if continuous else 1.0)
     uncertain = [
-        t.A for mode in model.modes if isinstance(mode.flow, Affine) for t in mode.flow.terms.values()
+        t.A
+        for mode in model.modes
+        if isinstance(mode.flow, AffineFlow | AffineMap)
+        for t in mode.flow.terms.values()
     ]
     varying = np.vstack([sensitive_rows(model), *uncertain])
     change = np.abs(maps - (0.0 if continuous else np.eye(n))).max(axis=0)
@@ -137,7 +135,7 @@ def _gentle_slope(model: Model, found: Attackability) -> float:
 
 def _phase(model: Model, found: Attackability) -> complex:
     """That of the sensor that gets most for its natural scale."""
-    natural = dict(zip(names(model.sensors), scales(model).sensors, strict=True))
+    natural = dict(zip(model.sensor_names, scales(model).sensors, strict=True))
     value = found.signals[largest({name: offset / natural[name] for name, offset in found.signals.items()})]
     return value / abs(value)
 

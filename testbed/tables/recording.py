@@ -3,32 +3,55 @@
 import contextlib
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from plants.recording.signals import coarsest, shared_signals
-from testbed import ConfigError
-from testbed.errors import below
+from testbed.errors import ConfigError, below
 from testbed.jit import Floats, Ints
-from testbed.recordings.recorded import Recorded, Series
-from testbed.recordings.scoring import about
+from testbed.settings import Count, File, settings
 from testbed.tables.columns import is_label
-from testbed.tables.labels import NORMAL, Marker, flags
+from testbed.tables.labels import NORMAL, Marker, Marks, Unit, flags, unknown_labels
+from testbed.tables.recorded import Recorded, Series
+from testbed.tables.signals import coarsest, shared_signals
+from testbed.tables.source import Format
 from testbed.tables.table import Table, read_table
 from testbed.tables.timeline import from_zero
 
-if TYPE_CHECKING:
-    from plants.recording.plant import Recording
+_UNLABELLED = "without plant.labels, no alarm is known to be true or false"
 
 
-@dataclass(frozen=True)
-class Content:
-    names: list[str]
-    resolution: Floats
-    recorded: Recorded
-    remarks: list[str]
+@settings
+class RecordingFiles:
+    """The files of a recording. `plants.Recording` is a subclass, and describes each argument.
+
+    Derive a plant from this class and `testbed.Plant` to give it the same keys, and call `read`.
+    """
+
+    train: File
+    test: File | None = None
+    validation: File | None = None
+    train_rows: Count | None = None
+    labels: Marks | None = None
+    labels_in: Unit | None = None
+    signals: str | tuple[str, ...] | None = None
+    exclude: str | tuple[str, ...] = ()
+    format: Format = Format()
+    labels_format: Format = Format()
+
+    def __post_init__(self) -> None:
+        if self.test is None and self.train_rows is None:
+            raise ConfigError("test", "needs a file; or split the training file with plant.train_rows")
+
+    def read(self) -> Recorded:
+        """Read the files, match their columns by name, and find the labels.
+
+        It warns if the training data holds attacks or the test data, or is sampled at another rate.
+
+        Raises:
+            ConfigError: With the key, the file and the line, if a file is faulty or ambiguous.
+        """
+        return _read(self)
 
 
 @dataclass(frozen=True)
@@ -48,21 +71,21 @@ class _Part:
         return Series(from_zero(seconds), values)
 
 
-def read(plant: "Recording") -> Content:
-    parts = _parts(plant)
+def _read(files: RecordingFiles) -> Recorded:
+    parts = _parts(files)
     test, tables = parts["test"], list(dict.fromkeys(part.table for part in parts.values()))
     notes: list[str] = []
     marks = None
-    if plant.labels is not None:
+    if files.labels is not None:
         line, first = test.table.timeline, test.span.start or 0
-        marker = Marker(line, test.table, "plant.labels", plant.labels_in, plant.labels_format, notes, first)
+        marker = Marker(line, test.table, "plant.labels", files.labels_in, files.labels_format, notes, first)
         with below("labels"):
-            marks = marker.read(plant.labels)
-    column = plant.labels if isinstance(plant.labels, str) else None
-    listed = [[names] if isinstance(names, str) else names for names in (plant.signals, plant.exclude)]
+            marks = marker.read(files.labels)
+    column = files.labels if isinstance(files.labels, str) else None
+    listed = [[names] if isinstance(names, str) else names for names in (files.signals, files.exclude)]
     names, left_out = shared_signals(tables, column, listed[0], listed[1] or ())
     series = {key: part.series(names) for key, part in parts.items()}
-    if marks is not None and plant.signals is None:
+    if marks is not None and files.signals is None:
         copies = [n for k, n in enumerate(names) if _copies(series["test"].values[:, k], marks[test.span])]
         if copies and len(copies) < len(names):
             left_out.append(f"left out as equal to the labels: {', '.join(copies)} (plant.signals)")
@@ -79,31 +102,33 @@ def read(plant: "Recording") -> Content:
         *(note for table in tables for note in table.source.notes),
         *notes,
         *left_out,
-        *(["without plant.labels, no alarm is known to be true or false"] if marks is None else about(marks)),
+        *([_UNLABELLED] if marks is None else unknown_labels(marks)),
         *doubts,
         f"{len(names)} signals; {len(series['train'].time):,} rows train and {len(series['test'].time):,} "
         "are tested. Detectors learn one thing from the test data: how coarsely its numbers are written",
     ]
-    recorded = Recorded(series["train"], series.get("validation"), series["test"], marks, origin)
-    return Content(names, coarsest(known, series["test"].values), recorded, remarks)
+    resolution = coarsest(known, series["test"].values)
+    return Recorded(
+        series["train"], series.get("validation"), series["test"], marks, origin, names, resolution, remarks
+    )
 
 
-def _parts(plant: "Recording") -> dict[str, _Part]:
-    paths = {"train": plant.train, "validation": plant.validation, "test": plant.test or plant.train}
+def _parts(files: RecordingFiles) -> dict[str, _Part]:
+    paths = {"train": files.train, "validation": files.validation, "test": files.test or files.train}
     tables, parts = {}, {}
     for key, path in paths.items():
         if path is None:
             continue
         with below(key):
             if path not in tables:
-                tables[path] = read_table(path, plant.format, "plant.format")
+                tables[path] = read_table(path, files.format, "plant.format")
             if len(tables[path].timeline.rows) < 2:
                 raise tables[path].source.error("has only one row")
         parts[key] = _Part(tables[path], slice(None))
-    if (cut := plant.train_rows) is not None:
+    if (cut := files.train_rows) is not None:
         table, split = parts["train"].table, parts["test"].table is parts["train"].table
         if not 2 <= cut <= (most := len(table.timeline.rows) - 2 * split):
-            raise ConfigError("train_rows", f"should be between 2 and {most:,} for {plant.train.name}")
+            raise ConfigError("train_rows", f"should be between 2 and {most:,} for {files.train.name}")
         parts["train"] = _Part(table, slice(cut))
         if split:
             parts["test"] = _Part(table, slice(cut, None))

@@ -1,4 +1,4 @@
-"""The named scalar functions that a state-feedback attack can follow, and that a detector can sample."""
+"""The attack policies that the detector can sample, under the names that `attacks.Policy` gives them."""
 
 import math
 from collections.abc import Callable, Mapping

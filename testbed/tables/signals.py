@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from testbed import ConfigError
-from testbed.errors import below
+from testbed.errors import ConfigError, below
 from testbed.jit import Floats
 from testbed.tables.columns import is_label, why_no_signal
 from testbed.tables.numbers import resolution

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from attacks.timing import Timed, TimedIntruder
 from testbed import Batch, ConfigError, NotApplicable
-from testbed.errors import unknown
-from testbed.jit import Floats, Ints
 from testbed.model import Model
-from testbed.model.automaton import names
-from testbed.settings import settings
+from testbed.toolkit import Floats, Ints, settings, unknown
+
+from .timing import Timed, TimedIntruder
 
 Names = str | tuple[str, ...]
 
@@ -29,7 +27,7 @@ def chosen(key: str, wanted: Names, kind: str, known: Sequence[str]) -> list[str
 
 def columns(signal: Names | None, model: Model) -> tuple[Ints, Ints]:
     """The positions of the chosen sensors, and of the chosen actuators."""
-    groups = {"sensors": names(model.sensors), "actuators": names(model.inputs)}
+    groups = {"sensors": model.sensor_names, "actuators": model.input_names}
     signals = [*groups["sensors"], *groups["actuators"]]
     if not signals:
         raise NotApplicable("a sensor or an actuator")

@@ -12,13 +12,12 @@ detector that holds the sensors against guards or invariants can still tell.
 
 import numpy as np
 
-from attacks.linear import held, nominal_flows, positions
-from attacks.targets import Names
-from attacks.timing import Amount, Timed, TimedIntruder, drawn
+from attacks.base import Amount, Names, Timed, TimedIntruder, drawn
 from testbed import Batch, Events, Intruder, NotApplicable, Simulation
-from testbed.jit import Floats, Ints, apply
 from testbed.model import AffineFlow, LureMap
-from testbed.settings import settings
+from testbed.toolkit import Floats, Ints, apply, settings
+
+from .linear import held, nominal_flows, positions
 
 
 @settings

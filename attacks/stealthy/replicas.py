@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from attacks.linear import NEGLIGIBLE
 from testbed import Batch, Monitor, Observation
 from testbed.detectors import Chi2, Cusum, Residual
 from testbed.detectors.innovation import Chi2Monitor, CusumMonitor
 from testbed.detectors.residual import ResidualMonitor
-from testbed.jit import Floats, apply, kernel
-from testbed.model.scales import scales
+from testbed.toolkit import Floats, apply, kernel, scales
+
+from .linear import NEGLIGIBLE
 
 
 class Replica(ABC):

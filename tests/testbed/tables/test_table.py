@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed import ConfigError
-from testbed.tables import cells
+from testbed.tables import cells, formats
 from testbed.tables.numbers import resolution
 from testbed.tables.source import Format
 from testbed.tables.table import read_table
@@ -216,3 +218,15 @@ def test_limits(read, monkeypatch):
 
 def test_resolution():
     assert [resolution(np.array(v)) for v in ([1, 20, np.nan], [0.07, 93.63], [1 / 3])] == [1, 0.01, 0]
+
+
+def test_a_new_file_format_is_one_reader(tmp_path, monkeypatch):
+    records = formats.FileFormat("JSON", b"[{", lambda source, content: pd.DataFrame(json.loads(content)))
+    monkeypatch.setattr(formats, "FORMATS", [*formats.FORMATS, records])
+    (file := tmp_path / "log").write_text('[{"time": 4, "level": 1.5}, {"time": 2, "level": 0.5}]')
+    table = read_table(file)
+    assert table.timeline.seconds.tolist() == [2, 4]
+    assert table.numbers("level")[table.timeline.rows].tolist() == [0.5, 1.5]
+    file.write_bytes(b"%PDF")
+    with pytest.raises(ConfigError, match="Save it as CSV, xlsx, Parquet or JSON"):
+        read_table(file)

@@ -14,19 +14,15 @@ from typing import Literal
 
 import numpy as np
 
-from attacks.linear import NEGLIGIBLE, positions
-from attacks.replicas import replica_of
-from attacks.targets import Names
-from attacks.timing import Between, Timed, TimedIntruder, drawn
+from attacks.base import Between, Names, Timed, TimedIntruder, drawn
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Observation
 from testbed.detectors import Chi2, Cusum, Residual
 from testbed.detectors.observer.rounding import STEP_ERROR
 from testbed.detectors.observer.steady import Theta
-from testbed.engine.contracts.events import NO_EVENTS
-from testbed.jit import Floats, apply
-from testbed.model.automaton import names
-from testbed.model.scales import scales
-from testbed.settings import NonNegative, Positive, Real, settings
+from testbed.toolkit import Floats, NonNegative, Positive, Real, apply, scales, settings
+
+from .linear import NEGLIGIBLE, positions
+from .replicas import replica_of
 
 _DETECTORS: dict[str, type[Residual | Chi2 | Cusum]] = {"residual": Residual, "chi2": Chi2, "cusum": Cusum}
 
@@ -82,7 +78,7 @@ class _Shadow(TimedIntruder):
         super().__init__(attack, batch)
         model = batch.model
         self._replica = replica_of(attack._target(), batch)
-        for name in names(model.sensors):
+        for name in model.sensor_names:
             if (link := batch.links.get(name)) and (link.loss or link.quantum or link.period):
                 raise NotApplicable(
                     f"to know what the detector receives, so no loss, quantum or period on the link of {name}"
@@ -99,7 +95,7 @@ class _Shadow(TimedIntruder):
         self._C = model.C[self._attacked]
         self._margin = drawn(attack.margin, batch, "margin")
         self._limit = attack.limit or np.inf
-        self._events = NO_EVENTS
+        self._events = Events.joined([])
         self._command = np.zeros((batch.size, len(model.inputs)))
         self._last: Observation | None = None
 

@@ -7,13 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from attacks.targets import Names, chosen
+from attacks.base import Names, chosen
 from testbed import NotApplicable
-from testbed.jit import Floats, Ints
 from testbed.model import AffineFlow, AffineMap, LureMap, Model, Signal
-from testbed.model.automaton import names
 from testbed.model.excursions import exponential
-from testbed.model.scales import scales
+from testbed.toolkit import Floats, Ints, scales
 
 Array = NDArray[Any]
 """Real or complex."""
@@ -47,7 +45,7 @@ class Attackability:
     def _along(cls, reason: str, factor: complex, model: Model, x: Array, signals: Mapping[str, Any]) -> Self:
         """Scales the state `x` and the `signals` so that the largest signal is 1."""
         unit = signals[largest(signals)]
-        state = dict(zip(names(model.states), (x / unit).astype(complex).tolist(), strict=True))
+        state = dict(zip(model.state_names, (x / unit).astype(complex).tolist(), strict=True))
         offsets = {name: complex(value / unit) for name, value in signals.items() if value}
         return cls(reason, complex(factor), state, offsets)
 
@@ -60,7 +58,7 @@ def largest(values: Mapping[str, complex]) -> str:
 
 def positions(key: str, wanted: Names | None, kind: str, signals: Sequence[Signal]) -> Ints:
     """Where the sensors or actuators (`kind`) of the setting `key` stand, in its order. By default all."""
-    known = names(signals)
+    known = [signal.name for signal in signals]
     if not known:
         raise NotApplicable(f"at least one {kind}")
     listed = known if wanted is None else chosen(key, wanted, kind, [*known, f"{kind}s"])

@@ -5,6 +5,7 @@ import pytest
 
 from plants import SwitchingServer, TJunction, TrainGate
 from testbed import NotApplicable
+from testbed.detectors.event_observer.cycle import read_cycle
 from testbed.model import (
     AffineFlow,
     AffineMap,
@@ -17,7 +18,6 @@ from testbed.model import (
     Signal,
     Transition,
 )
-from testbed.model.cyclic import read_cycle
 
 
 def tank(f=((2, -1), (-3, 0)), k=(1, 0), alpha=(0, 4), observable=(True, True)):

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from testbed import Attack, Batch, ConfigError, Events, Intruder, Simulation
-from testbed.engine.simulators.taylor import BAND
-from testbed.errors import below
-from testbed.jit import Bools, Floats
+from testbed import Attack, Batch, ConfigError, Events, Intruder, NotApplicable, Simulation
 from testbed.model import Noise
-from testbed.model.sampling import exact
-from testbed.settings import Count, NonNegative, Positive, Real, settings
+from testbed.toolkit import Bools, Count, Floats, NonNegative, Positive, Real, below, exact, settings
+
+_ROUNDING = 1e-13
+"""A state that misses a level by this share has reached it, as with a guard."""
 
 
 @settings
@@ -60,11 +59,6 @@ def drawn(amount: float | Between, batch: Batch, key: str) -> Floats:
     return (amount.high + amount.low) / 2 + batch.stream(key).noise(spread)[:, 0]
 
 
-def in_samples(seconds: float | Between, batch: Batch) -> float | Between:
-    """A fixed time, made exactly the number of periods that it stands for."""
-    return seconds if isinstance(seconds, Between) else batch.model.sampling.span(seconds)
-
-
 @settings
 class Timed(Attack):
     """
@@ -83,12 +77,23 @@ class Timed(Attack):
         for key in ("start", "end"):
             if isinstance(when := getattr(self, key), Between) and when.low < 0:
                 raise ConfigError(f"{key}.low", f"should not be negative, not {when.low:g}")
-        if self.end is not None and not isinstance(self.end, Trigger):
-            latest = self.end.high if isinstance(self.end, Between) else self.end
-            if exact(latest) <= exact(_earliest(self.start)):
-                raise ConfigError("end", f"should come after the start at {_earliest(self.start):g} s")
+        if (latest := _latest(self.end)) < np.inf and exact(latest) <= exact(_earliest(self.start)):
+            raise ConfigError("end", f"should come after the start at {_earliest(self.start):g} s")
         if self.every is not None and self.duration is not None and exact(self.every) < exact(self.duration):
             raise ConfigError("every", f"should be at least the duration of {self.duration:g} s")
+
+    def window(self, horizon: float) -> tuple[float, float, float]:
+        """When the attack can act within a run, as an `Offset` states it.
+
+        Args:
+            horizon: The length of a run, in seconds.
+
+        Returns:
+            The earliest start, the latest start, and for how long an attack that starts at the earliest can
+            stay active, all in seconds.
+        """
+        earliest, latest, stop = _earliest(self.start), _latest(self.start), _latest(self.end)
+        return earliest, min(latest, horizon), min(min(stop, horizon) - earliest, self.duration or np.inf)
 
 
 class TimedIntruder(Intruder):
@@ -105,6 +110,8 @@ class TimedIntruder(Intruder):
     attacked_sensors: Sequence[int] | None = ()
     once = False
     """Whether it acts only at the first sample of its window, each time that this opens."""
+    switches = False
+    """Whether it forces or blocks changes of mode. A plant whose modes are no switches is then refused."""
 
     def __init__(self, attack: Timed, batch: Batch) -> None:
         super().__init__(batch)
@@ -121,6 +128,10 @@ class TimedIntruder(Intruder):
         self.elapsed: Floats = np.zeros(batch.size)
         self._burst, self._hit = np.full((2, batch.size), -1.0)
         self._steady_until = -np.inf
+
+    def inspect(self, truth: Simulation) -> None:
+        if self.switches and not truth.switchable:
+            raise NotApplicable("modes that can be switched; here they follow from the state alone")
 
     def observe(self, time: float, truth: Simulation, events: Events) -> None:
         self.elapsed = time - self._start.time
@@ -156,7 +167,9 @@ class _Moment:
         self.known = trigger is None
         fixed = np.inf if when is None or isinstance(when, Trigger) else when
         self._sampling = sampling = batch.model.sampling
-        self.time = sampling.tidy(drawn(in_samples(fixed, batch), batch, key))
+        self.time = sampling.tidy(
+            drawn(fixed if isinstance(fixed, Between) else sampling.span(fixed), batch, key)
+        )
         self._after = sampling.span(trigger.after) if trigger else 0.0
         self._seen = np.zeros(batch.size, dtype=int)
         if trigger is not None and trigger.event is not None:
@@ -175,9 +188,9 @@ class _Moment:
             x = truth.state[:, self._index]
             fires = np.isinf(self.time) if since is None else np.isinf(self.time) & (since < time)
             if trigger.above is not None:
-                fires &= x >= trigger.above - BAND * abs(trigger.above)
+                fires &= x >= trigger.above - _ROUNDING * abs(trigger.above)
             if trigger.below is not None:
-                fires &= x <= trigger.below + BAND * abs(trigger.below)
+                fires &= x <= trigger.below + _ROUNDING * abs(trigger.below)
             if fires.any():
                 self.time[fires] = self._sampling.tidy(time + self._after)
         elif len(events):
@@ -190,17 +203,13 @@ class _Moment:
         self.known = bool(np.isfinite(self.time).all())
 
 
-def span(attack: Timed, horizon: float) -> tuple[float, float, float]:
-    """The earliest and the latest start, and for how long an attack that starts first can stay active."""
-    earliest, start, end = _earliest(attack.start), attack.start, attack.end
-    latest = horizon if isinstance(start, Trigger) else start.high if isinstance(start, Between) else start
-    stop = (
-        horizon if end is None or isinstance(end, Trigger) else end.high if isinstance(end, Between) else end
-    )
-    return earliest, min(latest, horizon), min(min(stop, horizon) - earliest, attack.duration or np.inf)
-
-
 def _earliest(when: When | None) -> float:
     if isinstance(when, Trigger):
         return when.after
     return when.low if isinstance(when, Between) else when or 0.0
+
+
+def _latest(when: When | None) -> float:
+    if when is None or isinstance(when, Trigger):
+        return np.inf
+    return when.high if isinstance(when, Between) else when

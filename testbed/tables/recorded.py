@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from testbed.jit import Floats, Ints
+from testbed.tables.timeline import slack, steps_of
 
 
 @dataclass(frozen=True)
@@ -11,6 +12,16 @@ class Series:
 
     time: Floats
     values: Floats
+
+    @property
+    def steps(self) -> Floats:
+        """The seconds from each row to the next, (rows - 1,). Even steps are equal to the last bit."""
+        return steps_of(self.time)
+
+    @property
+    def slack(self) -> float:
+        """Times that differ by fewer seconds are the same: 1e-6, or at most a hundredth of the usual step."""
+        return slack(self.time)
 
 
 @dataclass(frozen=True)
@@ -25,3 +36,6 @@ class Recorded:
     test: Series
     marks: Ints | None
     origin: str | None
+    names: list[str]
+    resolution: Floats
+    remarks: list[str]

@@ -11,7 +11,12 @@ is the initial mismatch: the operator sees an honest plant whose state jumped by
 import numpy as np
 from scipy.linalg import orth
 
-from attacks.linear import (
+from attacks.base import Amount, Names, Timed, TimedIntruder, drawn
+from testbed import Batch, Intruder, NotApplicable
+from testbed.model import AffineFlow, Model
+from testbed.toolkit import Floats, Ints, per_model, settings
+
+from .linear import (
     NEGLIGIBLE,
     Array,
     Attackability,
@@ -26,13 +31,6 @@ from attacks.linear import (
     towards,
     unit_rows,
 )
-from attacks.targets import Names
-from attacks.timing import Amount, Timed, TimedIntruder, drawn
-from testbed import Batch, Intruder, NotApplicable
-from testbed.jit import Floats, Ints
-from testbed.model import AffineFlow, Model
-from testbed.model.cache import per_model
-from testbed.settings import settings
 
 _FREE_ZERO = 1.01
 """Used where the actuators outnumber what the sensors can tell apart, so that every z is a zero."""
