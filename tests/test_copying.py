@@ -21,7 +21,7 @@ FILES = [
     if path != ROOT / package / "__init__.py"
 ]
 BORROWED = {"plants/fmu": "affine"}
-"""An FMU's keys use the notation and the controller of plant files, so the two folders are copied together."""
+"""An FMU's keys use the notation and the controller of plant files, so both folders are copied together."""
 
 
 def private_imports(text, file):

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from testbed.tables.kinds import kind_of
 from testbed.tables.source import Source
 
-MOST_BYTES, MOST_CELLS, MOST_COLUMNS = 500 * 10**6, 50 * 10**6, 100_000
+MOST_CELLS, MOST_COLUMNS = 50 * 10**6, 100_000
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""

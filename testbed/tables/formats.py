@@ -15,9 +15,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from testbed.errors import unknown
-from testbed.tables.cells import MOST_BYTES, Row, check_size, decoded, split
+from testbed.tables.cells import Row, check_size, decoded, split
 from testbed.tables.kinds import kind_of
 from testbed.tables.source import Source
+
+MOST_BYTES = 500 * 10**6
 
 Cells: TypeAlias = Iterable[Row] | pd.DataFrame
 """Numbered rows of text, among which the header is yet to be found; or columns that have names and types."""

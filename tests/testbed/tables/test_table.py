@@ -211,7 +211,7 @@ def test_limits(read, monkeypatch):
     monkeypatch.setattr(cells, "MOST_CELLS", 10)
     with pytest.raises(ConfigError, match="5 rows of 4 columns, and the limits are 10 cells"):
         read(CLEAN)
-    monkeypatch.setattr(cells, "MOST_BYTES", 10)
+    monkeypatch.setattr(formats, "MOST_BYTES", 10)
     with pytest.raises(ConfigError, match="MB, and the limit is"):
         read(CLEAN)
 
