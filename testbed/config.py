@@ -96,7 +96,15 @@ def build(tree: Any) -> Any:
 
 
 def plain(tree: Any) -> Any:
-    """A described tree as YAML and JSON can hold it. An object that has no such form is only noted."""
+    """Turn a value into plain data, as YAML and JSON can hold it.
+
+    Args:
+        tree: A value, or nested dicts and lists of them.
+
+    Returns:
+        The same with arrays and tuples as lists, paths as text, and classes and functions as their import
+        paths. An object that has no such form is only noted.
+    """
     if isinstance(tree, Mapping) and is_branch(tree):
         note = {UNSTORED: f"a fitted {plain(tree[TARGET])}"} if _is_fitted(tree) else {}
         return {plain(key): plain(item) for key, item in tree.items()} | note
@@ -119,7 +127,17 @@ def label(component: type) -> str:
 
 
 def by_label(components: Any) -> Any:
-    """A list of components as a dict, each under the name of its class. Anything else is left as it is."""
+    """Name each of a list of components after its class, so that `DenialOfService` is "denial_of_service".
+
+    Args:
+        components: A list or a tuple. Anything else is returned as it is.
+
+    Returns:
+        A dict of them by name.
+
+    Raises:
+        ConfigError: If two are of one class.
+    """
     if not isinstance(components, list | tuple):
         return components
     named = {label(type(item)): item for item in components}
@@ -129,7 +147,14 @@ def by_label(components: Any) -> Any:
 
 
 def locate(name: str) -> Any:
-    """The object called `module.Class` or `module:Class`."""
+    """Import a class or a function that a setting names.
+
+    Args:
+        name: In the form "module.Class" or "module:Class".
+
+    Raises:
+        ConfigError: With the reason, if it cannot be imported.
+    """
     module_name, _, attribute = name.replace(":", ".").rpartition(".")
     if "<" in name:
         raise ConfigError("", f"{name} was defined inside other code, and cannot be imported")

@@ -79,7 +79,21 @@ def no_exit() -> Iterator[None]:
 
 @contextmanager
 def below(key: str) -> Iterator[None]:
-    """Prefix `key` to any ConfigError raised inside. Users' code runs in here, so it may not exit."""
+    """Put a key in front of that of any `ConfigError` raised inside the `with` block.
+
+    A call of `sys.exit` inside becomes an error too, since users' code runs in such blocks.
+
+    Args:
+        key: The setting that the block reads.
+
+    Examples:
+        >>> from testbed import ConfigError
+        >>> from testbed.toolkit import below
+        >>> with below("pump"):
+        ...     raise ConfigError("gain", "should be positive")
+        Traceback (most recent call last):
+        testbed.errors.ConfigError: pump.gain: should be positive
+    """
     try:
         with no_exit():
             yield
@@ -154,7 +168,18 @@ def _installed() -> frozenset[str]:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
-    """The message for a name that is not among `known`, with the nearest match."""
+    """Word the message for a name that is not among the choices, with the nearest match.
+
+    Args:
+        kind: What the name should be, such as "sensor".
+        name: What the user gave.
+        known: The choices.
+
+    Examples:
+        >>> from testbed.toolkit import unknown
+        >>> unknown("sensor", "sped", ["position", "speed"])
+        "unknown sensor 'sped'. Did you mean 'speed'? Choose from: position, speed."
+    """
     names = [str(item) for item in known]
     by_lower = {item.lower(): item for item in names}
     close = get_close_matches(str(name).lower(), by_lower, n=1)

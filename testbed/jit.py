@@ -16,14 +16,24 @@ from numpy.typing import NDArray
 from testbed.kernel_cache import KernelCache
 
 Floats = NDArray[np.float64]
+"""A NumPy array of 64-bit floats."""
 Ints = NDArray[np.int64]
+"""A NumPy array of 64-bit integers."""
 Bools = NDArray[np.bool_]
+"""A NumPy array of Booleans."""
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
-    """Compile `function` on first use, and cache it on disk if any cache folder is writable."""
+    """Decorate a loop over the runs so that Numba compiles it on first use.
+
+    The code is cached on disk if any cache folder is writable. Treat each run on its own, so that its result
+    does not depend on the batch. Division by zero gives inf or NaN, as in NumPy.
+
+    Args:
+        function: A function of numbers and arrays, in the part of Python that Numba supports.
+    """
     compiled = numba.njit(error_model="numpy")(function)
     if compiled is not function:  # as it is with NUMBA_DISABLE_JIT
         with suppress(RuntimeError, OSError):
@@ -50,7 +60,15 @@ def extent(length: int) -> Extent:
 
 @kernel
 def apply(M: Floats, x: Floats) -> Floats:
-    """`x @ M.T` for x of shape (runs, n), bit for bit the same in any batch."""
+    """Multiply each run's vector by a matrix. Unlike `x @ M.T`, it gives the same last bit in any batch.
+
+    Args:
+        M: (m, n).
+        x: (runs, n).
+
+    Returns:
+        A new array (runs, m).
+    """
     out = np.zeros((x.shape[0], M.shape[0]))
     for i in range(M.shape[0]):
         for j in range(M.shape[1]):

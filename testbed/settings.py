@@ -28,18 +28,27 @@ def _as_text(value: object) -> object:
 
 
 Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
+"""The type of a setting that is any finite number."""
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)]
+"""The type of a setting that is a finite number above 0."""
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_not_boolean)]
+"""The type of a setting that is a finite number, 0 or more."""
 Share = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), BeforeValidator(_not_boolean)]
+"""The type of a setting from 0 to 1, such as a probability."""
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
+"""The type of a setting that is a whole number, 0 or more."""
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+"""The type of a setting that is a whole number, 1 or more."""
 File = Annotated[Path, BeforeValidator(_as_text), AfterValidator(lambda path: path.expanduser().resolve())]
 """An input file. It is stored with its full path, so that a replay finds it from anywhere."""
 
 
 class Component:
-    """Base of plants, attacks and detectors. It remembers its constructor's arguments, so that a plain
-    class can be stored in `config.yaml` and swept like a dataclass."""
+    """The base class of plants, attacks and detectors, and of parts that a config names by their class.
+
+    It remembers its constructor's arguments, so that a plain class can be stored in `config.yaml` and swept
+    like a dataclass.
+    """
 
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -51,9 +60,22 @@ class Component:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(dataclasses.field,))
 def settings(cls: type[T]) -> type[T]:
-    """Make `cls` a frozen, keyword-only dataclass whose arguments are checked against their annotations.
+    """Decorate a class to make it a frozen, keyword-only dataclass whose arguments are checked.
 
-    A field whose type is such a class also takes a mapping. Checks across fields go in `__post_init__`.
+    Each argument is checked against its annotation, and a bad one raises a `ConfigError` that names it. A
+    field whose type is such a class also takes a mapping. Checks across fields go in `__post_init__`.
+
+    Args:
+        cls: The class, with one annotated field for each setting.
+
+    Examples:
+        >>> from testbed.toolkit import Positive, settings
+        >>> @settings
+        ... class Pump:
+        ...     gain: Positive = 1.0
+        >>> Pump(gain=-2)
+        Traceback (most recent call last):
+        testbed.errors.ConfigError: gain: should be greater than 0, not -2
     """
     cls = dataclasses.dataclass(frozen=True, kw_only=True)(cls)
     plain_init = cls.__init__
@@ -70,7 +92,19 @@ def settings(cls: type[T]) -> type[T]:
 
 
 def validated(key: str, value: object, annotation: Any) -> Any:
-    """`value` as the type `annotation`, or a ConfigError that names `key`."""
+    """Check one value as `settings` checks a field.
+
+    Args:
+        key: The setting's name, for the error.
+        value: What the user gave.
+        annotation: The type that it should have, such as `Positive`.
+
+    Returns:
+        The value as that type.
+
+    Raises:
+        ConfigError: If it does not fit.
+    """
     return _validate(TypeAdapter(annotation), key, value)
 
 

@@ -97,10 +97,17 @@ def read_yaml(path: Path) -> "Document":
 
 
 class Document:
-    """The mapping in a file's `text`, as `tree`.
+    """The content of a YAML file, with the line of each key. `read_yaml` makes it.
 
-    With `literal`, keys are text and so are on, off, yes and no, and a list that seems to hold a decimal
-    comma is refused.
+    Args:
+        text: The file's text.
+        path: The file, for messages.
+        literal: Whether keys are text and so are on, off, yes and no, and a list that seems to hold a decimal
+            comma is refused.
+
+    Attributes:
+        tree: The file's mapping, as dicts and lists.
+        notes: What was assumed in reading it.
     """
 
     def __init__(self, text: str, path: Path, literal: bool = False) -> None:
@@ -120,7 +127,7 @@ class Document:
         self.tree: dict[Any, Any] = tree or {}
 
     def place(self, key: str) -> str:
-        """The file, and the line of the dotted `key` or else of the nearest key above it."""
+        """Name the file and the line of a dotted `key`, or else of the nearest key above it."""
         node, line = self._root, ""
         for part in key.split("."):
             children = {}

@@ -12,6 +12,7 @@ from testbed.toolkit import Floats, Ints, settings, unknown
 from .timing import Timed, TimedIntruder
 
 Names = str | tuple[str, ...]
+"""The type of a setting that is one name or several. `chosen` reads it."""
 
 
 def chosen(key: str, wanted: Names, kind: str, known: Sequence[str]) -> list[str]:

@@ -48,7 +48,9 @@ class Trigger:
 
 
 Amount = Real | Between
+"""The type of a setting that is a number, or a `Between` from which each run draws one. `drawn` reads it."""
 When = NonNegative | Between | Trigger
+"""The type of a start or an end: seconds, a `Between` of seconds, or a `Trigger`."""
 
 
 def drawn(amount: float | Between, batch: Batch, key: str) -> Floats:

@@ -1,4 +1,7 @@
-"""Hybrid automata as data. Detectors and attacks are built from these, never from a plant's class."""
+"""The parts of a plant's model: signals, modes, dynamics, transitions and noise.
+
+Start at `Model`. Detectors and attacks are built from a model, never from a plant's class.
+"""
 
 from testbed.model.automaton import Channel, Flow, Mode, Model, Parameter, Reset, Signal, Transition
 from testbed.model.flows import AffineFlow, AffineMap, Opaque

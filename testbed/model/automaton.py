@@ -18,6 +18,14 @@ from testbed.sets import Box, Polyhedron
 
 @dataclass(frozen=True)
 class Signal:
+    """The name and unit of a state, a sensor, an input or a disturbance.
+
+    Attributes:
+        name: How settings and the columns of the trace refer to it.
+        unit: Such as "m/s". It is only shown; nothing is converted.
+        description: A few words for the reader.
+    """
+
     name: str
     unit: str = ""
     description: str = ""
@@ -25,7 +33,16 @@ class Signal:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number of which only an interval is known. It is constant over a run, unless it is `varying`."""
+    """An uncertain coefficient of the dynamics, of which detectors know only an interval.
+
+    The `terms` of an `AffineMap` or `AffineFlow` say what it multiplies.
+
+    Attributes:
+        name: Its key in those `terms`.
+        low: The lowest value that it can have.
+        high: The highest.
+        varying: Whether it may change during a run. By default it is constant in each.
+    """
 
     name: str
     low: float
@@ -35,8 +52,16 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Channel:
-    """A way in for false data that depends on the state: one value, a function of the state `argument`,
-    is added to an actuator, to a sensor, or to both."""
+    """A place where an attacker may inject false data that depends on the state.
+
+    One value, an unknown function of one state, is added to an actuator, a sensor, or both. `attacks.Policy`
+    uses a model's channels by default, and the detector `IntervalBank` estimates what enters by them.
+
+    Attributes:
+        argument: The name of that state.
+        actuator: The name of the input that gets the value, if any.
+        sensor: The name of the sensor that gets it, if any.
+    """
 
     argument: str
     actuator: str | None = None
@@ -44,19 +69,37 @@ class Channel:
 
 
 class Flow(ABC):
-    """A kind of dynamics. A method checks the kind to learn whether it applies."""
+    """The base class of the dynamics within one mode.
+
+    Detectors and attacks look at a flow's class to learn whether they apply. For dynamics that fit none of
+    `AffineMap`, `AffineFlow` and `LureMap`, use `Opaque` or a subclass of your own.
+    """
 
     @abstractmethod
     def check(self, model: "Model") -> None:
-        """Raise a ConfigError unless the flow fits the model's signals and parameters."""
+        """Check that the flow fits a model's signals and parameters. `Model` calls this when it is made.
+
+        Args:
+            model: The model that has this flow in one of its modes.
+
+        Raises:
+            ConfigError: If it does not fit, such as for a matrix of the wrong shape.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """`number` is the label that users see; arrays index modes by their position in the model.
+    """One discrete state of a hybrid plant, such as "heater on", with the dynamics that hold in it.
 
-    The invariant is a claim about the state while in this mode, which detectors rely on. It is the guards
-    that make a plant switch.
+    Attributes:
+        number: The label that users see in settings and results. Arrays hold a mode as its position in
+            `Model.modes` instead.
+        name: A few words for the reader.
+        flow: The dynamics.
+        invariant: Bounds that the state keeps while in this mode, on which detectors rely. Leaving them
+            causes no switch; only guards do that.
+        open_lines: In a network with circuit breakers, the lines that are open in this mode. Each is a pair
+            of nodes, the lower first.
     """
 
     number: int
@@ -64,11 +107,15 @@ class Mode:
     flow: Flow
     invariant: Box
     open_lines: frozenset[tuple[int, int]] = frozenset()
-    """In a network with breakers: the lines that are open in this mode, each as its two nodes in order."""
 
 
 class Reset:
-    """The jump x+ = A x + c."""
+    """The jump of the state at a transition, to `A x + c`.
+
+    Args:
+        A: (states, states).
+        c: (states,), in the states' units.
+    """
 
     def __init__(self, A: ArrayLike, c: ArrayLike) -> None:
         self.A: Floats = np.array(A, dtype=float, ndmin=2)
@@ -77,8 +124,22 @@ class Reset:
 
 @dataclass(frozen=True, eq=False)
 class Transition:
-    """A switch between two mode numbers, taken as soon as the state lies in `guard`. Where several guards
-    hold, the first listed wins. Without a guard, the plant's own code or an attack takes it."""
+    """A switch from one mode to another, and the event that it gives.
+
+    Attributes:
+        source: The number of the mode that it leaves.
+        target: The number of the mode that it enters.
+        event: The event's name. Several transitions may share one.
+        guard: The switch is taken as soon as the state lies in this region. Where several guards hold, the
+            first listed wins. Without a guard, only the plant's own code or an attack takes it.
+        observable: Whether controllers and detectors are told of the event.
+        reset: The jump of the state. By default the state stays as it is.
+        early: Names of states; most models need none. In discrete time, a step follows the mode that it
+            starts in, and at most one transition ends it. The states named here instead follow the target's
+            flow already in that step, as a level does that is cut off at a limit. Several transitions that
+            name states can share a step: along a shortest way between two modes, those that name every state
+            first.
+    """
 
     source: int
     target: int
@@ -87,14 +148,73 @@ class Transition:
     observable: bool = True
     reset: Reset | None = None
     early: Sequence[str] = ()
-    """In discrete time, a step follows the mode that it starts in, and at most one transition ends it. The
-    states named here instead follow the target's flow already in that step. Several transitions that name
-    states can share a step: along a shortest way between two modes, those that name every state first."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A hybrid automaton with the measurement y = C x + D d + v, sampled every `period` seconds."""
+    """All that an operator knows of a plant before a run: a hybrid automaton, its sensors and its noise.
+
+    In each mode the state x follows that mode's flow, under the commands u, the disturbances d and the
+    process noise w. The sensors read `y = C x + D d + v`. Detectors and attacks are built from this alone.
+    Every number is in the unit of its signal, and times are in seconds. All arguments go by keyword.
+
+    Attributes:
+        period: Seconds between two samples, at least 1e-7.
+        states: The entries of x.
+        sensors: The entries of y.
+        C: (sensors, states).
+        modes: The modes, at least one.
+        initial: What is known of the state at time 0.
+        initial_modes: The numbers of the modes that are possible at time 0.
+        process_noise: w, with one bound per state. It is added to the next state in discrete time, and to
+            the derivative in continuous time.
+        sensor_noise: v, with one bound per sensor.
+        transitions: The switches between modes.
+        inputs: The entries of u, which are the actuators.
+        input_range: The commands that the controller can send. A model with inputs needs it.
+        disturbances: The entries of d: inputs that nobody commands, such as rain.
+        disturbance_range: The values that they can take; by default any.
+        D: (sensors, disturbances); zero by default.
+        resolution: (sensors,): the step of each one's values, which learned detectors allow for; zero by
+            default.
+        parameters: The uncertain coefficients of the flows.
+        intervals: For irregular sampling: the seconds from each sample to the next, repeated until the
+            horizon. Discrete-time flows cannot have them.
+        stamp_noise: The error of an observable event's timestamp, with one bound in seconds.
+        channels: Where an attacker may inject false data that depends on the state.
+        unsafe: The safety property: the state must stay out of the interior of each of these regions.
+        domain: A run whose state leaves this box is over.
+        nominal_error: A typical error of a state estimate, for all states or for each, as the model's source
+            gives it. It is no bound. Detectors with `theta="nominal"` use it.
+
+    Raises:
+        ConfigError: With the key, if a shape is wrong, or a name is unknown or given twice.
+
+    Examples:
+        A thermostat that heats up to 22 degrees and then lets the room cool to 18:
+
+        >>> from testbed.model import AffineFlow, Box, Mode, Model, Noise, Polyhedron, Signal, Transition
+        >>> model = Model(
+        ...     period=10.0,
+        ...     states=[Signal("T", "°C")],
+        ...     sensors=[Signal("T", "°C")],
+        ...     C=[[1.0]],
+        ...     modes=[
+        ...         Mode(1, "heating", AffineFlow(A=[[-0.001]], c=[0.03]), Box([17], [22])),
+        ...         Mode(2, "cooling", AffineFlow(A=[[-0.001]], c=[0.01]), Box([18], [23])),
+        ...     ],
+        ...     transitions=[
+        ...         Transition(1, 2, "off", guard=Polyhedron.at_least([1], 22)),
+        ...         Transition(2, 1, "on", guard=Polyhedron.at_most([1], 18)),
+        ...     ],
+        ...     initial=Box.around([20.0]),
+        ...     initial_modes=[1],
+        ...     process_noise=Noise([0.0]),
+        ...     sensor_noise=Noise([0.2]),
+        ... )
+        >>> model.events, model.mode_index(2)
+        (('off', 'on'), 1)
+    """
 
     period: float
     states: Sequence[Signal]
@@ -102,35 +222,23 @@ class Model:
     C: Floats
     modes: Sequence[Mode]
     initial: Box
-    """What is known of the state at time 0."""
     initial_modes: Sequence[int]
-    """The mode numbers that are possible at time 0."""
     process_noise: Noise
     sensor_noise: Noise
     transitions: Sequence[Transition] = ()
     inputs: Sequence[Signal] = ()
     input_range: Box = field(default_factory=lambda: Box([], []))
-    """The commands that the controller can send."""
     disturbances: Sequence[Signal] = ()
-    """The inputs d that nobody commands, such as rain."""
     disturbance_range: Box = field(default_factory=lambda: Box([], []))
-    """The values that they can take; by default any."""
     D: Floats = field(default_factory=lambda: np.zeros((0, 0)))
-    """How the sensors show the disturbances; zero by default."""
     resolution: Floats = field(default_factory=lambda: np.zeros(0))
-    """The step of each sensor's values, which learned detectors allow for; zero by default."""
     parameters: Sequence[Parameter] = ()
     intervals: Sequence[float] | None = None
-    """For irregular sampling: the seconds from each sample to the next, repeated until the horizon."""
     stamp_noise: Noise = field(default_factory=lambda: Noise([0.0]))
-    """The error, in seconds, of an observable event's timestamp."""
     channels: Sequence[Channel] = ()
     unsafe: Sequence[Polyhedron] = ()
-    """The safety property: the state stays out of the interior of each of these."""
     domain: Box | None = None
-    """A run whose state leaves this box is over."""
     nominal_error: float | Sequence[float] | None = None
-    """A typical estimation error (theta) from the model's source, for all states or each. It is no bound."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "C", np.array(self.C, dtype=float, ndmin=2))
@@ -163,6 +271,7 @@ class Model:
 
     @cached_property
     def sampling(self) -> Sampling:
+        """The times of the samples, from `period` and `intervals`."""
         return Sampling(self.period, self.intervals)
 
     @property
@@ -182,30 +291,57 @@ class Model:
 
     @cached_property
     def mode_numbers(self) -> tuple[int, ...]:
+        """The number of each mode, in the order of `modes`."""
         return tuple(mode.number for mode in self.modes)
 
     @cached_property
     def events(self) -> tuple[str, ...]:
-        """The event names; arrays hold an event as its position here."""
+        """The names of all events. Arrays hold an event as its position here."""
         return tuple(dict.fromkeys(transition.event for transition in self.transitions))
 
     @cached_property
     def observable_events(self) -> tuple[str, ...]:
+        """The names of the events that controllers and detectors are told of."""
         return tuple(dict.fromkeys(t.event for t in self.transitions if t.observable))
 
     def mode_index(self, number: int) -> int:
+        """Find a mode's position in `modes`, or raise a `ConfigError` that lists the choices.
+
+        Args:
+            number: The mode's number.
+        """
         return _position("mode", number, self.mode_numbers)
 
     def event_index(self, name: str) -> int:
+        """Find an event's position in `events`, or raise a `ConfigError` that lists the choices.
+
+        Args:
+            name: The event's name.
+        """
         return _position("event", name, self.events)
 
     def state_index(self, name: str) -> int:
+        """Find a state's column in the arrays, or raise a `ConfigError` that lists the choices.
+
+        Args:
+            name: The state's name.
+        """
         return _position("state", name, self.state_names)
 
     def sensor_index(self, name: str) -> int:
+        """Find a sensor's column in the arrays, or raise a `ConfigError` that lists the choices.
+
+        Args:
+            name: The sensor's name.
+        """
         return _position("sensor", name, self.sensor_names)
 
     def input_index(self, name: str) -> int:
+        """Find an input's column in the arrays, or raise a `ConfigError` that lists the choices.
+
+        Args:
+            name: The input's name.
+        """
         return _position("actuator", name, self.input_names)
 
     def _check_sizes(self) -> None:

@@ -30,8 +30,14 @@ class _Key(pickle.Pickler):
 
 
 def per_model(design: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
-    """Remember the latest results of `design(model, ...)` by the content of its arguments.
-    Callers share the result, so they must not change it."""
+    """Decorate a costly design, such as a filter's gain, so that it is not computed again for each batch.
+
+    The latest results are remembered by the content of the arguments. Callers share a result, so they must
+    not change it.
+
+    Args:
+        design: A function whose first argument is a `Model`.
+    """
     results: dict[bytes, T] = {}
 
     @functools.wraps(design)

@@ -12,10 +12,7 @@ from testbed.model.automaton import Flow, Model, check_array
 
 
 class Affine(Flow):
-    """A x + B u + E d + c, for the state x, the commands u and the disturbances d.
-
-    Each uncertain parameter p adds p times its entry in `terms`.
-    """
+    """What `AffineMap` and `AffineFlow` share: the right side `A x + B u + E d + c`."""
 
     def __init__(
         self,
@@ -33,7 +30,14 @@ class Affine(Flow):
         self.terms: Mapping[str, Self] = dict(terms or {})
 
     def at(self, values: Mapping[str, float]) -> Self:
-        """The dynamics for these values of the parameters."""
+        """Fix the uncertain parameters.
+
+        Args:
+            values: By name, a value for each parameter in `terms`.
+
+        Returns:
+            A flow of the same class, without `terms`.
+        """
         parts = [(1.0, self), *((values[name], term) for name, term in self.terms.items())]
         A, B, c, E = (sum(p * getattr(part, name) for p, part in parts) for name in "ABcE")
         return type(self)(A, B, c, E)
@@ -53,7 +57,24 @@ class Affine(Flow):
 
 
 class AffineMap(Affine):
-    """Discrete time: x(k+1) = A x(k) + B u(k) + E d(k) + c + w(k)."""
+    """Affine dynamics in discrete time: `x(k+1) = A x(k) + B u(k) + E d(k) + c + w(k)`.
+
+    Args:
+        A: (states, states).
+        B: (states, inputs). Leave it out only if the model has no inputs.
+        c: (states,), in the states' units; zero by default.
+        E: (states, disturbances). Leave it out only if the model has no disturbances.
+        terms: By the name of an uncertain `Parameter` p, another `AffineMap` of the same shapes. The
+            dynamics gain p times its matrices.
+
+    Examples:
+        A level that loses the uncertain share `leak` in each step:
+
+        >>> from testbed.model import AffineMap
+        >>> flow = AffineMap(A=[[1.0]], terms={"leak": AffineMap(A=[[-1.0]])})
+        >>> flow.at({"leak": 0.25}).A.tolist()
+        [[0.75]]
+    """
 
     def check(self, model: Model) -> None:
         super().check(model)
@@ -62,11 +83,25 @@ class AffineMap(Affine):
 
 
 class AffineFlow(Affine):
-    """Continuous time: dx/dt = A x + B u + E d + c + w, with u, d and w held between two samples."""
+    """Affine dynamics in continuous time: `dx/dt = A x + B u + E d + c + w`.
+
+    Time is in seconds, and u, d and w are held between two samples.
+
+    Args:
+        A: (states, states).
+        B: (states, inputs). Leave it out only if the model has no inputs.
+        c: (states,), in the states' units per second; zero by default.
+        E: (states, disturbances). Leave it out only if the model has no disturbances.
+        terms: By the name of an uncertain `Parameter` p, another `AffineFlow` of the same shapes. The
+            dynamics gain p times its matrices.
+    """
 
 
 class Opaque(Flow):
-    """Dynamics of which nothing is published, so no model-based method applies."""
+    """The flow of a plant whose equations are not published, such as an FMU or a recording.
+
+    Learned detectors and attacks on signals work with it. Methods that need a model refuse it.
+    """
 
     def check(self, model: Model) -> None:
         """It fits any model."""

@@ -17,10 +17,24 @@ SIN, TANH = range(len(FUNCTIONS))
 
 
 class LureMap(Flow):
-    """Discrete time, in Lur'e form: x(k+1) = A x + B u + c + G phi(H x) + w.
+    """Nonlinear dynamics in discrete time, in Lur'e form: `x(k+1) = A x + B u + c + G phi(H x) + w`.
 
-    Each row of H is the argument of one term, and the same column of G says where that term acts.
-    `phi` names one function for all terms, or one for each.
+    Args:
+        A: (states, states).
+        B: (states, inputs). Leave it out only if the model has no inputs.
+        c: (states,), in the states' units; zero by default.
+        G: (states, terms). Each column says where one nonlinear term acts.
+        H: (terms, states). Each row gives the argument of one term.
+        phi: "sin" or "tanh": one function for all terms, or one for each.
+
+    Examples:
+        One Euler step of 0.01 s of a pendulum that is let go at 90 degrees:
+
+        >>> import math
+        >>> from testbed.model import LureMap
+        >>> pendulum = LureMap(A=[[1, 0.01], [0, 1]], G=[[0], [-0.0981]], H=[[1, 0]])
+        >>> pendulum.step(x=[[math.pi / 2, 0]], u=[[]]).round(4).tolist()
+        [[1.5708, -0.0981]]
     """
 
     def __init__(
@@ -46,8 +60,15 @@ class LureMap(Flow):
         self._check_sizes(n, self.B.shape[1])
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Floats:
-        """The next state without noise, for x (runs, states) and u (runs, inputs). A run's result is bit for
-        bit the same in any batch."""
+        """Take one step without noise. A run's result is bit for bit the same in any batch.
+
+        Args:
+            x: The states (runs, states).
+            u: The inputs (runs, inputs).
+
+        Returns:
+            The next states (runs, states).
+        """
         x, u = _matrix(x), _matrix(u)
         if x.shape[1:] != (len(self.A),) or u.shape != (len(x), self.B.shape[1]):
             wanted = f"(runs, {len(self.A)}) and (runs, {self.B.shape[1]})"

@@ -10,6 +10,7 @@ from testbed.errors import ConfigError, unknown
 from testbed.jit import Floats
 
 NoiseKind = Literal["cut_gaussian", "uniform", "corners", "held_corner", "none", "gaussian"]
+"""The name of a distribution of noise. `Noise` describes each."""
 
 SIGMAS = 3.0
 """A Gaussian's bound, in standard deviations."""
@@ -19,14 +20,25 @@ _VARIANCE = {"cut_gaussian": _CUT_SHARE / SIGMAS**2, "uniform": 1 / 3, "corners"
 
 
 class Noise:
-    """Independent noise on each signal, within +-`bound`.
+    """Independent noise on each of several signals, as a bound and a distribution within it.
 
-    cut_gaussian  sigma = bound / 3, redrawn beyond the bound
-    uniform       uniform within the bound
-    corners       +bound or -bound, drawn anew at each sample
-    held_corner   +bound or -bound, drawn once per run
-    none          zero; the model still states the bound, so detectors keep their design
-    gaussian      sigma = bound / 3 and not cut, so the bound does not hold
+    | `kind` | Distribution |
+    | --- | --- |
+    | `cut_gaussian` | Gaussian with sigma = bound / 3, drawn again if it falls beyond the bound |
+    | `uniform` | Uniform within the bound |
+    | `corners` | Plus or minus the bound, drawn anew at each sample |
+    | `held_corner` | Plus or minus the bound, drawn once per run |
+    | `none` | Zero. The model still states the bound, so detectors keep their design |
+    | `gaussian` | Gaussian with sigma = bound / 3 and not cut, so the bound does not hold |
+
+    Args:
+        bound: (signals,): the largest magnitude on each, in that signal's unit.
+        kind: The distribution.
+
+    Examples:
+        >>> from testbed.model import Noise
+        >>> Noise([3.0, 0.0], "uniform").variance.tolist()
+        [3.0, 0.0]
     """
 
     def __init__(self, bound: ArrayLike, kind: NoiseKind = "cut_gaussian") -> None:
@@ -44,10 +56,18 @@ class Noise:
 
     @property
     def bounded(self) -> bool:
+        """Whether every draw stays within the bound. Guarantees need that."""
         return self.kind != "gaussian" or not self.bound.any()
 
     def rounded(self, quantum: ArrayLike) -> "Noise":
-        """The error after rounding each signal to a multiple of its `quantum`."""
+        """Add the error of rounding the signals.
+
+        Args:
+            quantum: The step to which they are rounded, in their units: one for all, or (signals,).
+
+        Returns:
+            Noise whose bound is larger by half a step, and whose variance by a twelfth of its square.
+        """
         half = np.asarray(quantum, dtype=float) / 2
         noise = Noise(self.bound + half, self.kind)
         noise.variance = self.variance + half**2 / 3

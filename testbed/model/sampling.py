@@ -25,7 +25,16 @@ _ROUNDING = 1e-12
 
 @functools.lru_cache(maxsize=1024)
 def exact(seconds: float) -> Fraction:
-    """The number that a float stands for: 3 * 0.1 is 3/10, and 1 / 30 is one thirtieth."""
+    """Find the fraction that a float stands for, so that times can be compared and added without rounding.
+
+    Args:
+        seconds: A finite time.
+
+    Examples:
+        >>> from testbed.toolkit import exact
+        >>> exact(3 * 0.1), exact(1 / 30)
+        (Fraction(3, 10), Fraction(1, 30))
+    """
     value, denominator = Fraction(seconds), 10**4 * math.ceil(1 / (abs(seconds) or 1))
     for simple in (
         Fraction(f"{seconds:.12g}"),
@@ -38,8 +47,21 @@ def exact(seconds: float) -> Fraction:
 
 @functools.lru_cache(maxsize=1024)
 def periods(seconds: float, period: float) -> Fraction:
-    """How many periods make up `seconds`, which is finite. Take `math.ceil` or `math.floor` of this for a
-    number of samples. It is whole, or a simple fraction, if only rounding speaks against that."""
+    """Count how many periods make up a time. Use it in place of `seconds / period`.
+
+    Args:
+        seconds: A finite time.
+        period: The sample period, in seconds.
+
+    Returns:
+        The count. It is whole, or a simple fraction, if only rounding speaks against that. Take `math.ceil`
+        or `math.floor` of it for a number of samples.
+
+    Examples:
+        >>> from testbed.toolkit import periods
+        >>> 0.3 / 0.1, periods(0.3, 0.1)
+        (2.9999999999999996, Fraction(3, 1))
+    """
     count = exact(seconds) / exact(period)
     for simple in (Fraction(round(count)), count.limit_denominator(16)):
         doubt = min(_doubt(seconds) + simple * _doubt(period), period / 100 / simple.denominator**2)
@@ -55,8 +77,25 @@ def _doubt(seconds: float) -> float:
 
 
 class Sampling:
-    """The instants at which a plant is sampled: every `period` seconds, or after each of `intervals` in turn.
-    The time of a sample is the float nearest to its exact time, so equal instants compare equal."""
+    """The instants at which a plant is sampled. Get it as `model.sampling`.
+
+    Sample 0 is at time 0. The time of a sample is the float nearest to its exact time, so equal instants
+    compare equal. All times are in seconds.
+
+    Args:
+        period: The time between two samples.
+        intervals: In its place, the times from each sample to the next, repeated without end.
+
+    Attributes:
+        shortest: The shortest time between two samples.
+        regular: Whether all those times are equal.
+        ticks_per_second: The rate of a clock on whose ticks all samples fall.
+
+    Examples:
+        >>> from testbed.model import Sampling
+        >>> Sampling(0.1).times(horizon=0.3).tolist()
+        [0.0, 0.1, 0.2, 0.3]
+    """
 
     def __init__(self, period: float, intervals: Sequence[float] | None = None) -> None:
         self.period = period
@@ -73,43 +112,56 @@ class Sampling:
             self._slack = max(self._slack, 1.01 * tick)
 
     def tick(self, sample: int) -> int:
-        """The exact time of the sample with this number, in ticks."""
+        """Give the exact time of the sample numbered `sample`, in ticks."""
         cycles, position = divmod(sample, len(self._ticks))
         return cycles * self._cycle + self._ticks[position]
 
     def time(self, sample: int) -> float:
+        """Give the time of the sample numbered `sample`."""
         return self.tick(sample) / self.ticks_per_second
 
     def count(self, horizon: float) -> int:
-        """The number of samples from time 0 up to and including `horizon`."""
+        """Count the samples from time 0 up to and including `horizon`."""
         if self.regular:
             return math.floor(periods(horizon, self.shortest)) + 1
         cycles, rest = divmod(horizon + self.slack(horizon), self._starts[-1])
         return int(cycles) * len(self._ticks) + int(np.searchsorted(self._starts[:-1], rest, "right"))
 
     def ticks(self, horizon: float) -> Iterator[int]:
+        """Go through the exact times of all samples up to and including `horizon`, in ticks."""
         return map(self.tick, range(self.count(horizon)))
 
     def times(self, horizon: float) -> Floats:
+        """Give the times (samples,) of all samples up to and including `horizon`."""
         return np.array([tick / self.ticks_per_second for tick in self.ticks(horizon)])
 
     def last(self, horizon: float) -> float:
-        """The time of the last sample."""
+        """Give the time of the last sample up to and including `horizon`."""
         return self.time(self.count(horizon) - 1)
 
     def span(self, seconds: float) -> float:
-        """A setting in seconds, made exactly the number of regular periods that it stands for."""
+        """Turn a duration of `seconds` into exactly the number of periods that it stands for.
+
+        With irregular sampling it is left as it is.
+        """
         if not self.regular or seconds == math.inf:
             return seconds
         return float(periods(seconds, self.shortest) * exact(self.shortest))
 
     def slack(self, time: float) -> float:
-        """How far a computed time may lie from the sample at `time` and still be that sample's."""
+        """Say how far a computed time may lie from the sample at `time` and still count as that sample's."""
         return max(self._slack, _ROUNDING * time)
 
     def tidy(self, times: ArrayLike) -> Floats:
-        """Computed times without their rounding error: a sample's own time for those within its slack, and
-        whole nanoseconds for the others (finer, for periods below 1e-5 s)."""
+        """Remove the rounding error from computed times.
+
+        Args:
+            times: An array of any shape.
+
+        Returns:
+            A sample's own time for those within its `slack`, and whole nanoseconds for the others (finer, for
+            periods below 1e-5 s).
+        """
         times = np.asarray(times, dtype=float)
         tidied = np.array(times.round(self._decimals))
         with np.errstate(invalid="ignore"):

@@ -34,7 +34,20 @@ class Scales(NamedTuple):
 
 @per_model
 def scales(model: Model, noiseless: float = 1.0, bare: float = 1.0) -> Scales:
-    """Ranges and constants count with the share `noiseless`."""
+    """Find a natural size for each signal, so that a tolerance need not depend on the signal's unit.
+
+    It is the signal's noise bound. One without noise takes it from the signals that it is linked to, or else
+    from its range, or else from a constant of the model.
+
+    Args:
+        model: The plant's model.
+        noiseless: The share with which ranges and constants count.
+        bare: The size of a signal about which the model says nothing at all.
+
+    Returns:
+        A named tuple of the arrays `states`, `sensors`, `inputs` and `disturbances`. Each has one positive
+        size per signal, in that signal's unit.
+    """
     kinds = (model.states, model.inputs, model.disturbances, model.sensors)
     ends = np.cumsum([len(kind) for kind in kinds])
     n, signals = ends[0], ends[-1]

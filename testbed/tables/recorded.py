@@ -8,7 +8,12 @@ from testbed.tables.timeline import slack, steps_of
 
 @dataclass(frozen=True)
 class Series:
-    """`values` (rows, signals), NaN where missing, at `time` (rows,) in seconds from 0."""
+    """Recorded values of several signals.
+
+    Attributes:
+        time: (rows,): seconds from the first row.
+        values: (rows, signals), with NaN where one is missing.
+    """
 
     time: Floats
     values: Floats
@@ -26,9 +31,17 @@ class Series:
 
 @dataclass(frozen=True)
 class Recorded:
-    """
-    marks   for each row of `test`, if there are labels: -1 unknown, 0 normal, k the k-th attack
-    origin  the date of its first row, if it has one
+    """The content of a recording. `RecordingFiles.read` makes it, and `Plant.recorded` hands it to a study.
+
+    Attributes:
+        train: Attack-free data, on which detectors are fitted.
+        validation: Further attack-free data, on which thresholds are set, if there is any.
+        test: The data that is played back.
+        marks: (rows of `test`,), if there are labels: -1 for unknown, 0 for normal, k for the k-th attack.
+        origin: The date of the first row of `test`, if it has one.
+        names: The names of the signals.
+        resolution: (signals,): the step in which each one's values are written.
+        remarks: What was assumed or left out, as sentences.
     """
 
     train: Series

@@ -38,8 +38,29 @@ _TIME_NAME = re.compile(
 def read_table(
     path: str | PathLike[str], format: Format | None = None, format_key: str = "format"
 ) -> "Table":
-    """Read CSV, TSV, columns between spaces, xlsx or Parquet, going by the content. Every problem is a
-    ConfigError that names the file, and the key below `format_key` that settles it."""
+    """Read a table from CSV, TSV, columns between spaces, xlsx or Parquet, going by the file's content.
+
+    Args:
+        path: The file.
+        format: What is not to be guessed.
+        format_key: Where the user sets `format`, such as "plant.format". Messages name it.
+
+    Returns:
+        The table. What was assumed is in its `source.notes`.
+
+    Raises:
+        ConfigError: With the file, the line and the key that settles it, if the file is faulty or ambiguous.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> from testbed.tables import read_table
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "log.csv")
+        ...     _ = file.write_text("Time (min);Level\\n0;1,5\\n1;1,75\\n")
+        ...     table = read_table(file)
+        >>> table.timeline.seconds.tolist(), table.numbers("Level").tolist()
+        ([0.0, 60.0], [1.5, 1.75])
+    """
     source = Source(Path(path).expanduser(), format or Format(), format_key)
     cells = cells_of(source)
     if isinstance(cells, pd.DataFrame):
@@ -55,10 +76,16 @@ def read_table(
 
 
 class Table:
-    """
-    names   of the columns; x1, x2, ... if the file has no header, in which case `named` is false
-    kinds   by name: number, time, text, or missing for an empty column
-    lines   each row's line in the file
+    """The columns of a user's file. `read_table` makes it, and `len(table)` is its number of rows.
+
+    A column is parsed when it is asked for, so a fault in an unused one does no harm.
+
+    Attributes:
+        source: The file, with what was assumed about it.
+        names: The names of the columns. They are x1, x2, ... if the file has no header.
+        named: Whether it has a header.
+        kinds: By name, what a column holds: "number", "time", "text", or "missing" if it is empty.
+        lines: (rows,): each row's line in the file.
     """
 
     def __init__(
@@ -73,24 +100,43 @@ class Table:
         return len(self.lines)
 
     def match(self, name: str) -> str | None:
-        """The column of this name, whatever its case, spaces and punctuation."""
+        """Find the column called `name`, whatever its case, spaces and punctuation.
+
+        Returns:
+            Its name as the file spells it, or None if there is not exactly one.
+        """
         alike = [own for own in self.names if plain_name(own) == plain_name(name)]
         return name if name in self.names else alike[0] if len(alike) == 1 else None
 
     def find(self, name: str) -> str:
+        """Find the column called `name` as `match` does, or raise a `ConfigError` that lists the columns."""
         if (found := self.match(name)) is None:
             raise self.source.error(unknown("column", name, self.names))
         return found
 
     def text(self, name: str) -> pd.Series:
+        """Give the cells of the column `name` as text, in the order of the file."""
         return self._cells[name].astype(str)
 
     def numbers(self, name: str) -> Floats:
-        """In the order of the file, with NaN where a value is missing."""
+        """Give the column `name` as numbers.
+
+        Returns:
+            (rows,) in the order of the file, with NaN where a value is missing. Index it with `timeline.rows`
+            for the order of time.
+        """
         return numbers.without_markers(self.source, name, self._raw_numbers(name))
 
     def stamps(self, names: list[str], within: tuple[Any, Any] | None = None) -> Stamps:
-        """(columns, rows) of dates that share one spelling, as written."""
+        """Read columns of dates that share one spelling.
+
+        Args:
+            names: The columns.
+            within: The first and the last date to expect, which settles whether the day or the month leads.
+
+        Returns:
+            (columns, rows) of `datetime64`, as written.
+        """
         cells = pd.concat([self.text(name) for name in names])
         stamps, _ = parsed_stamps(
             self.source, " or ".join(names), cells, np.tile(self.lines, len(names)), within
@@ -99,7 +145,7 @@ class Table:
 
     @cached_property
     def time_columns(self) -> list[str]:
-        """None, one, a date and a time of day, or year, month, day and so on."""
+        """The columns of the time: none, one, a date and a time of day, or year, month, day and so on."""
         if (given := self.source.format.time) is False:
             return []
         dated = [name for name in self.names if self.kinds[name] == "time"]
@@ -124,6 +170,7 @@ class Table:
 
     @cached_property
     def timeline(self) -> Timeline:
+        """The rows in order of time, without exact repeats, and the time of each."""
         source, columns = self.source, self.time_columns
         if not columns:
             if source.format.period is None:

@@ -15,10 +15,13 @@ _HOUR = 3600.0
 
 @dataclass(frozen=True)
 class Timeline:
-    """
-    rows     positions in the table, in order of time
-    seconds  for each of those, strictly rising: since the first for dates, else as the file has them
-    stamps   the dates as written, if the file has any
+    """The times of a table's rows. Get it as `table.timeline`.
+
+    Attributes:
+        rows: Positions in the table, in order of time.
+        seconds: The time of each of those, strictly rising. Dates count from the first, and other times are
+            as the file has them.
+        stamps: The date of each as written, in `datetime64`, if the file has dates.
     """
 
     rows: Ints
@@ -31,7 +34,11 @@ class Timeline:
         return float(np.median(np.diff(self.seconds))) if len(self.seconds) > 1 else 1.0
 
     def seconds_at(self, stamps: Stamps) -> Floats:
-        """Dates on the file's own clock as `seconds`. One in a repeated hour is taken at its first pass."""
+        """Turn dates into `seconds`. One in an hour that a clock change repeats is taken at its first pass.
+
+        Args:
+            stamps: An array of `datetime64` on the file's own clock. The file must have dates.
+        """
         assert self.stamps is not None
         nearest = np.searchsorted(np.maximum.accumulate(self.stamps), stamps).clip(max=len(self.stamps) - 1)
         return self.seconds[nearest] + (stamps - self.stamps[nearest]) / SECOND

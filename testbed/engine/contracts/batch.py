@@ -11,7 +11,16 @@ from testbed.model import Model
 
 @dataclass(frozen=True)
 class Batch:
-    """The plant's published model, the horizon in seconds, and this component's random streams."""
+    """A group of runs that are simulated together. The first axis of every array runs over them.
+
+    The engine makes a batch and hands it to `Plant.simulation`, `Plant.controller`, `Attack.launch` and
+    `Detector.watch`, each with random streams of its own. A run must not depend on the others in its batch.
+
+    Attributes:
+        model: What the plant publishes about itself.
+        horizon: The length of a run, in seconds.
+        links: By signal's name, each `Link` that is not ideal.
+    """
 
     model: Model
     horizon: float
@@ -19,7 +28,6 @@ class Batch:
     _seed: int
     _scope: str = ""
     links: Mapping[str, Link] = field(default_factory=dict)
-    """The link of each signal whose link is not ideal."""
     _streams: Streams = Stream
 
     @property
@@ -33,9 +41,28 @@ class Batch:
         return self._runs.copy()
 
     def stream(self, name: str) -> Stream:
-        """The stream of that name, from its beginning. Open it once, and give each purpose its own."""
+        """Open a stream of random numbers, which depends only on the study's seed, the run and `name`.
+
+        Open it once and keep it, since it begins anew each time. It has three methods:
+
+        | Method | Draws |
+        | --- | --- |
+        | `uniform(size=1)` | (runs, size), uniform on [0, 1) |
+        | `normal(size=1)` | (runs, size), standard normal |
+        | `noise(noise, runs=None)` | (runs, signals) of a `Noise`. Given positions `runs`, only those draw |
+
+        Args:
+            name: What the numbers are for, such as "process noise". Give each purpose its own.
+
+        Returns:
+            The stream, at its beginning.
+        """
         return self._streams(self._seed, f"{self._scope}/{name}", self._runs)
 
     def part(self, name: str) -> "Batch":
-        """The same batch for a component inside this one, with streams of its own."""
+        """Make the same batch for a component inside this one, with random streams of its own.
+
+        Args:
+            name: The inner component's name.
+        """
         return replace(self, _scope=f"{self._scope}/{name}")

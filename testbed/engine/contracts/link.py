@@ -14,14 +14,23 @@ from testbed.settings import NonNegative, Positive, Share, settings
 
 @settings
 class Link:
-    """How one signal travels. A key left at None is taken from the entry `sensors` or `actuators`, or else
+    """The network connection of one sensor or actuator, with its delay, loss and rounding.
+
+    Give links to a study by signal, as in `Study(..., links={"position": Link(delay=0.3)})`. The entries
+    "sensors" and "actuators" set all links of one kind. A key left at None is taken from that entry, or else
     is ideal.
 
-    period   seconds between two packets; each leaves at the first sample that is due
-    delay    seconds that every packet takes
-    jitter   further seconds, uniform between 0 and this, so packets can overtake each other
-    loss     the probability that a packet is lost
-    quantum  values are rounded to a multiple of this
+    Args:
+        period: Seconds between two packets. Each leaves at the first sample that is due.
+        delay: Seconds that every packet takes.
+        jitter: Further seconds, uniform between 0 and this, so that packets can overtake each other.
+        loss: The probability that a packet is lost, independently for each.
+        quantum: Values are rounded to a multiple of this, in the signal's unit.
+
+    Examples:
+        >>> from testbed import Link
+        >>> Link(delay=0.25, jitter=0.5, loss=0.1).latency
+        0.75
     """
 
     period: Positive | None = None
@@ -32,7 +41,7 @@ class Link:
 
     @property
     def latency(self) -> float:
-        """The longest that a packet takes."""
+        """The longest that a packet takes, in seconds."""
         return (self.delay or 0.0) + (self.jitter or 0.0)
 
 

@@ -18,13 +18,17 @@ from testbed.model.automaton import names
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """What the operator knows of one run now. `sample["position"]` is a sensor's or a command's value.
+    """What the operator knows of one run at one sample. `SampleDetector.score` gets it.
 
-    measured  the latest value of each sensor, in the model's order
-    missing   which sensors delivered nothing at this sample
-    age       the seconds since each value in `measured` was taken
-    command   the commands that act from now on
-    events    the observable events since the last sample, each as (name, timestamp)
+    `sample["position"]` is the value of the sensor or the command of that name, in its unit.
+
+    Attributes:
+        time: The time of this sample, in seconds.
+        measured: (sensors,): the latest value of each, in the order of `model.sensors`.
+        missing: (sensors,) of bool: which delivered nothing at this sample.
+        age: (sensors,): the seconds since each value in `measured` was taken.
+        command: (inputs,): the commands that act from now on.
+        events: The observable events since the last sample, each as (name, timestamp in seconds).
     """
 
     time: float
@@ -43,20 +47,58 @@ class Sample:
 
 
 class SampleDetector(Detector):
-    """Subclass this and write `score`. Each run gets its own deep copy, so keep what you like in `self`."""
+    """The easiest way to write a detector: subclass this and write `score`, for one sample of one run.
+
+    Each run gets its own deep copy, so keep what you like in `self`. To learn from attack-free runs, also
+    write `Detector.fit`. If `score` raises an error or returns NaN, that run is marked as failed.
+
+    Attributes:
+        threshold: A score above this is an alarm.
+
+    Examples:
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> class TooFast(testbed.SampleDetector):
+        ...     threshold = 1.5
+        ...     def score(self, sample):
+        ...         return sample["speed"]
+        >>> attack = Bias(signal="speed", size=2, start=1)
+        >>> study = testbed.Study(plant=TrainGate(), attack=attack, detectors=[TooFast()], runs=2, horizon=2)
+        >>> study.run(workers=1).runs.detected.tolist()
+        [True, True]
+    """
 
     threshold: float = 1.0
-    """It alarms where the score is above this."""
 
     def start(self, model: Model) -> None:
-        """Called once per run, before its first sample. Raise NotApplicable for a model that does not fit."""
+        """Prepare for a run. It is called once per run, before the first sample.
+
+        Args:
+            model: The plant's model.
+
+        Raises:
+            NotApplicable: If the model does not fit the detector.
+        """
 
     @abstractmethod
     def score(self, sample: Sample) -> float | bool | tuple[float | bool, str | None]:
-        """How suspicious the run is now, or True for an alarm, or either with a diagnosis as a pair.
-        It is called from the first sample by which every sensor has delivered a value."""
+        """Judge the next sample. Calls begin once every sensor has delivered a value.
+
+        Args:
+            sample: The measurements, commands and events of this run.
+
+        Returns:
+            How suspicious the run is now, or True for an alarm. To name a cause as well, return a pair such
+            as `(2.5, "position")`.
+        """
 
     def watch(self, batch: Batch) -> Monitor:
+        """Make a monitor that calls `score` on one copy of this detector per run. Do not override it.
+
+        Args:
+            batch: The runs to watch.
+        """
         return _EachRun(self, batch)
 
 

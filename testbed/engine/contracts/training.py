@@ -9,14 +9,18 @@ from testbed.model import Model
 
 @dataclass(frozen=True)
 class Training:
-    """Attack-free runs as the operator saw them, in order. They are used for nothing else.
+    """Attack-free runs for `Detector.fit` to learn from, as the operator saw them.
 
-    time      (samples,)
-    measured  (runs, samples, sensors); NaN where a sample is missing or the run is over
-    command   (runs, samples, inputs); NaN where the run is over
-    events    the observable events of all runs
-    seed      for a method that draws random numbers
-    validation  further attack-free data that is meant for setting thresholds, if the plant has any
+    The samples are in order of time. A study uses these runs for nothing else.
+
+    Attributes:
+        model: The plant's model.
+        time: (samples,), in seconds.
+        measured: (runs, samples, sensors), with NaN where a sample is missing or the run is over.
+        command: (runs, samples, inputs), with NaN where the run is over.
+        events: The observable events of all runs.
+        seed: For a method that draws random numbers.
+        validation: Further attack-free data that is meant for setting thresholds, if the plant has any.
     """
 
     model: Model

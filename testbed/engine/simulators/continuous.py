@@ -24,17 +24,30 @@ class Chatter(TestbedError):
 
 
 class ContinuousSimulation(Simulation):
-    """Follows each mode's `AffineFlow` to rounding error, with the inputs, the disturbances and the process
+    """Simulates a continuous-time model from its own equations. Return it from `Plant.simulation`.
+
+    It follows each mode's `AffineFlow` to rounding error, with the inputs, the disturbances and the process
     noise held between two samples.
 
     A transition is taken at the time when the flow enters its guard, or at once if the state is strictly
     inside: at the start, after another switch, or when it is no longer blocked. A state that leaves a guard's
-    boundary or rests on it does not switch, so two modes may share a hyperplane. An excursion into a guard
-    counts if it is deeper than 1e-13 of the size of the terms in H x - h.
+    boundary or rests on it does not switch, so two modes may share a hyperplane. A dip into a guard counts if
+    it is deeper than 1e-13 of the size of the terms in `H x - h`. Switches that pile up at one instant (a
+    sliding mode, Zeno behaviour) raise a `TestbedError`.
 
-    Switches that pile up at one instant (a sliding mode, Zeno behaviour) raise a TestbedError.
+    Args:
+        batch: The runs to simulate.
+        x0: The state at time 0, as (states,) for all runs or (runs, states).
+        mode: The number of the mode at time 0.
+        parameters: The true values of `model.parameters`, as (parameters,) or (runs, parameters). By default
+            each is at the middle of its interval.
 
-    parameters  (runs, parameters): the true values, in the order of `model.parameters`
+    Attributes:
+        parameters: (runs, parameters): those values. `Simulation` lists the other attributes.
+
+    Raises:
+        NotApplicable: If a mode's flow is no `AffineFlow`.
+        ConfigError: If the dynamics are so fast that a sample needs over a million steps.
     """
 
     chatter_advice: ClassVar[str] = ""

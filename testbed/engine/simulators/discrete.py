@@ -41,11 +41,25 @@ def _stacked(flows: list[AffineMap]) -> AffineModes:
 
 
 class DiscreteSimulation(Simulation):
-    """One step of the current mode per sample. If the new state lies in a guard, the run takes that
-    transition at this same sample, reset included, and the next step follows the new mode. A state that
-    misses a guard by rounding alone, as ten steps of 0.1 miss 1, lies in it.
+    """Simulates a discrete-time model from its own equations. Return it from `Plant.simulation`.
 
-    parameters  (runs, parameters): the true values, in the order of `model.parameters`
+    The modes' flows must all be `AffineMap`s, or all `LureMap`s. Each sample takes one step of the current
+    mode and adds the process noise. If the new state lies in a guard, the run takes that transition at this
+    same sample, reset included, and the next step follows the new mode. A state that misses a guard by
+    rounding alone, as ten steps of 0.1 miss 1, lies in it. `Plant` has an example.
+
+    Args:
+        batch: The runs to simulate.
+        x0: The state at time 0, as (states,) for all runs or (runs, states).
+        mode: The number of the mode at time 0.
+        parameters: The true values of `model.parameters`, as (parameters,) or (runs, parameters). By default
+            each is at the middle of its interval.
+
+    Attributes:
+        parameters: (runs, parameters): those values. `Simulation` lists the other attributes.
+
+    Raises:
+        NotApplicable: If the model has other flows, or disturbances.
     """
 
     def __init__(self, batch: Batch, x0: ArrayLike, mode: int, parameters: ArrayLike | None = None) -> None:
