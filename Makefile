@@ -19,6 +19,16 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+.PHONY: docs pictures
+
+docs: $(VENV)/.tools
+	rm -rf build/docs
+	$(BIN)/sphinx-build -q --fail-on-warning -c docs/site docs build/docs
+	@echo "The manual: build/docs/index.html"
+
+pictures: $(VENV)/.installed
+	$(BIN)/python -m tests.pages docs/tutorial.md
+
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv $(VENV)
