@@ -26,20 +26,15 @@ LONGEST_DEFAULT = 50
 
 def signature(call: Any) -> inspect.Signature:
     """With the defaults that are short and plain, and no annotations: the docstring has units and shapes."""
-    if isinstance(call, type):
-        call = call.__init__
-    found = inspect.signature(call).parameters.values() if inspect.isroutine(call) else ()
+    call = call.__init__ if isinstance(call, type) else call
+    if inspect.ismethoddescriptor(call):  # the constructor of object or of Exception
+        return inspect.Signature()
     shown = []
-    for p in found:
-        if (
-            p.name not in ("self", "cls")
-            and not p.name.startswith("_")
-            and not inspect.ismethoddescriptor(call)
-        ):
-            plain = p.default is p.empty or (
-                len(text := repr(p.default)) <= LONGEST_DEFAULT and "<" not in text
-            )
-            shown.append(p.replace(annotation=p.empty, default=p.default if plain else ...))
+    for p in inspect.signature(call).parameters.values():
+        if p.name not in ("self", "cls") and not p.name.startswith("_"):
+            plain = len(text := repr(p.default)) <= LONGEST_DEFAULT and "<" not in text
+            default = p.default if plain or p.default is p.empty else ...
+            shown.append(p.replace(annotation=p.empty, default=default))
     return inspect.Signature(shown)
 
 
@@ -97,17 +92,13 @@ def members(cls: type) -> Iterator[str]:
         if shown_above or not owner.__module__.startswith(OURS):
             continue
         member = vars(owner)[name]
-        if isinstance(member, property | cached_property):
-            if member.__doc__:
-                yield directive("property", name, markdown(member.__doc__))
-        elif inspect.isroutine(member):
-            if member.__doc__:
-                options = [
-                    f":{kind.__name__}:" for kind in (classmethod, staticmethod) if type(member) is kind
-                ]
-                options += [":abstractmethod:"] * getattr(member, "__isabstractmethod__", False)
-                head = f"{name}{signature(getattr(cls, name))}"
-                yield directive("method", head, markdown(member.__doc__), *options)
+        if isinstance(member, property | cached_property) and member.__doc__:
+            yield directive("property", name, markdown(member.__doc__))
+        elif inspect.isroutine(member) and member.__doc__:
+            options = [f":{kind.__name__}:" for kind in (classmethod, staticmethod) if type(member) is kind]
+            options += [":abstractmethod:"] * getattr(member, "__isabstractmethod__", False)
+            head = f"{name}{signature(getattr(cls, name))}"
+            yield directive("method", head, markdown(member.__doc__), *options)
     fields = {field.name for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
     for (owner, name), lines in ModuleAnalyzer.for_module(cls.__module__).find_attr_docs().items():
         if owner == cls.__qualname__ and not name.startswith("_") and name not in fields:
