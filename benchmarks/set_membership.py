@@ -12,9 +12,10 @@ from scipy.optimize import linprog
 
 from plants import MassSpring
 from testbed.detectors import SetMembership
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop
 from testbed.jit import Floats
 from testbed.sets import simplex
+from testbed.study.scenario import Scenario
 
 TARGET = 10.0
 

@@ -13,7 +13,7 @@ from testbed import Attack, ConfigError, Detector, NotApplicable, Plant
 from testbed.config import label
 from testbed.detectors.observer.modes import DiscreteObserver
 from testbed.engine.contracts.finding import Finding
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop
 from testbed.jit import Floats
 from testbed.model import Model, Signal
 from testbed.model.automaton import names
@@ -22,6 +22,7 @@ from testbed.model.lure import LureMap
 from testbed.model.scales import scales
 from testbed.study.running.guarantees import unbounded_noise
 from testbed.study.running.learning import learns
+from testbed.study.scenario import Scenario
 
 __all__ = ["analyze"]
 

@@ -19,8 +19,8 @@ from testbed import ConfigError, Results, Study
 from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import parameters
+from testbed.study.execution import Execution
 from testbed.study.problems import problems
-from testbed.study.running.execution import Execution
 from testbed.study.storage.files import local
 from testbed.study.storage.layout import MANIFEST
 

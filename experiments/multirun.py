@@ -25,9 +25,9 @@ from experiments.job import Job, fresh_folder
 from experiments.terminal.text import say, warn
 from experiments.user_code import allow_imports_from
 from testbed import ConfigError
+from testbed.api.tree import JOBS
 from testbed.study.storage.files import local, make_folder
 from testbed.study.storage.store import refuse_existing, write_text
-from testbed.study.tree import JOBS
 
 
 def jobs_of(words: Sequence[str], config_dir: Path | None) -> list[Job]:

@@ -10,6 +10,10 @@ from typing import TYPE_CHECKING, Any
 from testbed.errors import ConfigError, NotApplicable, StudyWarning, TestbedError
 
 if TYPE_CHECKING:
+    from testbed.api.results import Results
+    from testbed.api.searches import smallest_detected, worst_missed
+    from testbed.api.study import Study
+    from testbed.api.tree import load
     from testbed.checks.components import check
     from testbed.engine.contracts.attack import Attack, Intruder
     from testbed.engine.contracts.batch import Batch
@@ -24,11 +28,6 @@ if TYPE_CHECKING:
     from testbed.engine.simulators.continuous import ContinuousSimulation
     from testbed.engine.simulators.discrete import DiscreteSimulation
     from testbed.recordings.scoring import Scores, score
-    from testbed.search.smallest import smallest_detected
-    from testbed.search.worst import worst_missed
-    from testbed.study.definition.study import Study
-    from testbed.study.results import Results
-    from testbed.study.tree import load
     from testbed.tables.source import Format
 
 __all__ = [
@@ -85,10 +84,9 @@ _HOMES = {
     "recordings.scoring": ("Scores", "score"),
     "tables.source": ("Format",),
     "checks.components": ("check",),
-    "study.results": ("Results",),
-    "search.smallest": ("smallest_detected",),
-    "search.worst": ("worst_missed",),
-    "study.definition.study": ("Study",),
+    "api.results": ("Results",),
+    "api.searches": ("smallest_detected", "worst_missed"),
+    "api.study": ("Study",),
     "study.tree": ("load",),
 }
 

@@ -26,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from experiments.report.writing import write_replay
     from experiments.terminal.rows import event_lines, outcome_lines
-    from testbed.search.folder import load_any
+    from testbed.search.kind import load_any
     from testbed.study.storage.files import local
     from testbed.study.storage.store import atomically, refuse_existing
 

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from experiments.report import write_report
-    from testbed.search.folder import load_any
+    from testbed.search.kind import load_any
 
     results = load_any(args.folder)
     say(f"Report: {write_report(results)}")

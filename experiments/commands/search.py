@@ -53,7 +53,7 @@ def execute(args: Namespace) -> int:
     from experiments.job import Job, fresh_folder
     from experiments.terminal.search import problems, search_lines
     from testbed import smallest_detected, worst_missed
-    from testbed.search.folder import StoredSearch
+    from testbed.search.kind import StoredSearch
 
     options: dict[str, Any] = {"key": args.key, "by": args.by}
     for kind, names in _OWN_OPTIONS.items():

@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from testbed.search.problems import replay_command
 
 from experiments.report.sections.problems import section_of
 from experiments.terminal import search as words
-from testbed.search.folder import StoredSearch
-from testbed.search.problems import replay_command
+from testbed.search.kind import StoredSearch
 from testbed.views import text
 from testbed.views.figures import style as figures
 from testbed.views.figures.run import Run, draw_run, plant_rows, score_rows

@@ -8,7 +8,7 @@ from pathlib import Path
 from experiments.report.search import write_search_report
 from experiments.report.sections import sections
 from testbed.errors import TestbedError
-from testbed.search.folder import StoredSearch, load_any
+from testbed.search.kind import StoredSearch, load_any
 from testbed.study.replay import Replay
 from testbed.study.results import Results
 from testbed.study.storage.files import local

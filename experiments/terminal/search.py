@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
+from testbed.search.problems import replay_command, search_problems
 
 from experiments.terminal.text import ABSENT, aligned, percent, wrapped
-from testbed.search.folder import StoredSearch
-from testbed.search.problems import replay_command, search_problems
+from testbed.search.kind import StoredSearch
 from testbed.study.problems import Problem
 from testbed.study.running.guarantees import rounded_up
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from testbed.config import build, describe, plain
 from testbed.detectors.trivial import Always, Random
@@ -12,7 +12,7 @@ from testbed.engine.contracts.plant import Plant
 from testbed.errors import ConfigError
 from testbed.model.automaton import names
 from testbed.settings import Component, check_arguments, settings
-from testbed.study.definition.study import Study
+from testbed.study.definition.study import Definition
 
 BASELINES = {"random": Random, "always": Always}
 """Every benchmark lists these, last and in this order."""
@@ -56,7 +56,7 @@ class Suite(Component, ABC):
 
 
 @settings
-class Benchmark(Study):
+class BenchmarkDefinition(Definition):
     """A study with a point for each case of `suite`. A detector sits out the plants that it does not fit."""
 
     suite: Suite
@@ -76,7 +76,7 @@ class Benchmark(Study):
         super().__post_init__()
 
     @classmethod
-    def from_config(cls, config: Mapping[str, Any]) -> "Benchmark":
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Keys that `config` leaves out have the suite's values."""
         given = dict(config)
         for key in ("plant", "attack", "sweep"):

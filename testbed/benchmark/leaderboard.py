@@ -11,7 +11,7 @@ import pandas as pd
 from testbed.benchmark import statistics
 from testbed.benchmark.definition import BASELINES
 from testbed.benchmark.outcomes import Outcomes, case_weights, outcomes_of, roc_inputs, stacked
-from testbed.study.results import Results
+from testbed.study.results import ResultFolder
 
 RANKED, PARTIAL, TOO_LOUD, BASELINE, NOT_APPLICABLE = STANDINGS = (
     "ranked",
@@ -29,7 +29,7 @@ _COMPARISON = {
 }
 
 
-def tables(results: Results) -> tuple[pd.DataFrame, pd.DataFrame]:
+def tables(results: ResultFolder) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The leaderboard, and the comparisons."""
     manifest, outcomes = results.manifest, outcomes_of(results)
     suite, loud = manifest["suite"], _too_loud(manifest, outcomes)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from testbed.jit import Bools, Floats
-from testbed.study.results import Results
+from testbed.study.results import ResultFolder
 
 _COLUMNS = ["detector", "status", "attack_start", "first_alarm", "unsafe_at", "peak", "diagnosis"]
 
@@ -47,7 +47,7 @@ class Outcomes:
     cpu: float
 
 
-def outcomes_of(results: Results) -> list[Outcomes]:
+def outcomes_of(results: ResultFolder) -> list[Outcomes]:
     """For each case, and each detector that applies to it."""
     manifest, found = results.manifest, []
     costs = results.read("costs").groupby(["point", "detector"])["seconds"].sum()

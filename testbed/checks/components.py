@@ -17,12 +17,14 @@ from testbed.engine.contracts.detector import Detector
 from testbed.engine.contracts.events import Events
 from testbed.engine.contracts.link import Link
 from testbed.engine.contracts.plant import Plant, Simulation
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop
 from testbed.errors import USER_FAULTS, ConfigError, NotApplicable, StudyWarning, described
 from testbed.jit import Floats
 from testbed.model.automaton import names
 from testbed.model.scales import scales
+from testbed.recordings.scenario import as_recorded
 from testbed.study.running import learning
+from testbed.study.scenario import Scenario
 
 _RUNS, _MOST_SAMPLES, _NAME = 3, 600, "detector"
 
@@ -94,9 +96,10 @@ class _Trial:
         plant, component = self._plant, self._component
         horizon = self._horizon or min(plant.horizon, _MOST_SAMPLES * plant.model().period)
         scenario = Scenario(plant, component if isinstance(component, Attack) else None, {}, {}, horizon, 0)
+        scenario = as_recorded(scenario)
         if isinstance(component, Detector):
             if learning.learns(component):
-                component = learning.fitted(_NAME, component, learning.training_runs(scenario, 10))
+                component = learning.fitted(_NAME, component, scenario.training(10))
             scenario = dataclasses.replace(scenario, detectors={_NAME: component})
         return scenario
 

@@ -41,8 +41,6 @@ class Clock:
         def process() -> Generator[simpy.Event, None, None]:
             for instant in instants:
                 yield _Wait(self._env, instant - self._env.now, stage)
-                if self._stopped:
-                    return
                 try:
                     action(instant / self._ticks_per_second)
                 except BaseException as error:  # SimPy would raise a copy, which not every class survives
@@ -50,11 +48,14 @@ class Clock:
 
         self._env.process(process())
 
-    def run(self) -> None:
-        self._env.run()
+    def run_through(self, instant: int) -> bool:
+        """Do all that is due up to `instant`, that included. Returns whether the clock still runs."""
+        while not self._stopped and self._env.peek() <= instant:
+            self._env.step()
         if self._error is not None:
             with no_exit():
                 raise self._error
+        return not self._stopped
 
     def stop(self) -> None:
         self._stopped = True

@@ -1,9 +1,10 @@
 """The closed loop of one batch: plant, sensors, links, controller, actuators and detectors on one clock."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -31,7 +32,7 @@ from testbed.settings import Positive, validated
 
 
 @dataclass(frozen=True)
-class Scenario:
+class LoopSetup:
     """All that decides a run, apart from its number."""
 
     plant: Plant
@@ -51,10 +52,18 @@ class Scenario:
 
 class Loop:
     """Builds every component for the given runs, which raises a ConfigError if one does not fit.
-    The first `traced` runs are recorded in full."""
+    The first `traced` runs are recorded in full. `step` advances all runs by one sample, and `run` to the
+    end.
+
+    time    of the latest sample
+    truth   the plant's simulation, and `true_events` what it emitted on the way to that sample
+    lag     samples for which detectors that need them in order wait for the links
+    """
+
+    _tally: ClassVar[type[Tally]] = Tally
 
     def __init__(
-        self, scenario: Scenario, runs: range | Ints, traced: int = 0, streams: Streams = Stream
+        self, scenario: LoopSetup, runs: range | Ints, traced: int = 0, streams: Streams = Stream
     ) -> None:
         self.runs = np.arange(runs.start, runs.stop) if isinstance(runs, range) else runs
         with below("plant"):
@@ -68,21 +77,19 @@ class Loop:
         own = replace(remote.model, input_range=model.input_range) if remote.model is not model else model
         self._control_batch = replace(batch, model=own).part("controller")
         with below("plant"):
-            self._truth = scenario.plant.simulation(batch.part("plant"))
+            self.truth = scenario.plant.simulation(batch.part("plant"))
             self._controller = scenario.plant.controller(self._control_batch)
             if self._controller is not None and self._controller.period is not None:
                 validated("controller.period", self._controller.period, Positive)
         with below("attack"):
             attack = scenario.attack
             self.intruder = Intruder(batch) if attack is None else attack.launch(remote.part("attack"))
-            self.intruder.inspect(self._truth)
-        self.recorded = scenario.plant.recorded()
+            self.intruder.inspect(self.truth)
         self.tallies: dict[str, Tally] = {}
         for name, detector in scenario.detectors.items():
             with below(f"detectors.{name}"):
                 monitor = _watching(detector, remote.part(f"detectors/{name}"))
-            self.tallies[name] = Tally(monitor, model, batch.size, scenario.thresholds.get(name))
-            self.tallies[name].alarms = None if self.recorded is None else {}
+            self.tallies[name] = self._tally(monitor, model, batch.size, scenario.thresholds.get(name))
         self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
         self.status = RunStatus(model, remote.model, batch.size)
         self._cancellation = None if attack is None else Cancellation(remote.model, batch.size)
@@ -96,33 +103,37 @@ class Loop:
         self._states, self._sensors, self._inputs = map(names, (model.states, model.sensors, model.inputs))
         self._uplink = Network(self._sensors, batch.part("links"), self.reading_at_rest)
         self._downlink = Network(self._inputs, batch.part("links"), self._command_at_rest)
-        self._lag = self._uplink.lag(scenario.horizon)
-        if self._lag >= self._samples:
+        self.lag = self._uplink.lag(scenario.horizon)
+        if self.lag >= self._samples:
             raise ConfigError("links", f"a delay of {self._uplink.latency:g} s is longer than the horizon")
-        self._backlog: deque[Observation] = deque(maxlen=self._lag + 1)
-        self._time = 0.0
-        self._events = self._unread_events = NO_EVENTS
+        self._backlog: deque[Observation] = deque(maxlen=self.lag + 1)
+        self.time = 0.0
+        self.true_events = self._events = self._unread_events = NO_EVENTS
         self._command = _frozen(np.tile(model.input_range.center, (batch.size, 1)))
         self._middle, self._applied = self._command, self._command.copy()
+        self._instants: Iterator[int] | None = None
 
-    def run(self) -> None:
-        if self.recorded is not None and self.scenario.attack is not None:
-            # A recording raises alarms of its own, which would pass for detections of any attack.
-            untouched = Loop(replace(self.scenario, attack=None, guarantees={}), self.runs)
-            untouched.run()
-            for name, tally in self.tallies.items():
-                tally.background = untouched.tallies[name].alarms or {}
-        self._clock = clock = self._scheduled()
+    def step(self) -> bool:
+        """Returns whether there was another sample, which is not so past the horizon or once no run is
+        left."""
+        self._instants = self._instants or self._schedule()
+        if (instant := next(self._instants, None)) is None:
+            return False
         with np.errstate(over="ignore", invalid="ignore"):  # a diverging run is reported in its row
-            clock.run()
+            return self._clock.run_through(instant)
+
+    def run(self) -> Self:
+        while self.step():
+            pass
+        return self
 
     def alarm_due(self, name: str) -> Floats:
         """(runs,): by when the detector's guarantee calls for an alarm if the attack is large enough, which
         includes its wait for the links. It is inf if the run is over by then, or has left the model."""
         due = self.referees[name].due
-        if self._lag:
-            times = np.append(self.model.sampling.times(self.scenario.horizon), [np.inf] * (self._lag + 1))
-            due = times[np.searchsorted(times, due) + self._lag]
+        if self.lag:
+            times = np.append(self.model.sampling.times(self.scenario.horizon), [np.inf] * (self.lag + 1))
+            due = times[np.searchsorted(times, due) + self.lag]
         left = self.status.left_at()
         if not self.referees[name].guarantee.assumptions:  # it holds wherever the attack drives the state
             left = np.where(left <= self.intruder.started, left, self.status.left_at(["ranges"]))
@@ -134,12 +145,13 @@ class Loop:
         period = None if self._controller is None else self._controller.period
         return periods(period or 0.0, self.model.period)
 
-    def _scheduled(self) -> Clock:
-        """A controller's period is a ratio to the plant's, so the ticks are made as fine as that needs."""
+    def _schedule(self) -> Iterator[int]:
+        """Sets the clock up, and returns the samples' instants. A controller's period is a ratio to the
+        plant's, so the ticks are made as fine as that needs."""
         sampling, horizon = self.model.sampling, self.scenario.horizon
         step = self.control_ratio * exact(sampling.period) * sampling.ticks_per_second
         finer = step.denominator
-        clock = Clock(sampling.ticks_per_second * finer)
+        self._clock = clock = Clock(sampling.ticks_per_second * finer)
         stages = {
             Stage.PLANT: self._advance,
             Stage.SENSORS: self._sense,
@@ -153,19 +165,21 @@ class Loop:
             stages[Stage.CONTROLLER] = self._control
         for stage, action in stages.items():
             clock.schedule(stage, (tick * finer for tick in sampling.ticks(horizon)), action)
-        return clock
+        return (tick * finer for tick in sampling.ticks(horizon))
 
     def _advance(self, time: float) -> None:
-        truth = self._truth
-        if time > self._time:
-            truth.advance(self._time, time, self._applied)
-        self._time = time
+        truth = self.truth
+        if time > self.time:
+            truth.advance(self.time, time, self._applied)
+        self.time = time
         truth.blocked.fill(False)
         self.intruder.observe(time, truth, truth.pending()[0])
         events, entered = truth.collect()
         if not self.status.update(time, truth, self.intruder.started):
             self._clock.stop()
-        self._witness(time, events)
+        self.true_events = events
+        for referee in self.referees.values():
+            referee.step(time, self.intruder, truth.mode, events)
         self._events = self.intruder.events(time, self._stamped(events) if len(events) else NO_EVENTS)
         if self.trace:
             self.trace.begin(time, self.status.alive)
@@ -174,11 +188,6 @@ class Loop:
             self.trace.put("true", truth.disturbance, names(self.model.disturbances))
             self.trace.put_events(events, entered, self._events)
 
-    def _witness(self, time: float, events: Events) -> None:
-        """The plant has reached this sample, with these true events on the way."""
-        for referee in self.referees.values():
-            referee.step(time, self.intruder, self._truth.mode, events)
-
     def _stamped(self, events: Events) -> Events:
         """The observable ones among `events`, with the timestamps that their sensors give them."""
         seen = events.where(self._observable[events.event])
@@ -186,7 +195,7 @@ class Loop:
         return Events(seen.run, seen.event, seen.time + error)
 
     def _sense(self, time: float) -> None:
-        y = self._truth.outputs()
+        y = self.truth.outputs()
         y += self._sensor_noise.noise(self.model.sensor_noise)
         watch = self._cancellation if self._cancellation and self._cancellation.reads_sensors else None
         honest = y.copy() if self.trace or watch else y
@@ -235,7 +244,7 @@ class Loop:
 
     def reading_at_rest(self) -> Floats:
         """What the sensors read just before time 0: exactly, where the model says what that is."""
-        model, y = self.model, self._truth.outputs()
+        model, y = self.model, self.truth.outputs()
         known = np.broadcast_to(model.C @ model.initial.center, y.shape)
         certain = np.isclose(y, known, rtol=1e-12, atol=0) | np.isnan(y)
         noise = replace(self._batch, _streams=Stream).stream("sensor noise at rest").noise(model.sensor_noise)
@@ -259,7 +268,7 @@ class Loop:
         now = Observation(time, uplink.arrived, self._command, self._events, uplink.age)
         backlog.append(Observation(time, uplink.surviving, self._downlink.held, self._events))
         for name, tally in self.tallies.items():
-            seen, lag = (backlog[0], self._lag) if self.scenario.detectors[name].in_order else (now, 0)
+            seen, lag = (backlog[0], self.lag) if self.scenario.detectors[name].in_order else (now, 0)
             if lag < len(backlog):
                 verdict = tally.step(time, seen, self.status.alive, self.intruder.started)
                 if self.trace and verdict is not None:

@@ -1,10 +1,8 @@
 """Each run's outcome, kept up to date sample by sample so that memory does not grow with the horizon."""
 
-from collections.abc import Iterator
 from time import thread_time
 
 import numpy as np
-from numpy.typing import NDArray
 
 from testbed.engine.contracts.detector import Monitor, Verdict
 from testbed.engine.contracts.observation import Observation
@@ -30,10 +28,6 @@ class Tally:
         """The first diagnosis from the first false alarm on, and from the detection on."""
         self.latest: Verdict | None = None
         self.error: str | None = None
-        self.alarms: dict[float, NDArray[np.uint8]] | None = None
-        """If set, it collects each sample's alarms as bits, by time."""
-        self.background: dict[float, NDArray[np.uint8]] = {}
-        """The `alarms` of the same runs without the attack, if those are to be no detection."""
         self._raised_at = np.inf
         self._runs = runs
         self._widths = {"modes": len(model.modes), "lower": len(model.states), "upper": len(model.states)}
@@ -61,23 +55,13 @@ class Tally:
         assert verdict.alarm is not None
         diagnosis = self._no_diagnosis if verdict.diagnosis is None else verdict.diagnosis
         record = (self.first_alarm, self.detected_at, self.failed_at, self.peak, self.diagnosis)
-        alarm = verdict.alarm
-        if self.alarms is not None:
-            self.alarms[time] = np.packbits(alarm)
-        if time in self.background:
-            anyway = alarm & np.unpackbits(self.background[time], count=self._runs).astype(bool)
-            self.first_alarm[anyway & np.isinf(self.first_alarm) & np.isinf(self.failed_at)] = time
-            alarm = alarm & ~anyway
+        alarm = self._counted(time, verdict.alarm)
         _count(time, verdict.score, alarm, diagnosis, alive, attack_start, *record)
         return verdict
 
-    def history(self, times: Floats) -> Iterator[Bools]:
-        """For each run, whether it alarmed at each of the samples at `times`."""
-        bits = np.zeros((len(times), (self._runs + 7) // 8), dtype=np.uint8)
-        if self.alarms:
-            middles = (times[1:] + times[:-1]) / 2
-            bits[np.searchsorted(middles, list(self.alarms))] = list(self.alarms.values())
-        return (bits[:, run // 8] & (128 >> run % 8) > 0 for run in range(self._runs))
+    def _counted(self, time: float, alarm: Bools) -> Bools:
+        """Those of this sample's alarms that count."""
+        return alarm
 
     def reason(self, run: int) -> str:
         """Why the detector failed in the run at this position."""

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from testbed.engine.loop import Scenario
 from testbed.jit import Floats
 from testbed.search.candidates import Candidates, Layout, merged
 from testbed.search.scope import Span
 from testbed.search.trial import Deadline, Outcome, Trial
+from testbed.study.scenario import Scenario
 
 _COARSE_SHARE = 0.25
 _FIRST_STEP, _LEAST_STEP, _MOST_STEP = 0.05, 3e-4, 0.3

@@ -1,36 +1,31 @@
 """What a search ranges over, and the study's detectors made ready for it."""
 
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
-import joblib
 import numpy as np
-import pyarrow as pa
-from rich.console import Console
-from rich.progress import track
 
 from testbed.config import TARGET, build, describe
 from testbed.engine.contracts.attack import Attack
 from testbed.engine.contracts.guarantee import NoGuarantee
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop
 from testbed.engine.random import Stream
-from testbed.errors import ConfigError, below, no_exit
+from testbed.errors import ConfigError, below
 from testbed.jit import Floats
+from testbed.recordings.kind import RecordingKind
 from testbed.settings import NonNegative, validated
-from testbed.study.definition.points import Point, points_of
-from testbed.study.definition.study import Study
+from testbed.study.definition.study import Definition
 from testbed.study.definition.sweep import assign, expand, lookup
 from testbed.study.running import memory
 from testbed.study.running.guarantees import LEFT_MODEL
-from testbed.study.running.preparation import prepare
-from testbed.study.running.rows import run_rows
+from testbed.study.running.preparation import Preparation, Simulate
+from testbed.study.running.tasks import LARGEST_BATCH
+from testbed.study.scenario import Scenario
+from testbed.study.storage.manifest import Setup
 
-T = TypeVar("T")
-
-LARGEST_BATCH = 2000
 _MAGNITUDES = ("attack.size", "attack.slope")
 _TIMES_THE_VALUE, _TIMES_THE_BOUND = 4, 2
 
@@ -72,38 +67,35 @@ class Scope:
     stated    each detector's guarantee, and `setup` the plant's description, as a manifest holds them
     """
 
-    study: Study
+    study: Definition
     span: Span | None
     scenario: Scenario
-    stated: Mapping[str, Mapping[str, Any]]
-    setup: Mapping[str, Any]
+    stated: dict[str, Any]
+    setup: Setup
     unit: str
 
-    def guarantee(self, name: str) -> float:
-        """With its sign. NaN if there is none for the searched key."""
-        stated = self.stated[name]
-        applies = self.span is not None and stated.get("key") == self.span.key
-        return stated["sign"] * stated["magnitude"] if applies else np.nan
-
-    def each(self, search: Callable[[Scenario], T], workers: int | None, progress: bool) -> list[T]:
-        """Search against each detector on its own."""
-        scenarios = [alone(self.scenario, name) for name in self.scenario.detectors]
-        pool = joblib.Parallel(min(workers or joblib.cpu_count(), len(scenarios)), return_as="generator")
-        found = pool(joblib.delayed(search)(scenario) for scenario in scenarios)
-        if progress:
-            found = track(found, "detectors", len(scenarios), console=Console(stderr=True), transient=True)
-        return list(found)
+    @property
+    def bounds(self) -> dict[str, float]:
+        """Each detector's guarantee, with its sign. NaN if there is none for the searched key."""
+        return {
+            name: stated["sign"] * stated["magnitude"]
+            if self.span and stated.get("key") == self.span.key
+            else np.nan
+            for name, stated in self.stated.items()
+        }
 
 
-@no_exit()
 def scope_of(
-    study: Study, key: str | None, by: object, claim: float = 0.0, needs_key: bool = True, traces: int = 0
+    study: Definition,
+    simulate: Simulate,
+    key: str | None,
+    by: object,
+    claim: float = 0.0,
+    needs_key: bool = True,
+    traces: int = 0,
 ) -> Scope:
     """The range is the key's sweep, or its {low, high}, or else from 0 to beyond its value and bounds."""
-    if not isinstance(study, Study):
-        raise ConfigError("study", f"should be a testbed.Study, not {type(study).__name__}")
-    if study.attack is None:
-        raise ConfigError("attack", "a search needs one, such as attack=bias")
+    assert study.attack is not None
     points = expand(study.sweep)
     key = _key(study.attack, key, list(points[0]), needs_key)
     for other in points[0]:
@@ -124,8 +116,9 @@ def scope_of(
     if isinstance(by, str):
         with below("by"):
             model.event_index(by)
-    memory.require_room(study, points_of(study), LARGEST_BATCH, traces=traces)
-    plan = prepare(study, points_of(study), _simulate)
+    only = RecordingKind().points(study)
+    memory.require_room(study, only, LARGEST_BATCH, traces=traces)
+    plan = Preparation(study).plan(only, simulate)
     scenario, stated = plan.points[0].scenario, plan.answers[plan.answer[0]]
     if departure := _departure(scenario, study.runs):
         scenario, stated = replace(scenario, guarantees={}), {name: {"none": LEFT_MODEL} for name in stated}
@@ -180,7 +173,7 @@ def ranged(scenario: Scenario, span: Span) -> Scenario | None:
 
 def _key(attack: Attack, key: str | None, swept: Sequence[str], needed: bool) -> str | None:
     if key is not None:
-        return f"attack.{validated('key', key, str).removeprefix('attack.')}"
+        return key
     own = [f"attack.{name}" for name in describe(attack) if name != TARGET]
     found = [
         *(key for key in swept if key.startswith("attack.")),
@@ -233,8 +226,9 @@ def _unit(scenario: Scenario, key: str | None) -> str:
 
 def _departure(scenario: Scenario, runs: int) -> str | None:
     """The warning, if attack-free runs leave the model."""
-    loop = Loop(replace(scenario, attack=None, detectors={}, guarantees={}), range(min(runs, LARGEST_BATCH)))
-    loop.run()
+    loop = Loop(
+        replace(scenario, attack=None, detectors={}, guarantees={}), range(min(runs, LARGEST_BATCH))
+    ).run()
     sentences, _ = loop.status.departures()
     if not sentences:
         return None
@@ -243,11 +237,3 @@ def _departure(scenario: Scenario, runs: int) -> str | None:
         f"{left.sum():,} of {len(left):,} attack-free runs left the model. In one, {sentences[0]}. So no "
         "guarantee is stated, and an alarm need not be due to the attack."
     )
-
-
-def _simulate(points: Sequence[Point]) -> Iterator[tuple[Point, pa.Table]]:
-    for point in points:
-        for first in range(0, point.runs, LARGEST_BATCH):
-            loop = Loop(point.scenario, range(first, min(first + LARGEST_BATCH, point.runs)))
-            loop.run()
-            yield point, run_rows(loop)

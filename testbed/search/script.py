@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop
 from testbed.engine.random import Stream
 from testbed.errors import ConfigError
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Noise
+from testbed.study.scenario import Scenario
 
 Script = Mapping[str, np.ndarray]
 """By stream, such as "plant/process noise": (runs, draws, signals), each value a share of its bound in

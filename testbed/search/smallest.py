@@ -10,26 +10,23 @@ so it keeps its level whether or not the rate is monotone and although the magni
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from os import PathLike
-from typing import Annotated, Any
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
-from scipy.special import betaincinv
-from scipy.stats import binom
+from scipy.special import bdtr, bdtrc, betaincinv
 
-from testbed.engine.loop import Loop, Scenario
-from testbed.errors import ConfigError
+from testbed.errors import ConfigError, TestbedError
 from testbed.jit import Bools, Floats, Ints
-from testbed.search import folder
-from testbed.search.problems import search_problems
-from testbed.search.scope import LARGEST_BATCH, Span, deadline_of, ranged, scope_of, takes, with_value
+from testbed.search.kind import SearchKind
+from testbed.search.scope import Span, ranged, scope_of, takes, with_value
 from testbed.search.trial import Deadline, Trial
-from testbed.settings import Count, Positive, validated
-from testbed.study.definition.study import Study
-from testbed.study.problems import tell
-from testbed.study.running.rows import run_rows
+from testbed.study.definition.study import Definition
+from testbed.study.results import ResultFolder
+from testbed.study.running.preparation import Plan
+from testbed.study.running.runner import Runner
+from testbed.study.running.tasks import LARGEST_BATCH
+from testbed.study.scenario import Scenario
 from testbed.study.summary import MOST_UNKNOWN, binomial_interval, rate_of
 
 _TAIL, _PILOT_TAIL = 0.025, 0.001
@@ -37,45 +34,24 @@ _COARSE = np.array([0, 1 / 256, 1 / 64, 1 / 32, 1 / 16, *np.arange(1, 9) / 8])
 _ZOOMS, _PER_ZOOM, _FINE = 4, 4, 17
 
 
-def smallest_detected(
-    study: Study,
-    probability: float = 0.9,
-    *,
-    key: str | None = None,
-    by: str | float | None = None,
-    out: str | PathLike[str] | None = None,
-    workers: int | None = None,
-    progress: bool = False,
-) -> pd.DataFrame:
-    """For each detector, the smallest value of the attack's `key` that it detects with this probability,
-    with a 95% interval. Each value that is tried gets `study.runs` runs.
+class Smallest(SearchKind):
+    tables, numbered = ("summary", "rates"), False
 
-    key  by default the swept one, or else the size or the slope. Its sweep or {low, high} is the range
-    by   an alarm counts only until this event, or for this many seconds after the attack's start
-    out  a new folder for the tables
-    """
-    probability = validated("probability", probability, Annotated[Positive, Field(lt=1)])
-    by, workers = deadline_of(by), validated("workers", workers, Count | None)
-    least = math.ceil(math.log(_TAIL) / math.log(max(probability, 1 - probability)))
-    if isinstance(study, Study) and study.runs < least:
-        raise ConfigError("runs", f"should be at least {least} to confirm a probability of {probability:g}")
-    folder.check(out)
-    scope = scope_of(study, key, by)
-    assert scope.span is not None
-    found = scope.each(partial(_search, scope.span, study.runs, probability, Deadline(by)), workers, progress)
-    names = list(scope.scenario.detectors)
-    summary = pd.DataFrame(
-        {"detector": name, "key": scope.span.key, "probability": probability}
-        | row
-        | {"guarantee": scope.guarantee(name)}
-        for name, (row, _) in zip(names, found, strict=True)
-    )
-    if out is not None:
-        rates = pd.concat([table for _, table in found], ignore_index=True)
-        options = {"kind": "smallest", "probability": probability, "by": by}
-        folder.write(out, scope, options, {"summary": summary, "rates": rates})
-    tell(search_problems(summary, scope.setup, scope.unit, None, out))
-    return summary
+    def plan(self, study: Definition, runner: Runner) -> Plan:
+        probability, by = self.options["probability"], self.options["by"]
+        least = math.ceil(math.log(_TAIL) / math.log(max(probability, 1 - probability)))
+        if study.runs < least:
+            raise ConfigError(
+                "runs", f"should be at least {least} to confirm a probability of {probability:g}"
+            )
+        scope = scope_of(study, runner.calibration, self.options["key"], by)
+        assert scope.span is not None
+        return self.planned(
+            scope, partial(_search, scope.span, scope.bounds, study.runs, probability, Deadline(by))
+        )
+
+    def replay(self, results: ResultFolder, *_: object) -> NoReturn:  # type: ignore[override]
+        raise TestbedError(f"{results.folder} holds a search for the smallest magnitude, which keeps no run")
 
 
 @dataclass(frozen=True)
@@ -92,10 +68,10 @@ class Counts:
         return np.where(self.judged > 0, self.detected / np.maximum(self.judged, 1), np.nan)
 
     def below(self, probability: float, tail: float) -> Bools:
-        return binom.cdf(self.detected, self.judged, probability) <= tail
+        return bdtr(self.detected, self.judged, probability) <= tail
 
     def above(self, probability: float, tail: float) -> Bools:
-        return binom.sf(self.detected - 1, self.judged, probability) <= tail
+        return bdtrc(self.detected - 1, self.judged, probability) <= tail
 
     def joined(self, other: "Counts") -> "Counts":
         order = np.unique(np.concatenate([self.magnitude, other.magnitude]), return_index=True)[1]
@@ -143,15 +119,23 @@ class _Meter:
             if failed.any():
                 self.error = self.error or trial.tally.reason(int(failed.argmax()))
             if scenario.purpose == self._scenario.purpose:
-                self.diverged += int(np.isfinite(trial.status.diverged_at[np.isinf(outcome.alarm)]).sum())
+                self.diverged += int(
+                    np.isfinite(trial.loop.status.diverged_at[np.isinf(outcome.alarm)]).sum()
+                )
             unknown = outcome.counted & ~outcome.judged
             parts.append([outcome.judged & ~outcome.missed, outcome.counted, unknown, failed])
         return np.hstack(parts)
 
 
 def _search(
-    span: Span, runs: int, probability: float, deadline: Deadline, scenario: Scenario
-) -> tuple[dict[str, Any], pd.DataFrame]:
+    span: Span,
+    bounds: dict[str, float],
+    runs: int,
+    probability: float,
+    deadline: Deadline,
+    scenario: Scenario,
+) -> dict[str, pd.DataFrame]:
+    (name,) = scenario.detectors
     meter = _Meter(scenario, span, runs, deadline)
     coarse = abs(span.near) + _COARSE * abs(span.far - span.near)
     pilot = meter(coarse, "pilot")
@@ -169,6 +153,9 @@ def _search(
         outcome, low, high = "false alarms", np.nan, np.nan
     low, high = (low, high) if span.sign > 0 else (-high, 0.0 - low)
     row = {
+        "detector": name,
+        "key": span.key,
+        "probability": probability,
         "outcome": outcome,
         "smallest": span.sign * estimate,
         "smallest_low": low,
@@ -178,18 +165,19 @@ def _search(
         "failed_runs": int(counts.failed.sum()),
         "error": meter.error,
         "diverged_runs": meter.diverged,
+        "guarantee": bounds[name],
     }
     pairs = zip(counts.detected.tolist(), counts.judged.tolist(), strict=True)
     intervals = np.array([binomial_interval(k, n) if n else (np.nan, np.nan) for k, n in pairs])
     rates = {
-        "detector": next(iter(scenario.detectors)),
+        "detector": name,
         span.key: span.sign * counts.magnitude + 0.0,
         "attacked_runs": counts.judged,
         "detection_rate": counts.rate,
         "detection_rate_low": intervals[:, 0],
         "detection_rate_high": intervals[:, 1],
     }
-    return row, pd.DataFrame(rates)
+    return {"summary": pd.DataFrame([row]), "rates": pd.DataFrame(rates)}
 
 
 def _band(pilot: Counts, probability: float) -> tuple[int, int, int]:
@@ -232,16 +220,15 @@ def _falls_at(counts: Counts) -> float:
     together at 95%. NaN if there is none."""
     k, n, tail = counts.detected, counts.judged, _TAIL / len(counts.judged)
     floor = np.where(k > 0, betaincinv(np.maximum(k, 1), n - k + 1, tail), 0.0)
-    fallen = binom.cdf(k, n, np.maximum.accumulate(floor)) <= tail
+    fallen = bdtr(k, n, np.maximum.accumulate(floor)) <= tail
     return float(counts.magnitude[fallen.argmax()]) if fallen.any() else np.nan
 
 
 def _false_alarm_rate(scenario: Scenario, runs: int) -> float:
-    flags = []
+    flags, quiet = [], replace(scenario, attack=None, guarantees={})
     for first in range(0, runs, LARGEST_BATCH):
-        loop = Loop(replace(scenario, attack=None, guarantees={}), range(runs)[first : first + LARGEST_BATCH])
-        loop.run()
-        flags += run_rows(loop)["false_alarm"].to_pylist()
+        loop = quiet.loop(range(runs)[first : first + LARGEST_BATCH]).run()
+        flags += quiet.rows(loop)["false_alarm"].to_pylist()
     return rate_of("share", pd.Series(flags, dtype="boolean"))["share"]
 
 

@@ -5,13 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from testbed.engine.contracts.events import Events
-from testbed.engine.loop import Loop, Scenario
 from testbed.errors import below
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
 from testbed.model.scales import scales
 from testbed.search.script import Script, Scripted
+from testbed.study.scenario import Scenario
 
 _LEAST_EXCESS, _MOST_EXCESS = 1e-6, 1e6
 
@@ -53,7 +52,7 @@ class Outcome:
     harm_at: Floats
 
 
-class Trial(Loop):
+class Trial:
     """The scenario has one detector. The loop stops once every run is past its deadline, unless it is traced.
     Without `graded`, an alarm settles a run too, which leaves `excess` incomplete."""
 
@@ -68,24 +67,26 @@ class Trial(Loop):
         harm: bool = False,
         traced: int = 0,
     ) -> None:
-        super().__init__(scenario, runs, traced, partial(Scripted, script))
-        ((self._name, self.tally),) = self.tallies.items()
-        self._referee = self.referees.get(self._name)
+        self.loop = loop = scenario.loop(runs, traced, partial(Scripted, script))
+        ((self._name, self.tally),) = loop.tallies.items()
+        self._referee = loop.referees.get(self._name)
         self._deadline, self._graded, self._follows_harm = deadline, graded, harm
         with below("by"):
-            self._event = self.model.event_index(deadline.by) if isinstance(deadline.by, str) else None
-        self._slack = self.model.sampling.slack(scenario.horizon)
+            self._event = loop.model.event_index(deadline.by) if isinstance(deadline.by, str) else None
+        self._slack = loop.model.sampling.slack(scenario.horizon)
         self._to_the_end = deadline.by is None and not deadline.promised
         self._occurred = np.zeros(len(runs), dtype=bool)
         self._waited = np.zeros(len(runs), dtype=np.int64)
         self._open = np.ones(len(runs), dtype=bool)
         self._due, self._harm_at = np.full((2, len(runs)), np.inf)
-        self._excess, self._depth = np.zeros(len(runs)), Depth(self.model)
+        self._excess, self._depth = np.zeros(len(runs)), Depth(loop.model)
         self._severity, self._harm = np.full((2, len(runs)), -np.inf)
 
     def outcome(self) -> Outcome:
-        self.run()
-        status, tally, start = self.status, self.tally, self.intruder.started
+        loop = self.loop
+        while loop.step() and self._follow(loop.time):
+            pass
+        status, tally, start = loop.status, self.tally, loop.intruder.started
         alarm, stopped = tally.detected_at, np.minimum(tally.failed_at, status.diverged_at)
         if self._to_the_end:
             due = np.where(start <= status.last_sample, status.last_sample, np.inf)
@@ -104,7 +105,7 @@ class Trial(Loop):
         counted = np.isfinite(due) | (start <= status.diverged_at) & np.isfinite(status.diverged_at)
         violated = np.zeros(len(due), dtype=bool)
         if self._referee is not None:
-            promised = self.alarm_due(self._name)
+            promised = loop.alarm_due(self._name)
             above = self._referee.magnitude > self._referee.guarantee.magnitude
             violated = above & (alarm > promised) & (stopped > promised)
         failed = np.isfinite(tally.failed_at)
@@ -124,21 +125,19 @@ class Trial(Loop):
             self._harm_at,
         )
 
-    def _witness(self, time: float, events: Events) -> None:
-        super()._witness(time, events)
+    def _follow(self, time: float) -> bool:
+        """Takes note of the latest sample. Returns whether the loop must go on."""
+        loop, events = self.loop, self.loop.true_events
         if self._event is not None and len(events):
-            after_start = events.time >= self.intruder.started[events.run] - self._slack
+            after_start = events.time >= loop.intruder.started[events.run] - self._slack
             self._occurred[events.run[(events.event == self._event) & after_start]] = True
         elif self._deadline.by is None and self._deadline.promised:
             assert self._referee is not None
             self._occurred = np.isfinite(self._referee.due)
-
-    def _detect(self, time: float) -> None:
-        super()._detect(time)
-        by, tally, start = self._deadline.by, self.tally, self.intruder.started
-        self._open &= self.status.alive
+        by, tally, start = self._deadline.by, self.tally, loop.intruder.started
+        self._open &= loop.status.alive
         if isinstance(by, float):
-            self._due = start + self.model.sampling.span(by)
+            self._due = start + loop.model.sampling.span(by)
             self._open &= time <= self._due + self._slack
         counting = self._open & (time >= start)
         verdict = tally.latest if self._graded and tally.error is None else None
@@ -146,7 +145,7 @@ class Trial(Loop):
             over = (verdict.score[loud] - tally.threshold) / (abs(tally.threshold) or 1.0)
             self._excess[loud] += np.log1p(np.fmin(np.fmax(over, _LEAST_EXCESS), _MOST_EXCESS))
         if self._follows_harm:
-            now, depth = self._depth(self._truth.state)
+            now, depth = self._depth(loop.truth.state)
             deeper = (
                 counting & (tally.detected_at >= time) & (tally.failed_at > time) & (now > self._severity)
             )
@@ -157,14 +156,13 @@ class Trial(Loop):
             )
         if self._occurred.any():  # the detector hears of it only when the links have delivered
             self._waited += self._occurred
-            reached = self._waited == self._lag + 1
+            reached = self._waited == loop.lag + 1
             self._due[reached] = time
             self._open &= ~reached
         unsettled = self._open
         if not self._graded and (self._to_the_end or self._follows_harm):
             unsettled = unsettled & np.isinf(tally.detected_at)
-        if self.trace is None and not unsettled.any():
-            self._clock.stop()
+        return loop.trace is not None or bool(unsettled.any())
 
 
 class Depth:

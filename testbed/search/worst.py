@@ -2,117 +2,114 @@
 
 from dataclasses import replace
 from functools import partial
-from os import PathLike
-from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from testbed.engine.loop import Loop, Scenario
 from testbed.errors import ConfigError, TestbedError
-from testbed.search import folder
+from testbed.recordings.kind import RecordingKind
 from testbed.search.candidates import Layout
+from testbed.search.kind import SearchKind
 from testbed.search.optimise import Optimiser
-from testbed.search.problems import search_problems
-from testbed.search.scope import LARGEST_BATCH, Span, deadline_of, ranged, scope_of
+from testbed.search.scope import Span, ranged, scope_of
 from testbed.search.script import Script, Scripted, survey
 from testbed.search.trial import Deadline, Depth, Trial
-from testbed.settings import Count, Real, validated
-from testbed.study.definition.study import Study
-from testbed.study.problems import tell
+from testbed.study.comparison import Replay, compared
+from testbed.study.definition.study import Definition
+from testbed.study.replay import replayed
+from testbed.study.results import ResultFolder
+from testbed.study.running.preparation import Plan, Preparation
+from testbed.study.running.runner import Runner
+from testbed.study.running.tasks import LARGEST_BATCH
+from testbed.study.scenario import Scenario
+from testbed.study.storage.store import for_pandas
 
 _FEWEST_CANDIDATES = 32
 _MOST_VALUES = 2**25
 """In all scripts of a generation, which bounds the memory."""
 
 
-def worst_missed(
-    study: Study,
-    goal: Literal["magnitude", "harm"] = "magnitude",
-    *,
-    key: str | None = None,
-    by: str | float | None = None,
-    claim: float | None = None,
-    generations: int = 60,
-    out: str | PathLike[str] | None = None,
-    workers: int | None = None,
-    progress: bool = False,
-) -> pd.DataFrame:
-    """For each detector, the largest value of the attack's `key` that it was found to miss, or the most harm
-    before its alarm. The search goes through every attack key that is given as {low, high}, the noise and the
-    plant's drawn parameters, in `generations` batches of `study.runs` candidates.
+_RUN = np.zeros(1, dtype=np.int64)
+"""The number of every worst run."""
 
-    key    by default the swept one, or else the size or the slope. Its sweep or {low, high} is the range
-    by     the deadline: an event, or seconds after the attack's start. By default it is when the detector's
-           guarantee falls due, or without one the end of the run
-    claim  a magnitude above which detection is said to be certain, to test in place of the guarantee
-    out    a new folder for the tables and the worst runs
-    """
-    harm = validated("goal", goal, Literal["magnitude", "harm"]) == "harm"
-    by, claim = deadline_of(by), validated("claim", claim, Real | None)
-    generations, workers = (
-        validated("generations", generations, Count),
-        validated("workers", workers, Count | None),
-    )
-    if harm and claim is not None:
-        raise ConfigError("claim", "bounds a magnitude, so it does not go with the goal harm")
-    folder.check(out)
-    if harm and isinstance(study, Study):  # the depth of the harm is what it looks for
-        study = replace(study, stop_at_harm=False)
-    scope = scope_of(study, key, by, abs(claim or 0.0), needs_key=not harm, traces=1)
-    scenario, span = scope.scenario, scope.span
-    if harm and not study.plant.model().unsafe:
-        raise ConfigError("goal", "this plant has no unsafe set, so nothing can harm it")
-    if span is not None:
-        if claim is not None and claim < 0 < span.sign:
-            raise ConfigError("claim", f"is negative, and {span.key} is searched among positive values")
-        if (drawing := ranged(scenario, span)) is not None:
-            scenario = drawing
-        elif harm and key is None and not study.sweep:  # the magnitude stays as it is
-            scenario, span = replace(scenario, attack=study.attack), None
-        else:
-            raise ConfigError(span.key, "cannot be given as {low, high}, which this search needs")
-        scope = replace(
-            scope, span=span, scenario=scenario, study=replace(scope.study, attack=scenario.attack)
+
+class Worst(SearchKind):
+    tables, numbered = ("summary", "progress", "scripts", "runs", "attack_free", "traces", "events"), True
+
+    def plan(self, study: Definition, runner: Runner) -> Plan:
+        key, by, claim, generations = (self.options[name] for name in ("key", "by", "claim", "generations"))
+        if harm := self.options["goal"] == "harm":  # the depth of the harm is what it looks for
+            study = replace(study, stop_at_harm=False)
+        scope = scope_of(study, runner.calibration, key, by, abs(claim or 0.0), needs_key=not harm, traces=1)
+        scenario, span = scope.scenario, scope.span
+        if harm and not study.plant.model().unsafe:
+            raise ConfigError("goal", "this plant has no unsafe set, so nothing can harm it")
+        if span is not None:
+            if claim is not None and claim < 0 < span.sign:
+                raise ConfigError("claim", f"is negative, and {span.key} is searched among positive values")
+            if (drawing := ranged(scenario, span)) is not None:
+                scenario = drawing
+            elif harm and key is None and not study.sweep:  # the magnitude stays as it is
+                scenario, span = replace(scenario, attack=study.attack), None
+            else:
+                raise ConfigError(span.key, "cannot be given as {low, high}, which this search needs")
+            scope = replace(
+                scope, span=span, scenario=scenario, study=replace(scope.study, attack=scenario.attack)
+            )
+        layout = Layout(survey(replace(scenario, detectors={}, guarantees={})), scenario.horizon)
+        if not layout.size:
+            raise ConfigError(
+                "attack", "there is nothing to search: no noise, and no key given as {low, high}"
+            )
+        runs = max(min(study.runs, LARGEST_BATCH, _MOST_VALUES // layout.size), _FEWEST_CANDIDATES)
+        return self.planned(
+            scope, partial(_search, layout, span, scope.bounds, by, harm, claim, runs, generations)
         )
-    layout = Layout(survey(replace(scenario, detectors={}, guarantees={})), scenario.horizon)
-    if not layout.size:
-        raise ConfigError("attack", "there is nothing to search: no noise, and no key given as {low, high}")
-    runs = max(min(study.runs, LARGEST_BATCH, _MOST_VALUES // layout.size), _FEWEST_CANDIDATES)
-    found = scope.each(
-        partial(_search, layout, span, by, harm, claim is None, runs, generations), workers, progress
-    )
 
-    rows = []
-    for point, (name, (row, _)) in enumerate(zip(scenario.detectors, found, strict=True)):
-        bound, broken = scope.guarantee(name), row.pop("violated")
-        if claim is not None and span is not None:
-            bound, broken = span.sign * abs(claim), bool(abs(row["magnitude"]) > abs(claim))
-        head = {"point": point, "detector": name, "key": span and span.key}
-        rows.append(head | row | {"bound": bound, "broken": broken})
-    summary = pd.DataFrame(rows)
-    if out is not None:
-        tables = {
-            name: pd.concat([t[name].assign(point=k) for k, (_, t) in enumerate(found)], ignore_index=True)
-            for name in found[0][1]
+    def replay(
+        self, results: ResultFolder, study: Definition | None, point: int, run: int, attack_free: bool
+    ) -> Replay:
+        """The worst run against the detector at position `point`."""
+        names = results.summary["detector"].tolist()
+        if point >= len(names):
+            listed = ", ".join(f"{k} ({name})" for k, name in enumerate(names))
+            raise ConfigError("point", f"this search has a point for each detector: {listed}; not {point}")
+        if run != 0:
+            raise ConfigError("run", f"a search keeps only run 0, its worst, not {run}")
+        script = {
+            str(stream): rows.pivot(index="draw", columns="signal", values="share").to_numpy()[None]
+            for stream, rows in results.read("scripts", point=point).groupby("stream")
         }
-        options = {"kind": "worst", "goal": goal, "by": by, "claim": claim, "generations": generations}
-        folder.write(out, scope, options, {"summary": summary} | tables)
-    tell(search_problems(summary, scope.setup, scope.unit, claim, out))
-    return summary
+
+        def again(study: Definition) -> Replay:
+            study = replace(study, detectors={names[point]: study.detectors[names[point]]})
+            (only,) = RecordingKind().points(study)
+            scenario = Preparation(study).restore(only, results.manifest["setups"]["0"]).scenario
+            if attack_free:
+                scenario = replace(scenario, attack=None, guarantees={})
+            rows, trace, events = (
+                table.assign(point=point) for table in _simulated(scenario, script).values()
+            )
+            return compared(
+                rows, trace, events, results.read("attack_free" if attack_free else "runs", point=point)
+            )
+
+        return replayed(results, None, Definition.from_config, again)
 
 
 def _search(
     layout: Layout,
     span: Span | None,
+    bounds: dict[str, float],
     by: str | float | None,
     harm: bool,
-    refereed: bool,
+    claim: float | None,
     runs: int,
     generations: int,
     scenario: Scenario,
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """If `refereed`, a run that breaks the guarantee is kept in preference to any other."""
+) -> dict[str, pd.DataFrame]:
+    """Without a `claim`, a run that breaks the guarantee is kept in preference to any other."""
+    (name,), refereed = scenario.detectors, claim is None
     deadline = Deadline(by, promised=bool(scenario.guarantees) and not harm)
     optimiser = Optimiser(scenario, layout, span, deadline, harm, runs)
     optimiser.search(generations)
@@ -120,20 +117,25 @@ def _search(
     script = layout.script((breach or optimiser.best).candidate[None])
 
     # Every figure comes from the run on its own, as a replay will see it.
-    outcome = Trial(scenario, folder.RUN, script, deadline, harm=True, traced=1).outcome()
+    outcome = Trial(scenario, _RUN, script, deadline, harm=True, traced=1).outcome()
     runs_tried, worst = np.array(optimiser.history).T
     found = bool(np.isfinite(outcome.harm[0]) if harm else outcome.missed[0])
     violated = refereed and bool(outcome.violated[0])
     found |= violated
     if found != (breach is not None or np.isfinite(worst[-1])):
         raise TestbedError(
-            f"the worst run of {next(iter(scenario.detectors))} ends differently when it is simulated alone, "
+            f"the worst run of {name} ends differently when it is simulated alone, "
             "so a component depends on its batch or draws random numbers of its own. Try testbed check"
         )
     value = np.nan if span is None else float(span.value(script[span.stream].astype(float))[0, 0, 0])
+    value, bound, broken = value if found else np.nan, bounds[name], violated
+    if claim is not None and span is not None:
+        bound, broken = span.sign * abs(claim), bool(abs(value) > abs(claim))
     row = {
+        "detector": name,
+        "key": span and span.key,
         "outcome": "found" if found else "no miss" if optimiser.judged else "not judged",
-        "magnitude": value if found else np.nan,
+        "magnitude": value,
         "harm": _finite(outcome.harm[0]) if found else np.nan,
         "harm_without_attack": _harm_without_attack(scenario, script, outcome.harm_at[0])
         if found
@@ -144,13 +146,32 @@ def _search(
         "runs": int(runs_tried[-1]),
         "failed_runs": optimiser.failed,
         "error": optimiser.error,
-        "violated": violated,
+        "bound": bound,
+        "broken": broken,
     }
     sign = 1 if harm or span is None else span.sign
     progress = {"runs": runs_tried.astype(int), "worst": np.where(np.isfinite(worst), sign * worst, np.nan)}
-    tables = {"progress": pd.DataFrame(progress), "scripts": folder.script_rows(script)}
-    tables["attack_free"] = folder.simulated(replace(scenario, attack=None, guarantees={}), script)["runs"]
-    return row, tables | folder.simulated(scenario, script)
+    tables = {"progress": pd.DataFrame(progress), "scripts": _script_rows(script)}
+    tables["attack_free"] = _simulated(replace(scenario, attack=None, guarantees={}), script)["runs"]
+    return {"summary": pd.DataFrame([row])} | tables | _simulated(scenario, script)
+
+
+def _simulated(scenario: Scenario, script: Script) -> dict[str, pd.DataFrame]:
+    """The rows of one scripted run, by the name of their table."""
+    loop = scenario.loop(_RUN, 1, partial(Scripted, script)).run()
+    assert loop.trace is not None
+    tables = {"runs": scenario.rows(loop), "traces": loop.trace.samples(), "events": loop.trace.events()}
+    return {name: for_pandas(table).to_pandas() for name, table in tables.items()}
+
+
+def _script_rows(script: Script) -> pd.DataFrame:
+    parts = []
+    for stream, (values,) in script.items():
+        draw, signal = np.indices(values.shape).reshape(2, -1)
+        parts.append(
+            pd.DataFrame({"stream": stream, "draw": draw, "signal": signal, "share": values.ravel()})
+        )
+    return pd.concat(parts, ignore_index=True)
 
 
 def _harm_without_attack(scenario: Scenario, script: Script, until: float) -> float:
@@ -158,8 +179,7 @@ def _harm_without_attack(scenario: Scenario, script: Script, until: float) -> fl
     if not np.isfinite(until):
         return np.nan
     quiet = replace(scenario, attack=None, detectors={}, guarantees={})
-    loop = Loop(quiet, folder.RUN, 1, partial(Scripted, script))
-    loop.run()
+    loop = quiet.loop(_RUN, 1, partial(Scripted, script)).run()
     assert loop.trace is not None
     trace = loop.trace.samples().to_pandas()
     states = trace.loc[trace["time"] <= until, [f"true.{state.name}" for state in loop.model.states]]

@@ -3,17 +3,14 @@
 import shlex
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import pandas as pd
 
 from testbed.errors import StudyWarning
+from testbed.study.results import Problem, ResultFolder
 from testbed.study.summary import MOST_UNKNOWN
-
-if TYPE_CHECKING:
-    from testbed.study.results import Results
 
 _UNKNOWN = f"A rate is not given if over {MOST_UNKNOWN:.0%} of its outcomes are unknown."
 DIVERGED = f"An alarm or harm before that counts, and harm without an alarm is a miss. {_UNKNOWN}"
@@ -21,19 +18,7 @@ FAILED = f"An alarm before that counts, and silence is an unknown outcome. {_UNK
 _MOST_WARNINGS = 6
 
 
-@dataclass(frozen=True)
-class Problem:
-    headline: str
-    details: Sequence[str] = ()
-    replay: str = ""
-    """The command that shows an example."""
-
-    @property
-    def lines(self) -> list[str]:
-        return [self.headline, *self.details, *[self.replay] * bool(self.replay)]
-
-
-def problems(results: "Results") -> Iterator[Problem]:
+def problems(results: ResultFolder) -> Iterator[Problem]:
     if failures := results.manifest["failures"]:
         points = ", ".join(map(str, sorted({failure["point"] for failure in failures})[:20]))
         headline = f"The study is incomplete. These points failed, and have no rates: {points}"
@@ -56,7 +41,7 @@ def problems(results: "Results") -> Iterator[Problem]:
     yield from cautions(results)
 
 
-def cautions(results: "Results") -> Iterator[Problem]:
+def cautions(results: ResultFolder) -> Iterator[Problem]:
     """The problems of a study in which nothing has failed."""
     yield from stated_problems(results.manifest["setups"])
     for table, noun in _tables(results):
@@ -89,7 +74,7 @@ def tell(found: Iterable[Problem]) -> None:
         warnings.warn_explicit("\n  ".join(problem.lines), StudyWarning, *place)
 
 
-def violations(results: "Results") -> pd.DataFrame:
+def violations(results: ResultFolder) -> pd.DataFrame:
     columns = ["point", "run", "detector", "alarm_due"]
     if not results.manifest["progress"]["summarised"] or not results.summary["guarantee_violations"].any():
         return pd.DataFrame(columns=columns)
@@ -101,7 +86,7 @@ def cause_of(error: object) -> str:
     return error if isinstance(error, str) else "the state stopped being finite"
 
 
-def _left_model(results: "Results") -> Iterator[Problem]:
+def _left_model(results: ResultFolder) -> Iterator[Problem]:
     summary = results.summary.drop_duplicates("point")
     baselines = {point["baseline"] for point in results.manifest["points"]}
     counts = summary[summary["point"].isin(baselines) & (summary["left_model_runs"] > 0)]
@@ -119,7 +104,7 @@ def _left_model(results: "Results") -> Iterator[Problem]:
         )
 
 
-def _unsafe_anyway(results: "Results") -> Iterator[Problem]:
+def _unsafe_anyway(results: ResultFolder) -> Iterator[Problem]:
     """Without an attack that harm is the study's own result, unless it has cut the runs short."""
     summary, cut = results.summary, results.manifest["setups"]["0"]["stop_at_harm"]
     points = [point["point"] for point in results.manifest["points"] if point["attacked"] or cut]
@@ -141,17 +126,17 @@ def _unsafe_anyway(results: "Results") -> Iterator[Problem]:
         )
 
 
-def _tables(results: "Results") -> list[tuple[str, str]]:
+def _tables(results: ResultFolder) -> list[tuple[str, str]]:
     """Without an attack, both tables hold the same runs."""
     attacked = any(point["attacked"] for point in results.manifest["points"])
     return [("runs", "run"), ("attack_free", "attack-free run")][: 1 + attacked]
 
 
-def _stopped(results: "Results", table: str, status: str) -> pd.DataFrame:
+def _stopped(results: ResultFolder, table: str, status: str) -> pd.DataFrame:
     return results.read(table, ["point", "run", "detector", "stopped_at", "error"], status=status)
 
 
-def _example(results: "Results", table: str, rows: pd.DataFrame, headline: str, meaning: str) -> Problem:
+def _example(results: ResultFolder, table: str, rows: pd.DataFrame, headline: str, meaning: str) -> Problem:
     first = rows.iloc[0]
     place = f"First at point {first['point']}, run {first['run']}, time {first['stopped_at']:.6g} s"
     return Problem(
@@ -159,7 +144,7 @@ def _example(results: "Results", table: str, rows: pd.DataFrame, headline: str, 
     )
 
 
-def _replay(results: "Results", row: pd.Series, table: str) -> str:
+def _replay(results: ResultFolder, row: pd.Series, table: str) -> str:
     command = f"testbed replay {shlex.quote(str(results.folder))} --point {row['point']} --run {row['run']}"
     return command if table == "runs" else f"{command} --attack-free"
 

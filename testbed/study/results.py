@@ -1,66 +1,107 @@
 """Stored results, opened."""
 
+import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Protocol, Self, cast
 
 import pandas as pd
 
 from testbed.errors import TestbedError
-from testbed.study.definition.study import Study
-from testbed.study.replay import Replay, replayed
+from testbed.settings import Whole, validated
+from testbed.study.comparison import Replay
+from testbed.study.definition.study import Definition
 from testbed.study.storage import parquet
-from testbed.study.storage.files import local
 from testbed.study.storage.inventory import Inventory
-from testbed.study.storage.layout import (
-    COMPARISONS,
-    CONFIG,
-    LEADERBOARD,
-    MANIFEST,
-    SUMMARY,
-    TABLES,
-    read_config,
-    read_manifest,
-)
+from testbed.study.storage.layout import CONFIG, MANIFEST, Layout, read_config
+from testbed.study.storage.manifest import Manifest
 
 
-class Results:
-    """The tables of a result folder, each read when first used."""
+@dataclass(frozen=True)
+class Problem:
+    """Something that a reader must know before trusting the figures."""
 
-    _holds_search: ClassVar[bool] = False
+    headline: str
+    details: Sequence[str] = ()
+    replay: str = ""
+    """The command that shows an example."""
 
-    def __init__(self, folder: str | PathLike[str], study: Study | None = None) -> None:
-        """With the `study` at hand, a replay works even for objects that its config cannot hold."""
-        self._study = study
-        self.folder = local(folder)
-        self.manifest: dict[str, Any] = read_manifest(self.folder)
-        if "search" in self.manifest and not self._holds_search:
-            raise TestbedError(
-                f"{self.folder} holds a search, not a study. pandas.read_parquet opens its tables, "
-                "and `testbed report` and `testbed replay` take the folder"
-            )
+    @property
+    def lines(self) -> list[str]:
+        return [self.headline, *self.details, *[self.replay] * bool(self.replay)]
+
+
+class Reading(Protocol):
+    """What reading a folder needs of its kind of study."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def counted(self) -> str: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def problems(self, results: "ResultFolder") -> Iterator[Problem]: ...
+
+    def replay(
+        self, results: "ResultFolder", study: Definition | None, point: int, run: int, attack_free: bool
+    ) -> Replay: ...
+
+
+class ResultFolder:
+    """The tables of any kind of study. `testbed.Results` knows which kinds there are."""
+
+    def __init__(
+        self, folder: Path, manifest: Manifest, kind: Reading, study: Definition | None = None
+    ) -> None:
+        self.folder, self._manifest, self.kind, self._study = folder, manifest, kind, study
 
     def __repr__(self) -> str:
-        return f"Results({str(self.folder)!r})"
+        return f"{type(self).__name__}({str(self.folder)!r})"
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        """The content of `manifest.json`: versions, progress, points, thresholds and guarantees."""
+        return cast(dict[str, Any], self._manifest)
 
     @property
     def complete(self) -> bool:
-        """Whether every run is stored, and no file is missing, damaged or stray. If not, running the same
-        study into the folder goes on with it, and repairs it."""
-        return bool(self.manifest["progress"]["complete"]) and not self._damage
+        """Whether every run is stored, and no file is missing, damaged or stray.
+
+        If not, running the same study into the folder goes on with it, and repairs it.
+        """
+        return self._manifest["progress"]["complete"] and not self._damage
 
     @cached_property
     def _inventory(self) -> Inventory:
-        return Inventory(self.folder, self.manifest)
+        return Inventory(self.folder, self._manifest, self.kind.layout)
 
     @cached_property
     def _damage(self) -> list[str]:
         """What is wrong with the folder's files and what to do, in sentences. Empty if all is well."""
         return self._inventory.damage()
+
+    def _as_far_as_stored(self) -> Self:
+        """If rows are lost, the results of an unfinished study, which has no rates."""
+        if not self._inventory.lacks_rows:
+            return self
+        results, done = (
+            copy.copy(self),
+            sum(len(runs) for found in self._inventory.finished.values() for runs in found),
+        )
+        results._manifest = self._manifest.copy()
+        results._manifest["progress"] = self._manifest["progress"] | {
+            "complete": False,
+            "summarised": False,
+            "done": done,
+        }
+        return results
 
     @property
     def _complaint(self) -> str:
@@ -87,62 +128,75 @@ class Results:
 
     @cached_property
     def config(self) -> dict[str, Any]:
-        return read_config(self.folder)
+        """The content of `config.yaml`: every setting of the study."""
+        return read_config(self.folder, self.kind.layout)[0]
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return self._final(SUMMARY)
-
-    @cached_property
-    def leaderboard(self) -> pd.DataFrame:
-        return self._final(LEADERBOARD)
-
-    @cached_property
-    def comparisons(self) -> pd.DataFrame:
-        return self._final(COMPARISONS)
+        """One row for each point and detector: rates with their intervals, delays and the guarantee."""
+        return self.read("summary")
 
     @cached_property
     def runs(self) -> pd.DataFrame:
+        """One row for each point, run and detector."""
         return self.read("runs")
 
     @cached_property
     def attack_free(self) -> pd.DataFrame:
+        """The same runs without the attack, with the columns of `runs`."""
         return self.read("attack_free")
 
     @cached_property
     def traces(self) -> pd.DataFrame:
+        """Every sample of the runs that were kept in full."""
         return self.read("traces")
 
     @cached_property
     def events(self) -> pd.DataFrame:
+        """The events of the runs that were kept in full."""
         return self.read("events")
 
     def read(self, table: str, columns: list[str] | None = None, **equal: object) -> pd.DataFrame:
-        """Part of a table, without loading the rest: `read("runs", ["delay"], point=3)`."""
-        if table in TABLES:
+        """Read part of a table without loading the rest, as in `read("runs", ["delay"], point=3)`.
+
+        Args:
+            table: Its name, such as `runs`, or `rates` in a search.
+            columns: The columns to read. By default all.
+            **equal: Only rows that have these values, by column.
+        """
+        layout, progress, table = self.kind.layout, self._manifest["progress"], table.removesuffix(".parquet")
+        if table in layout.parts:
             parts, point = self._inventory.parts[table], equal.get("point")
             names = [part.name for part in parts if point is None or part.point == point]
             if not parts:  # no batch has finished yet
                 return pd.DataFrame(columns=columns or ["point", "run"])
             names = names or [parts[0].name]  # for its columns
-        elif self._inventory.usable(table):
-            names = [table]
+        elif table not in layout.finals:
+            known = ", ".join(name for name in (*layout.finals, *layout.parts) if "/" not in name)
+            raise TestbedError(f"{self.folder} has no {table}: this {self.kind.name} has the tables {known}")
+        elif not progress["summarised"]:
+            stop = f"stopped at {progress['done']} of {progress['total']} {self.kind.counted}"
+            raise TestbedError(
+                f"{self.folder} has no {table}: the {self.kind.name} {stop}, and is incomplete"
+            )
+        elif self._inventory.usable(name := f"{table}.parquet"):
+            names = [name]
         else:
             raise TestbedError(self._complaint)
         return parquet.read((self.folder / name for name in names), columns, equal).to_pandas()
 
-    def _final(self, table: str) -> pd.DataFrame:
-        """A table that is written once all runs are done."""
-        lacking = f"{self.folder} has no {Path(table).stem}"
-        if table != SUMMARY and "suite" not in self.manifest:
-            raise TestbedError(f"{lacking}: only experiment=benchmark makes that table")
-        if not self.manifest["progress"]["summarised"]:
-            done, total = (self.manifest["progress"][key] for key in ("done", "total"))
-            raise TestbedError(f"{lacking}: the study stopped at {done} of {total} runs, and is incomplete")
-        return self.read(table)
-
     def replay(self, point: int = 0, run: int = 0, attack_free: bool = False) -> Replay:
-        """Simulate one run again from the stored config, with its full trace. With `attack_free` it is
-        the same run without the attack."""
+        """Simulate one run again, with its full trace, and compare it with the stored rows.
+
+        Args:
+            point: The point of the sweep. In a worst-case search, the position of the detector.
+            run: The number of the run.
+            attack_free: Simulate the same run without the attack.
+
+        Returns:
+            An object with the tables `rows`, `trace` and `events`. Its `matches` says whether the rows are
+            the `stored` ones but for rounding, and its `difference` how they differ.
+        """
+        point, run = validated("point", point, Whole), validated("run", run, Whole)
         with self._blaming_damage():
-            return replayed(self, self._study, point, run, attack_free)
+            return self.kind.replay(self, self._study, point, run, attack_free)

@@ -1,14 +1,12 @@
 """Rates with exact intervals, and delay quantiles, for one point and detector."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
-
-from testbed.engine.contracts.plant import Plant
-from testbed.recordings import kind as recordings
 
 _COLUMNS = [
     *("run", "detector", "status", "attack_start", "first_alarm", "false_alarm", "detected", "delay"),
@@ -19,9 +17,11 @@ MOST_UNKNOWN = 0.05
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 
 
-def columns(plant: Plant) -> list[str]:
-    """What `summarise` reads of the runs of this plant."""
-    return _COLUMNS if plant.recorded() is None else _COLUMNS + recordings.COLUMNS
+class Metrics(NamedTuple):
+    """How a row of the summary is made, and which `columns` of the runs that reads."""
+
+    summarise: Callable[[pd.DataFrame, pd.DataFrame, dict[str, Any], bool], dict[str, Any]]
+    columns: list[str]
 
 
 def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
@@ -46,7 +46,7 @@ def summarise(
     caught = caught.mask(detected.isna() & ~((attacked["stopped_at"] > harm_at) & attacked["delay"].isna()))
     left = int(attack_free["left_model_at"].count())
     violated = runs["guarantee_violated"].mask(runs["left_model_at"].notna() & bool(left))
-    usual = {
+    return {
         "runs": len(runs),
         "attacked_runs": len(attacked) * _known_enough(detected),
         **rate_of("detection_rate", detected),
@@ -65,7 +65,9 @@ def summarise(
         **rate_of("attack_free_harm_rate", attack_free["harmed"]),
         "left_model_runs": left,
     }
-    return recordings.summarised(usual, runs, attack_free) if "s_score" in runs else usual
+
+
+USUAL = Metrics(summarise, _COLUMNS)
 
 
 def rate_of(name: str, outcomes: pd.Series) -> dict[str, float]:

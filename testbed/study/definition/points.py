@@ -6,13 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from testbed.benchmark.definition import Benchmark
 from testbed.config import TARGET, describe, label, plain
 from testbed.digests import digest
-from testbed.engine.loop import Scenario
 from testbed.errors import ConfigError, unknown
-from testbed.study.definition.study import Study
+from testbed.study.definition.study import Definition
 from testbed.study.definition.sweep import assign, expand, lookup
+from testbed.study.scenario import Scenario
 
 _SWEEPABLE = ("plant", "attack", "detectors", "links", "horizon", "seed", "runs")
 
@@ -27,10 +26,12 @@ class Point:
     baseline: int
     """The first point that differs from this one in its attack at most. They share attack-free runs."""
 
+    def changed(self, **fields: Any) -> "Point":
+        """With other fields of its scenario."""
+        return replace(self, scenario=replace(self.scenario, **fields))
 
-def points_of(study: Study) -> list[Point]:
-    if isinstance(study, Benchmark):
-        return _cases(study)
+
+def points_of(study: Definition) -> list[Point]:
     assignments = expand(study.sweep)
     for key in assignments[0]:
         if (root := key.split(".")[0]) not in _SWEEPABLE:
@@ -57,19 +58,7 @@ def points_of(study: Study) -> list[Point]:
     return points
 
 
-def _cases(study: Benchmark) -> list[Point]:
-    points: list[Point] = []
-    for arena in study.suite.arenas():
-        baseline, horizon = len(points), study.horizon or arena.horizon
-        for case in arena.cases:
-            scenario = Scenario(arena.plant, case.attack, study.detectors, study.links, horizon, study.seed)
-            scenario = replace(scenario, stop_at_harm=study.stop_at_harm)
-            values = {"plant": arena.name, "attack": case.name}
-            points.append(Point(len(points), values, scenario, study.runs, baseline))
-    return points
-
-
-def _at(study: Study, assignment: dict[str, Any]) -> Study:
+def _at(study: Definition, assignment: dict[str, Any]) -> Definition:
     """`study` with these values. Objects that no key touches are kept as they are."""
     if not assignment:
         return study
@@ -78,7 +67,7 @@ def _at(study: Study, assignment: dict[str, Any]) -> Study:
     with naming(assignment):
         for key in sorted(assignment, key=len):  # a whole component before the keys inside it
             assign(tree, key, describe(assignment[key]))
-        return Study.from_config(tree | {"sweep": {}})
+        return Definition.from_config(tree | {"sweep": {}})
 
 
 @contextmanager

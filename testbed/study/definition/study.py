@@ -3,8 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import field
-from os import PathLike
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field
 
@@ -17,27 +16,12 @@ from testbed.errors import ConfigError, below
 from testbed.settings import Count, Positive, Whole, check_arguments, settings
 from testbed.study.definition.sweep import expand
 
-if TYPE_CHECKING:
-    from testbed.study.results import Results
-
 _TRACE_PREFIXES = ("true", "measured", "command", "applied", "attack")
 
 
 @settings
-class Study:
-    """`runs` simulations at each point of `sweep`, all watched by the same detectors.
-
-    detectors  a dict by name, or a list, which names each after its class
-    links      by signal name, or for all `sensors` or `actuators`; by default ideal
-    horizon    seconds per run; by default the plant's
-    traces     how many runs per point are kept in full
-    sweep      values by config key, such as {"attack.slope": [0.01, 0.02]}
-
-    With `stop_at_harm`, a run ends at the sample at which it becomes unsafe.
-
-    Detectors that learn are fitted on `training_runs` attack-free runs. With `calibrate`, a false-alarm rate
-    per run, every threshold is set to that rate on `calibration_runs` others.
-    """
+class Definition:
+    """The settings of `testbed.Study`, which documents them."""
 
     plant: Plant
     attack: Attack | None = None
@@ -71,43 +55,11 @@ class Study:
                 raise ConfigError("calibration_runs", f"should be at least {least} for that false-alarm rate")
 
     @classmethod
-    def from_config(cls, config: Mapping[str, Any]) -> "Study":
-        """The study that a tree like `config.yaml` describes. It imports each `_target_`."""
-        if "suite" in config:
-            from testbed.benchmark.definition import Benchmark
-
-            return Benchmark.from_config(config)
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
         check_arguments(cls, config)
         built = build({key: value for key, value in config.items() if key != "sweep"})
         return cls(**built, sweep=config.get("sweep") or {})
 
     def config(self) -> dict[str, Any]:
-        """Every setting, defaults included, as plain data."""
+        """Every setting, defaults included, as the plain dicts and lists that `config.yaml` holds."""
         return plain(describe(self))
-
-    def run(
-        self,
-        out: str | PathLike[str] | None = None,
-        *,
-        workers: int | None = None,
-        batch: int | None = None,
-        cluster: str | None = None,
-        stop_on_failure: bool = False,
-        progress: bool = False,
-    ) -> "Results":
-        """Run the study and store it in the folder `out`, or else in a temporary one. If the folder holds
-        this study, unfinished or with fewer runs, only what is missing is run.
-
-        `workers` (processes; default: all cores), `batch` (runs simulated at once) and `cluster` (the address
-        of a Dask scheduler) change no result. A point that fails gives a warning, and the others go on.
-        Whatever else the command line would warn of comes as a Python warning too.
-        """
-        from testbed.study.problems import problems, tell
-        from testbed.study.running.execution import Execution, execute
-
-        how = Execution(
-            workers=workers, batch=batch, cluster=cluster, stop_on_failure=stop_on_failure, progress=progress
-        )
-        results = execute(self, out, how)
-        tell(problems(results))
-        return results

@@ -7,10 +7,10 @@ from typing import Any
 from testbed.engine.contracts.detector import Detector
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.engine.contracts.link import as_received, links_by_signal
-from testbed.engine.loop import Scenario
 from testbed.errors import USER_FAULTS, NotApplicable, described
 from testbed.model import Model
 from testbed.model.automaton import names
+from testbed.study.scenario import Scenario
 
 Answer = Guarantee | str
 """A guarantee, or the reason why there is none."""

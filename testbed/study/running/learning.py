@@ -1,42 +1,20 @@
-"""Fitting detectors and calibrating their thresholds, each on attack-free runs of its own."""
+"""Fitting a detector, and the threshold that calibration gives it."""
 
 import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.events import Events
 from testbed.engine.contracts.observation import Observation
 from testbed.engine.contracts.training import Training
-from testbed.engine.loop import Loop, Scenario
 from testbed.errors import USER_FAULTS, ConfigError, below, described
 from testbed.jit import Floats
-from testbed.recordings import kind as recordings
 
 
 def learns(detector: Detector) -> bool:
     return type(detector).fit is not Detector.fit
-
-
-def training_runs(scenario: Scenario, runs: int) -> Training:
-    if (recorded := scenario.plant.recorded()) is not None:
-        return recordings.training(scenario, recorded)
-    recorder = _Recorder()
-    quiet = replace(scenario, attack=None, detectors={"": recorder}, purpose="training", stop_at_harm=False)
-    loop = Loop(quiet, range(runs))
-    loop.run()
-    seen = recorder.seen
-    time = np.array([sample.time for sample in seen])
-    over = time > loop.status.last_sample[:, None]
-    measured, command = (np.stack([getattr(s, key) for s in seen], axis=1) for key in ("measured", "command"))
-    measured[over] = command[over] = np.nan
-    events = Events.joined([s.events.where(~over[s.events.run, k]) for k, s in enumerate(seen)])
-    for array in (time, measured, command):
-        array.setflags(write=False)
-    return Training(recorder.model, time, measured, command, events, scenario.seed)
 
 
 def fitted(name: str, detector: Detector, training: Training) -> Detector:
@@ -62,20 +40,6 @@ def calibrated(peaks: Floats, rate: float) -> float | None:
     """The threshold for these runs' largest scores. None if they are too few."""
     rank = calibration_rank(len(peaks), rate)
     return float(np.sort(peaks)[rank - 1]) if rank <= len(peaks) else None
-
-
-class _Recorder(Detector, Monitor):
-    in_order = True
-
-    def watch(self, batch: Batch) -> Monitor:
-        self.model = batch.model
-        self.seen: list[Observation] = []
-        self._verdict = Verdict(np.zeros(batch.size))
-        return self
-
-    def step(self, seen: Observation) -> Verdict:
-        self.seen.append(seen)
-        return self._verdict
 
 
 class _Unfitted(Detector):

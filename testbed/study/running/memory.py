@@ -14,11 +14,12 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop
 from testbed.errors import USER_FAULTS, ConfigError, below
 from testbed.study.definition.points import Point, naming
-from testbed.study.definition.study import Study
+from testbed.study.definition.study import Definition
 from testbed.study.running import learning
+from testbed.study.scenario import Scenario
 
 _TRACED_VALUE, _TRAINING_VALUE, _TRAINING_SAMPLE = 20, 16, 500
 """Bytes. A value is held at least twice: as it is recorded and in the table or array that is made of it."""
@@ -28,7 +29,7 @@ _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
 def require_room(
-    study: Study, points: Sequence[Point], batch: int, workers: int = 1, traces: int | None = None
+    study: Definition, points: Sequence[Point], batch: int, workers: int = 1, traces: int | None = None
 ) -> None:
     """For batches of this size, on so many processes at once. A search has its own number of `traces`."""
     shared, own = _free_for_all(), _free_for_one()
@@ -52,7 +53,7 @@ def require_room(
                     "set traces=0" * (traces is None),
                 )
             ]
-            if any(map(learning.learns, scenario.detectors.values())) and scenario.plant.recorded() is None:
+            if any(map(learning.learns, scenario.detectors.values())) and scenario.simulates_training:
                 each = _TRAINING_SAMPLE + study.training_runs * (sensors + inputs) * _TRAINING_VALUE
                 needs.append((samples * each, 1, "training runs", "lower training_runs"))
             for need, at_once, what, advice in needs:

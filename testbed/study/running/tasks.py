@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
-from testbed.engine.loop import Loop
 from testbed.engine.trace import EVENT_SCHEMA
 from testbed.study.definition.points import Point
 from testbed.study.running.costs import run_timed
-from testbed.study.running.rows import run_rows
 from testbed.study.storage.inventory import gaps
+from testbed.study.storage.layout import Layout
 
 LARGEST_BATCH = 2000
 """Large enough to hide the cost of the clock, small enough for the arrays to stay in the cache."""
@@ -26,6 +25,9 @@ class Task:
     attack_free: bool = False
 
 
+Perform = Callable[[Task], dict[str, pa.Table]]
+
+
 @dataclass(frozen=True)
 class Job:
     """A point's runs, or their attack-free twins, and those that are still to be simulated."""
@@ -35,13 +37,14 @@ class Job:
     missing: Sequence[range]
 
 
-def jobs_of(points: Sequence[Point], finished: Mapping[tuple[int, bool], Sequence[range]]) -> list[Job]:
-    """A baseline with an attack is simulated a second time without it. `finished` is in order."""
+def jobs_of(
+    points: Sequence[Point], layout: Layout, finished: Mapping[tuple[int, bool], Sequence[range]]
+) -> list[Job]:
+    """`finished` is in order."""
     jobs = []
     for point in points:
-        for attack_free in (False, True)[
-            : 1 + (point.baseline == point.number and point.scenario.attack is not None)
-        ]:
+        twins = layout.has_twins(point.number, point.baseline, point.scenario.attack is not None)
+        for attack_free in (False, True)[: 1 + twins]:
             missing = gaps(range(point.runs), finished.get((point.number, attack_free), ()))
             jobs.append(Job(point, attack_free, missing))
     return jobs
@@ -68,9 +71,9 @@ def perform(task: Task) -> dict[str, pa.Table]:
     """Simulate one batch. Returns its rows by the name of their table."""
     point = task.point
     scenario = replace(point.scenario, attack=None, guarantees={}) if task.attack_free else point.scenario
-    loop = Loop(scenario, task.runs, traced=max(task.traces - task.runs.start, 0))
+    loop = scenario.loop(task.runs, traced=max(task.traces - task.runs.start, 0))
     seconds = list(run_timed(loop).values())
-    rows = run_rows(loop)
+    rows = scenario.rows(loop)
     tables = {} if task.attack_free else {"runs": rows}
     if task.attack_free or (scenario.attack is None and point.baseline == point.number):
         tables["attack_free"] = rows

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.engine.contracts.attack import Intruder
 from testbed.engine.contracts.events import NO_EVENTS
 from testbed.engine.contracts.observation import Observation
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop, LoopSetup
 from testbed.errors import USER_FAULTS
 from testbed.jit import Floats
 from testbed.model.scales import scales
@@ -22,16 +22,13 @@ class Doubts:
     """Collects the warnings of the points that share a baseline, and so a plant and a controller."""
 
     def __init__(self) -> None:
-        self._found: dict[int, list[str]] = {}
+        self.found: dict[int, list[str]] = {}
         self._unused: dict[int, set[int]] = {}
         self._falsified: dict[type, set[int]] = {}
 
-    def of(self, baseline: int) -> list[str]:
-        return self._found[baseline]
-
     def examine(self, baseline: int, loop: Loop) -> None:
-        if baseline not in self._found:
-            self._found[baseline] = _odd_period(loop)
+        if baseline not in self.found:
+            self.found[baseline] = _odd_period(loop)
         if loop.scenario.attack is None or not loop.model.unsafe or loop.intruder.attacked_sensors == ():
             return
         if baseline not in self._unused:
@@ -40,7 +37,7 @@ class Doubts:
             }
         if self._unused[baseline] and (hit := self._unused[baseline] & self._attacked(loop)):
             self._unused[baseline] -= hit
-            self._found[baseline].append(
+            self.found[baseline].append(
                 f"The attack on {', '.join(loop.model.sensors[i].name for i in sorted(hit))} feeds no "
                 f"controller. No command depends on {'these readings' if len(hit) > 1 else 'this reading'}, "
                 "and modes switch on the true state. So a lack of harm does not show that the plant "
@@ -67,7 +64,7 @@ def _odd_period(loop: Loop) -> list[str]:
     ]
 
 
-def _falsified(scenario: Scenario) -> set[int]:
+def _falsified(scenario: LoopSetup) -> set[int]:
     """The sensors that the attack changes in one run."""
     found: set[int] = set()
     with suppress(*USER_FAULTS):  # the study's own runs will report it

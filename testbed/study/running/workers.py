@@ -19,7 +19,7 @@ import loky
 import pyarrow as pa
 
 from testbed.errors import IN_A_BATCH, ConfigError, TestbedError, described, no_exit
-from testbed.study.running.tasks import Task, perform
+from testbed.study.running.tasks import Perform, Task
 from testbed.study.running.user_code import Source, install
 
 Outcome = dict[str, pa.Table] | Exception
@@ -40,21 +40,23 @@ class Workers:
     def __init__(self, count: int, sources: Mapping[str, Source]) -> None:
         self.count, self._sources = count, sources
 
-    def performed(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
+    def performed(self, perform: Perform, tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         """In the order in which they finish. Tasks are drawn only as workers fall free."""
         tasks = iter(tasks)
         first = list(itertools.islice(tasks, self.count))
         tasks = itertools.chain(first, tasks)
         if len(first) < 2:
-            yield from ((task, _attempt(task)) for task in tasks)
+            yield from ((task, _attempt(partial(perform, task))) for task in tasks)
             return
         executor = self._executor(len(first))
         try:
-            while lost := (yield from self._drive(executor, tasks, loky.BrokenProcessPool)):
+            while lost := (yield from self._drive(executor, perform, tasks, loky.BrokenProcessPool)):
                 for task in lost:  # one at a time, to learn which of them, if any, kills its worker
                     for _ in range(_TRIES - 1):
                         executor = self._executor(len(first))
-                        if not (yield from self._drive(executor, iter([task]), loky.BrokenProcessPool)):
+                        if not (
+                            yield from self._drive(executor, perform, iter([task]), loky.BrokenProcessPool)
+                        ):
                             break
                     else:
                         yield (
@@ -74,13 +76,13 @@ class Workers:
             size, timeout=60, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
         )
 
-    def _submit(self, executor: futures.Executor, task: Task) -> futures.Future[Outcome]:
-        return executor.submit(_perform_packed, self._sources, _search_path(), _packed(task))
+    def _submit(self, executor: futures.Executor, task: bytes) -> futures.Future[Outcome]:
+        return executor.submit(_perform_packed, self._sources, _search_path(), task)
 
     def _finished(self, flying: Iterable[futures.Future[Outcome]]) -> set[futures.Future[Outcome]]:
         return futures.wait(flying, _POLL, futures.FIRST_COMPLETED).done
 
-    def _drive(self, executor: futures.Executor, tasks: Iterator[Task], fatal: Any) -> Any:
+    def _drive(self, executor: futures.Executor, perform: Perform, tasks: Iterator[Task], fatal: Any) -> Any:
         """Yields outcomes until the tasks are done, or until `fatal`. Returns the tasks that this cut off."""
         flying: dict[futures.Future[Outcome], Task] = {}
         lost: list[Task] = []
@@ -88,7 +90,7 @@ class Workers:
             for task in () if lost else itertools.islice(tasks, max(2 * self.count - len(flying), 0)):
                 try:
                     with _undisturbed():
-                        flying[self._submit(executor, task)] = task
+                        flying[self._submit(executor, _packed(partial(perform, task)))] = task
                 except fatal:
                     lost.append(task)
             if not flying:
@@ -127,18 +129,22 @@ class Cluster(Workers):
             self.close()
             raise
 
-    def performed(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
+    def performed(self, perform: Perform, tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         from distributed.client import ClosedClientError
 
         executor = self._client.get_executor(pure=False)
-        if (yield from self._drive(executor, iter(tasks), (futures.CancelledError, ClosedClientError))):
+        if (
+            yield from self._drive(
+                executor, perform, iter(tasks), (futures.CancelledError, ClosedClientError)
+            )
+        ):
             raise TestbedError("the connection to the cluster is lost") from ConnectionError()
 
     def close(self) -> None:
         self._client.close()
 
-    def _submit(self, executor: futures.Executor, task: Task) -> futures.Future[Outcome]:
-        batch = pickle.dumps(partial(_perform_packed, self._sources, _search_path(), _packed(task)))
+    def _submit(self, executor: futures.Executor, task: bytes) -> futures.Future[Outcome]:
+        batch = pickle.dumps(partial(_perform_packed, self._sources, _search_path(), task))
         return executor.submit(_if_alike(self._version), batch)
 
     def _finished(self, flying: Iterable[futures.Future[Outcome]]) -> set[futures.Future[Outcome]]:
@@ -184,17 +190,17 @@ def _if_alike(version: str) -> Callable[[bytes | None], Any]:
     return checked
 
 
-def _attempt(task: Task | Callable[[], Task]) -> Outcome:
+def _attempt(task: Callable[[], Outcome]) -> Outcome:
     try:
         with no_exit():
-            return perform(task if isinstance(task, Task) else task())
+            return task()
     except Exception as error:
         if not isinstance(error, TestbedError):
             error.add_note(IN_A_BATCH + described(error))
         return error
 
 
-def _packed(task: Task) -> bytes:
+def _packed(task: Callable[[], Outcome]) -> bytes:
     try:
         return cloudpickle.dumps(task)
     except Exception as error:
@@ -211,7 +217,7 @@ def _perform_packed(sources: Mapping[str, Source], path: list[str], task: bytes)
     with _ALONE:  # a Dask worker may have several threads, which would share the imported modules
         sys.path += [entry for entry in path if entry not in sys.path and os.path.isdir(entry)]
         install(sources)
-        outcome = _attempt(partial(pickle.loads, task))  # which imports the user's modules
+        outcome = _attempt(lambda: pickle.loads(task)())  # which imports the user's modules
         return _portable(outcome) if isinstance(outcome, Exception) else outcome
 
 

@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from testbed.errors import TestbedError
-from testbed.study.storage import layout, parquet
-from testbed.study.storage.layout import CONFIG, MANIFEST, TABLES, Part
+from testbed.study.storage import parquet
+from testbed.study.storage.layout import CONFIG, MANIFEST, REPAIR, TABLES, Layout, Part, read_config
+from testbed.study.storage.manifest import Manifest, config_changed, label, manifest_changed, seal_of
 
 _EMPTY, _MISSING, _FOREIGN = "empty", "missing", "damaged, or from another study"
 _CHANGED = "changed since it was written"
@@ -37,11 +38,11 @@ class Inventory:
     surplus     the sound parts of runs that the manifest does not have
     """
 
-    def __init__(self, folder: Path, manifest: Mapping[str, Any], traces: int | None = None) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, layout: Layout, traces: int | None = None) -> None:
         """`traces` is that key of the config, which is otherwise read from the folder."""
-        self._folder, self._manifest = folder, manifest
-        self._sealed = layout.seal_of(manifest) is not None
-        self.parts: dict[str, list[Part]] = {table: [] for table in TABLES}
+        self._folder, self._manifest, self._layout = folder, manifest, layout
+        self._sealed = seal_of(manifest) is not None
+        self.parts: dict[str, list[Part]] = {table: [] for table in layout.parts}
         self.finished: dict[tuple[int, bool], list[range]] = defaultdict(list)
         self.kept: list[Part] = []
         self.faults: dict[str, str] = {}
@@ -49,11 +50,10 @@ class Inventory:
         self.surplus: list[Part] = []
         self._gaps: dict[str, list[str]] = defaultdict(list)
         self._traces = self._check_texts() if traces is None else traces
-        for name in layout.final_tables(manifest):
-            self._readable(name, None)
-        if "search" not in manifest:
-            for job, batches in sorted(self._batches().items()):
-                self._take(job, batches)
+        for name in layout.finals if manifest["progress"]["summarised"] else ():
+            self._readable(f"{name}.parquet", None)
+        for job, batches in sorted(self._batches().items()):
+            self._take(job, batches)
 
     @property
     def lacks_rows(self) -> bool:
@@ -72,22 +72,23 @@ class Inventory:
         for table, gaps in self._gaps.items():
             lacking[_listed(gaps)].append(f"{table}/")
         found += [f"Missing from {', '.join(tables)}: {gaps}." for gaps, tables in lacking.items()]
-        progress, stored = self._manifest.get("progress"), sum(map(len, chain(*self.finished.values())))
-        if progress and not found and stored < progress["done"]:
+        progress, stored = self._manifest["progress"], sum(map(len, chain(*self.finished.values())))
+        if not found and stored < progress["done"]:
             found.append(f"Missing: {progress['done'] - stored:,} of the runs that were finished.")
         if self.strays:
             found.append(f"Not part of the study, and left out: {_listed(self.strays)}.")
-        return found and [*found, layout.remedy(self._manifest)]
+        remedy = REPAIR if self._sealed else "Restore the folder from a copy, or run it again into a new one"
+        return found and [*found, f"{remedy}."]
 
     def _check_texts(self) -> int | None:
-        if layout.manifest_changed(self._manifest):
+        if manifest_changed(self._manifest):
             self.faults[MANIFEST] = _CHANGED
         try:
-            config = layout.read_config(self._folder)
+            config, text = read_config(self._folder, self._layout)
         except TestbedError:
             self.faults[CONFIG] = _absent(self._folder / CONFIG) or "damaged"
             return None
-        if layout.config_changed(self._folder, self._manifest):
+        if config_changed(text, self._manifest):
             self.faults[CONFIG] = _CHANGED
             return None
         return config["traces"]
@@ -99,9 +100,11 @@ class Inventory:
         jobs: dict[tuple[int, bool], dict[range, list[Part]]] = {
             (point["point"], twin): defaultdict(list)
             for point in points
-            for twin in (False, True)[: 1 + (point["attacked"] and point["baseline"] == point["point"])]
+            for twin in (False, True)[
+                : 1 + self._layout.has_twins(point["point"], point["baseline"], point["attacked"])
+            ]
         }
-        for table in TABLES:
+        for table in self._layout.parts:
             if (place := self._folder / table).is_file():
                 self.strays.append(table)
             for path in sorted(place.iterdir()) if place.is_dir() else ():
@@ -130,7 +133,7 @@ class Inventory:
             <= {part.table for part in parts}
         }
         chosen = _apart(
-            {runs: len(runs) * (len(TABLES) * (runs in whole) + len(sound[runs])) for runs in sound}
+            {runs: len(runs) * (len(self.parts) * (runs in whole) + len(sound[runs])) for runs in sound}
         )
         for runs in sorted(set(batches) - set(chosen), key=lambda runs: (runs.start, runs.stop)):
             self.strays += [part.name for part in batches[runs]]
@@ -142,12 +145,12 @@ class Inventory:
             if runs in whole:
                 self.finished[job].append(runs)
                 self.kept += sound[runs]
-        progress, (number, twin) = self._manifest.get("progress"), job
+        progress, number = self._manifest["progress"], job[0]
         failed = any((f["point"], f["attack_free"]) == job for f in self._manifest["failures"])
-        if progress and progress["summarised"] and not failed:
+        if progress["summarised"] and not failed:
             due = [range(self._manifest["points"][number]["runs"])]
         else:
-            due = held["attack_free" if twin else "runs"]
+            due = held[next(iter(extents))]
         for table, stop in extents.items():
             for runs in due:
                 for gap in gaps(range(runs.start, min(runs.stop, stop)), held[table]):
@@ -155,9 +158,11 @@ class Inventory:
                     self._gaps[table].append(f"{which} of point {number}")
 
     def _extents(self, job: tuple[int, bool]) -> dict[str, int]:
-        """The tables that these runs fill, each with the number of runs."""
+        """The tables that these runs fill, each with the number of runs. The first marks them as done."""
         number, twin = job
         point = self._manifest["points"][number]
+        if self._layout.parts != TABLES:
+            return dict.fromkeys(self._layout.parts, point["runs"])
         tables = ["attack_free"] if twin else ["runs", "costs"]
         if point["baseline"] == number and not point["attacked"]:
             tables.append("attack_free")
@@ -169,7 +174,7 @@ class Inventory:
         path = self._folder / name
         if absent := _absent(path):
             self.faults[name] = absent
-        elif (intact := parquet.intact(path, layout.label(self._manifest, name))) is None or not self._sealed:
+        elif (intact := parquet.intact(path, label(self._manifest, name))) is None or not self._sealed:
             if not self._plausible(path, part):
                 self.faults[name] = _FOREIGN
             elif self._sealed:
@@ -183,7 +188,7 @@ class Inventory:
         with suppress(TestbedError, KeyError, ValueError, pa.ArrowException):
             rows = parquet.read([path])
             rows.validate(full=True)
-            if part is None:
+            if part is None or part.table not in TABLES:
                 return True
 
             def distinct(column: str) -> set[Any]:

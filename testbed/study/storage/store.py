@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import re
 import shutil
 import warnings
@@ -18,30 +19,33 @@ import pyarrow as pa
 from testbed.errors import ConfigError, TestbedError
 from testbed.study.storage import parquet
 from testbed.study.storage.files import atomically, make_folder, patiently
+from testbed.study.storage.inventory import Inventory
 from testbed.study.storage.layout import (
-    COMPARISONS,
     CONFIG,
-    LEADERBOARD,
     MANIFEST,
     PART,
     SET_ASIDE,
-    SUMMARY,
-    TABLES,
+    Layout,
     Part,
     Unreadable,
-    config_changed,
     config_text,
     holds_parts,
-    label,
-    manifest_changed,
-    manifest_text,
     read_config,
     read_manifest,
 )
+from testbed.study.storage.manifest import (
+    Manifest,
+    checksums,
+    config_changed,
+    label,
+    manifest_changed,
+    seal_of,
+)
 
 _LOCK = ".lock"
-_DERIVED = (SUMMARY, LEADERBOARD, COMPARISONS, "report.html")
-_DRAFT = re.compile(rf"\.({'|'.join([PART, *map(re.escape, (MANIFEST, CONFIG, *_DERIVED))])})\.[0-9]+")
+
+Stored = tuple[Manifest, dict[str, Any] | None]
+"""A folder's manifest and config. That of another kind of study is not read."""
 
 
 class Store:
@@ -51,19 +55,26 @@ class Store:
     and marks the batch as done; for the attack-free twin of an attacked point, that in `attack_free` does.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.doubts: dict[str, str] = {}
+    def __init__(self, folder: Path, kind: str, layout: Layout) -> None:
+        self.folder, self._kind, self.layout = folder, kind, layout
+        self._doubts: dict[str, str] = {}
         """What `open` found wrong with the manifest and with the config."""
         self._lock = filelock.FileLock(folder.absolute() / _LOCK, timeout=0)
-        self._manifest: Mapping[str, Any] = {}
+        self._manifest: Manifest
         self._parts: dict[tuple[str, int], list[Part]] = defaultdict(list)
 
-    @property
-    def exists(self) -> bool:
-        return self.folder.exists()
+    def peek(self) -> Stored | None:
+        """`open`, but a new folder is not made yet. One that cannot be made is refused."""
+        if self.folder.exists():
+            return self.open()
+        parent = next(path for path in self.folder.absolute().parents if path.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK):
+            raise ConfigError(
+                "out", f"cannot write to {self.folder}: {parent} is not a folder that can be written"
+            )
+        return None
 
-    def open(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    def open(self) -> Stored | None:
         """The manifest and the config of the study in the folder, if both are sound. A study that failed
         before its first batch counts as none, so that the corrected one can have its folder."""
         folder = self.folder
@@ -80,25 +91,59 @@ class Store:
             raise ConfigError("out", f"another study is writing to {folder}") from None
         except OSError as error:
             raise ConfigError("out", f"cannot write to {folder}: {error.strerror}") from error
-        self.doubts, manifest, config = {}, {}, {}
+        self._doubts, manifest, config = {}, None, None
         if all(path.name == CONFIG or path.name.startswith(".") for path in folder.iterdir()):
             return None
         try:
             if manifest_changed(manifest := read_manifest(folder)):
-                self.doubts[MANIFEST] = f"{folder / MANIFEST} has been changed"
+                self._doubts[MANIFEST] = f"{folder / MANIFEST} has been changed"
         except Unreadable as error:
-            self.doubts[MANIFEST] = error.fault
+            self._doubts[MANIFEST] = error.fault
+        begun = holds_parts(folder) or (
+            manifest and (manifest["progress"]["done"] or manifest["progress"]["complete"])
+        )
+        if manifest and not self._doubts and manifest.get("kind") != self._kind:
+            return (manifest, None) if begun else None
         try:
-            config = read_config(folder)
-            if config_changed(folder, manifest):
-                self.doubts[CONFIG] = f"{folder / CONFIG} does not go with the manifest"
+            config, text = read_config(folder, self.layout)
+            if manifest and config_changed(text, manifest):
+                self._doubts[CONFIG] = f"{folder / CONFIG} does not go with the manifest"
         except Unreadable as error:
-            self.doubts[CONFIG] = error.fault
-        if self.doubts or (
-            "search" not in manifest and not (manifest["progress"]["done"] or holds_parts(folder))
+            self._doubts[CONFIG] = error.fault
+        return (manifest, config) if manifest and begun and not self._doubts else None
+
+    def stock(self, config: Mapping[str, Any], manifest: Manifest, stored: Manifest | None) -> Inventory:
+        """What the folder holds of this study, whose `manifest` gets its checksums here. `stored` is the
+        folder's own manifest, if that and the config are sound and are this study's. Otherwise the seals must
+        show it."""
+        folder, manifest["checksums"] = self.folder, checksums(config, config_text(config), manifest)
+        if stored is not None:
+            manifest["checksums"]["study"] = seal_of(stored)
+        found = Inventory(folder, stored or manifest, self.layout, config["traces"])
+        if stored is not None or not self._doubts:
+            return found
+        theirs, same_config = None, False
+        with suppress(TestbedError):
+            theirs = seal_of(read_manifest(folder))
+        with suppress(TestbedError):
+            same_config = read_config(folder, self.layout)[0] == config
+        if found.surplus:
+            most = max(part.runs.stop for part in found.surplus)
+            raise ConfigError("runs", f"{folder} holds {most:,} runs, so its repair needs at least as many")
+        if not (
+            theirs == seal_of(manifest)
+            or any(part.name not in found.faults for parts in found.parts.values() for part in parts)
+            or (same_config and not holds_parts(folder))
         ):
-            return None
-        return manifest, config
+            raise ConfigError(
+                "out",
+                f"{' and '.join(self._doubts.values())}. Nothing else in {folder} shows that it holds this "
+                "study. Repeat the command that made it, with the same code and files, or choose another folder",
+            )
+        found.faults |= self._doubts
+        if theirs != seal_of(manifest):
+            found.faults.setdefault(MANIFEST, "from another study")
+        return found
 
     def close(self) -> None:
         self._lock.release()
@@ -106,13 +151,15 @@ class Store:
     def begin(
         self,
         config: Mapping[str, Any],
-        manifest: Mapping[str, Any],
+        manifest: Manifest,
         kept: Iterable[Part],
         aside: Iterable[str],
     ) -> None:
         """Mark the folder as incomplete. Of its parts, those in `kept` remain. The files in `aside` are moved
         out of the way, and what else a broken batch or an earlier summary left is removed."""
         self._manifest, aside = manifest, dict.fromkeys(aside)
+        derived = [*(f"{name}.parquet" for name in self.layout.finals), "report.html"]
+        draft = re.compile(rf"\.({'|'.join([PART, *map(re.escape, (MANIFEST, CONFIG, *derived))])})\.[0-9]+")
         for part in kept:
             self._parts[part.table, part.point].append(part)
         try:
@@ -122,15 +169,14 @@ class Store:
             self.write_manifest()
             write_text(self.folder / CONFIG, config_text(config))
             needed = set(itertools.chain(*self._parts.values()))
-            for table in TABLES:
+            for table in self.layout.parts:
                 make_folder(self.folder / table)
                 for path in list((self.folder / table).iterdir()):
                     found = Part.named(table, path.name)
-                    if _DRAFT.fullmatch(path.name) or (found and found not in needed):
+                    if draft.fullmatch(path.name) or (found and found not in needed):
                         patiently(path.unlink)
-            derived = _DERIVED if "suite" in manifest else set(_DERIVED) - {LEADERBOARD, COMPARISONS}
             for path in list(self.folder.iterdir()):
-                if _DRAFT.fullmatch(path.name) or path.name in derived:
+                if draft.fullmatch(path.name) or path.name in derived:
                     patiently(path.unlink)
         except OSError as error:
             raise TestbedError(f"cannot write {error.filename}: {error.strerror}") from error
@@ -140,12 +186,12 @@ class Store:
             warnings.warn(f"Damaged or stray, and moved to {place}: {moved[0]}{others}.", stacklevel=1)
 
     def write_manifest(self) -> None:
-        write_text(self.folder / MANIFEST, manifest_text(self._manifest))
+        write_text(self.folder / MANIFEST, json.dumps(self._manifest, indent=1))
 
     def try_to_write_manifest(self, patience: float = 0.0) -> None:
         """On a full disk or with a reader in the way the earlier one stays, which says "incomplete" too."""
         with suppress(TestbedError):
-            write_text(self.folder / MANIFEST, manifest_text(self._manifest), patience)
+            write_text(self.folder / MANIFEST, json.dumps(self._manifest, indent=1), patience)
 
     def write_part(self, part: Part, rows: pa.Table) -> None:
         self.write_table(part.name, for_pandas(rows))

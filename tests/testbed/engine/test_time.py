@@ -12,8 +12,9 @@ from attacks import Between, Bias, Delay, ModeSequence, Pulse, Replay, Trigger
 from plants import AffinePlant, Recording
 from testbed import ConfigError, Link
 from testbed.detectors import Always, Chi2, Conflict, Guard, Residual
-from testbed.engine.loop import Loop, Scenario
+from testbed.engine.loop import Loop
 from testbed.model.sampling import Sampling, periods
+from testbed.study.scenario import Scenario
 
 PERIODS = st.sampled_from([0.1, 1 / 3, 1 / 30, 1 / 60, 1 / 1024, 1e-7, 1e-6 / 3, math.pi / 10, 86400 / 7])
 BITS = st.integers(-1, 1)

@@ -8,7 +8,7 @@ import pytest
 
 import testbed
 from experiments.cli import main
-from testbed.search.folder import load_any
+from testbed.search.kind import load_any
 from testbed.study.replay import compared
 
 SAMPLE = Path(__file__).parent / "format_1"

@@ -10,10 +10,10 @@ from attacks import AddedNoise, Between, Bias, Ramp
 from plants import MassSpring, TrainGate
 from testbed import ConfigError, Promise, Study, worst_missed
 from testbed.detectors import Always, Guard
-from testbed.engine.loop import Scenario
 from testbed.model import AffineMap, Box, Mode, Noise, Polyhedron, Signal
-from testbed.search.folder import StoredSearch
+from testbed.search.kind import StoredSearch
 from testbed.search.script import Scripted, survey
+from testbed.study.scenario import Scenario
 from tests.support import ModelPlant, Scoring, Silent, oven, scalar
 from tests.testbed.study.test_guarantees import Limit
 

@@ -1,46 +1,18 @@
-"""A study's manifest, and the terms on which a stored one may be continued."""
+"""The terms on which the study in a folder may be continued."""
 
 import platform
 import warnings
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from testbed.benchmark.definition import Benchmark
 from testbed.errors import ConfigError
-from testbed.study.definition.study import Study
 from testbed.study.running import identity
-from testbed.study.running.preparation import Plan
+from testbed.study.storage.manifest import Manifest
 
 _PACKAGES = ("hybrid-testbed", "numba", "numpy", "pandas", "pyarrow", "scipy", "simpy")
 _LISTED = 5
-
-
-def describing(study: Study, plan: Plan, inputs: Mapping[str, str]) -> dict[str, Any]:
-    return {
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": versions(),
-        "seed": study.seed,
-        "progress": None,
-        "failures": [],
-        "inputs": inputs,
-        "points": [
-            {
-                "point": point.number,
-                "values": point.values,
-                "runs": point.runs,
-                "attacked": point.scenario.attack is not None,
-                "baseline": point.baseline,
-                "guarantees": plan.answer[point.number],
-            }
-            for point in plan.points
-        ],
-        "setups": plan.setups,
-        "guarantees": plan.answers,
-        **({"suite": study.record()} if isinstance(study, Benchmark) else {}),
-    }
 
 
 def versions() -> dict[str, str]:
@@ -54,25 +26,17 @@ def version(package: str) -> str:
         return "not installed"
 
 
-def require_same(
-    stored: tuple[dict[str, Any], dict[str, Any]] | None,
-    folder: Path,
-    config: Mapping[str, Any],
-    inputs: Mapping[str, str],
-) -> None:
-    """Refuse a folder whose manifest and config, `stored`, are those of another study."""
-    if stored is None:
-        return
-    manifest, theirs = stored
-    if "search" in manifest:
-        _refuse(folder, ["it is a search"])
-    if (release := other_release(manifest)) is not None:
+def require_same(stored: Manifest, folder: Path, kind: str, arguments: Mapping[str, Any]) -> None:
+    """Refuse a folder of another release or kind, or one that was made with other arguments."""
+    if (release := other_release(stored)) is not None:
         raise ConfigError(
             "out",
             f"{folder} exists and was written by {release}. Rows of two releases are not mixed, so it "
             "cannot be resumed, though it still opens. Choose another folder",
         )
-    _refuse(folder, identity.differences(theirs, config) or identity.changed(manifest["inputs"], inputs))
+    if stored.get("kind") != kind:
+        refuse(folder, [f"it is a {stored.get('kind')}, not a {kind}"])
+    refuse(folder, identity.differences({kind: stored["arguments"]}, {kind: arguments}))
 
 
 def other_release(manifest: Mapping[str, Any]) -> str | None:
@@ -80,14 +44,14 @@ def other_release(manifest: Mapping[str, Any]) -> str | None:
     then, now = manifest["versions"]["hybrid-testbed"], version("hybrid-testbed")
     if then != now:
         return f"another release (hybrid-testbed was {then} and is now {now})"
-    if "inputs" in manifest and identity.PACKAGE not in manifest["inputs"]:
+    if identity.PACKAGE not in manifest["inputs"]:
         return f"an older release (hybrid-testbed {then})"
     return None
 
 
-def continue_from(stored: Mapping[str, Any], folder: Path, manifest: dict[str, Any]) -> None:
+def continue_from(stored: Manifest, folder: Path, manifest: Manifest) -> None:
     """Rows from two fits or two calibrations must not be mixed."""
-    _refuse(
+    refuse(
         folder,
         [
             f"the threshold of {name} would move from {threshold:.6g}. To extend a study, a detector must "
@@ -105,7 +69,7 @@ def continue_from(stored: Mapping[str, Any], folder: Path, manifest: dict[str, A
     manifest["created"] = stored["created"]
 
 
-def _refuse(folder: Path, found: list[str]) -> None:
+def refuse(folder: Path, found: list[str]) -> None:
     if found:
         listed = "; ".join(found[:_LISTED]) + f"; and {len(found) - _LISTED} more" * (len(found) > _LISTED)
         raise ConfigError("out", f"{folder} exists and holds another study: {listed}. Choose another folder")

@@ -10,7 +10,6 @@ from testbed.engine.loop import Loop
 from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally
 from testbed.jit import Floats
-from testbed.recordings import kind as recordings
 
 
 def run_rows(loop: Loop) -> pa.Table:
@@ -46,7 +45,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
     if (referee := loop.referees.get(name)) is not None:
         due = np.where(referee.magnitude > referee.guarantee.magnitude, loop.alarm_due(name), np.inf)
     late = tally.detected_at > due
-    rows = pa.table(
+    return pa.table(
         {
             "run": loop.runs,
             "detector": pa.repeat(name, size),
@@ -73,7 +72,6 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
             "left_model_reason": _text(*status.departures()),
         }
     )
-    return rows if loop.recorded is None else recordings.scored(rows, loop, tally)
 
 
 def _relied_on(loop: Loop, name: str) -> Collection[Assumption]:

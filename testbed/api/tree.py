@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from testbed.api.results import Results
 from testbed.config import TARGET
 from testbed.errors import TestbedError
-from testbed.study.results import Results
 from testbed.study.storage.files import local
 from testbed.study.storage.layout import MANIFEST, SET_ASIDE
 
@@ -57,7 +57,15 @@ class ResultTree:
 
 
 def load(folder: str | PathLike[str]) -> Results | ResultTree:
-    """Open a result folder, or a folder of them. It warns of files that are missing, damaged or stray."""
+    """Open the results of a study, a benchmark or a search. It warns of missing, damaged or stray files.
+
+    Args:
+        folder: A result folder, or a folder of them, such as that of a multirun.
+
+    Returns:
+        The `Results`. A folder of folders gives the same tables for all of them together. Each row then
+        begins with its `job` and the keys in which the jobs differ, and `jobs` holds each one's `Results`.
+    """
     folder = local(folder)
     depths = () if (folder / MANIFEST).exists() else range(1, _DEEPEST + 1)
     found = [path.parent for depth in depths for path in folder.glob("*/" * depth + MANIFEST)]

@@ -1,0 +1,61 @@
+"""A result folder of any kind, opened."""
+
+from functools import cached_property
+from os import PathLike
+
+import pandas as pd
+
+from testbed.api.kinds import kind_of_folder
+from testbed.errors import TestbedError
+from testbed.study.definition.study import Definition
+from testbed.study.results import ResultFolder
+from testbed.study.storage.files import local
+from testbed.study.storage.layout import MANIFEST, REPAIR, Unreadable, read_manifest
+
+
+class Results(ResultFolder):
+    """The tables of a study, a benchmark or a search, as pandas DataFrames. Each is read when first used.
+
+    `Study.run` and `testbed.load` return one. Times are in seconds, and rates are shares from 0 to 1.
+
+    Args:
+        folder: The result folder.
+        study: The `Study` that made it. With it, a replay also works for objects that `config.yaml` cannot
+            hold, such as a fitted model.
+
+    Examples:
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Residual
+        >>> attack = Bias(size=2, start=1)
+        >>> study = testbed.Study(plant=TrainGate(), attack=attack, detectors=[Residual()], runs=3, horizon=5)
+        >>> results = study.run(workers=1)
+        >>> results.runs["first_alarm"].tolist()
+        [1.0, 1.0, 1.0]
+        >>> results.replay(run=2).matches
+        True
+    """
+
+    def __init__(self, folder: str | PathLike[str], study: Definition | None = None) -> None:
+        manifest = read_manifest(folder := local(folder))
+        try:
+            kind = kind_of_folder(manifest)
+        except (KeyError, TypeError) as error:
+            raise Unreadable(f"{folder / MANIFEST} is damaged", REPAIR) from error
+        super().__init__(folder, manifest, kind, study)
+
+    @cached_property
+    def leaderboard(self) -> pd.DataFrame:
+        """Of a benchmark: each detector's rank and scores, overall, by plant and by case."""
+        return self._of_benchmark("leaderboard")
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        """Of a benchmark: a paired test for each two detectors."""
+        return self._of_benchmark("comparisons")
+
+    def _of_benchmark(self, table: str) -> pd.DataFrame:
+        if table not in self.kind.layout.finals:
+            raise TestbedError(f"{self.folder} has no {table}: only experiment=benchmark makes that table")
+        return self.read(table)

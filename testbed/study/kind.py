@@ -1,0 +1,68 @@
+"""A kind of study: how its points are made and prepared, and what its folder holds."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from testbed.errors import ConfigError
+from testbed.study import summary
+from testbed.study.comparison import Replay
+from testbed.study.definition.points import Point, points_of
+from testbed.study.definition.study import Definition
+from testbed.study.problems import problems
+from testbed.study.replay import replayed, run_again
+from testbed.study.results import Problem, ResultFolder
+from testbed.study.running.conclusion import summary_table
+from testbed.study.running.preparation import Plan, Preparation
+from testbed.study.running.runner import Runner
+from testbed.study.storage.layout import Layout
+from testbed.study.storage.store import Store
+
+MOST_RUNS = 10**9
+
+
+class Kind:
+    """A Monte Carlo study. Other kinds override what they do differently, and share the rest: the workers,
+    and the store with its lock, resuming and repair."""
+
+    name: ClassVar[str] = "study"
+    counted: ClassVar[str] = "runs"
+    """What its progress is counted in."""
+    keeps_the_study: ClassVar[bool] = True
+    """Whether the plan's study, whose config is stored, is the given one."""
+    definition: ClassVar[type[Definition]] = Definition
+    preparation: ClassVar[type[Preparation]] = Preparation
+    metrics: ClassVar[summary.Metrics] = summary.USUAL
+    layout = Layout()
+
+    def arguments(self, study: Definition) -> dict[str, Any]:
+        """All that must stay the same for a folder to be continued, beyond the config."""
+        return {}
+
+    def points(self, study: Definition) -> list[Point]:
+        return points_of(study)
+
+    def plan(self, study: Definition, runner: Runner) -> Plan:
+        points = self.points(study)
+        if (total := sum(point.runs for point in points)) > MOST_RUNS:
+            size = f"{len(points):,} points with {total:,} runs in all"
+            raise ConfigError("runs", f"{size} are more than the limit of {MOST_RUNS:,}")
+        runner.require_room(study, points)
+        return self.preparation(study).plan(points, runner.calibration)
+
+    def conclude(self, store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> bool:
+        """Write the final tables. Returns whether that could be done without the `failed` runs."""
+        store.unify("traces")
+        rows = summary_table(store, plan, failed, self.metrics)
+        store.write_table("summary.parquet", rows.replace_schema_metadata())
+        return True
+
+    def problems(self, results: ResultFolder) -> Iterator[Problem]:
+        return problems(results)
+
+    def replay(
+        self, results: ResultFolder, study: Definition | None, point: int, run: int, attack_free: bool
+    ) -> Replay:
+        def again(study: Definition) -> Replay:
+            return run_again(results, self.preparation(study), self.points(study), point, run, attack_free)
+
+        return replayed(results, study, self.definition.from_config, again)

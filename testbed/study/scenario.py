@@ -1,0 +1,87 @@
+"""What a study asks of its plant: a loop, its rows, data to learn from, and a description."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from testbed.config import label, plain
+from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.detector import Detector, Monitor, Verdict
+from testbed.engine.contracts.events import Events
+from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts.training import Training
+from testbed.engine.loop import Loop, LoopSetup
+from testbed.engine.random import Stream, Streams
+from testbed.jit import Ints
+from testbed.study.rows import run_rows
+from testbed.study.storage.manifest import Setup
+
+
+@dataclass(frozen=True)
+class Scenario(LoopSetup):
+    """For a simulated plant. Data of another source has a subclass."""
+
+    simulates_training: ClassVar[bool] = True
+
+    def loop(self, runs: range | Ints, traced: int = 0, streams: Streams = Stream) -> Loop:
+        return Loop(self, runs, traced, streams)
+
+    def rows(self, loop: Loop) -> pa.Table:
+        """Those of the table `runs`, once this scenario's `loop` has run."""
+        return run_rows(loop)
+
+    def training(self, runs: int) -> Training:
+        recorder = _Recorder()
+        quiet = replace(self, attack=None, detectors={"": recorder}, purpose="training", stop_at_harm=False)
+        loop = quiet.loop(range(runs)).run()
+        seen = recorder.seen
+        time = np.array([sample.time for sample in seen])
+        over = time > loop.status.last_sample[:, None]
+        measured, command = (
+            np.stack([getattr(s, key) for s in seen], axis=1) for key in ("measured", "command")
+        )
+        measured[over] = command[over] = np.nan
+        events = Events.joined([s.events.where(~over[s.events.run, k]) for k, s in enumerate(seen)])
+        for array in (time, measured, command):
+            array.setflags(write=False)
+        return Training(recorder.model, time, measured, command, events, self.seed)
+
+    def setup(self) -> Setup:
+        loop = self.loop(range(1))
+        model = loop.model
+        return {
+            "plant": str(getattr(self.plant, "name", None) or label(type(self.plant))),
+            "period": model.period,
+            "horizon": self.horizon,
+            "stop_at_harm": self.stop_at_harm,
+            "states": [asdict(signal) for signal in model.states],
+            "sensors": [asdict(signal) for signal in model.sensors],
+            "inputs": [asdict(signal) for signal in model.inputs],
+            "disturbances": [asdict(signal) for signal in model.disturbances],
+            "modes": [{"number": mode.number, "name": mode.name} for mode in model.modes],
+            "panels": [plain(asdict(panel)) for panel in self.plant.panels()],
+            "remarks": list(self.plant.remarks()),
+            "relying": [
+                name
+                for name, detector in self.detectors.items()
+                if type(detector).relies_on is not Detector.relies_on and detector.relies_on(model)
+            ],
+            "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
+            "warnings": [],
+        }
+
+
+class _Recorder(Detector, Monitor):
+    in_order = True
+
+    def watch(self, batch: Batch) -> Monitor:
+        self.model = batch.model
+        self.seen: list[Observation] = []
+        self._verdict = Verdict(np.zeros(batch.size))
+        return self
+
+    def step(self, seen: Observation) -> Verdict:
+        self.seen.append(seen)
+        return self._verdict
