@@ -28,7 +28,7 @@ SLOW = (
     *(
         "test_benchmark",
         "test_search",
-        "study/search/",
+        "testbed/search/",
         "testbed/sets/",
         "test_zero_dynamics",
         "test_breaker",

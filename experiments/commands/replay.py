@@ -26,11 +26,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from experiments.report.writing import write_replay
     from experiments.terminal.rows import event_lines, outcome_lines
-    from testbed.search.kind import load_any
+    from testbed import Results
     from testbed.study.storage.files import local
     from testbed.study.storage.store import atomically, refuse_existing
 
-    results, point, run = load_any(args.folder), args.point, args.run
+    results, point, run = Results(args.folder)._checked(), args.point, args.run
     folder = results.folder / "replays" / f"point-{point}-run-{run}{'-attack-free' * args.attack_free}"
     if args.out is not None:
         refuse_existing(folder := local(args.out))

@@ -16,8 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from experiments.report import write_report
-    from testbed.search.kind import load_any
+    from testbed import Results
 
-    results = load_any(args.folder)
+    results = Results(args.folder)._checked()
     say(f"Report: {write_report(results)}")
     return FAILED if results._damage else OK

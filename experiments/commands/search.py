@@ -52,8 +52,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from experiments.job import Job, fresh_folder
     from experiments.terminal.search import problems, search_lines
-    from testbed import smallest_detected, worst_missed
-    from testbed.search.kind import StoredSearch
+    from testbed import Results, smallest_detected, worst_missed
 
     options: dict[str, Any] = {"key": args.key, "by": args.by}
     for kind, names in _OWN_OPTIONS.items():
@@ -68,7 +67,7 @@ def execute(args: Namespace) -> int:
     run: Any = smallest_detected if args.kind == "smallest" else worst_missed
     with told_later():
         summary = run(job.study, **options, out=out, workers=job.execution["workers"], progress=True)
-    search = StoredSearch(out)
+    search = Results(out)
     say(*search_lines(search), "")
     for problem in problems(search):
         warn(*problem.lines)

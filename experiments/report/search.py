@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from testbed.search.problems import replay_command
 
 from experiments.report.sections.problems import section_of
 from experiments.terminal import search as words
-from testbed.search.kind import StoredSearch
+from testbed.search.kind import replay_command
+from testbed.study.results import ResultFolder
 from testbed.views import text
 from testbed.views.figures import style as figures
 from testbed.views.figures.run import Run, draw_run, plant_rows, score_rows
@@ -28,18 +28,18 @@ _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth"
 _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewidth": 0.9}
 
 
-def write_search_report(search: StoredSearch) -> Path:
+def write_search_report(search: ResultFolder) -> Path:
     study = Stored(search)
     created = search.manifest["created"].replace("T", " ").replace("+00:00", " UTC")
     subtitle = f"{words.headline(search)} · {created}"
     return write_page(search.folder, study.title, subtitle, _sections(search, study))
 
 
-def _sections(search: StoredSearch, study: Stored) -> Iterator[Section]:
+def _sections(search: ResultFolder, study: Stored) -> Iterator[Section]:
     yield from map(section_of, words.problems(search))
     header, *rows = words.table(search)
     blocks: list[Block] = [Table(header, rows), *words.remarks(search)]
-    if search.options["kind"] == "smallest":
+    if search.manifest["search"]["kind"] == "smallest":
         caption = "The rate at each magnitude that was tried, with its 95% interval."
         picture = Picture("detection_rate", caption, partial(_draw_rates, search, study))
         yield Section("Smallest magnitude detected", [*blocks, picture])
@@ -53,24 +53,22 @@ def _sections(search: StoredSearch, study: Stored) -> Iterator[Section]:
     yield Section("What was run", [versions, Folded("Full config", [config])])
 
 
-def _worst_run(search: StoredSearch, study: Stored, row: dict[str, Any]) -> Section:
+def _worst_run(search: ResultFolder, study: Stored, row: dict[str, Any]) -> Section:
     point = row["point"]
     run = Run(study, point, 0, *(search.read(table, point=point) for table in ("runs", "traces", "events")))
     caption = "The plant, the attack and the detector's score."
     if row["outcome"] != "found":
         caption += " No miss was found; this run came nearest."
-    elif search.options["goal"] == "magnitude":
+    elif search.manifest["search"]["goal"] == "magnitude":
         caption += f" It raises no alarm from the attack's start until {text.seconds(row['deadline'])}."
     picture = Picture(
         f"worst_run_{point}", caption, partial(draw_run, run, [*plant_rows(run), *score_rows(run)])
     )
-    return Section(
-        f"The worst run for {row['detector']}", [picture, Code(replay_command(search.folder, point))]
-    )
+    return Section(f"The worst run for {row['detector']}", [picture, Code(replay_command(search, point))])
 
 
 def _panels(
-    search: StoredSearch, study: Stored, figure: Figure
+    search: ResultFolder, study: Stored, figure: Figure
 ) -> Iterator[tuple[Axes, dict[str, Any], Look]]:
     rows = search.summary.to_dict("records")
     for axes, row in zip(figures.multiples(figure, len(rows), spare=0.2), rows, strict=True):
@@ -78,8 +76,8 @@ def _panels(
         yield axes, row, study.looks[row["detector"]]
 
 
-def _draw_rates(search: StoredSearch, study: Stored, figure: Figure) -> None:
-    key, probability = search.options["span"]["key"], search.options["probability"]
+def _draw_rates(search: ResultFolder, study: Stored, figure: Figure) -> None:
+    key, probability = search.manifest["search"]["span"]["key"], search.manifest["search"]["probability"]
     for axes, row, look in _panels(search, study, figure):
         rates = search.read("rates", detector=row["detector"])
         x, low, high = rates[key], rates["detection_rate_low"], rates["detection_rate_high"]
@@ -97,7 +95,7 @@ def _draw_rates(search: StoredSearch, study: Stored, figure: Figure) -> None:
                 if not abs(row["guarantee"]) > reach:
                     axes.set_xlim(*sorted([x.iloc[0], np.copysign(reach, x.iloc[-1])]))
         figures.share_axis(axes, "detection rate")
-        axes.set_xlabel(text.with_unit(key, search.options["unit"]))
+        axes.set_xlabel(text.with_unit(key, search.manifest["search"]["unit"]))
     entries: list[tuple[Any, str]] = [
         (Line2D([], [], **_LEVEL), text.percent(probability)),
         (Line2D([], [], color=INK, marker="o", fillstyle="none", linestyle="none"), "smallest detected"),
@@ -108,8 +106,8 @@ def _draw_rates(search: StoredSearch, study: Stored, figure: Figure) -> None:
     figures.top_legend(figure, entries)
 
 
-def _draw_bracket(search: StoredSearch, study: Stored, figure: Figure) -> None:
-    options, harm = search.options, search.options["goal"] == "harm"
+def _draw_bracket(search: ResultFolder, study: Stored, figure: Figure) -> None:
+    options, harm = search.manifest["search"], search.manifest["search"]["goal"] == "harm"
     label = "depth in the unsafe set" if harm else text.with_unit(options["span"]["key"], options["unit"])
     for axes, row, look in _panels(search, study, figure):
         progress = search.read("progress", point=row["point"])

@@ -5,18 +5,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
-from testbed.search.problems import replay_command, search_problems
 
 from experiments.terminal.text import ABSENT, aligned, percent, wrapped
-from testbed.search.kind import StoredSearch
+from testbed.search.kind import replay_command
 from testbed.study.problems import Problem
+from testbed.study.results import ResultFolder
 from testbed.study.running.guarantees import rounded_up
 
 CAVEAT = "A search shows what can be missed. That it found nothing worse proves nothing."
 
 
-def headline(search: StoredSearch) -> str:
-    options, span = search.options, search.options["span"]
+def headline(search: ResultFolder) -> str:
+    options, span = search.manifest["search"], search.manifest["search"]["span"]
     within = f" from {span['near']:g} to {_with_unit(search, format(span['far'], 'g'))}" if span else ""
     by = options["by"]
     until = "" if by is None else f" by {by}" if isinstance(by, str) else f" within {by:g} s"
@@ -28,51 +28,48 @@ def headline(search: StoredSearch) -> str:
     return f"The largest {span['key']}{within} that is missed{until}"
 
 
-def table(search: StoredSearch) -> list[list[str]]:
+def table(search: ResultFolder) -> list[list[str]]:
     """A header, and a row for each detector."""
     rows = search.summary.to_dict("records")
-    if search.options["kind"] == "smallest":
+    if search.manifest["search"]["kind"] == "smallest":
         return [
             ["detector", "smallest", "95% interval", "guarantee", "false alarms"],
             *(_smallest_cells(search, row) for row in rows),
         ]
-    if search.options["goal"] == "harm":
+    if search.manifest["search"]["goal"] == "harm":
         return [
             ["detector", "depth in the unsafe set", "same noise, no attack", "magnitude", "alarm"],
             *(_harm_cells(search, row) for row in rows),
         ]
-    bound = "guarantee" if search.options["claim"] is None else "claim"
+    bound = "guarantee" if search.manifest["search"]["claim"] is None else "claim"
     return [
         ["detector", "largest miss found", bound, "verdict", "no alarm by"],
         *(_magnitude_cells(search, row) for row in rows),
     ]
 
 
-def remarks(search: StoredSearch) -> Iterator[str]:
+def remarks(search: ResultFolder) -> Iterator[str]:
     for row in search.summary.to_dict("records"):
-        found = _smallest_remarks if search.options["kind"] == "smallest" else _worst_remarks
+        found = _smallest_remarks if search.manifest["search"]["kind"] == "smallest" else _worst_remarks
         yield from (f"{row['detector']}: {remark}." for remark in found(search, row))
 
 
-def problems(search: StoredSearch) -> Iterator[Problem]:
-    options, setup = search.options, search.manifest["setups"]["0"]
-    return search_problems(search.summary, setup, options["unit"], options.get("claim"), search.folder)
+def problems(search: ResultFolder) -> Iterator[Problem]:
+    return search.kind.problems(search)
 
 
-def search_lines(search: StoredSearch) -> list[str]:
+def search_lines(search: ResultFolder) -> list[str]:
     lines = [*wrapped(headline(search)), "", *aligned(table(search)), ""]
     for remark in remarks(search):
         lines += wrapped(remark, indent="  ")
-    if search.options["kind"] == "worst":
+    if search.manifest["search"]["kind"] == "worst":
         lines += [CAVEAT, "", "Replay the worst runs:"]
         rows = search.summary.itertuples()
-        lines += aligned(
-            [[f"  {replay_command(search.folder, row.point)}", f"# {row.detector}"] for row in rows]
-        )
+        lines += aligned([[f"  {replay_command(search, row.point)}", f"# {row.detector}"] for row in rows])
     return lines if lines[-1] else lines[:-1]
 
 
-def _smallest_cells(search: StoredSearch, row: dict[str, Any]) -> list[str]:
+def _smallest_cells(search: ResultFolder, row: dict[str, Any]) -> list[str]:
     low, high, rate = row["smallest_low"], row["smallest_high"], row["false_alarm_rate"]
     if pd.isna(low):
         interval = ABSENT
@@ -85,7 +82,7 @@ def _smallest_cells(search: StoredSearch, row: dict[str, Any]) -> list[str]:
     return [row["detector"], smallest, interval, _bound(search, row["guarantee"]), false_alarms]
 
 
-def _smallest_remarks(search: StoredSearch, row: dict[str, Any]) -> Iterator[str]:
+def _smallest_remarks(search: ResultFolder, row: dict[str, Any]) -> Iterator[str]:
     if row["outcome"] == "false alarms":
         yield "it alarms that often without any attack, so there is no smallest magnitude"
     elif row["outcome"] == "below the range":
@@ -96,20 +93,20 @@ def _smallest_remarks(search: StoredSearch, row: dict[str, Any]) -> Iterator[str
         yield "in no run did the attack start and the deadline come with the detector at work"
     elif math.isinf(row["smallest_low"]) or math.isinf(row["smallest_high"]):
         yield "the rate is nowhere shown to exceed the probability. Raise runs, or widen the range"
-    if row["outcome"] == "found" and row["false_alarm_rate"] >= search.options["probability"] / 10:
+    if row["outcome"] == "found" and row["false_alarm_rate"] >= search.manifest["search"]["probability"] / 10:
         yield "its false alarms are frequent, and one during the attack counts as a detection"
     if not pd.isna(row["falls_at"]):
         yield f"the rate is NOT MONOTONE: it has fallen again at {row['falls_at']:.4g}"
 
 
-def _magnitude_cells(search: StoredSearch, row: dict[str, Any]) -> list[str]:
+def _magnitude_cells(search: ResultFolder, row: dict[str, Any]) -> list[str]:
     found, bound = row["outcome"] == "found", row["bound"]
     if row["broken"]:
         verdict = "BROKEN"
     elif pd.isna(bound):
         verdict = ABSENT
     else:
-        tested = row["outcome"] != "not judged" and abs(search.options["span"]["far"]) > abs(bound)
+        tested = row["outcome"] != "not judged" and abs(search.manifest["search"]["span"]["far"]) > abs(bound)
         verdict = "not broken" if tested else "not tested"
     return [
         row["detector"],
@@ -120,7 +117,7 @@ def _magnitude_cells(search: StoredSearch, row: dict[str, Any]) -> list[str]:
     ]
 
 
-def _harm_cells(search: StoredSearch, row: dict[str, Any]) -> list[str]:
+def _harm_cells(search: ResultFolder, row: dict[str, Any]) -> list[str]:
     if row["outcome"] != "found":
         return [row["detector"], row["outcome"], *[ABSENT] * 3]
     depths = (row["harm"], row["harm_without_attack"])
@@ -132,8 +129,8 @@ def _harm_cells(search: StoredSearch, row: dict[str, Any]) -> list[str]:
     ]
 
 
-def _worst_remarks(search: StoredSearch, row: dict[str, Any]) -> Iterator[str]:
-    options, stated = search.options, search.manifest["guarantees"][0][row["detector"]]
+def _worst_remarks(search: ResultFolder, row: dict[str, Any]) -> Iterator[str]:
+    options, stated = search.manifest["search"], search.manifest["guarantees"][0][row["detector"]]
     if row["outcome"] == "not judged":
         yield "in no run did the attack start and the deadline come with the detector at work"
     elif row["outcome"] == "no miss":
@@ -152,7 +149,7 @@ def _worst_remarks(search: StoredSearch, row: dict[str, Any]) -> Iterator[str]:
         yield "it misses the far end of the range, and may miss more. Widen the range"
 
 
-def _bound(search: StoredSearch, bound: float) -> str:
+def _bound(search: ResultFolder, bound: float) -> str:
     return ABSENT if pd.isna(bound) else _with_unit(search, "-" * (bound < 0) + rounded_up(abs(bound)))
 
 
@@ -162,8 +159,8 @@ def _rounded_down(value: float) -> str:
     return f"{math.trunc(value / step * (1 + 1e-12)) * step:.4g}"
 
 
-def _with_unit(search: StoredSearch, number: str) -> str:
-    return f"{number} {search.options['unit']}".strip()
+def _with_unit(search: ResultFolder, number: str) -> str:
+    return f"{number} {search.manifest['search']['unit']}".strip()
 
 
 def _seconds(time: float) -> str:

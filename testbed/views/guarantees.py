@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from testbed.study.results import Results
+from testbed.study.results import ResultFolder
 from testbed.study.running.guarantees import LEFT_MODEL, rounded_up
 
 UNREMARKABLE = ("there is no attack", "the attack is neither a bias nor a ramp", "this detector states none")
@@ -29,7 +29,7 @@ class Statement:
     notes: Sequence[str]
 
 
-def answers_at(results: Results, point: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def answers_at(results: ResultFolder, point: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The guarantees in the manifest, less those that the summary withholds because the model is untrue."""
     answers, summary = results.manifest["guarantees"][point["guarantees"]], results.summary
     if "left_model_runs" in summary and summary["left_model_runs"][summary["point"] == point["point"]].any():
@@ -39,7 +39,7 @@ def answers_at(results: Results, point: Mapping[str, Any]) -> dict[str, dict[str
     return answers
 
 
-def statements(results: Results) -> list[Statement]:
+def statements(results: ResultFolder) -> list[Statement]:
     manifest, summary = results.manifest, results.summary
     attacked = [point for point in manifest["points"] if point["attacked"]]
     groups: dict[tuple[str, str], list[int]] = {}
@@ -70,7 +70,7 @@ def statements(results: Results) -> list[Statement]:
     return found
 
 
-def harm_onsets(results: Results, keys: Sequence[str], points: Sequence[int]) -> dict[int, float]:
+def harm_onsets(results: ResultFolder, keys: Sequence[str], points: Sequence[int]) -> dict[int, float]:
     """By sign, the least swept magnitude among `points` that harms more runs than no attack does."""
     if (
         len(keys) != 1
@@ -96,7 +96,7 @@ def harm_onsets(results: Results, keys: Sequence[str], points: Sequence[int]) ->
     }
 
 
-def _departed(results: Results) -> dict[int, int]:
+def _departed(results: ResultFolder) -> dict[int, int]:
     """By point, the runs that left the model before any alarm fell due."""
     if "left_model_runs" not in results.summary:  # format 1
         return {}

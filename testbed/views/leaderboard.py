@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.study.results import Results
+from testbed.study.results import ResultFolder
 
 RANKING = (
     "Ranks go by detection rate. An overall rank needs every plant: figures over different plants cannot be "
@@ -13,18 +13,18 @@ RANKING = (
 )
 
 
-def headline(results: Results) -> str:
+def headline(results: ResultFolder) -> str:
     suite = results.manifest["suite"]
     return f"{'NOT the standard' if suite['changes'] else 'The standard'} benchmark, {suite['title']}"
 
 
-def departures(results: Results) -> str:
+def departures(results: ResultFolder) -> str:
     """Empty for the standard benchmark."""
     changes = "; ".join(results.manifest["suite"]["changes"])
     return changes and f"Changed: {changes}. Do not quote these figures as the standard ones."
 
 
-def extent(results: Results) -> str:
+def extent(results: ResultFolder) -> str:
     suite, runs = results.manifest["suite"], results.manifest["points"][0]["runs"]
     return (
         f"{len(suite['cases'])} cases of {runs:,} run{'s' * (runs != 1)}, at thresholds calibrated to false "
@@ -32,18 +32,18 @@ def extent(results: Results) -> str:
     )
 
 
-def rows_of(results: Results, plant: str | None = None, case: str | None = None) -> list[dict[str, Any]]:
+def rows_of(results: ResultFolder, plant: str | None = None, case: str | None = None) -> list[dict[str, Any]]:
     """The leaderboard's rows overall, for a plant, or for one of its cases."""
-    board = results.leaderboard
+    board = results.read("leaderboard")
     return board[_is(board["plant"], plant) & _is(board["case"], case)].to_dict("records")
 
 
-def pairs_of(results: Results, plant: str | None = None) -> list[dict[str, Any]]:
-    pairs = results.comparisons
+def pairs_of(results: ResultFolder, plant: str | None = None) -> list[dict[str, Any]]:
+    pairs = results.read("comparisons")
     return pairs[_is(pairs["plant"], plant)].to_dict("records")
 
 
-def against_first(results: Results, plant: str | None = None) -> dict[str, float]:
+def against_first(results: ResultFolder, plant: str | None = None) -> dict[str, float]:
     """Each detector's adjusted p-value against the one that is listed first."""
     first = rows_of(results, plant)[0]["detector"]
     return {
@@ -51,11 +51,11 @@ def against_first(results: Results, plant: str | None = None) -> dict[str, float
     }
 
 
-def cases_of(results: Results, plant: str) -> list[dict[str, Any]]:
+def cases_of(results: ResultFolder, plant: str) -> list[dict[str, Any]]:
     return [case for case in results.manifest["suite"]["cases"] if case["plant"] == plant]
 
 
-def misfits(results: Results, plant: str) -> dict[str, str]:
+def misfits(results: ResultFolder, plant: str) -> dict[str, str]:
     """What each detector needs that does not apply to the plant."""
     point = next(point for point in results.manifest["points"] if point["values"]["plant"] == plant)
     return results.manifest["setups"][str(point["baseline"])]["not_applicable"]

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.study.results import Results
+from testbed.study.results import ResultFolder
 
 OPEN_LOOP = (
     "The attack is injected in open loop: the recorded plant does not react to it. It counts as detected at "
@@ -18,7 +18,7 @@ SCORES = (
 )
 
 
-def is_recording(results: Results) -> bool:
+def is_recording(results: ResultFolder) -> bool:
     return any("recording" in setup for setup in results.manifest["setups"].values())
 
 

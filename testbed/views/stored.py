@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from testbed.config import TARGET
-from testbed.study.results import Results
+from testbed.study.results import ResultFolder
 from testbed.views import text
 from testbed.views.figures.style import Look
 
@@ -20,7 +20,7 @@ _FEATURED = 6
 
 
 class Stored:
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: ResultFolder) -> None:
         self.results = results
         self.config = results.config
         self.points: list[dict[str, Any]] = results.manifest["points"]

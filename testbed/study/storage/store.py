@@ -137,8 +137,9 @@ class Store:
         ):
             raise ConfigError(
                 "out",
-                f"{' and '.join(self._doubts.values())}. Nothing else in {folder} shows that it holds this "
-                "study. Repeat the command that made it, with the same code and files, or choose another folder",
+                f"{' and '.join(self._doubts.values())}. Nothing else in {folder} shows that it holds "
+                "this study. Repeat the command that made it, with the same code and files, or choose "
+                "another folder",
             )
         found.faults |= self._doubts
         if theirs != seal_of(manifest):

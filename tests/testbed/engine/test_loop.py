@@ -6,9 +6,11 @@ import pytest
 import testbed
 from attacks import Bias
 from plants import TrainGate
+from testbed.detectors import Residual
 from testbed.engine.clock import Clock, Stage
 from testbed.model import Box, Polyhedron, Reset, Transition
 from testbed.model.sampling import Sampling
+from testbed.study.scenario import Scenario
 from tests.support import ModelPlant, Scoring, Silent, oven, scalar, simulate
 
 
@@ -132,3 +134,17 @@ def test_outcomes_follow_their_definitions():
     assert runs.first_alarm.fillna(-1).tolist() == [2, 5, 4, -1]
     assert runs.delay.fillna(-1).tolist() == [-1, 0, 3, -1]
     assert runs.score.tolist() == [0, 7, 11, 0]
+
+
+@pytest.mark.parametrize("control_period", [0.1, 0.25, 0.04])
+def test_a_loop_can_be_advanced_one_sample_at_a_time(control_period):
+    scenario = Scenario(
+        TrainGate(control_period=control_period), Bias(start=0.3), {"r": Residual()}, {}, 1.0, 0
+    )
+    whole, stepped, seen = scenario.loop(range(2), 2).run(), scenario.loop(range(2), 2), []
+    while stepped.step():
+        seen.append((stepped.time, stepped.truth.state[1, 0], stepped.tallies["r"].latest.score[1]))
+    trace = whole.trace.samples().to_pandas().query("run == 1")
+    assert [time for time, *_ in seen] == [k / 10 for k in range(11)]
+    assert seen == list(trace[["time", "true.position", "r.score"]].itertuples(index=False, name=None))
+    assert not stepped.step() and scenario.rows(stepped).equals(scenario.rows(whole))

@@ -117,7 +117,7 @@ def test_what_is_left_opens_and_the_report_gives_no_rates(folder):
 
 def test_a_lost_summary_is_rebuilt_from_the_runs(folder, originals, monkeypatch):
     (folder / "summary.parquet").unlink()
-    monkeypatch.setattr("testbed.study.running.workers.perform", None)
+    monkeypatch.setattr("testbed.study.running.tasks.perform", None)
     assert_repaired(folder, originals)
 
 

@@ -236,7 +236,7 @@ def test_an_edit_to_the_package_is_refused(tmp_path):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copytree(ROOT / "experiments/benchmark", tmp_path / "experiments/benchmark")
     code = (
-        "from testbed.study import identity as i\n"
+        "from testbed.study.running import identity as i\n"
         "print(i.package_hash())\n"
         f"open({str(tmp_path / 'attacks/stale.py')!r}, 'a').write('K = 2')\n"
         "print(i.package_hash())"

@@ -7,7 +7,6 @@ from attacks import Bias
 from plants import TrainGate
 from testbed.detectors import Always, Chi2
 from testbed.study.definition.points import points_of
-from testbed.study.running.learning import training_runs
 from tests.support import ModelPlant, Scoring, Silent, scalar, simulate
 
 WHITE = ModelPlant(scalar())
@@ -40,7 +39,7 @@ def test_training_runs_are_other_runs_and_the_detector_is_left_as_it_was():
 
 def test_training_holds_what_the_operator_saw_until_each_run_was_over():
     study = testbed.Study(plant=TrainGate(x0=(74, 1), slow_zone=(0, 1)), detectors=[Silent()], horizon=20)
-    training = training_runs(points_of(study)[0].scenario, 5)
+    training = points_of(study)[0].scenario.training(5)
     assert training.measured.shape == (5, len(training.time), 2)
     assert 79.7 < np.nanmax(training.measured[..., 0], axis=1).min() <= np.nanmax(training.measured) <= 80.1
     assert (np.isnan(training.measured[..., 0]) == np.isnan(training.command[..., 0])).all()
