@@ -87,7 +87,7 @@ _HOMES = {
     "api.results": ("Results",),
     "api.searches": ("smallest_detected", "worst_missed"),
     "api.study": ("Study",),
-    "study.tree": ("load",),
+    "api.tree": ("load",),
 }
 
 

@@ -122,8 +122,8 @@ def _state(node: Any, path: str) -> Iterator[tuple[str, Any]]:
 def differences(stored: Mapping[str, Any], config: Mapping[str, Any]) -> list[str]:
     """Between two configs, in words. More runs are no difference."""
     old, new = ({k: v for k, v in leaves(tree) if not k.endswith(UNSTORED)} for tree in (stored, config))
-    if old.get("runs", 0) <= new.get("runs", 0):
-        old["runs"] = new.get("runs")
+    if "runs" in old and old["runs"] <= new["runs"]:
+        old["runs"] = new["runs"]
     found = [
         f"{key} was {old.get(key, _ABSENT)} and is now {new.get(key, _ABSENT)}"
         for key in old | new

@@ -44,9 +44,7 @@ def smallest(out, probability=0.5, **keys):
 
 @pytest.fixture(autouse=True)
 def same_code_whatever_is_counted(monkeypatch):
-    monkeypatch.setattr(
-        "testbed.study.running.identity.inputs_of", lambda study, _=None: {"code of hybrid-testbed": ""}
-    )
+    monkeypatch.setattr("testbed.study.running.identity.inputs_of", lambda _: {"code of hybrid-testbed": ""})
 
 
 def test_load_opens_both_searches(tmp_path):
