@@ -1,4 +1,7 @@
-"""The attack library."""
+"""The built-in attacks: on sensors and actuators, on the plant's mode, and on its events.
+
+To change one, copy its file or folder into your project. `attacks.base` has the base classes for your own.
+"""
 
 from attacks.base import Between, Trigger
 from attacks.breaker import Breaker

@@ -18,8 +18,17 @@ Pair = tuple[Whole, Whole]
 
 @settings
 class Breaker(Timed):
-    """Opens all lines of `node`, and the `line` between two nodes; each may be a list. By default it isolates
-    the first node. Afterwards it recloses those that were closed and that no other Breaker holds open."""
+    """Opens circuit breakers in a network, such as the tie lines of `plants.PowerGrid`.
+
+    By default it isolates the first node. Afterwards it closes the lines again that were closed before and
+    that no other `Breaker` holds open. The plant needs a mode for each set of open lines that can arise.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        node: A node whose lines are all opened, or a list of nodes.
+        line: A line to open, as the pair of its nodes, or a list of such pairs.
+    """
 
     node: Whole | Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
     line: Pair | Annotated[tuple[Pair, ...], Field(min_length=1)] | None = None

@@ -13,8 +13,21 @@ from testbed.toolkit import Floats, below, by_label, settings
 
 @settings
 class Combined(Attack):
-    """Each of `parts` (a dict by name, or a list) acts in its own window, on what those before it left.
-    The attack starts with the earliest."""
+    """Runs several attacks at once.
+
+    Each acts in its own window, on what those before it have left. The whole starts with the earliest.
+
+    Args:
+        parts: The attacks, as a dict by name, or as a list in which each is named after its class.
+
+    Examples:
+        Replay the speed while the actuator is biased:
+
+        >>> from attacks import Bias, Combined, Replay
+        >>> attack = Combined(parts=[Replay(signal="speed", start=30), Bias(signal="target_speed", start=30)])
+        >>> list(attack.parts)
+        ['replay', 'bias']
+    """
 
     parts: Annotated[Mapping[str, Attack], Field(min_length=1), BeforeValidator(by_label)]
 

@@ -10,7 +10,15 @@ from testbed.toolkit import Floats, NonNegative, Share, settings
 
 @settings
 class Scaling(SignalAttack):
-    """Multiplies by `factor`."""
+    """Multiplies sensors or actuators by a constant.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        factor: The constant: a number or a `Between`.
+    """
 
     factor: Amount = 1.1
 
@@ -20,7 +28,16 @@ class Scaling(SignalAttack):
 
 @settings
 class AddedNoise(SignalAttack):
-    """Adds noise with the bound `size`, independently to each signal."""
+    """Adds noise to sensors or actuators, independently to each.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        size: The noise's bound, in the signal's unit.
+        kind: Its distribution; see `testbed.model.Noise`.
+    """
 
     size: NonNegative = 1.0
     kind: NoiseKind = "uniform"
@@ -31,7 +48,17 @@ class AddedNoise(SignalAttack):
 
 @settings
 class DenialOfService(SignalAttack):
-    """Suppresses each value with `probability`. The operator gets no sample; an actuator keeps its last."""
+    """Suppresses the values of sensors or actuators.
+
+    Detectors get no sample. The controller and an actuator keep their last value.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        probability: That each value is suppressed.
+    """
 
     probability: Share = 1.0
 
@@ -44,8 +71,8 @@ class _Scaler(Falsifier):
         super().__init__(attack, batch)
         self._factor = drawn(attack.factor, batch, "factor")
 
-    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
-        return self._factor * honest
+    def falsify(self, time: float, signal: str, values: Floats) -> Floats:
+        return self._factor * values
 
 
 class _Blurrer(Falsifier):
@@ -56,8 +83,8 @@ class _Blurrer(Falsifier):
         self._noise = Noise([attack.size], attack.kind)
         self._streams = {signal: batch.stream(f"noise/{signal}") for signal in self.signals}
 
-    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
-        return honest + self._streams[signal].noise(self._noise)[:, 0]
+    def falsify(self, time: float, signal: str, values: Floats) -> Floats:
+        return values + self._streams[signal].noise(self._noise)[:, 0]
 
 
 class _Jammer(Falsifier):
@@ -68,5 +95,5 @@ class _Jammer(Falsifier):
         self._probability = attack.probability
         self._streams = {signal: batch.stream(f"loss/{signal}") for signal in self.signals}
 
-    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
-        return np.where(self._streams[signal].uniform()[:, 0] < self._probability, np.nan, honest)
+    def falsify(self, time: float, signal: str, values: Floats) -> Floats:
+        return np.where(self._streams[signal].uniform()[:, 0] < self._probability, np.nan, values)

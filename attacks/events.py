@@ -10,7 +10,14 @@ from testbed.toolkit import Bools, Share, settings
 
 @settings
 class DropEvents(Timed):
-    """Suppresses each `event` (a name or a list; by default all) with `probability`."""
+    """Keeps observable events from reaching the operator. The plant still switches.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        event: The name of an event, or a list of them; by default all observable ones.
+        probability: That each is suppressed.
+    """
 
     event: Names | None = None
     probability: Share = 1.0
@@ -21,7 +28,14 @@ class DropEvents(Timed):
 
 @settings
 class DelayEvents(Timed):
-    """Delivers each `event` (by default all) `delay` seconds late, with a timestamp to match."""
+    """Delivers observable events late, with a timestamp to match. The plant still switches on time.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        event: The name of an event, or a list of them; by default all observable ones.
+        delay: In seconds: a number or a `Between`.
+    """
 
     event: Names | None = None
     delay: Amount = 1.0
@@ -37,8 +51,13 @@ class DelayEvents(Timed):
 
 @settings
 class InsertEvent(Timed):
-    """Reports `event` (by default the first observable one) at the attack's first sample, and again each
-    time that it comes back."""
+    """Reports an event that has not happened: at the attack's first sample, and each time that it comes back.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        event: The event's name; by default the first observable one.
+    """
 
     event: str | None = None
 

@@ -23,14 +23,20 @@ FUNCTIONS: dict[PolicyName, Callable[[Floats], Floats]] = {
 
 @settings
 class Policy(Timed):
-    """Adds d = `gain` f(x), where x is a true state at the same sample. It makes no claim to stealth.
+    """Adds `gain f(x)` to sensors or actuators, where x is a true state at the same sample.
 
-    function  the name of f, or in Python a function that maps an array element by element
-    state     x; by default the first state
-    signal    the sensors and actuators that get d; by default the first sensor
+    It makes no claim to stealth. Without `state` and `signal`, each of the model's channels gets a value of
+    its own, if the model has any. With `state` alone, the channels of that state do.
 
-    Without `state` and `signal`, each of the model's channels gets its own d, if the model has any.
-    With `state` alone, the channels of that state do.
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        function: f, as "x_sin_x", "linear", "sin", "tanh", "square" or "abs", or in Python as a function that
+            maps an array (runs,) element by element.
+        gain: In the signal's unit per unit of f: a number or a `Between`.
+        state: The name of x; by default the first state.
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
     """
 
     function: PolicyName | Callable[[Floats], Floats] = "x_sin_x"

@@ -12,7 +12,14 @@ from testbed.toolkit import Floats, Positive, periods, settings
 
 @settings
 class Freeze(SignalAttack):
-    """Repeats the value of the first attacked sample."""
+    """Holds sensors or actuators at the value of the attack's first sample.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+    """
 
     def launch(self, batch: Batch) -> Intruder:
         return _Freezer(self, batch)
@@ -20,8 +27,17 @@ class Freeze(SignalAttack):
 
 @settings
 class Delay(SignalAttack):
-    """Gives the latest value that is at least `delay` seconds old, or else the run's first.
-    By default the delay is 10 samples."""
+    """Passes off old values of sensors or actuators as fresh ones.
+
+    It gives the latest value that is at least `delay` old, or else the run's first.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        delay: In seconds; by default 10 samples.
+    """
 
     delay: Positive | None = None
 
@@ -31,8 +47,17 @@ class Delay(SignalAttack):
 
 @settings
 class Replay(SignalAttack):
-    """Plays the last `length` seconds before the attack in a loop, or as much of them as there is.
-    By default it starts at half of the horizon, and `length` is a quarter."""
+    """Records sensors or actuators before the attack, and then plays the recording in a loop.
+
+    `end`, `duration` and `every` say how long it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        start: Seconds above 0, a `Between` or a `Trigger`; by default half of the horizon.
+        length: The seconds before the start that are played, or as much of them as there is; by default a
+            quarter of the horizon.
+    """
 
     start: When | None = None  # type: ignore[assignment]
     length: Positive | None = None
@@ -48,8 +73,8 @@ class _Freezer(Falsifier):
         super().__init__(attack, batch)
         self._frozen = {signal: np.zeros(batch.size) for signal in self.signals}
 
-    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
-        np.copyto(self._frozen[signal], honest, where=self.opening)
+    def falsify(self, time: float, signal: str, values: Floats) -> Floats:
+        np.copyto(self._frozen[signal], values, where=self.opening)
         return self._frozen[signal]
 
 
@@ -61,9 +86,9 @@ class _Delayer(Falsifier):
         self._delay = self.sampling.span(attack.delay or 10 * batch.model.period)
         self._past: dict[str, deque[tuple[float, Floats]]] = {signal: deque() for signal in self.signals}
 
-    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+    def falsify(self, time: float, signal: str, values: Floats) -> Floats:
         past = self._past[signal]
-        past.append((time, honest.copy()))
+        past.append((time, values.copy()))
         while len(past) > 1 and past[1][0] <= time - self._delay + self.sampling.slack(time):
             past.popleft()
         return past[0][1]
@@ -82,10 +107,10 @@ class _Player(Falsifier):
         self._tapes = {signal: np.zeros((samples, batch.size)) for signal in self.signals}
         self._counts = {signal: np.zeros((2, batch.size), dtype=int) for signal in self.signals}
 
-    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
+    def falsify(self, time: float, signal: str, values: Floats) -> Floats:
         tape, (recorded, played) = self._tapes[signal], self._counts[signal]
         recording = (self.started > time) | (recorded == 0)
-        tape[recorded[recording] % len(tape), recording] = honest[recording]
+        tape[recorded[recording] % len(tape), recording] = values[recording]
         recorded += recording
         kept = np.minimum(recorded, len(tape))
         position = (recorded - kept + played % kept) % len(tape)

@@ -15,8 +15,17 @@ from testbed.toolkit import Positive, Whole, below, periods, settings
 
 @settings
 class ForceMode(Timed):
-    """Puts the plant into `mode`, by default the one listed after its first initial mode. With `hold` it
-    cannot leave while the attack lasts. Afterwards its own guards decide again."""
+    """Switches the true plant into a mode, whatever its guards say.
+
+    It takes the model's transition where there is one, with its reset and its event. After the attack the
+    plant's own guards decide again.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        mode: The mode's number; by default the one listed after the plant's first initial mode.
+        hold: Whether the plant is kept from leaving it while the attack lasts.
+    """
 
     mode: Whole | None = None
     hold: bool = True
@@ -31,8 +40,16 @@ class ForceMode(Timed):
 
 @settings
 class ModeSequence(Timed):
-    """Holds the plant in each of `modes` for `dwell` seconds: one number, or one per mode. By default it
-    toggles between two modes every 20 samples. Without `repeat` it lets go after the last."""
+    """Drives the true plant through a list of modes, and holds it in each for a while.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        modes: Their numbers. By default it toggles between the first initial mode and the one listed after
+            it, and begins with the latter.
+        dwell: Seconds in each mode: one number, or one per mode; by default 20 samples.
+        repeat: Whether it begins again after the last. Otherwise it lets go.
+    """
 
     modes: Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
     dwell: Positive | tuple[Positive, ...] | None = None
@@ -56,8 +73,15 @@ class ModeSequence(Timed):
 
 @settings
 class BlockMode(Timed):
-    """Keeps the plant from taking the transitions of `event`, by default all. They stay blocked from the
-    attack's first sample to the first sample after it."""
+    """Keeps the true plant from switching, as a stuck relay does.
+
+    The transitions stay blocked from the attack's first sample to the first sample after it.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        event: The event whose transitions are blocked, or a list of them; by default all that have a guard.
+    """
 
     event: Names | None = None
 

@@ -14,7 +14,25 @@ from testbed.toolkit import Floats, NonNegative, Positive, Real, periods, settin
 
 @settings
 class Bias(SignalAttack):
-    """Adds `size`, in the signal's unit. It gets there evenly within `rise` seconds."""
+    """Adds a constant offset to sensors or actuators.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        size: The offset, in the signal's unit: a number or a `Between`.
+        rise: Seconds within which it grows evenly to `size`. By default it is a step.
+
+    Examples:
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> attack, detectors = Bias(signal="speed", size=0.5, start=0.2), [testbed.detectors.Residual()]
+        >>> study = testbed.Study(plant=TrainGate(), attack=attack, detectors=detectors, runs=1, horizon=0.3)
+        >>> study.run(workers=1).traces["attack.speed"].round(6).tolist()
+        [0.0, 0.0, 0.5, 0.5]
+    """
 
     size: Amount = 1.0
     rise: NonNegative = 0.0
@@ -29,7 +47,18 @@ class Bias(SignalAttack):
 
 @settings
 class Pulse(Bias):
-    """A bias for `duration` seconds, by default for one sample; with `every`, a train of them."""
+    """Adds a short offset to sensors or actuators, once or as a train of pulses.
+
+    `start` and `end` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        size: The offset, in the signal's unit: a number or a `Between`.
+        rise: Seconds from the start within which it grows evenly to `size`. By default it is a step.
+        duration: The length of a pulse in seconds; by default one sample.
+        every: Seconds from one pulse to the next. By default there is only one.
+    """
 
     def launch(self, batch: Batch) -> "_Adder":
         intruder = Bias.launch(self._lasting(batch.model), batch)
@@ -47,7 +76,24 @@ class Pulse(Bias):
 
 @settings
 class Ramp(SignalAttack):
-    """Adds `slope` times the seconds since the start."""
+    """Adds an offset that grows in proportion to the time since the start.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        slope: The growth, in the signal's unit per second: a number or a `Between`.
+
+    Examples:
+        >>> import testbed
+        >>> from attacks import Ramp
+        >>> from plants import TrainGate
+        >>> attack, detectors = Ramp(slope=2, start=0.1), [testbed.detectors.Residual()]
+        >>> study = testbed.Study(plant=TrainGate(), attack=attack, detectors=detectors, runs=1, horizon=0.3)
+        >>> study.run(workers=1).traces["attack.position"].round(6).tolist()
+        [0.0, 0.0, 0.2, 0.4]
+    """
 
     slope: Amount = 0.02
 
@@ -60,7 +106,17 @@ class Ramp(SignalAttack):
 
 @settings
 class Sinusoid(SignalAttack):
-    """Adds size sin(2 pi (t - start) / period + phase). `period` is in seconds, by default 20 samples."""
+    """Adds `size sin(2 pi (t - start) / period + phase)` to sensors or actuators.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: A sensor or an actuator, a list of them, or all "sensors" or "actuators"; by default the first
+            sensor.
+        size: The amplitude, in the signal's unit: a number or a `Between`.
+        period: In seconds, longer than two samples; by default 20 samples.
+        phase: In radians.
+    """
 
     size: Amount = 1.0
     period: Positive | None = None
@@ -80,8 +136,8 @@ class _Adder(Falsifier):
         super().__init__(attack, batch)
         self._size, self._profile = size, profile
 
-    def falsify(self, time: float, signal: str, honest: Floats) -> Floats:
-        return honest + self._size * self._profile(self.elapsed)
+    def falsify(self, time: float, signal: str, values: Floats) -> Floats:
+        return values + self._size * self._profile(self.elapsed)
 
     def magnitude(self) -> Floats:
         return np.where(self.active, self._size, np.nan)

@@ -1,4 +1,8 @@
-"""The built-in plants."""
+"""The built-in plants, and those that take your own equations, FMU or recording.
+
+To change one, copy its file or folder into your project. The folder `fmu` needs `affine` beside it, within
+one package.
+"""
 
 from plants.affine import AffinePlant
 from plants.fmu import FMU

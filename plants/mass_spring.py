@@ -1,13 +1,5 @@
 """Two masses on springs, with a damper between them that works only while the first mass is fast.
 
-    dx1/dt = x2 - x4
-    dx2/dt = -p1 x1 - z p2 (x2 - x4) + force
-    dx3/dt = x4
-    dx4/dt = p3 x1 + z p4 (x2 - x4) - p5 x3 - p6 x4
-
-z is 0 in mode 0 (|x2| <= v0), and 1 in modes 1 (x2 >= v0) and 2 (x2 <= -v0). Sensors read the deflections,
-y1 = x1 and y2 = x3. Nobody observes the switches, and of p only intervals are known.
-
 The model is that of section 7 of the paper on set-membership estimation of hybrid states. The force, which
 is commanded 0, the safety limit on x1 and the units are our additions.
 """
@@ -49,19 +41,43 @@ STATES = (
 
 @settings
 class MassSpring(Plant):
-    """
-    params         the true p1 to p6, or how each run draws them from `param_bounds`: uniform, or corners.
-                   Values outside the bounds are a fault that detectors are not told of
-    param_bounds   the interval of each parameter, which is all that detectors know of it
-    x0             the state at time 0, unknown to the detectors
-    x0_bound       they know only that each state starts within +- this
-    v0             the speed above which the damper works
-    hysteresis     the damper lets go at v0 - hysteresis; above 0 this prevents sliding along |x2| = v0
-    noise          bound of the measurement noise, on both sensors
-    process_noise  bound of the noise on both accelerations, held between samples
-    period         seconds between two samples
-    intervals      for irregular sampling: the seconds from each sample to the next, repeated
-    limit          it is unsafe for |x1| to exceed this
+    """Two masses on springs, with a damper that works only while the first mass is fast.
+
+    It runs in continuous time, its switches are unobservable, and detectors know only intervals for p1 to p6:
+
+        dx1/dt = x2 - x4      dx2/dt = -p1 x1 - z p2 (x2 - x4) + force + w
+        dx3/dt = x4           dx4/dt = p3 x1 + z p4 (x2 - x4) - p5 x3 - p6 x4 + w
+
+    | Signal | Unit | Role |
+    | --- | --- | --- |
+    | `x1`, `x3` | m | States: the deflections of the two springs |
+    | `x2`, `x4` | m/s | States: the velocities of the two masses |
+    | `y1`, `y2` | m | Sensors of `x1` and `x3` |
+    | `force` | N/kg | Actuator on the first mass, commanded 0 |
+
+    z is 0 in mode 0, where x2 is within ±`v0`. It is 1 in mode 1 above that, and in mode 2 below. A run lasts
+    12 s.
+
+    Args:
+        params: The true p1 to p6; or "uniform" or "corners", for how each run draws them from
+            `param_bounds`. Values outside the bounds are a fault that detectors are not told of.
+        param_bounds: Six pairs (low, high), which are all that detectors know of the parameters.
+        x0: The four states at time 0. Detectors do not know them.
+        x0_bound: They know only that each state starts within ± this.
+        v0: The speed above which the damper works, in m/s.
+        hysteresis: The damper lets go at `v0 - hysteresis`, in m/s. Without it the mode can switch without
+            end, so set it, say to 0.001, when you draw parameters, vary the start or attack the force.
+        noise: The bound of the measurement noise on both sensors, in m.
+        process_noise: The bound of w on both accelerations, in m/s². It is held between samples.
+        noise_kind: The distribution of both; see `testbed.model.Noise`.
+        period: Seconds between two samples.
+        intervals: For irregular sampling: the seconds from each sample to the next, repeated.
+        limit: It is unsafe for x1 to go beyond ± this, in m.
+
+    Examples:
+        >>> from plants import MassSpring
+        >>> MassSpring(params="uniform", hysteresis=0.001).model().parameters[0]
+        Parameter(name='p1', low=0.9, high=1.1, varying=False)
     """
 
     horizon: ClassVar[float] = 12.0

@@ -1,13 +1,4 @@
-"""Control areas of a power grid, joined by tie lines with circuit breakers.
-
-    d angle_i / dt      = frequency_i + w                                             rad
-    d frequency_i / dt  = (power_i - D_i frequency_i - sum over l of P_il) / m_i + w  rad/s
-    P_il                = t_il sin(angle_i - angle_l), or 0 while that line is open
-
-Euler's method with a step of 0.01 s gives the model. The mode says which lines are open. No breaker moves
-unless it is attacked, and the operator sees neither the mode nor a switch.
-It is unsafe for any area's frequency to deviate by more than a limit.
-"""
+"""Control areas of a power grid, joined by tie lines with circuit breakers."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -33,17 +24,42 @@ MOST_ENTRIES = 5e7
 
 @settings
 class PowerGrid(Plant):
-    """
-    areas            number of control areas
-    ties             the lines: ring, mesh (each pair), or pairs of areas such as [[1, 2], [2, 3]]
-    strength         t, one value or one per line
-    inertia          m, one value or one per area
-    damping          D, one value or one per area
-    mode             the true mode at time 0: 1 has all ties, i + 1 isolates area i, areas + 2 has none
-    x0               the angles at time 0, then the frequencies unless they are 0; known within 0.5
-    noise            bound of the measurement noise, on all sensors
-    process_noise    bound of the noise on each state's derivative
-    frequency_limit  the largest safe deviation, in rad/s
+    """Control areas of a power grid, joined by tie lines with circuit breakers. Its dynamics are nonlinear.
+
+    Each sample is one Euler step of 0.01 s of the swing equations, for the areas i = 1 to n:
+
+        d angle_i / dt     = frequency_i + w
+        d frequency_i / dt = (power_i - damping_i frequency_i - sum over l of P_il) / inertia_i + w
+        P_il               = strength_il sin(angle_i - angle_l), or 0 while that line is open
+
+    | Signal | Unit | Role |
+    | --- | --- | --- |
+    | `angle_i` | rad | State and sensor |
+    | `frequency_i` | rad/s | State and sensor: the deviation from the nominal frequency |
+    | `power_i` | p.u. | Actuator: mechanical power less demand, commanded 0 |
+
+    The mode says which lines are open. Only an attack such as `attacks.Breaker` changes it, and the operator
+    sees neither the mode nor a switch. A run lasts 15 s.
+
+    Args:
+        areas: n, the number of control areas.
+        ties: The lines: "ring", "mesh" (each pair), or pairs of areas such as `[[1, 2], [2, 3]]`.
+        strength: In p.u.: one value, or one per line. Lines are in the order of `ties`, or else ascending.
+        inertia: In p.u. per rad/s²: one value, or one per area.
+        damping: In p.u. per rad/s: one value, or one per area.
+        mode: The true mode at time 0. Mode 1 has all lines closed, i + 1 isolates area i, and n + 2 has all
+            lines open.
+        x0: The n angles at time 0, then the n frequencies unless they are 0. Detectors know them within 0.5.
+            By default the angles are 1, -0.5, and 0.3 for all further areas.
+        noise: The bound of the measurement noise, on all sensors.
+        process_noise: The bound of w, on each state's derivative.
+        noise_kind: The distribution of both; see `testbed.model.Noise`.
+        frequency_limit: It is unsafe for any frequency to deviate by more, in rad/s.
+
+    Examples:
+        >>> from plants import PowerGrid
+        >>> [mode.name for mode in PowerGrid(areas=2).model().modes]
+        ['all ties', 'area 1 isolated']
     """
 
     horizon: ClassVar[float] = 15.0

@@ -16,15 +16,33 @@ _PANELS = 4
 
 @settings
 class Recording(RecordingFiles, Plant):
-    """
-    train       attack-free data, on which detectors are fitted
-    test        the data that is played back; by default what `train_rows` leaves of `train`
-    validation  further attack-free data, on which thresholds are set
-    train_rows  how many of the first rows of `train` are used
-    labels      a column of the test data, a file, or a list of intervals; [] says that all is normal
-    labels_in   what the numbers in an interval count
-    signals     the columns to use; by default all that hold a signal in every file
-    exclude     columns to leave out
+    """Plays your recorded data back, so that learned detectors can be fitted to it and scored on it.
+
+    Each column that is used becomes a sensor of the same name, in the unit that the file has. There are no
+    actuators and no equations, so detectors that need a model refuse. A run lasts as long as the test data.
+
+    Args:
+        train: A file of attack-free data, on which detectors are fitted.
+        test: The file that is played back; by default what `train_rows` leaves of `train`.
+        validation: A file of further attack-free data, on which thresholds are set.
+        train_rows: How many of the first rows of `train` are used.
+        labels: Which test rows are attacks: the name of a column, a file, or a list of intervals (first,
+            last). An empty list says that all is normal.
+        labels_in: Whether the numbers in an interval count "rows", from 0, or "seconds".
+        signals: The columns to use; by default all that hold a signal in every file.
+        exclude: Columns to leave out.
+        format: How to read the data files, where that cannot be guessed.
+        labels_format: The same for a file of labels.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> from plants import Recording
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "log.csv")
+        ...     _ = file.write_text("t,level,attack\\n0,1.2,0\\n5,1.1,0\\n10,1.3,0\\n15,4.0,1\\n20,1.2,0")
+        ...     plant = Recording(train=file, train_rows=2, labels="attack")
+        >>> plant.model().sensor_names, plant.horizon, plant.recorded().marks.tolist()
+        (['level'], 10.0, [0, 1, 0])
     """
 
     def __post_init__(self) -> None:

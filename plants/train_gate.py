@@ -1,11 +1,7 @@
 """A train that slows down for a level crossing.
 
-    p(k+1) = p(k) + 0.1 v(k) + w_p        position, m
-    v(k+1) = 0.95 v(k) + 0.05 u(k) + w_v  speed, m/s
-
-The controller asks for 0.2 m/s while the *measured* position is within [44, 75], and else for 1 m/s.
-Presence sensors fire on the *true* position: the one at 45 m lowers the gate, the one at 75 m raises it.
-It is unsafe to go faster than 0.4 m/s within 12 m of the gate at 60 m.
+The controller acts on the measured position. The presence sensors, which lower and raise the gate, fire on
+the true one.
 
 Wang, Harirchi, Anand, Tang, Moyne and Tilbury, "Conflict-driven Hybrid Observer-based Anomaly Detection",
 section V.
@@ -32,12 +28,36 @@ SIGNALS = (Signal("position", "m", "distance along the track"), Signal("speed", 
 
 @settings
 class TrainGate(Plant):
-    """
-    x0              position and speed at time 0, known to the detectors
-    noise           bound of the measurement noise, on both sensors
-    process_noise   bound of the noise per step, on both states
-    slow_zone       the measured positions between which the controller slows the train
-    control_period  seconds between two commands
+    """A train that slows down for a level crossing at 60 m. It is the simplest plant to start with.
+
+    With a period of 0.1 s:
+
+        position(k+1) = position(k) + 0.1 speed(k) + w
+        speed(k+1)    = 0.95 speed(k) + 0.05 target_speed(k) + w
+
+    | Signal | Unit | Role |
+    | --- | --- | --- |
+    | `position` | m | State and sensor |
+    | `speed` | m/s | State and sensor |
+    | `target_speed` | m/s | Actuator: 0.2 while the measured position is in `slow_zone`, else 1 |
+
+    The observable events `sensor_1` at 45 m and `sensor_2` at 75 m lead from mode 1 (approach) to mode 2
+    (crossing) and mode 3 (departure). It is unsafe to go faster than 0.4 m/s within 12 m of the gate. A run
+    lasts 200 s, or until the track ends at 80 m.
+
+    Args:
+        x0: The position in m and the speed in m/s at time 0. Detectors know them.
+        noise: The bound of the measurement noise, on both sensors.
+        process_noise: The bound of w per step, on both states.
+        noise_kind: The distribution of both; see `testbed.model.Noise`.
+        slow_zone: The measured positions, in m, between which the controller slows the train.
+        control_period: Seconds between two commands, at least 0.1.
+
+    Examples:
+        >>> from plants import TrainGate
+        >>> model = TrainGate(noise=0.05).model()
+        >>> model.sensor_names, model.sensor_noise.bound.tolist(), model.events
+        (['position', 'speed'], [0.05, 0.05], ('sensor_1', 'sensor_2'))
     """
 
     horizon: ClassVar[float] = 200.0

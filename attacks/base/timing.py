@@ -14,7 +14,19 @@ _ROUNDING = 1e-13
 
 @settings
 class Between:
-    """A value that each run draws anew, uniformly."""
+    """A value that each run draws anew, uniformly between two ends. In a config it is `{low: 20, high: 40}`.
+
+    Args:
+        low: The lowest value, in the unit of the setting that it stands for.
+        high: The highest.
+
+    Examples:
+        A bias whose size and start differ from run to run:
+
+        >>> from attacks import Between, Bias
+        >>> Bias(size=Between(low=0.5, high=1), start={"low": 20, "high": 40}).start
+        Between(low=20.0, high=40.0)
+    """
 
     low: Real
     high: Real
@@ -26,8 +38,23 @@ class Between:
 
 @settings
 class Trigger:
-    """`after` seconds after the true `event` happens for the `count`-th time, observable or not; or after
-    the first sample at which the true `state` is at least `above` and at most `below`."""
+    """A start or an end that waits for something to happen in the true plant.
+
+    Give either `event`, or `state` with `above`, `below` or both.
+
+    Args:
+        event: The name of an event, observable or not.
+        count: Which occurrence of the event to wait for, from 1.
+        state: The name of a state. It fires at the first sample at which that is within the levels.
+        above: The state must be at least this, in its unit.
+        below: The state must be at most this.
+        after: Further seconds to wait from then on.
+
+    Examples:
+        >>> from attacks import Bias, Trigger
+        >>> Bias(start=Trigger(event="sensor_1", after=2), end=Trigger(state="position", above=60)).end.above
+        60.0
+    """
 
     event: str | None = None
     count: Count = 1
@@ -54,7 +81,16 @@ When = NonNegative | Between | Trigger
 
 
 def drawn(amount: float | Between, batch: Batch, key: str) -> Floats:
-    """The value (runs,) of the setting `key` in each run."""
+    """Give each run its value of a setting that may be a `Between`.
+
+    Args:
+        amount: The setting.
+        batch: The runs.
+        key: The setting's name, which also names its random stream.
+
+    Returns:
+        The values (runs,).
+    """
     if not isinstance(amount, Between):
         return np.full(batch.size, amount)
     spread = Noise([(amount.high - amount.low) / 2], "uniform")
@@ -63,11 +99,16 @@ def drawn(amount: float | Between, batch: Batch, key: str) -> Floats:
 
 @settings
 class Timed(Attack):
-    """
-    start     the first instant of the attack
-    end       the first instant without it; a trigger counts from the start on
-    duration  seconds that it lasts at most
-    every     seconds after which it comes back for another `duration`, until `end`
+    """The base class of attacks that act within a window of time. All built-in ones but `Combined` have it.
+
+    `start` and `end` are each seconds, a `Between` from which each run draws them, or a `Trigger`. An attack
+    acts only at the plant's samples. A subclass's `launch` returns a `TimedIntruder`.
+
+    Args:
+        start: The first instant of the attack.
+        end: The first instant without it; by default never. A trigger here counts from the start on.
+        duration: Seconds that it lasts at most.
+        every: Seconds after which it comes back for another `duration`, until `end`.
     """
 
     start: When = 0.0
@@ -99,14 +140,21 @@ class Timed(Attack):
 
 
 class TimedIntruder(Intruder):
-    """Keeps these (runs,) arrays up to date in `observe`:
+    """The base class of intruders that know whether their `Timed` attack is active.
 
-    active   whether the attack acts at this sample
-    opening  whether it has just begun to, or come back
-    closing  whether it has just ceased to
-    elapsed  the seconds since `started`, where it is active
+    `observe` keeps the attributes below up to date, so call it first if you override it. A run in which the
+    attack is never active at a sample has no start, and so counts as not attacked.
 
-    A run in which the attack is never active at a sample has no start, and so counts as not attacked.
+    Args:
+        attack: The settings.
+        batch: The runs to attack.
+
+    Attributes:
+        active: (runs,) of bool: whether the attack acts at this sample.
+        opening: (runs,) of bool: whether it has just begun to, or come back.
+        closing: (runs,) of bool: whether it has just ceased to.
+        elapsed: (runs,): the seconds since `started`, where it is active.
+        sampling: The times of the plant's samples.
     """
 
     attacked_sensors: Sequence[int] | None = ()

@@ -4,9 +4,9 @@ A copy of the model follows the effect delta of the offset a, in the true mode q
 
     delta(k+1) = f_q(x, u + a) - f_q(x - delta, u),    which is A_q delta + B_q a if f_q is affine.
 
-The sensors lose C delta, so they show x - delta: a path of the model under the honest commands and the true
-noise. That is exact, over any links, if the model is. Uncertain parameters are taken at the middle of their
-intervals, and their error shows in proportion to a. Switches stay where the true state puts them, so a
+The sensors lose C delta, so they show x - delta: a path of the model under the operator's commands and the
+true noise. That is exact, over any links, if the model is. Uncertain parameters are taken at the middle of
+their intervals, and their error shows in proportion to a. Switches stay where the true state puts them, so a
 detector that holds the sensors against guards or invariants can still tell.
 """
 
@@ -22,11 +22,18 @@ from .linear import held, nominal_flows, positions
 
 @settings
 class Covert(Timed):
-    """
-    signal   the actuators that get `size`; by default the first
-    sensors  those from which the effect is removed; by default all
+    """Adds an offset to actuators, and subtracts its effect from the sensors.
 
-    At the end of the window both stop, and what is left of the effect comes into view.
+    The attacker simulates that effect with the model, so the sensors show what the plant would do without the
+    attack. It needs affine or Lur'e dynamics. At the end of the attack both parts stop, and what is left of
+    the effect comes into view.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: The actuator that gets the offset, a list of them, or all "actuators"; by default the first.
+        size: The offset, in the actuator's unit: a number or a `Between`.
+        sensors: The sensors from which the effect is removed; by default all.
     """
 
     signal: Names | None = None
@@ -98,7 +105,7 @@ class _Concealer(TimedIntruder):
     def _step(self, q: int, seconds: float, x: Floats, effect: Floats, offset: Floats) -> Floats:
         """The effect one sample later, in the mode at position `q`."""
         flow = self._flows[q]
-        if isinstance(flow, LureMap):  # the honest command enters linearly, so it cancels
+        if isinstance(flow, LureMap):  # the sent command enters linearly, so it cancels
             return flow.step(x, offset) - flow.step(x - effect, np.zeros_like(offset))
         if (q, seconds) not in self._steps:
             self._steps[q, seconds] = (

@@ -5,8 +5,8 @@ For A xi = lambda xi with lambda = exp((sigma + i omega) T), the sensors get C d
     delta(tau) = slope (exp(sigma tau) - 1) / sigma  Re(exp(i omega tau) xi),
 
 which is slope tau Re(...) at sigma = 0. The offset grows without bound, but delta(tau + T) - A delta(tau)
-keeps the size of the first step. So the operator sees an honest plant in the state x + delta with that much
-more process noise, and a stable filter's residual shifts by a bounded amount, in proportion to `slope`.
+keeps the size of the first step. So the operator sees an attack-free plant in the state x + delta with that
+much more process noise, and a stable filter's residual shifts by a bounded amount, in proportion to `slope`.
 
 This needs C xi to be zero on the sensors that are not attacked (section III-D of the train-gate paper, after
 Mo and Sinopoli). That the attack can steer the filter's error to xi follows: with F = (I - K C) A stable,
@@ -42,12 +42,19 @@ _SLOPE_WITHOUT_NOISE = 0.02
 
 @settings
 class Eigenvector(Timed):
-    """
-    signal  the sensors that the attack may use; by default all
-    slope   the first growth per second, on the sensor that gets most. By default a fifth of what the process
-            noise can do along the eigenvector, or 0.02 if that is nothing
+    """Adds a growing offset to sensors, along an eigenvector of the plant that does not decay.
 
-    At the end of the window the offset vanishes at once, and that jump is not stealthy.
+    The offset looks like a motion of the plant itself, so a Kalman filter's residual shifts by a bounded
+    amount only. `eigenvector_attackability` tells whether a plant allows that. At the end of the attack the
+    offset vanishes at once, and that jump is not stealthy.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: The sensors that the attack may use; by default all.
+        slope: The growth at the start, in the unit per second of the sensor that gets most: a number or a
+            `Between`. By default a fifth of what the process noise can do along the eigenvector, or 0.02 if
+            that is nothing.
     """
 
     signal: Names | None = None
@@ -58,8 +65,25 @@ class Eigenvector(Timed):
 
 
 def eigenvector_attackability(model: Model, signal: Names | None = None) -> Attackability:
-    """Whether `Eigenvector` can attack these sensors, by default all. It gives the fastest eigenvalue that
-    serves; of a Jordan block, only the eigenvector proper is used."""
+    """Tell whether `Eigenvector` can attack a plant through some sensors.
+
+    Args:
+        model: The plant's model.
+        signal: The name of a sensor, or a list of them; by default all.
+
+    Returns:
+        The answer, with the fastest eigenvalue that serves or else the reason. Of a Jordan block, only the
+        eigenvector proper is used.
+
+    Examples:
+        >>> from attacks import eigenvector_attackability
+        >>> from plants import TrainGate
+        >>> model = TrainGate().model()
+        >>> eigenvector_attackability(model, "position").reason
+        'it has the eigenvalue 1 per sample'
+        >>> bool(eigenvector_attackability(model, "speed"))
+        False
+    """
     try:
         return _search(model, positions("signal", signal, "sensor", model.sensors))[0]
     except NotApplicable as refusal:

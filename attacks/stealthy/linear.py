@@ -25,12 +25,13 @@ factor below its size from which an entry may be a rounding error."""
 
 @dataclass(frozen=True)
 class Attackability:
-    """Whether a model allows a stealthy attack. It is true if it does.
+    """The answer to whether a model allows a stealthy attack. As a condition, it is true if it does.
 
-    reason   what the model has, or else what it lacks
-    factor   the eigenvalue or zero, as the factor per sample
-    state    its direction, by state
-    signals  the offsets that go with it, by attacked sensor or actuator; the largest is 1
+    Attributes:
+        reason: What the model has, or else what it lacks, in words.
+        factor: The eigenvalue or the zero, as the factor by which the motion grows per sample.
+        state: The motion's direction, by the name of each state.
+        signals: The offsets that go with it, by attacked sensor or actuator. The largest is 1.
     """
 
     reason: str

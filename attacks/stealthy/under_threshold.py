@@ -4,7 +4,7 @@ The attacker runs a replica of the detector on all that the operator gets. At ea
 attacked sensors by the replica's prediction plus s times a direction, with the largest s that keeps the score
 within `margin` times the threshold. That is the largest at this sample; it does not plan ahead.
 
-With all sensors attacked, s = 0 leaves nothing to alarm on, so such an s exists. Otherwise the honest sensors
+With all sensors attacked, s = 0 leaves nothing to alarm on, so such an s exists. Otherwise the other sensors
 may pass the level whatever s is, and more often than without the attack, as it biases their prediction.
 Then s makes the score as small as it can. `limit` caps s, and with it that bias.
 """
@@ -29,16 +29,28 @@ _DETECTORS: dict[str, type[Residual | Chi2 | Cusum]] = {"residual": Residual, "c
 
 @settings
 class UnderThreshold(Timed):
-    """
-    detector   the test to stay under, with its own keys (theta; alpha; k and h) and their defaults
-    margin     the share of the threshold to use
-    signal     the attacked sensors; by default all
-    direction  one weight each, in their units, or one number, whose sign moves each in proportion to its
-               noise; a sensor with the weight 0 shows the prediction
-    limit      the most by which a sensor may lead its prediction, in its unit
+    """Pushes sensors as far as a residual, chi-square or CUSUM test allows without an alarm.
 
-    Nothing is injected at a sample whose score does not depend on s, such as one that starts the filter.
-    At the end of the window the honest values return, and that jump is not stealthy.
+    The attacker runs a copy of the detector, so give it the detector's settings. At each sample it sends the
+    copy's prediction plus the largest multiple of `direction` that keeps the score below the threshold. With
+    all sensors attacked, it causes no alarm while it lasts. With fewer, the others may give it away.
+
+    Nothing is injected at a sample whose score does not depend on the values, such as one that starts the
+    filter. At the end of the attack the true values return, and that jump is not stealthy.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        detector: The test to stay under: "residual", "chi2" or "cusum".
+        theta: The setting of `testbed.detectors.Residual`, with its default.
+        alpha: The setting of `testbed.detectors.Chi2`, with its default.
+        k: The setting of `testbed.detectors.Cusum`, with its default.
+        h: Likewise.
+        margin: The share of the threshold to use: a number or a `Between`.
+        signal: The attacked sensors; by default all.
+        direction: One weight per attacked sensor, in their units; a sensor with the weight 0 shows the
+            prediction. Or one number, whose sign moves each sensor in proportion to its noise.
+        limit: The most by which a sensor may lead its prediction, in its unit.
     """
 
     detector: Literal["residual", "chi2", "cusum"] = "residual"

@@ -5,7 +5,8 @@ A zero z of the sampled model has directions x0 and g in the kernel of Rosenbroc
     (z I - A) x0 = B g,    C x0 = 0.
 
 The offset size Re(z^k g) moves the state by size Re(z^k x0 - A^k x0). The first part never shows. The second
-is the initial mismatch: the operator sees an honest plant whose state jumped by -size Re(x0) at the start.
+is the initial mismatch: the operator sees an attack-free plant whose state jumped by -size Re(x0) at the
+start.
 """
 
 import numpy as np
@@ -38,11 +39,16 @@ _FREE_ZERO = 1.01
 
 @settings
 class ZeroDynamics(Timed):
-    """
-    signal  the actuators that the attack may use; by default all
-    size    the first offset, on the actuator that gets most
+    """Adds an offset to actuators that moves the state where no sensor sees it, along an invariant zero.
 
-    At the end of the window the hidden state runs free and comes into view.
+    The offset grows only if the zero is unstable. `zero_attackability` tells whether a plant has one. At the
+    end of the attack the hidden state runs free and comes into view.
+
+    `start`, `end`, `duration` and `every` say when it acts; see `attacks.base.Timed`.
+
+    Args:
+        signal: The actuators that the attack may use; by default all.
+        size: The first offset, in the unit of the actuator that gets most: a number or a `Between`.
     """
 
     signal: Names | None = None
@@ -53,8 +59,16 @@ class ZeroDynamics(Timed):
 
 
 def zero_attackability(model: Model, signal: Names | None = None) -> Attackability:
-    """Whether `ZeroDynamics` can attack these actuators, by default all. It gives the zero of the largest
-    magnitude. Only if that exceeds 1 does the attack grow."""
+    """Tell whether `ZeroDynamics` can attack a plant through some actuators.
+
+    Args:
+        model: The plant's model.
+        signal: The name of an actuator, or a list of them; by default all.
+
+    Returns:
+        The answer, with the zero of the largest magnitude or else the reason. Only if that magnitude exceeds
+        1 does the attack grow.
+    """
     try:
         return _search(model, positions("signal", signal, "actuator", model.inputs))
     except NotApplicable as refusal:

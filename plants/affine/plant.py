@@ -1,9 +1,4 @@
-"""A plant that is described by plain data. In each mode,
-
-dx/dt  or  x(k+1)  =  A x + B u + c + w,    y = C x + v,
-
-where A, B and c are affine in the uncertain parameters.
-"""
+"""A plant that is described by plain data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -49,24 +44,63 @@ Named = Annotated[dict[str, Any] | None, BeforeValidator(_named)]
 
 @settings
 class AffinePlant(Plant):
-    """The keys are those of a plant file; see docs/your_own/plant.md.
+    """Your own linear or piecewise-affine plant, described by plain data and without a class.
 
-    time           whether the dynamics give dx/dt or the next state
-    period         seconds between two samples
-    states, inputs, sensors
-                   a list of names, or by name a unit or a mapping. By default each state has a sensor
-    parameters     by name a number, or an interval from which each run draws its value
-    dynamics       by state the right side of its equation; or else the matrices A, B and c
-    invariant      bounds that the state is claimed to keep
-    modes          by name what differs from the dynamics and the invariant above
-    transitions    a list, with the keys from, to, guard, event, observable and reset
-    x0, mode       the start: by state a number or an interval, and a mode, by default the first
-    draw           how a run draws from the intervals of `parameters` and `x0`
-    noise          bound of the measurement noise, for all sensors or for each
-    process_noise  bound of w, for all states or for each
-    control        output feedback, with the keys kp, ki, setpoint, offset and period
-    safe           conditions that the state must keep
-    notes          printed and stored with the results
+    The arguments are the keys of a plant file, which `read` loads. In each mode, dx/dt or x(k+1) is
+    `A x + B u + c + w`, and the sensors read `C x + v`. The signals and their units are those that you name.
+
+    A vector is a list, a dict by name that may leave out zeros, or one number for all. A matrix is a list or
+    a dict of such rows. An expression joins numbers, parameters and signals with `+ - * /` and brackets. A
+    condition compares expressions, as in "18 <= T <= 22 and x >= 0".
+
+    Args:
+        name: The plant's name in the results.
+        time: "continuous" if the dynamics give dx/dt, or "discrete" if they give the next state.
+        period: Seconds between two samples.
+        horizon: Seconds per run; by default 200 samples.
+        states: A list of names, or by name a unit or a dict with `unit` and `description`.
+        inputs: Likewise. The dict may have a `range` [low, high] for the commands.
+        sensors: Likewise. The dict may have an expression that it `reads`. By default each state has one.
+        parameters: By name, a number, or an interval [low, high] from which each run draws its value.
+            Detectors know only the interval.
+        dynamics: By state, the right side of its equation. Or give `A`, `B` and `c`.
+        A: (states, states).
+        B: (states, inputs).
+        c: (states,).
+        C: (sensors, states), in place of what each sensor `reads`.
+        invariant: Conditions on single states that you claim the plant keeps. Detectors rely on them.
+        modes: By name, the equations, matrices and `invariant` that differ from those above.
+        transitions: A list of dicts with the modes `from` and `to` and the condition `guard`; and if you like
+            the `event`'s name, whether it is `observable`, and by state its `reset`.
+        x0: The start: by state, a number or an interval.
+        mode: The name of the mode at time 0; by default the first.
+        draw: How a run draws from the intervals of `parameters` and `x0`: "uniform" or "corners".
+        noise: The bound of v, a vector in the sensors' units.
+        process_noise: The bound of w, a vector in the states' units, and per second in continuous time.
+        noise_kind: The distribution of both; see `testbed.model.Noise`.
+        control: PI feedback on `setpoint` minus the measurements: a dict with `kp` and `ki` (inputs,
+            sensors), `setpoint` (sensors,), `offset` (inputs,) and `period` in seconds.
+        safe: Conditions that the state must keep.
+        notes: Lines that are printed and stored with the results.
+
+    Examples:
+        A tank with an uncertain leak, whose pump holds the level at 2 m:
+
+        >>> from plants import AffinePlant
+        >>> tank = AffinePlant(
+        ...     time="discrete",
+        ...     period=1,
+        ...     states={"level": "m"},
+        ...     inputs={"pump": {"unit": "V", "range": [0, 10]}},
+        ...     parameters={"leak": [0.049, 0.051]},
+        ...     dynamics={"level": "level - leak*level + 0.02*pump"},
+        ...     control={"setpoint": 2, "kp": 4, "ki": 0.3, "offset": 5},
+        ...     x0=2,
+        ...     noise=0.02,
+        ...     safe="level <= 2.5",
+        ... )
+        >>> tank.model().modes[0].flow.at({"leak": 0.05}).A.tolist()
+        [[0.95]]
     """
 
     name: Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)] = "plant"
@@ -102,7 +136,15 @@ class AffinePlant(Plant):
 
     @classmethod
     def read(cls, path: str | PathLike[str], **changes: Any) -> Self:
-        """The plant in a YAML file. Each of `changes` replaces that key of the file."""
+        """Load a plant from a YAML file, whose keys are this class's arguments.
+
+        Args:
+            path: The file. Its name is the plant's, unless it gives one.
+            **changes: Each replaces that key of the file.
+
+        Raises:
+            ConfigError: With the file's line, if a key is wrong.
+        """
         document, known = file_document(Path(path).expanduser()), [field.name for field in fields(cls)]
         try:
             for key in document.tree:
@@ -116,8 +158,21 @@ class AffinePlant(Plant):
 
     @classmethod
     def from_system(cls, system: Any, **keys: Any) -> Self:
-        """A state-space system of SciPy or python-control, whose D must be zero, with any other `keys`.
-        One in continuous time needs a `period`."""
+        """Make a plant from a state-space system of SciPy or python-control.
+
+        Signals are called x0, u0, y0 and so on, unless the system's labels or `keys` name them.
+
+        Args:
+            system: The system. Its D must be zero.
+            **keys: Any other arguments of this class. A system in continuous time needs a `period`.
+
+        Examples:
+            >>> from scipy.signal import StateSpace
+            >>> from plants import AffinePlant
+            >>> system = StateSpace([[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], [[0]])
+            >>> AffinePlant.from_system(system, period=0.1, noise=0.01).model().state_names
+            ['x0', 'x1']
+        """
         return cls(**system_keys(system, keys))
 
     def model(self) -> Model:

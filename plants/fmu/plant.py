@@ -34,16 +34,26 @@ Data = Annotated[Any, BeforeValidator(plain)]
 
 @settings
 class FMU(Plant):
-    """An FMU for FMI 2 or 3 co-simulation; see docs/your_own/fmu.md. It runs native code: you must trust it.
+    """A Functional Mock-up Unit for FMI 2 or FMI 3 co-simulation, as a plant in the closed loop.
 
-    sensors     names of variables; by default all real outputs
-    inputs      names of inputs, or by name a mapping with a `range`; by default all real ones
-    parameters  by name, the value of a parameter or the start value of a state or an input
-    period      seconds between two samples; by default the step of the FMU's default experiment
-    noise       bound of the measurement noise, for all sensors or for each
-    control     output feedback, with the keys kp, ki, setpoint, offset and period; or something that makes a
-                Controller from a Batch, or its name as module:name
-    safe        conditions that the variables must keep
+    **An FMU runs native code with your rights, so use only one that you trust.** It needs the package FMPy.
+
+    The signals are the FMU's variables in the FMU's units, with `_` for dots and brackets in their names. Its
+    equations are unknown here, so learned detectors and attacks on signals work, and model-based ones refuse.
+    A run lasts as long as the FMU's default experiment, or else 200 samples. `inputs`, `noise`, `control` and
+    `safe` use the notation of `AffinePlant`.
+
+    Args:
+        file: The FMU.
+        sensors: The names of variables, or by name a unit; by default all real outputs.
+        inputs: The names of inputs, or by name a dict with `unit` and `range`; by default all real inputs.
+        parameters: By name, the value of a parameter, or the start value of a state or an input.
+        period: Seconds between two samples; by default the step of the FMU's default experiment.
+        noise: The bound of the measurement noise, for all sensors or for each, in their units.
+        noise_kind: Its distribution; see `testbed.model.Noise`.
+        control: PI feedback, as a dict with `kp`, `ki`, `setpoint`, `offset` and `period`. Or a class or
+            function that makes a `testbed.Controller` from a batch, or its name as "module:name".
+        safe: Conditions that the variables must keep.
     """
 
     file: File

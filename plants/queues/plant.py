@@ -1,10 +1,7 @@
 """A server that empties its queues one after the other, and needs time to set up for each.
 
-    mode 2i - 1, setup for queue i   d timer/dt = -1    d x_j/dt = lambda_j          until timer = 0
-    mode 2i, serving queue i         d x_i/dt = lambda_i - mu_i (1 - slowdown)       until x_i = 0
-
-A setup begins with the timer at gamma_i. A queue with gamma_i = 0 has no setup mode, as Assumption 2.3
-demands. The operator sees the visible modes begin and end, and measures the outflow during them.
+The paper writes lambda for the arrival rates, mu for the service rates and gamma for the setup times. A queue
+with gamma = 0 has no setup mode, as Assumption 2.3 demands.
 
 Equation and assumption numbers are those of the switching-server paper, sections 2 and 5.
 """
@@ -57,17 +54,42 @@ class Jitter:
 
 @settings
 class Queues(Plant):
-    """
-    arrival_rates  from outside, per queue; in tandem a single rate is the first queue's
-    service_rates  per queue
-    setup_times    seconds before each queue is served
-    routing        in `tandem` what is served joins the next queue; in `parallel` it leaves
-    visible        mode numbers; by default the service of the last queue in tandem, else of the first
-    x0             the queues at time 0, unknown to the detectors; by default empty
-    capacity       a longer queue is unsafe; by default 1.5 times the longest without an attack
-    jitter         a mapping with `rates` and `stamps`, or one number for both
-    noise          bound of the measurement noise on the outflow
-    period         seconds between two samples; event times do not depend on it
+    """One server that empties any number of queues in turn, and needs time to set up for each.
+
+        mode 2i - 1, setup for queue i:  the timer runs down from setup_i         until it is 0 (ready_i)
+        mode 2i, serving queue i:        queue_i loses service_i (1 - slowdown)   until it is 0 (cleared_i)
+        in every mode:                   each queue_j gains arrival_j
+
+    | Signal | Unit | Role |
+    | --- | --- | --- |
+    | `timer` | s | State: the setup time that remains |
+    | `queue_1`, `queue_2`, ... | jobs | States, not measured |
+    | `outflow` | jobs/s | Sensor: the rate of service in a visible mode, else 0 |
+    | `slowdown` | | Actuator, commanded 0: the share of every service rate that is lost |
+
+    An event is observable if it begins or ends a visible mode. A queue whose setup time is 0 has no setup
+    mode. A run lasts 100 s. The plant warns if the load is 1 or more, since the queues then grow without end.
+
+    Args:
+        arrival_rates: Jobs per second from outside, per queue. In tandem, a single rate is the first queue's.
+        service_rates: Jobs per second, per queue. Its length is the number of queues.
+        setup_times: Seconds before each queue is served. At least one must be above 0.
+        routing: In "tandem", what is served joins the next queue. In "parallel", it leaves.
+        visible: The numbers of the modes that the operator sees. By default that is the service of the last
+            queue in tandem, and else of the first.
+        x0: The length of each queue at time 0; by default empty. Detectors do not know them.
+        capacity: A longer queue is unsafe; by default 1.5 times the longest without an attack.
+        jitter: A mapping with `rates` and `stamps`, or one number for both. `rates` bounds each rate's
+            relative error, which is drawn anew in each mode. `stamps` bounds a timestamp's error, in seconds.
+        noise: The bound of the measurement noise on the outflow.
+        noise_kind: The distribution of the noise and the jitter; see `testbed.model.Noise`.
+        period: Seconds between two samples. The times of events do not depend on it.
+
+    Examples:
+        >>> from plants import Queues
+        >>> plant = Queues(arrival_rates=[1, 1], service_rates=[4, 5], setup_times=[2, 1])
+        >>> plant.model().observable_events
+        ('ready_1', 'cleared_1')
     """
 
     _unit: ClassVar[str] = "jobs"
@@ -261,8 +283,11 @@ class Queues(Plant):
 
 @settings
 class SwitchingServer(Queues):
-    """The paper's running example: jobs pass through queue 1 and then queue 2, whose service is visible.
-    The paper gives no numbers for it."""
+    """A server whose jobs pass through queue 1 and then queue 2. Only the service of queue 2 is visible.
+
+    This is `Queues` with other defaults; see there for the signals and all arguments. It is the running
+    example of the switching-server paper, which gives no numbers for it.
+    """
 
     arrival_rates: tuple[NonNegative, ...] = (1.0,)
     service_rates: tuple[Positive, ...] = (4.0, 3.0)
@@ -272,8 +297,12 @@ class SwitchingServer(Queues):
 
 @settings
 class TJunction(Queues):
-    """The paper's traffic lights for three flows, with a sensor in lane 1. Three queues start by default at
-    (40, 60, 0), which the paper does not state but which gives its event times."""
+    """Traffic lights that give green to three lanes in turn, with a sensor in lane 1.
+
+    This is `Queues` with other defaults; see there for the signals and all arguments. Queues count vehicles,
+    and a run lasts 600 s. Three queues start by default at (40, 60, 0), which the switching-server paper does
+    not state but which gives its event times.
+    """
 
     horizon: ClassVar[float] = 600.0
     _unit: ClassVar[str] = "vehicles"

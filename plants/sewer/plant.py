@@ -1,9 +1,5 @@
 """A part of Barcelona's sewer: two virtual tanks that collect rain and can spill, and a real tank below them.
 
-    L39(k+1) = min(0.787  L39(k)                + 1.129e4 P19(k), 1.5052)  levels in m, rain in m/s
-    L41(k+1) = min(0.1654 L39(k) + 0.826 L41(k) + 4.511e4 P16(k), 3.7714)
-    L47(k+1) =     0.0352 L41(k) + 0.94  L47(k)
-
 The rain at a sample is what falls until the next; signals show it in mm/h. Spilled water leaves the network.
 Each run draws each coefficient and limit on its own. So, as in the paper's intervals, a draw need not
 conserve water, and the retention of L47 can exceed 1. `modes` says how a step relates to the model's flows.
@@ -49,17 +45,56 @@ def _from_file(rain: object) -> object:
 
 @settings
 class Sewer(Plant):
-    """
-    tanks          from upstream down; `Tank` lists the keys of each
-    uncertainty    the share by which each coefficient and limit may differ from its nominal value
-    rain           mm/h at each sample and then none, as one list or one per gauge; or Storms, or a RainRecord
-    rain_scale     multiplies the rain
-    x0             the levels at time 0, below every limit and known to the detectors; by default empty
-    noise          bound of the noise on the level sensors, m
-    gauge_noise    bound of the noise on the rain gauges, mm/h
-    process_noise  bound of the noise per step on a level, which still stays between 0 and its limit
-    noise_kind     also the distribution of the coefficients, which always stay within their intervals
-    flood_level    the level above which the last tank floods, m
+    """A network of sewer tanks that fill with rain and spill; by default three tanks of Barcelona's sewer.
+
+    With a period of 300 s, and the rain in m/s:
+
+        L39(k+1) = min(0.787  L39(k)                + 1.129e4 P19(k), 1.5052)
+        L41(k+1) = min(0.1654 L39(k) + 0.826 L41(k) + 4.511e4 P16(k), 3.7714)
+        L47(k+1) =     0.0352 L41(k) + 0.94  L47(k)
+
+    | Signal | Unit | Role |
+    | --- | --- | --- |
+    | `L39`, `L41`, `L47` | m | State and sensor: the water level |
+    | `P19`, `P16` | mm/h | Disturbance and sensor: the rain from this sample to the next |
+
+    The mode says which tanks are at their limit, and its switches are unobservable. Nothing is controlled. A
+    run lasts two hours, or until an hour after recorded rain.
+
+    A tank is a mapping with the keys below. Give all tanks by level coefficients, or all by physical ones.
+
+    | Key | Form | Meaning |
+    | --- | --- | --- |
+    | `name` | Both | The name of its level, and of the level's sensor |
+    | `gauge` | Both | The rain gauge of its catchment, if rain falls into it. Tanks may share one |
+    | `into` | Both | The later tank that it drains into; by default the next. The last drains away |
+    | `retention` | Level | The share of its level that stays for one period |
+    | `coupling` | Level | What one metre of its level adds to the tank below, in m |
+    | `gain` | Level | Metres of level per m/s of rain; 1 m/s is 3.6e6 mm/h |
+    | `limit` | Level | The level at which it spills, in m. Without one it never does |
+    | `beta`, `M` | Physical | The outflow per volume in 1/s, and per level in m²/s |
+    | `S`, `phi` | Physical | The catchment's area in m², and the share of its rain that reaches the sewer |
+    | `volume` | Physical | The volume at which it spills, in m³. Without one it never does |
+
+    Args:
+        tanks: From upstream down: up to 32, of which up to 8 may spill.
+        uncertainty: The share by which each coefficient and limit may differ from its nominal value. Each run
+            draws its own.
+        rain: The mm/h at each sample, after which it is dry: one list, or a dict with one per gauge. Or
+            `Storms`, or a `RainRecord`. By default a storm of 80 minutes.
+        rain_scale: Multiplies the rain.
+        x0: The levels at time 0 in m, below every limit; by default empty. Detectors know them.
+        noise: The bound of the noise on the level sensors, in m.
+        gauge_noise: The bound of the noise on the rain gauges, in mm/h.
+        process_noise: The bound of the noise per step on a level, in m. A level stays within 0 and its limit.
+        noise_kind: The distribution of the noise and of the coefficients, which always stay within their
+            intervals; see `testbed.model.Noise`.
+        flood_level: It is unsafe for the last tank to rise above this, in m.
+
+    Examples:
+        >>> from plants import Sewer
+        >>> [mode.name for mode in Sewer().model().modes]
+        ['no spill', 'L39 spills', 'L41 spills', 'L39, L41 spill']
     """
 
     tanks: tuple[Tank, ...] = BARCELONA

@@ -21,23 +21,39 @@ class Rain(Component, ABC):
     """The settings of a source of rain."""
 
     def check(self, gauges: Sequence[str]) -> None:
-        """Raise a ConfigError unless this source has rain for these gauges."""
+        """Raise a `ConfigError` unless this source has rain for all of `gauges`, which are names."""
 
     def heaviest(self, gauges: Sequence[str]) -> Floats:
-        """(gauges,): an intensity in mm/h that no sample of any run exceeds. Guarantees rest on it."""
+        """Bound the rain. Guarantees rest on that.
+
+        Args:
+            gauges: The names of the plant's rain gauges.
+
+        Returns:
+            (gauges,): an intensity in mm/h that no sample of any run exceeds.
+        """
         return np.full(len(gauges), np.inf)
 
     def lasts(self) -> float:
-        """The seconds that a run should last to see all of it."""
+        """Give the seconds that a run should last to see all of the rain, or 0 if it sets no such time."""
         return 0.0
 
     def remarks(self) -> Sequence[str]:
+        """List what a reader of the results must be told about the rain."""
         return ()
 
     @abstractmethod
     def fall(self, batch: Batch, gauges: Sequence[str]) -> Iterator[Floats]:
-        """For each sample, without end: the mean intensity in mm/h from it to the next, as (runs, gauges), or
-        as (gauges,) if it is the same in every run."""
+        """Let it rain on a batch of runs.
+
+        Args:
+            batch: The runs, with the random streams of the rain.
+            gauges: The names of the plant's rain gauges.
+
+        Returns:
+            For each sample, without end: the mean intensity in mm/h from it to the next, as (runs, gauges),
+            or as (gauges,) if it is the same in every run.
+        """
 
 
 def _plausible(value: object) -> object:
@@ -80,18 +96,26 @@ class Series(Rain):
 
 @settings
 class Storms(Rain):
-    """Dry spells and storms in turn, different in each run. Every draw is uniform within its range.
+    """Random rain for `Sewer`: dry spells and storms in turn, different in each run.
 
     A storm's intensity is a triangle in time, with its top at 20% to 60% of the duration. All gauges see the
     same storm, each with a strength and a delay of its own. A sample holds the triangle's exact mean over the
     period, so a storm of peak p and duration T leaves the depth p T / 2. The defaults are heavy showers that
     take the published network through its modes; they are fitted to no climate.
 
-    peak      range of a storm's highest intensity, mm/h
-    duration  range of its length, s
-    dry       range of the dry spell before it, s
-    spread    the share by which the peak at a gauge may differ from the storm's
-    lag       the most seconds by which the storm may be late at a gauge
+    Every draw is uniform within its range, which is a pair (lowest, highest).
+
+    Args:
+        peak: The range of a storm's highest intensity, in mm/h.
+        duration: The range of its length, in seconds; at least 60.
+        dry: The range of the dry spell before it, in seconds.
+        spread: The share by which the peak at a gauge may differ from the storm's.
+        lag: The most seconds by which the storm may be late at a gauge.
+
+    Examples:
+        >>> from plants import Sewer, Storms
+        >>> Sewer(rain=Storms(peak=(10, 40), spread=0.25)).model().disturbance_range.upper.tolist()
+        [50.0, 50.0]
     """
 
     peak: tuple[Intensity, Intensity] = (20.0, 160.0)

@@ -29,15 +29,23 @@ Instant = Annotated[str, BeforeValidator(str)]
 
 @settings
 class RainRecord(Rain):
-    """Each sample gets the depth that fell during it, so the total depth is kept.
+    """Real rain for `Sewer`, from a rain gauge's file.
 
-    unit     a depth per row, or an intensity
-    column   the one with the rain, for all gauges, or one for each by name
-    stamp    whether a row's time is the end or the start of the interval that it covers
-    start    a date such as 2016-06-14, with a time if you like; or seconds, for a file without dates
-    end      the same; by default a day after `start`
-    wettest  in place of a window, this many of the deepest storms. Run r gets storm r, in a cycle
-    dry      the seconds without rain that part two storms
+    Each sample gets the depth that fell during it, so the total depth is kept. Times without data count as
+    dry. Choose a window with `start` and `end`, or storms with `wettest`; by default the whole file is used.
+
+    Args:
+        file: A table that `testbed.tables.read_table` can read.
+        unit: A depth per row ("mm", "cm", "m", "in"), or an intensity ("mm/h", "cm/h", "in/h", "mm/min",
+            "mm/d", "mm/s", "m/s").
+        column: The column with the rain, or a dict with one for each gauge. By default it is the one called
+            rain or precipitation, or else the only one that varies.
+        stamp: Whether a row's time is the "end" or the "start" of the interval that it covers.
+        start: A date such as "2016-06-14" or "2016-06-14T18:30"; or seconds, for a file without dates.
+        end: Likewise; by default a day after `start`.
+        wettest: In place of a window, this many of the deepest storms. Run r gets storm r, in a cycle.
+        dry: The seconds without rain that separate two storms.
+        format: How to read the file, where that cannot be guessed.
     """
 
     file: File

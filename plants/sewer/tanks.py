@@ -22,22 +22,8 @@ Name = Annotated[str, Field(min_length=1)]
 
 @settings
 class Tank:
-    """
-    name       of its level and of the level's sensor
-    gauge      the rain gauge of its catchment, if rain falls into it; tanks may share one
-    into       the later tank that it drains into, by default the next; the last drains out of the network
-
-    Either level coefficients, per period:
-    retention  the share of its level that stays
-    coupling   what one metre of its level adds to the tank that it drains into
-    gain       metres of level per m/s of rain (the paper's unit; 1 m/s is 3.6e6 mm/h)
-    limit      the level at which it spills, m; without one it never does
-
-    Or physical parameters, with the outflow beta v = M L for the volume v and the level L:
-    beta       outflow per volume, 1/s
-    M          outflow per level, m^2/s
-    S, phi     the catchment's area, m^2, and the share of its rain that reaches the sewer
-    volume     at which it spills, m^3; without one it never does
+    """One tank, whose keys `Sewer` describes. With physical parameters, its outflow is beta v = M L for the
+    volume v and the level L.
     """
 
     name: Name
