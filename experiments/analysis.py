@@ -11,9 +11,9 @@ import attacks
 import testbed.detectors
 from testbed import Attack, ConfigError, Detector, NotApplicable, Plant
 from testbed.config import label
-from testbed.detectors.observer.modes import DiscreteObserver
 from testbed.engine.contracts.finding import Finding
 from testbed.engine.loop import Loop
+from testbed.estimation.modes import DiscreteObserver
 from testbed.jit import Floats
 from testbed.model import Model, Signal
 from testbed.model.automaton import names

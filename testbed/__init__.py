@@ -1,7 +1,7 @@
 """Monte Carlo studies of attack detection on hybrid control systems.
 
-The public API is what `__all__` lists here and in `testbed.model`, `testbed.detectors`, `plants` and
-`attacks`. Names load on first use, so that the command line starts quickly.
+The public API is what `__all__` lists here and in `testbed.model`, `testbed.estimation`,
+`testbed.detectors`, `plants` and `attacks`. Names load on first use, so that the command line starts quickly.
 """
 
 import importlib
@@ -95,10 +95,10 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"testbed.{module}"), name)
-    if name in ("detectors", "model", "tables", "toolkit"):
+    if name in ("detectors", "estimation", "model", "tables", "toolkit"):
         return importlib.import_module(f"testbed.{name}")
     raise AttributeError(f"module 'testbed' has no attribute '{name}'")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "detectors", "model", "tables", "toolkit"]
+    return [*__all__, "detectors", "estimation", "model", "tables", "toolkit"]

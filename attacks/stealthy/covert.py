@@ -14,10 +14,11 @@ import numpy as np
 
 from attacks.base import Amount, Names, Timed, TimedIntruder, drawn
 from testbed import Batch, Events, Intruder, NotApplicable, Simulation
+from testbed.estimation import zero_order_hold
 from testbed.model import AffineFlow, LureMap
 from testbed.toolkit import Floats, Ints, apply, settings
 
-from .linear import held, nominal_flows, positions
+from .linear import nominal_flows, positions
 
 
 @settings
@@ -109,7 +110,7 @@ class _Concealer(TimedIntruder):
             return flow.step(x, offset) - flow.step(x - effect, np.zeros_like(offset))
         if (q, seconds) not in self._steps:
             self._steps[q, seconds] = (
-                held(flow, seconds) if isinstance(flow, AffineFlow) else (flow.A, flow.B)
+                zero_order_hold(flow.A, flow.B, seconds) if isinstance(flow, AffineFlow) else (flow.A, flow.B)
             )
         A, B = self._steps[q, seconds]
         return apply(A, effect) + apply(B, offset)
@@ -123,7 +124,7 @@ class _Concealer(TimedIntruder):
             return
         for at, event, entered in [*path, (time, -1, -1)]:
             if isinstance(flow := self._flows[q], AffineFlow):
-                A, B = held(flow, at - since)
+                A, B = zero_order_hold(flow.A, flow.B, at - since)
                 effect = apply(A, effect) + apply(B, offset)
             if (reset := self._resets.get((q, event, entered))) is not None:
                 effect = apply(reset.A, effect)

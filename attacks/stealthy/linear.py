@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from attacks.base import Names, chosen
 from testbed import NotApplicable
 from testbed.model import AffineFlow, AffineMap, LureMap, Model, Signal
-from testbed.model.excursions import exponential
 from testbed.toolkit import Floats, Ints, scales
 
 Array = NDArray[Any]
@@ -77,13 +76,6 @@ def nominal_flows(model: Model) -> list[AffineMap | AffineFlow | LureMap]:
     if len({isinstance(flow, AffineFlow) for flow in flows}) > 1:
         raise NotApplicable("either discrete or continuous time in all modes")
     return flows
-
-
-def held(flow: AffineFlow, seconds: float) -> tuple[Floats, Floats]:
-    """A and B of the exact step over `seconds`, under a held input."""
-    n, inputs = flow.B.shape
-    step = exponential(np.block([[flow.A, flow.B], [np.zeros((inputs, n + inputs))]]) * seconds)
-    return step[:n, :n].copy(), step[:n, n:].copy()
 
 
 def sensitive_rows(model: Model) -> Floats:

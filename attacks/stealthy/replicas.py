@@ -3,24 +3,30 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy.special import chdtri
 
-from testbed import Batch, Monitor, Observation
+from testbed import Batch, Observation
 from testbed.detectors import Chi2, Cusum, Residual
-from testbed.detectors.innovation import Chi2Monitor, CusumMonitor
-from testbed.detectors.residual import ResidualMonitor
+from testbed.estimation import HybridKalmanFilter, SteadyStateFilter
 from testbed.toolkit import Floats, apply, kernel, scales
 
 from .linear import NEGLIGIBLE
 
 
 class Replica(ABC):
-    """A detector's monitor, and what it would make of a sample without taking it in."""
+    """A detector's filter and test, and what they would make of a sample without taking it in."""
 
-    monitor: Monitor
+    _filter: HybridKalmanFilter | SteadyStateFilter
 
-    @abstractmethod
+    def step(self, seen: Observation) -> None:
+        """Take in a sample, as the detector does."""
+        self._filter.step(seen)
+
     def prediction(self, blank: Observation) -> Floats:
         """The estimate (runs, states) after a sample without values."""
+        twin = self._filter.copy()
+        twin.step(blank)
+        return twin.x
 
     @abstractmethod
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
@@ -35,63 +41,59 @@ def replica_of(detector: Residual | Chi2 | Cusum, batch: Batch) -> Replica:
 
 
 class _ResidualReplica(Replica):
-    monitor: ResidualMonitor
+    _filter: SteadyStateFilter
 
     def __init__(self, detector: Residual, batch: Batch) -> None:
-        self.monitor = detector.watch(batch)
+        self._filter = SteadyStateFilter(batch.model, batch.size, detector.theta)
         self._C, self._scale = np.abs(batch.model.C), scales(batch.model).sensors
 
-    def prediction(self, blank: Observation) -> Floats:
-        return self.monitor.filter.fork().step(blank).x
-
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
-        first, second = (self.monitor.filter.fork().step(seen) for seen in (base, moved))
-        limit = apply(self._C, first.theta) + self.monitor.allowance
-        slope = second.residual - first.residual
+        twin = self._filter.copy()
+        residual = twin.step(base)
+        limit = apply(self._C, twin.theta) + twin.sensor_error
+        slope = self._filter.copy().step(moved) - residual
         probe = np.fmax.reduce(np.abs(moved.measured - base.measured) / self._scale, axis=1, keepdims=True)
         slope[np.abs(slope) < NEGLIGIBLE * probe * self._scale] = 0.0
-        ratio, slope = first.residual / limit, slope / limit
+        ratio, slope = residual / limit, slope / limit
         return _last_below(np.hstack([ratio, -ratio]), np.hstack([slope, -slope]), margin)
 
 
 class _InnovationReplica(Replica):
-    monitor: Chi2Monitor | CusumMonitor
-
-    def prediction(self, blank: Observation) -> Floats:
-        twin = self.monitor.filter.fork()
-        twin.step(blank)
-        return twin.belief.x
+    def __init__(self, batch: Batch) -> None:
+        self._filter = HybridKalmanFilter(batch.model, batch.size)
 
     def _line(self, base: Observation, moved: Observation) -> tuple[Floats, Floats]:
         """The normalised innovations at s = 0, and their slope."""
-        first, second = (self.monitor.filter.fork().step(seen) for seen in (base, moved))
+        first, second = (self._filter.copy().step(seen) for seen in (base, moved))
         slope = second - first
         slope[np.abs(slope) < NEGLIGIBLE * np.fmax.reduce(np.abs(slope), axis=1, keepdims=True)] = 0.0
         return first, slope
 
 
 class _Chi2Replica(_InnovationReplica):
-    monitor: Chi2Monitor
-
     def __init__(self, detector: Chi2, batch: Batch) -> None:
-        self.monitor = detector.watch(batch)
+        super().__init__(batch)
+        self._levels = np.append(1.0, chdtri(np.arange(1, len(batch.model.sensors) + 1), detector.alpha))
 
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
         z, slope = self._line(base, moved)
-        return _last_within(z, slope, margin * self.monitor.levels[np.count_nonzero(~np.isnan(z), axis=1)])
+        return _last_within(z, slope, margin * self._levels[np.count_nonzero(~np.isnan(z), axis=1)])
 
 
 class _CusumReplica(_InnovationReplica):
-    monitor: CusumMonitor
-
     def __init__(self, detector: Cusum, batch: Batch) -> None:
-        self.monitor = detector.watch(batch)
+        super().__init__(batch)
+        self._k, self._h = detector.k, detector.h
+        self._sums = np.zeros((batch.size, 2 * len(batch.model.sensors)))  # upward, then downward
+
+    def step(self, seen: Observation) -> None:
+        z = self._filter.step(seen)
+        z = np.hstack([z, -z])
+        np.copyto(self._sums, np.maximum(0.0, self._sums + z - self._k), where=~np.isnan(z))
 
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
-        z, slope = self._line(base, moved)
-        sums = self.monitor.sums - self.monitor.k
-        following = np.hstack([sums[:, :, 0] + z, sums[:, :, 1] - z])
-        return _last_below(following, np.hstack([slope, -slope]), margin * self.monitor.threshold)
+        z, slope = (np.hstack([part, -part]) for part in self._line(base, moved))
+        return _last_below(self._sums - self._k + z, slope, margin * self._h)
 
 
 @kernel

@@ -17,13 +17,14 @@ import numpy as np
 from attacks.base import Between, Names, Timed, TimedIntruder, drawn
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Observation
 from testbed.detectors import Chi2, Cusum, Residual
-from testbed.detectors.observer.rounding import STEP_ERROR
-from testbed.detectors.observer.steady import Theta
+from testbed.estimation import Theta
 from testbed.toolkit import Floats, NonNegative, Positive, Real, apply, scales, settings
 
 from .linear import NEGLIGIBLE, positions
 from .replicas import replica_of
 
+_ROUNDING = 2e-15
+"""The rounding error of one step of the replica, as a share of the values."""
 _DETECTORS: dict[str, type[Residual | Chi2 | Cusum]] = {"residual": Residual, "chi2": Chi2, "cusum": Cusum}
 
 
@@ -117,7 +118,7 @@ class _Shadow(TimedIntruder):
 
     def sensors(self, time: float, y: Floats) -> None:
         if self._last is not None:  # only now is the last sample's command known
-            self._replica.monitor.step(replace(self._last, command=self._command))
+            self._replica.step(replace(self._last, command=self._command))
         seen = Observation(time, y.copy(), self._command, self._events)
         if self.active.any():
             self._falsify(seen)
@@ -135,7 +136,7 @@ class _Shadow(TimedIntruder):
         # A probe as large as the values is not lost in their rounding.
         size = np.fmax.reduce(np.abs(base) / self._scale, axis=1, initial=10.0)
         probe = size / np.abs(self._direction / self._scale).max()
-        margin = self._margin * (1 - np.clip(STEP_ERROR * size, NEGLIGIBLE, 1e-3))
+        margin = self._margin * (1 - np.clip(_ROUNDING * size, NEGLIGIBLE, 1e-3))
         moved = replace(seen, measured=base + probe[:, None] * self._direction)
         s = probe * replica.largest(replace(seen, measured=base), moved, margin)
         false = base + np.minimum(s, self._limit)[:, None] * self._direction

@@ -14,6 +14,7 @@ from scipy.linalg import orth
 
 from attacks.base import Amount, Names, Timed, TimedIntruder, drawn
 from testbed import Batch, Intruder, NotApplicable
+from testbed.estimation import zero_order_hold
 from testbed.model import AffineFlow, Model
 from testbed.toolkit import Floats, Ints, per_model, settings
 
@@ -23,7 +24,6 @@ from .linear import (
     Attackability,
     balanced_units,
     difference,
-    held,
     nominal_flows,
     null_space,
     positions,
@@ -119,7 +119,7 @@ def _system(model: Model, attacked: Ints) -> tuple[Floats, Floats, Floats, Float
     units = balanced_units(model, change, outputs, attacked)
     A, B = np.hsplit(first * units / units[:n, None], [n])
     if continuous:
-        A, B = held(AffineFlow(A, B), model.period)
+        A, B = zero_order_hold(A, B, model.period)
     return A, B, unit_rows(outputs * units), units
 
 

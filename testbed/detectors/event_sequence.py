@@ -5,12 +5,12 @@ Assumes only that events arrive in order and none is lost. It cannot see an atta
 
 import numpy as np
 
-from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
 from testbed.engine.contracts.observation import Observation
 from testbed.errors import NotApplicable
+from testbed.estimation import ModeObserver
 from testbed.model import Model
 from testbed.settings import settings
 
@@ -32,10 +32,10 @@ class _Monitor(Monitor):
     threshold = 0.5
 
     def __init__(self, batch: Batch) -> None:
-        self._tracker = ModeTracker(DiscreteObserver(batch.model), batch.size)
+        self._observer = ModeObserver(batch.model, batch.size)
         self.diagnoses = [f"unexpected {event}" for event in batch.model.events]
 
     def step(self, seen: Observation) -> Verdict:
-        self._tracker.step(seen.events)
-        impossible = self._tracker.impossible
-        return Verdict((impossible >= 0).astype(np.float64), diagnosis=impossible, modes=self._tracker.modes)
+        self._observer.step(seen.events)
+        impossible = self._observer.impossible
+        return Verdict((impossible >= 0).astype(np.float64), diagnosis=impossible, modes=self._observer.modes)

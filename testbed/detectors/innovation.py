@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import Field
 from scipy.special import chdtri
 
-from testbed.detectors.observer.kalman import KalmanFilter
-from testbed.detectors.observer.setting import filter_relies_on
-from testbed.detectors.ties import TIE
+from testbed.detectors.filter_response import filter_relies_on
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
 from testbed.engine.contracts.observation import Observation
+from testbed.estimation import HybridKalmanFilter
+from testbed.estimation.ties import TIE, by_name
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.automaton import names
@@ -34,8 +34,8 @@ class Chi2(Detector):
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
         return filter_relies_on(model)
 
-    def watch(self, batch: Batch) -> "Chi2Monitor":
-        return Chi2Monitor(batch, self.alpha)
+    def watch(self, batch: Batch) -> Monitor:
+        return _Chi2Monitor(batch, self.alpha)
 
 
 @settings
@@ -51,33 +51,31 @@ class Cusum(Detector):
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
         return filter_relies_on(model)
 
-    def watch(self, batch: Batch) -> "CusumMonitor":
-        return CusumMonitor(batch, self.k, self.h)
+    def watch(self, batch: Batch) -> Monitor:
+        return _CusumMonitor(batch, self.k, self.h)
 
 
-class Chi2Monitor(Monitor):
+class _Chi2Monitor(Monitor):
     def __init__(self, batch: Batch, alpha: float) -> None:
-        self.filter = KalmanFilter(batch)
-        self.levels = np.concatenate([[1.0], chdtri(np.arange(1, len(batch.model.sensors) + 1), alpha)])
+        self._filter = HybridKalmanFilter(batch.model, batch.size)
+        self._levels = np.concatenate([[1.0], chdtri(np.arange(1, len(batch.model.sensors) + 1), alpha)])
         """By the number of sensors that have a value. Scores are scaled to the level for all of them."""
-        self.threshold = float(self.levels[-1])
+        self.threshold = float(self._levels[-1])
 
     def step(self, seen: Observation) -> Verdict:
-        return Verdict(_chi_square(self.filter.step(seen), self.levels))
+        return Verdict(_chi_square(self._filter.step(seen), self._levels))
 
 
-class CusumMonitor(Monitor):
+class _CusumMonitor(Monitor):
     def __init__(self, batch: Batch, k: float, h: float) -> None:
-        self.filter = KalmanFilter(batch)
-        self.k, self.threshold = k, h
+        self._filter = HybridKalmanFilter(batch.model, batch.size)
+        self._k, self.threshold, self._order = k, h, by_name(batch.model.sensors)
         self.diagnoses = names(batch.model.sensors)
-        self.sums = np.zeros((batch.size, len(self.diagnoses), 2))
+        self._sums = np.zeros((batch.size, len(self.diagnoses), 2))
         """Upward and downward."""
 
     def step(self, seen: Observation) -> Verdict:
-        score, sensor = _accumulate(
-            self.filter.step(seen), self.filter.order, self.k, self.threshold, self.sums
-        )
+        score, sensor = _accumulate(self._filter.step(seen), self._order, self._k, self.threshold, self._sums)
         return Verdict(score, diagnosis=sensor)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from testbed.jit import Bools, Floats, apply
 from testbed.model import AffineFlow, AffineMap, LureMap, Model
 from testbed.model.cache import per_model
-from testbed.model.excursions import exponential
 from testbed.model.scales import scales
+from testbed.sets.matrices import exponential
 
 _EPSILON = float(np.finfo(float).eps)
 _NOTICEABLE = 0.01
@@ -45,7 +45,7 @@ def largest(model: Model) -> Largest:
                 seconds = model.period if isinstance(flow, AffineFlow) else 1.0
                 own.append(seconds * flow.c)
                 gain = np.maximum(gain, seconds * np.abs(flow.B))
-                step = exponential(flow.A * seconds) if isinstance(flow, AffineFlow) else flow.A
+                step = exponential(flow.A, seconds)[0] if isinstance(flow, AffineFlow) else flow.A
                 rows = model.C
                 for _ in range(min(len(step) - 1, _STEPS)):
                     felt = np.fmax(felt, np.nan_to_num(np.abs(rows := rows @ step), posinf=0.0))

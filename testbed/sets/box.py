@@ -1,5 +1,6 @@
 """Axis-aligned boxes, whose sides may be infinite."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import ConfigError
 from testbed.jit import Floats
+from testbed.sets.intervals import support
 
 
 class Box:
@@ -52,6 +54,16 @@ class Box:
 
     def support(self, directions: ArrayLike) -> Floats:
         """max h.x over the box, for each row h of `directions`."""
-        h = np.asarray(directions, dtype=float)
-        corner = np.where(h > 0, self.upper, np.where(h < 0, self.lower, 0.0))
-        return np.sum(h * corner, axis=-1)
+        return support(np.asarray(directions, dtype=float), self.lower, self.upper)
+
+
+def hull(boxes: Sequence[Box]) -> Box:
+    """The smallest box around these."""
+    return Box(np.min([box.lower for box in boxes], axis=0), np.max([box.upper for box in boxes], axis=0))
+
+
+def clipped(box: Box, limits: Box | None) -> Box:
+    """The intersection, or if that is empty the nearest part of `limits`."""
+    if limits is None:
+        return box
+    return Box(*(np.clip(side, limits.lower, limits.upper) for side in (box.lower, box.upper)))

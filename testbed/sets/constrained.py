@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.jit import Floats, kernel
 from testbed.sets import simplex
-from testbed.sets.intervals import PAD, TINY
+from testbed.sets.intervals import PAD, TINY, margin
 from testbed.sets.reachability import Reachability
 from testbed.sets.window import Window
 
@@ -86,7 +86,7 @@ def _generators(directions: Floats, history: Floats, steps: Floats) -> tuple[Flo
                 magnitude += abs(step[j]) * largest[j]
                 for column in range(used):
                     G[base + i, column] += step[j] * G[row, column]
-            G[base + i, used - n + i] = step[-1] + PAD * magnitude + TINY
+            G[base + i, used - n + i] = step[-1] + margin(magnitude)
         for j in range(n):
             largest[j] = abs(center[base + j])
             for column in range(used):
@@ -109,8 +109,8 @@ def _constraints(center: Floats, G: Floats, history: Floats, size: int) -> tuple
         radius = length = 0.0
         for j in range(G.shape[1]):
             radius, length = radius + abs(G[row, j]), length + G[row, j] ** 2
-        margin, length = PAD * (abs(center[row]) + radius + max(-least, most)) + TINY, np.sqrt(length) + TINY
-        least, most = least - center[row] - margin, most - center[row] + margin
+        pad, length = margin(abs(center[row]) + radius + max(-least, most)), np.sqrt(length) + TINY
+        least, most = least - center[row] - pad, most - center[row] + pad
         if least > -radius or most < radius:
             low[count], high[count] = least / length, most / length
             for j in range(G.shape[1]):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.jit import Bools, Floats, Ints, kernel
-from testbed.sets.intervals import HUGE, PAD, clear, image, is_empty, join, meet, shift
+from testbed.sets.intervals import HUGE, PAD, clear, image, is_empty, join, meet, scaled, shift
 
 _MOST_ROUNDS = 60
 
@@ -45,8 +45,8 @@ def interval_fields(flows: Floats, parameters: Floats, noise: Floats) -> Floats:
                 low, high = flows[q, 0, i, j] - spread, flows[q, 0, i, j] + spread
                 magnitude = max(-low, high)
                 for p in range(1, terms):
-                    a, b = flows[q, p, i, j] * parameters[0, p - 1], flows[q, p, i, j] * parameters[1, p - 1]
-                    low, high, magnitude = low + min(a, b), high + max(a, b), magnitude + abs(a) + abs(b)
+                    a, b = scaled(flows[q, p, i, j], parameters[0, p - 1], parameters[1, p - 1])
+                    low, high, magnitude = low + a, high + b, magnitude + abs(a) + abs(b)
                 fields[q, 0, i, j], fields[q, 1, i, j] = low - PAD * magnitude, high + PAD * magnitude
     return fields
 

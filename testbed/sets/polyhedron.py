@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from testbed.errors import ConfigError
 from testbed.jit import Floats
 from testbed.sets.box import Box
-from testbed.sets.programs import Tableau, product
+from testbed.sets.matrices import product
+from testbed.sets.programs import Tableau
 
 
 class Polyhedron:

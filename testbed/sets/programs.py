@@ -12,16 +12,9 @@ from typing import Any
 import numpy as np
 
 from testbed.jit import Floats
+from testbed.sets.intervals import CANCELLED
 
-CANCELLED = 1e-13
-"""A sum that is no more than this share of its terms is their rounding error."""
 _MOST_PIVOTS = 10_000
-
-
-def product(left: Floats, right: Floats) -> Floats:
-    """`left @ right`, with zeros where the terms cancel. Along an unbounded axis, a rounding error counts."""
-    sums = left @ right
-    return np.where(np.abs(sums) < CANCELLED * (np.abs(left) @ np.abs(right)), 0.0, sums)
 
 
 class Tableau:

@@ -18,7 +18,8 @@ import numpy as np
 
 from testbed.jit import Bools, Floats, kernel
 from testbed.sets.flowpipe import Jumps, flow, interval_fields, leap
-from testbed.sets.intervals import HUGE, PAD, TINY, is_empty
+from testbed.sets.intervals import HUGE, PAD, is_empty, margin
+from testbed.sets.matrices import exponential_series
 
 STEPS = 16
 """A sample has at least this many sub-steps h, and enough that |A| h <= 1 / STEPS."""
@@ -134,7 +135,12 @@ def _enclose(
         for k in range(size):
             for j in range(0 if cut[k] else n):
                 A[i, j] += nominal[mode, i, k] * directions[k, j]
-    E, F, spread = _series(A, step)
+    # exp(A h), its integral, and the integral of exp(|A| t), which bounds the effect of any input
+    if step:
+        E, F = exponential_series(A, step, _DEGREE, 0)
+        spread = exponential_series(np.abs(A), step, _DEGREE, 0)[1] * (1 + PAD)
+    else:
+        E, F, spread = A, np.eye(n), np.eye(n)
     drive, error, magnitude = np.zeros((n, columns)), np.empty(n), np.empty(n)
     for k in range(len(tubes)):
         _linearise(flows, nominal, noise, mode, bounds, tubes[k], first, cut, drive, error)
@@ -146,36 +152,12 @@ def _enclose(
         before, radius = S, r
         S, r = np.zeros((n, columns)), np.zeros(n)
         for i in range(n):
-            r[i] = TINY + (PAD * magnitude[i] if step else 0.0)
+            r[i] = margin(magnitude[i] if step else 0.0)
             for m in range(n):
                 r[i] += abs(E[i, m]) * (radius[m] + PAD * magnitude[m]) + spread[i, m] * error[m]
                 for j in range(columns):
                     S[i, j] += E[i, m] * before[m, j] + F[i, m] * drive[m, j]
     return S, r
-
-
-@kernel
-def _series(A: Floats, step: float) -> tuple[Floats, Floats, Floats]:
-    """exp(A h), its integral, and the integral of exp(|A| t), which bounds the effect of any input.
-    In discrete time these are A, I and I."""
-    n = len(A)
-    E, F, spread, term = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n)), np.zeros((2, n, n))
-    for i in range(n):
-        term[0, i, i] = term[1, i, i] = 1.0
-    if not step:
-        return A, term[0], term[1]
-    for k in range(1, _DEGREE + 2):
-        following, factor = np.zeros((2, n, n)), step / k
-        for i in range(n):
-            for j in range(n):
-                E[i, j] += term[0, i, j]
-                F[i, j] += term[0, i, j] * factor
-                spread[i, j] += term[1, i, j] * factor * (1 + PAD)
-                for m in range(n):
-                    following[0, i, j] += term[0, i, m] * A[m, j] * factor
-                    following[1, i, j] += term[1, i, m] * abs(A[m, j]) * factor
-        term = following
-    return E, F, spread
 
 
 @kernel
@@ -234,8 +216,8 @@ def _linearise(
                         magnitude += abs(weight) * max(-bounds[0, size + p], bounds[1, size + p])
                         slopes[place, p] = 0.0
                 a, b = (nominal[q, i, j] - linear) * (at - half), (nominal[q, i, j] - linear) * (at + half)
-                margin = PAD * magnitude * (abs(at) + half)
-                low, high = low + min(a - left, b - right) - margin, high + max(a + left, b + right) + margin
+                pad = margin(magnitude * (abs(at) + half))
+                low, high = low + min(a - left, b - right) - pad, high + max(a + left, b + right) + pad
             least, most = min(least, low), max(most, high)
         drive[i, -1], error[i] = (least + most) / 2, (most - least) / 2 * (1 + PAD)
         for p in range(count):

@@ -11,7 +11,7 @@ only if some y proves 0 < 0 in this way.
 import numpy as np
 
 from testbed.jit import Floats, kernel
-from testbed.sets.intervals import PAD, TINY
+from testbed.sets.intervals import margin
 
 _TOLERANCE = 1e-9
 _TIE = 1e-14
@@ -122,5 +122,5 @@ def _certified(M: Floats, low: Floats, high: Floats, c: Floats, y: Floats) -> fl
                 magnitude += abs(y[i] * M[i, j])
     for j in range(len(c)):
         bound, magnitude = bound + abs(rest[j]), magnitude + abs(c[j])
-    bound += PAD * magnitude + TINY
+    bound += margin(magnitude)
     return bound if abs(bound) < np.inf else np.inf

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed.jit import Floats, Ints, kernel
-from testbed.sets.intervals import PAD, TINY
+from testbed.sets.intervals import PAD, TINY, margin
 from testbed.sets.window import Window
 
 
@@ -57,7 +57,7 @@ def _replayed(directions: Floats, history: Floats, steps: Floats, strips: Ints) 
             step, line = steps[k, i], moved[i]
             for column in range(used + n):
                 line[column] = 0.0
-            line[0], line[used + i] = step[-2], step[-1] + PAD * (abs(step[-2]) + step[-1]) + TINY
+            line[0], line[used + i] = step[-2], step[-1] + margin(abs(step[-2]) + step[-1])
             for j in range(rows):
                 line[used + i] += abs(step[j]) * (Z[j, 1] + PAD * largest[j])
                 weight, source = step[j], Z[j]
@@ -124,8 +124,8 @@ def _cut(Z: Floats, used: int, direction: Floats, low: float, high: float) -> No
         for column in range(1, used):
             gain += row[column] * line[column]
         gain /= power
-        margin = PAD * (_magnitude(row, used) + abs(gain) * magnitude)
+        pad = margin(_magnitude(row, used) + abs(gain) * magnitude)
         for column in range(used):
             row[column] -= gain * line[column]
         row[used] = gain * radius
-        row[1] += margin
+        row[1] += pad

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from testbed.jit import Floats, Ints, kernel
-from testbed.sets.intervals import PAD
+from testbed.sets.intervals import margin, scaled
 from testbed.sets.reachability import Successor, common
 
 
@@ -95,8 +95,8 @@ def _joined(
                 for j in range(terms):
                     sample, entry = (k, j) if j < n else (len(steps), width - terms + j)
                     gap = step[j] - shared[k, i, j]
-                    a, b = gap * bounds[sample, 0, entry], gap * bounds[sample, 1, entry]
-                    low, high, magnitude = low + min(a, b), high + max(a, b), magnitude + abs(a) + abs(b)
-                least, most = min(least, low - PAD * magnitude), max(most, high + PAD * magnitude)
+                    a, b = scaled(gap, bounds[sample, 0, entry], bounds[sample, 1, entry])
+                    low, high, magnitude = low + a, high + b, magnitude + abs(a) + abs(b)
+                least, most = min(least, low - margin(magnitude)), max(most, high + margin(magnitude))
             shared[k, i, -2], shared[k, i, -1] = (least + most) / 2, (most - least) / 2
     return hull, shared

@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from attacks import Eigenvector, eigenvector_attackability, zero_attackability
-from attacks.stealthy.linear import held
 from plants import MassSpring, PowerGrid, TrainGate
+from testbed.estimation import zero_order_hold
 from testbed.model import AffineFlow, Noise, Reset
 from tests.attacks.test_false_data import JORDAN, TURN, linear
 from tests.attacks.test_zero_dynamics import A3, B3, C3, sampled, siso, system, tanks
@@ -112,7 +112,9 @@ def test_a_held_step_converts(seed):
     A, B, C = tanks()
     model = system(50 * A + np.eye(4, k=-1) * (seed % 2), B, C, AffineFlow)
     units = Units(model, seed)
-    (A, B), (other_A, other_B) = (held(m.modes[0].flow, 3.0) for m in (model, units.model(model)))
+    (A, B), (other_A, other_B) = (
+        zero_order_hold(m.modes[0].flow.A, m.modes[0].flow.B, 3.0) for m in (model, units.model(model))
+    )
     x, u = np.arange(1.0, 5), np.array([1.0, 2])
     np.testing.assert_allclose(
         units.x.back(other_A @ units.x(x) + other_B @ units.u(u)), A @ x + B @ u, 1e-11

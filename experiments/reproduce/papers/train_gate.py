@@ -14,7 +14,9 @@ from plants import TrainGate
 from testbed import Results, Study
 from testbed.detectors import Conflict, Residual
 from testbed.detectors.conflict import reach, theorem
-from testbed.detectors.observer import steady
+from testbed.estimation.filter_model import filter_model
+from testbed.estimation.modes import DiscreteObserver
+from testbed.estimation.steady import steady_gains
 from testbed.model import Model
 from testbed.views.figures.style import ATTACK, COLOURS, FAINT, HARM, INK, WIDTH
 from testbed.views.page import Picture
@@ -66,8 +68,8 @@ def reproduce() -> Reproduction:
 
 def _from_the_model(plant: TrainGate) -> list[Claim]:
     model = plant.model()
-    observer, setting, _ = steady.design(model, "certified")
-    eigenvalues = np.sort(np.linalg.eigvals(setting.A[0]).real)[::-1]
+    observer = DiscreteObserver(model)
+    eigenvalues = np.sort(np.linalg.eigvals(filter_model(model).A[0]).real)[::-1]
     stealth = eigenvector_attackability(model, "position")
     quiet, noisy = (
         reach.design(p.model(), "exact", None).delta.tolist() for p in (TrainGate(process_noise=0), plant)
@@ -185,7 +187,7 @@ def _from_the_theorem(plant: TrainGate) -> list[Claim]:
 
 
 def _from_honest_runs(model: Model, trace: pd.DataFrame) -> list[Claim]:
-    certified = steady.design(model, "certified")[2].theta[0]
+    certified = steady_gains(model, "certified").theta[0]
     entry = trace[trace["mode"] == 2].groupby("run")["true.speed"].first()
     return [
         Claim.disputed(

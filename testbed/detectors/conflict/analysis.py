@@ -7,17 +7,17 @@ import numpy as np
 from testbed.detectors.conflict.guarantee import needs
 from testbed.detectors.conflict.reach import Reach, design
 from testbed.detectors.conflict.theorem import Programs, guarded_state, programs
-from testbed.detectors.observer import steady
-from testbed.detectors.observer.occasions import amount
-from testbed.detectors.observer.steady import Theta
+from testbed.detectors.deadlines import amount
 from testbed.engine.contracts.finding import Finding
 from testbed.engine.contracts.guarantee import NoGuarantee, Offset
+from testbed.estimation.filter_model import filter_model
+from testbed.estimation.steady import Theta, steady_gains
 from testbed.model import Model, Transition
 
 
 def theorem_lines(model: Model, offset: Offset, reach: Reach, delta: int | None) -> Iterator[str]:
     """For the guards on a state that the attacked sensors show."""
-    shown = steady.design(model, "certified")[1].readout @ offset.on_sensors(model)
+    shown = filter_model(model).readout @ offset.on_sensors(model)
     for transition in model.transitions:
         if (i := guarded_state(model, transition)) is not None and shown[i]:
             unit = model.states[i].unit
@@ -39,7 +39,7 @@ def findings(model: Model, theta: Theta, reach: Reach, delta: int | None) -> Ite
             printed.append([transition.event, label, *values])
     if len(printed) > 1:
         yield Finding("Guarantees", "The conflict paper's Theorem 1, whose values are no promise:", printed)
-    settled = steady.design(model, "certified")[2].decay.shape[1] * model.period
+    settled = steady_gains(model, "certified").decay.shape[1] * model.period
     for sensor in model.sensors:
         offsets = (
             Offset("size", sensor.unit, s, (sensor.name,), (), 0.0, 0.0, 0.0, settled) for s in (1, -1)
@@ -62,7 +62,7 @@ def _versions(
     """With the paper's theta and its ball, and with the certified theta and the detector's reach set."""
     steps = int(design(model, reach, delta).delta[model.mode_index(transition.source)])
     nominal, certified = (
-        float(steady.design(model, theta)[2].theta[:, state].max()) for theta in ("nominal", "certified")
+        float(steady_gains(model, theta).theta[:, state].max()) for theta in ("nominal", "certified")
     )
     return {
         f"As printed (theta {nominal:.3g}, delta {steps})": programs(

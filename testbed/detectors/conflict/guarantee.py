@@ -18,19 +18,19 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.conflict.reach import Reach, Tests, design
-from testbed.detectors.observer import steady
-from testbed.detectors.observer.crossings import arrival_boxes, step_spread
-from testbed.detectors.observer.occasions import Need, amount, at_events, attacked_samples
-from testbed.detectors.observer.response import Response, after_start, noise_bound, responses, thetas
-from testbed.detectors.observer.rounding import padding
-from testbed.detectors.observer.steady import Theta
+from testbed.detectors.deadlines import Need, amount, at_events, attacked_samples
+from testbed.detectors.filter_response import Response, after_start, noise_bound, responses, thetas
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
-from testbed.engine.simulators.discrete import affine_modes
+from testbed.estimation.discretisation import crossings_of, mismatch_of
+from testbed.estimation.filter_model import filter_model
+from testbed.estimation.modes import discrete_observer
+from testbed.estimation.rounding import padding
+from testbed.estimation.state_bounds import ahead, arrival_boxes
+from testbed.estimation.steady import Theta, steady_gains
 from testbed.jit import Bools, Floats
 from testbed.model import Model
 from testbed.model.cache import per_model
-from testbed.model.sampled import crossings_of, mismatch_of
-from testbed.sets.programs import CANCELLED, product
+from testbed.sets.intervals import CANCELLED
 
 
 @per_model
@@ -81,8 +81,8 @@ def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int |
     """Per event, the worst over its transitions, the mode estimates that can precede them, and the starts."""
     if offset.actuators:
         raise NoGuarantee("an offset on an actuator can drive the state out of the invariants")
-    observer, tests = steady.design(model, "certified")[0], design(model, reach, delta)
-    samples, A = attacked_samples(model, offset), affine_modes(model).A
+    observer, tests = discrete_observer(model), design(model, reach, delta)
+    samples = attacked_samples(model, offset)
     estimates = [_estimate(model, theta, response) for response in responses(model, offset, samples + 1)]
     found: dict[str, Need] = {}
     for transition, box in zip(model.transitions, arrival_boxes(model), strict=True):
@@ -90,7 +90,7 @@ def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int |
             continue
         event, target = transition.event, model.mode_index(transition.target)
         now = -box.support(-tests.g)
-        later = -box.support(product(-tests.g, A[target])) - step_spread(model, target).support(-tests.g)
+        later = -next(ahead(model, target, box, -tests.g))
         if (between := crossings_of(model)) is not None and between.stay < 2:  # it may switch again
             later -= np.abs(tests.g) @ mismatch_of(model)
         for before in observer.reachable(observer.initial):
@@ -107,8 +107,7 @@ def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int |
 
 
 def _estimate(model: Model, theta: Theta, response: Response) -> _Estimate:
-    _, setting, gains = steady.design(model, "certified")
-    readout = setting.readout
+    readout, gains = filter_model(model).readout, steady_gains(model, "certified")
     shown, v = readout.any(axis=1), np.abs(readout) @ model.sensor_noise.bound
     error = response.largest(noise_bound(model, np.diag(1.0 + shown), readout))
     loss = np.where(shown, np.maximum(error, v) + v, error + response.largest(thetas(model, theta)))

@@ -23,9 +23,6 @@ from pydantic import Field
 from testbed.detectors.conflict.analysis import findings, theorem_lines
 from testbed.detectors.conflict.guarantee import guarantee
 from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
-from testbed.detectors.observer.rounding import padding
-from testbed.detectors.observer.setting import Setting
-from testbed.detectors.observer.steady import Estimates, SteadyFilter, Theta
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
@@ -33,9 +30,12 @@ from testbed.engine.contracts.finding import Finding
 from testbed.engine.contracts.guarantee import Guarantee, Offset
 from testbed.engine.contracts.observation import Observation
 from testbed.errors import NotApplicable
+from testbed.estimation.discretisation import discretise
+from testbed.estimation.filter_model import FilterModel, filter_model
+from testbed.estimation.rounding import padding
+from testbed.estimation.steady import Estimates, SteadyStateFilter, Theta
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
-from testbed.model.sampled import sampled
 from testbed.settings import Whole, settings
 
 
@@ -63,41 +63,41 @@ class Conflict(Detector):
         return ("invariants", "ranges")
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        model = sampled(model)
+        model = discretise(model)
         found = guarantee(model, offset, self.theta, self.reach, self.delta)
         return replace(found, details=(*found.details, *theorem_lines(model, offset, self.reach, self.delta)))
 
     def analysis(self, model: Model) -> Sequence[Finding]:
-        return list(findings(sampled(model), self.theta, self.reach, self.delta))
+        return list(findings(discretise(model), self.theta, self.reach, self.delta))
 
 
 class _Monitor(Monitor):
     diagnoses = tuple(f"conflict {names}" for names in ("A", "B", "A+B", "C", "A+C", "B+C", "A+B+C"))
 
     def __init__(self, batch: Batch, options: Conflict) -> None:
-        self._filter = SteadyFilter(batch, options.theta)
-        self._tests = design(sampled(batch.model), options.reach, options.delta)
+        model = discretise(batch.model)
+        self._filter = SteadyStateFilter(model, batch.size, options.theta)
+        self._system, self._tests = filter_model(model), design(model, options.reach, options.delta)
         if not len(self._tests.limit):
             raise NotApplicable("modes with invariants")
         self._lower, self._upper = (np.empty((batch.size, len(batch.model.states))) for _ in range(2))
-        self._padding = padding(sampled(batch.model)).sensors
+        self._padding = padding(model).sensors
         self._dwell = np.full(batch.size, -1)
 
     def step(self, seen: Observation) -> Verdict:
-        estimates, tracker = self._filter.step(seen), self._filter.tracker
-        modes, box = (tracker.observer.members, tracker.before, self._dwell), (self._lower, self._upper)
+        self._filter.step(seen)
+        estimates, observer = self._filter.estimates, self._filter.mode_observer
+        modes, box = (observer.automaton.members, observer.before, self._dwell), (self._lower, self._upper)
         self._dwell += 1
-        score, diagnosis = _conflicts(
-            self._filter.setting, self._tests, self._padding, estimates, *modes, *box
-        )
+        score, diagnosis = _conflicts(self._system, self._tests, self._padding, estimates, *modes, *box)
         if len(seen.events):
-            self._dwell[tracker.estimate != tracker.before] = 0
-        return Verdict(score, diagnosis=diagnosis, modes=tracker.modes, lower=self._lower, upper=self._upper)
+            self._dwell[observer.estimate != observer.before] = 0
+        return Verdict(score, diagnosis=diagnosis, modes=observer.modes, lower=self._lower, upper=self._upper)
 
 
 @kernel
 def _conflicts(
-    setting: Setting,
+    system: FilterModel,
     tests: Tests,
     padding: Floats,
     estimates: Estimates,
@@ -107,7 +107,7 @@ def _conflicts(
     lower: Floats,
     upper: Floats,
 ) -> tuple[Floats, Ints]:
-    C, v, readout = setting.C, setting.v, setting.readout
+    C, v, readout = system.C, system.v, system.readout
     g, limit, slack, rows, _ = tests
     x, residual, theta, steps = estimates.x, estimates.residual, estimates.theta, estimates.steps
     n = x.shape[1]

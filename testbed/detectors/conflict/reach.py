@@ -13,22 +13,22 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from testbed.detectors.observer.crossings import arrival_boxes, hull_of, resting_set, step_spread
-from testbed.detectors.observer.rounding import padding, resolution
-from testbed.detectors.ties import by_name
-from testbed.engine.simulators.discrete import affine_modes
+from testbed.estimation.discretisation import crossings_of
+from testbed.estimation.dynamics import affine_modes
+from testbed.estimation.rounding import padding, resolution
+from testbed.estimation.state_bounds import arrival_boxes, hull_of, resting_set, step_spread
+from testbed.estimation.ties import by_name
 from testbed.jit import Floats, Ints
 from testbed.model import Box, Model, Polyhedron
 from testbed.model.cache import per_model
-from testbed.model.sampled import crossings_of
-from testbed.sets.programs import CANCELLED, product
+from testbed.sets.intervals import CANCELLED, VAST
+from testbed.sets.matrices import product
 from testbed.sets.zonotope import Zonotope, facet_normals
 
 Reach = Literal["exact", "ball", "noise_free"]
 
 LONGEST_DELTA = 200
 _MOST_NORMALS = 400
-_FAR = 1e100
 
 
 def spread(model: Model, mode: int, steps: int, reach: Reach) -> Zonotope:
@@ -47,7 +47,7 @@ def spread(model: Model, mode: int, steps: int, reach: Reach) -> Zonotope:
         mu = np.abs([model.input_range.lower, model.input_range.upper]).max(initial=0)
         step = np.abs(B).sum(axis=1).max() * mu + np.abs(c).max() + model.process_noise.bound.max()
         with np.errstate(over="ignore"):
-            sigma = step * min(np.sum(np.abs(A).sum(axis=1).max() ** np.arange(steps)), _FAR)
+            sigma = step * min(np.sum(np.abs(A).sum(axis=1).max() ** np.arange(steps)), VAST)
         return Zonotope(total.center, sigma * np.eye(len(A)))
     for _ in range(steps):
         total = total.mapped(A) + one
@@ -104,7 +104,7 @@ def retreat(model: Model, mode: int) -> Box:
             face.lower[i] = face.upper[i] = level / row[i]
             rate = float(face.support(outward @ A - outward) + step_spread(model, mode).support(outward))
             if rate > max(pad[i], CANCELLED * abs(face.lower[i])) / 100:  # less is rounding
-                (upper if row[i] > 0 else lower)[i] = _FAR if A[i, i] > 1 + CANCELLED else min(rate, _FAR)
+                (upper if row[i] > 0 else lower)[i] = VAST if A[i, i] > 1 + CANCELLED else min(rate, VAST)
     return Box(-lower, upper)
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.conflict.reach import Reach, spread
-from testbed.detectors.observer.setting import readout_of
-from testbed.engine.simulators.discrete import affine_modes
+from testbed.estimation.dynamics import affine_modes
+from testbed.estimation.filter_model import readout_of
 from testbed.jit import Floats
 from testbed.model import Box, Model, Transition
 

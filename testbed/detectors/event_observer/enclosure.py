@@ -16,12 +16,11 @@ import numpy as np
 from testbed.detectors.event_observer.cycle import Cycle
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
+from testbed.sets.intervals import CANCELLED, margin, times, within
 
 RELATIVE = 1e-9
 """The rounding error allowed for in each mode, as a share of each state. It covers a plant that adds up a
 million samples per mode."""
-_ARITHMETIC = 1e-13
-"""The rounding error of one operation on a row of the zonotope, as a share of its size."""
 _ORDER = 12
 """Generators kept per dimension."""
 _OUTGROWN = 10.0
@@ -164,7 +163,7 @@ def correct(
             gain += G[j, i] * G[j, t] / weight
         G[m, i] = 0.0
         if np.isfinite(gain):
-            _add_axis(work, 0, i, _ARITHMETIC * (_size(center, G, m, i) + abs(gain) * time_size), 1.0)
+            _add_axis(work, 0, i, margin(_size(center, G, m, i) + abs(gain) * time_size, CANCELLED), 1.0)
             center[i] += gain * innovation
             G[m, i] = gain * radius
             for j in range(m):
@@ -186,7 +185,7 @@ def _limit_dwell(drift: Drift, ahead: Forecast, r: int, q: int, early: float, la
         for later in range(n + 1, count):
             least -= dwell[(q + later) % modes, 1]
             most -= dwell[(q + later) % modes, 0]
-        dwell[p, 0], dwell[p, 1] = _within(dwell[p, 0], dwell[p, 1], least - drift.tick, most + drift.tick)
+        dwell[p, 0], dwell[p, 1] = within(dwell[p, 0], dwell[p, 1], least - drift.tick, most + drift.tick)
 
 
 @kernel
@@ -202,7 +201,7 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
     while True:
         f, reach, k = drift.f[q], drift.reach[q], drift.k[q]
         for i in range(t + 1):
-            rounding[i] += _ARITHMETIC * _size(center, G, m, i)
+            rounding[i] += margin(_size(center, G, m, i), CANCELLED)
         for i in range(t + 1):
             middle, radius = center[i] - f[i] * center[t], rounding[i] + abs(f[i]) * rounding[t]
             for j in range(m):
@@ -211,7 +210,7 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
             ahead.entry[r, q, 0, i], ahead.entry[r, q, 1, i] = box[0, i], box[1, i]
         least = box[0, k] / (reach[k] - f[k]) * (1 - RELATIVE) - drift.tick
         most = box[1, k] / (-reach[k] - f[k]) * (1 + RELATIVE) + drift.tick
-        least, most = _within(ahead.dwell[r, q, 0], ahead.dwell[r, q, 1], least, most)
+        least, most = within(ahead.dwell[r, q, 0], ahead.dwell[r, q, 1], least, most)
         ahead.dwell[r, q, 0], ahead.dwell[r, q, 1] = least, most
         for s in range(drift.sources[q]):
             for i in range(t + 1):
@@ -240,7 +239,7 @@ def _sweep(drift: Drift, sets: Set, work: Set, ahead: Forecast, r: int, q: int) 
             radius = rounding[i]
             for j in range(m):
                 radius += abs(G[j, i])
-            box[0, i], box[1, i] = _within(box[0, i], box[1, i], center[i] - radius, center[i] + radius)
+            box[0, i], box[1, i] = within(box[0, i], box[1, i], center[i] - radius, center[i] + radius)
         ahead.end[r, q, 0], ahead.end[r, q, 1] = box[0, t], box[1, t]
         if drift.observable[q]:
             break
@@ -270,7 +269,7 @@ def _reduce(rates: Floats, work: Set, sets: Set, r: int) -> None:
         center, radius = work.center[0, i], 0.0
         for j in range(m):
             radius += abs(G[j, i])
-        low, high = _within(work.box[0, 0, i], work.box[0, 1, i], center - radius, center + radius)
+        low, high = within(work.box[0, 0, i], work.box[0, 1, i], center - radius, center + radius)
         sets.center[r, i], sets.box[r, 0, i], sets.box[r, 1, i] = center, low, high
         useful[i] = 1.0 if np.isfinite(center + radius) and 2 * radius <= _OUTGROWN * (high - low) else 0.0
     for j in range(m):
@@ -324,19 +323,3 @@ def _add_axis(sets: Set, r: int, i: int, radius: float, jitter: float) -> None:
     for other in range(sets.center.shape[1]):
         sets.G[r, m, other] = radius if other == i else 0.0
     sets.jitter[r, m], sets.used[r] = jitter, m + 1
-
-
-@kernel
-def _within(low: float, high: float, other_low: float, other_high: float) -> tuple[float, float]:
-    """The part of the first interval within the other, or else its nearest end. NaN limits nothing."""
-    if other_low > low:
-        low = min(other_low, high)
-    if other_high < high:
-        high = max(other_high, low)
-    return low, high
-
-
-@kernel
-def times(rate: float, span: float) -> float:
-    """A product in which zero times anything is zero."""
-    return 0.0 if rate == 0.0 else rate * span

@@ -21,11 +21,11 @@ from testbed.detectors.event_observer.enclosure import (
     drift_of,
     predict,
     restart,
-    times,
 )
 from testbed.detectors.event_observer.sampling import next_visible
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Box
+from testbed.sets.intervals import times
 
 KINDS = ("early", "late", "overdue", "impossible")
 _EARLY, _LATE, _OVERDUE, _IMPOSSIBLE = range(len(KINDS))

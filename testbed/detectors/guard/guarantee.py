@@ -3,12 +3,13 @@ So an offset above the width of the event's set along m plus twice the noise is 
 
 import numpy as np
 
+from testbed.detectors.deadlines import Need, at_events, attacked_samples
 from testbed.detectors.guard.limits import design
-from testbed.detectors.observer.occasions import Need, at_events, attacked_samples
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.model import Model
 from testbed.model.cache import per_model
-from testbed.sets.programs import CANCELLED, product
+from testbed.sets.intervals import CANCELLED
+from testbed.sets.matrices import product
 
 
 @per_model

@@ -1,18 +1,19 @@
 """Where each observable event puts the measurement."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.observer.crossings import arrival, arrival_box, step_spread
-from testbed.detectors.observer.rounding import padding
-from testbed.detectors.observer.setting import readout_of
-from testbed.engine.simulators.discrete import affine_modes
 from testbed.errors import NotApplicable
+from testbed.estimation.dynamics import affine_modes
+from testbed.estimation.filter_model import readout_of
+from testbed.estimation.rounding import padding
+from testbed.estimation.state_bounds import ahead, arrival, arrival_boxes
 from testbed.jit import Floats, Ints
 from testbed.model import Model, Transition
 from testbed.model.cache import per_model
-from testbed.sets.programs import product
+from testbed.sets.matrices import product
 
 PATIENCE = 100
 """For how many samples after an event a missing measurement is awaited."""
@@ -54,14 +55,11 @@ def _limits(model: Model, transition: Transition, directions: Floats) -> Floats:
     """Later samples follow the mode that was entered, unless it can be left unseen."""
     limits = np.full((PATIENCE, len(directions)), np.inf)
     limits[0] = arrival(model, transition, directions)
-    box = arrival_box(model, transition)
+    box = arrival_boxes(model)[model.transitions.index(transition)]
     if box is None:
         limits[:] = -np.inf
     elif all(t.observable for t in model.transitions if t.source == transition.target):
-        mode = model.mode_index(transition.target)
-        A, spread, drift = affine_modes(model).A[mode], step_spread(model, mode), np.zeros(len(directions))
-        for k in range(1, PATIENCE):
-            drift += spread.support(directions)
-            directions = product(directions, A)
-            limits[k] = box.support(directions) + drift
+        limits[1:] = list(
+            islice(ahead(model, model.mode_index(transition.target), box, directions), PATIENCE - 1)
+        )
     return limits

@@ -16,10 +16,10 @@ from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
 from testbed.engine.contracts.guarantee import Guarantee, Offset
 from testbed.engine.contracts.observation import Observation
+from testbed.estimation.discretisation import discretise
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
-from testbed.model.sampled import sampled
-from testbed.sets.programs import CANCELLED
+from testbed.sets.intervals import CANCELLED
 from testbed.settings import settings
 
 
@@ -37,12 +37,12 @@ class Guard(Detector):
         return ("invariants", "ranges")
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        return guarantee(sampled(model), offset)
+        return guarantee(discretise(model), offset)
 
 
 class _Monitor(Monitor):
     def __init__(self, batch: Batch) -> None:
-        self._limits = design(sampled(batch.model))
+        self._limits = design(discretise(batch.model))
         self.diagnoses = batch.model.events
         self._event = np.full(batch.size, -1)
         self._age = np.zeros(batch.size, dtype=np.int64)

@@ -16,7 +16,7 @@ from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.model.lure import SIN
-from testbed.sets.spectrum import spectral_radius
+from testbed.sets.matrices import spectral_radius
 
 _MARGIN = 1e-9
 _HYPOTHESES = {HONEST: "no false data", POLICY: "the policy", FREE: "any false data"}

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.interval_bank.intervals import ROUNDING
 from testbed.detectors.interval_bank.system import system
 from testbed.detectors.schedule import HASTE, Schedule, natural_magnitude, schedule
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model
+from testbed.sets.intervals import STEP_PAD
 
 _MOST_SAMPLES = 2000
 _MAGNITUDES = np.geomspace(1e-12, 1e12, 97)
@@ -76,10 +76,10 @@ class _Boxes:
         summed = (abs(middle) + radius) @ np.concatenate([largest, np.zeros(nz - n), commands])
         self._A, self._A_spread, self._H, self._M = middle[:, :n], radius[:, :n], abs(H), M[:, :n]
         self._noise = 2 * (w + radius[:, nz:] @ commands) + G_spread[watching].max(axis=0).sum(axis=1)
-        self._noise += 4 * ROUNDING * (largest + summed + sines @ (1 + abs(H) @ largest))
+        self._noise += 4 * STEP_PAD * (largest + summed + sines @ (1 + abs(H) @ largest))
         self._push, self._push_spread = middle[:, nz:-1] @ pushed, radius[:, nz:-1] @ abs(pushed)
         self._drive = w + (abs(middle) + radius)[:, nz:] @ commands + abs(G[true]).max(axis=0).sum(axis=1)
-        self._strip = abs(W) @ (2 * v + 8 * ROUNDING * (sensor_unit + v + abs(model.C) @ largest))
+        self._strip = abs(W) @ (2 * v + 8 * STEP_PAD * (sensor_unit + v + abs(model.C) @ largest))
         self._shown, self._times, self._unit = shown, times, natural_magnitude(model, offset)
 
         # g phi' - g* phi is linear in either coefficient, so their extremes over the modes suffice.

@@ -11,8 +11,8 @@ Only upper bounds are coded: the lower bound of the policy is minus the upper bo
 import math
 from typing import NamedTuple
 
-from testbed.detectors.interval_bank.intervals import ROUNDING
 from testbed.jit import Floats, kernel
+from testbed.sets.intervals import STEP_PAD, margin
 
 WHERE, TIP = range(2)
 """A channel's memory is (cells, 2, 2): by cell, then the policy or its negative, then these."""
@@ -48,8 +48,8 @@ def policy_bounds(prior: Prior, memory: Floats, low: float, high: float, around:
         for k in range(max(first, 0), min(last + 1, cells)):
             above = min(above, memory[k, 0, TIP] + L * (abs(middle - memory[k, 0, WHERE]) + radius))
             below = min(below, memory[k, 1, TIP] + L * (abs(middle - memory[k, 1, WHERE]) + radius))
-    margin = ROUNDING * (L * reach + abs(above) + abs(below))
-    return -below - margin, above + margin
+    pad = margin(L * reach + abs(above) + abs(below), STEP_PAD)
+    return -below - pad, above + pad
 
 
 @kernel

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.interval_bank.intervals import ROUNDING, scaled, size, tamed
 from testbed.detectors.interval_bank.learning import Prior, learn, policy_bounds
 from testbed.detectors.interval_bank.propagation import Scratch, propagate
 from testbed.detectors.interval_bank.system import Dynamics, Outputs
 from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.sets.intervals import STEP_PAD, capped, largest, margin, scaled
 
 HONEST, POLICY, FREE = range(3)
 REFUTED = 1 + 1e-9
@@ -95,8 +95,8 @@ def _strips(W: Floats, v: Floats, unit: Floats, y: Floats, strips: Floats) -> No
         least = most = 0.0
         for s in range(len(y)):
             if W[row, s] != 0.0:
-                margin = v[s] + ROUNDING * (unit[s] + v[s] + min(abs(y[s]), 1e300))
-                low, high = (-math.inf, math.inf) if math.isnan(y[s]) else tamed(y[s] - margin, y[s] + margin)
+                error = v[s] + margin(unit[s] + v[s] + min(abs(y[s]), 1e300), STEP_PAD)
+                low, high = (-math.inf, math.inf) if math.isnan(y[s]) else capped(y[s] - error, y[s] + error)
                 low, high = scaled(W[row, s], low, high)
                 least, most = least + low, most + high
         strips[row, 0], strips[row, 1] = least, most
@@ -107,7 +107,7 @@ def _misfit(M: Floats, v: Floats, unit: Floats, y: Floats, lower: Floats, upper:
     """The residual (16) over its limit (17)."""
     worst = 0.0
     for s in range(len(y)):
-        least, most = -v[s] - ROUNDING * unit[s], v[s] + ROUNDING * unit[s]
+        least, most = -v[s] - STEP_PAD * unit[s], v[s] + STEP_PAD * unit[s]
         for j in range(len(lower)):
             low, high = scaled(M[s, j], lower[j], upper[j])
             least, most = least + low, most + high
@@ -134,10 +134,10 @@ def _narrow(M: Floats, turns: Ints, strips: Floats, lower: Floats, upper: Floats
             for j in range(len(lower)):
                 if j != i and M[row, j] != 0.0:
                     low, high = scaled(M[row, j], lower[j], upper[j])
-                    margin = ROUNDING * size(low, high)
-                    least, most = least - high - margin, most - low + margin
+                    pad = margin(largest(low, high), STEP_PAD)
+                    least, most = least - high - pad, most - low + pad
             low, high = scaled(1 / M[row, i], least, most)
-            low, high = tamed(max(low, lower[i]), min(high, upper[i]))
+            low, high = capped(max(low, lower[i]), min(high, upper[i]))
             if low > high:
                 return False, False
             shrunk |= high - low < (1 - SETTLED) * (upper[i] - lower[i])

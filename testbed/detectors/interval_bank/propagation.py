@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.interval_bank.intervals import ROUNDING, phi, ranges, scaled, size, tamed
 from testbed.detectors.interval_bank.system import Dynamics, Outputs
 from testbed.jit import Floats, Ints, kernel
-from testbed.sets.abstraction import centred
-from testbed.sets.decomposition import corners
+from testbed.model.lure import SIN
+from testbed.sets.intervals import STEP_PAD, capped, dot, largest, margin, scaled
+from testbed.sets.nonlinear import centred, corners, sin_range, tanh_range
 
 
 class Scratch(NamedTuple):
     """Room for one call of `propagate`."""
 
     terms: Floats
-    """(terms, 5): the `ranges` of each, and the size of its argument."""
+    """(terms, 5): the range of each, that of its derivative, and the size of its argument."""
     rows: Floats
     """(8, n)."""
 
@@ -55,26 +55,31 @@ def propagate(
         x_low[j], x_high[j] = lower[j], upper[j]
         bounded &= upper[j] - lower[j] < math.inf
     for k in range(len(H)):
-        low, high, extent = _dot(H[k], x_low, x_high)
-        terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3] = ranges(codes[k], low, high)
-        terms[k, 4] = min(extent, 1 / ROUNDING)
+        low, high, extent = dot(H[k], x_low, x_high)
+        ranges = sin_range(low, high) if codes[k] == SIN else tanh_range(low, high)
+        terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3] = ranges
+        terms[k, 4] = min(extent, 1 / STEP_PAD)
     for i in range(n):
         # All that does not depend on x or d, and the error of taking each coefficient at its middle.
         known_low = known_high = linear[q, i, -1]
         error, extent = w[i] + linear_spread[q, i, -1], unit[i] + abs(known_low)
         for j in range(nz + len(u)):
-            low, high = tamed(u[j - nz], u[j - nz]) if j >= nz else (lower[j], upper[j])
+            low, high = capped(u[j - nz], u[j - nz]) if j >= nz else (lower[j], upper[j])
             if j < n:
                 low, high = x_low[j], x_high[j]
             if linear_spread[q, i, j] != 0.0:
-                error += linear_spread[q, i, j] * size(low, high)
+                error += linear_spread[q, i, j] * largest(low, high)
             if j >= nz:
                 low, high = scaled(linear[q, i, j], low, high)
-                known_low, known_high, extent = known_low + low, known_high + high, extent + size(low, high)
+                known_low, known_high, extent = (
+                    known_low + low,
+                    known_high + high,
+                    extent + largest(low, high),
+                )
         terms_low = terms_high = 0.0
         curved = False
         for k in range(len(H)):
-            error += G_spread[q, i, k] * size(terms[k, 0], terms[k, 1])
+            error += G_spread[q, i, k] * largest(terms[k, 0], terms[k, 1])
             extent += (abs(G[q, i, k]) + G_spread[q, i, k]) * (1 + terms[k, 4])
             low, high = scaled(G[q, i, k], terms[k, 0], terms[k, 1])
             terms_low, terms_high, curved = terms_low + low, terms_high + high, curved or G[q, i, k] != 0.0
@@ -88,16 +93,16 @@ def propagate(
                 weight, s = linear[q, i, j], witness[j - n]
                 low, high = lower[j], upper[j]
                 if substituted and weight != 0.0 and s >= 0 and not math.isnan(y[s]):
-                    low, high = tamed(y[s] - v[s], y[s] + v[s])
+                    low, high = capped(y[s] - v[s], y[s] + v[s])
                     for m in range(n):
                         a[m] -= weight * M[s, m]
                     differs = True
                 low, high = scaled(weight, low, high)
                 rest_low, rest_high = rest_low + low, rest_high + high
-                rest_extent += size(low, high)
+                rest_extent += largest(low, high)
             if substituted and not differs:
                 break
-            low, high, x_extent = _dot(a, x_low, x_high)
+            low, high, x_extent = dot(a, x_low, x_high)
             low, high = low + terms_low, high + terms_high
             if curved and bounded:
                 _gradient(a, G[q, i], H, terms, least, most)
@@ -111,20 +116,10 @@ def propagate(
                 if 2 * radius < high - low:  # else it cannot be worth the sines
                     middle = _value(a, G[q, i], H, codes, top)
                     low, high = max(low, middle - radius), min(high, middle + radius)
-            margin = error + ROUNDING * (error + rest_extent + x_extent)
-            best_low = max(best_low, low + rest_low - margin)
-            best_high = min(best_high, high + rest_high + margin)
-        lower[i], upper[i] = tamed(best_low, best_high)
-
-
-@kernel
-def _dot(a: Floats, lower: Floats, upper: Floats) -> tuple[float, float, float]:
-    """The range of a x (Proposition 1), and the summed size of its terms."""
-    least = most = extent = 0.0
-    for j in range(len(a)):
-        low, high = scaled(a[j], lower[j], upper[j])
-        least, most, extent = least + low, most + high, extent + size(low, high)
-    return least, most, extent
+            pad = error + margin(error + rest_extent + x_extent, STEP_PAD)
+            best_low = max(best_low, low + rest_low - pad)
+            best_high = min(best_high, high + rest_high + pad)
+        lower[i], upper[i] = capped(best_low, best_high)
 
 
 @kernel
@@ -151,5 +146,5 @@ def _value(a: Floats, g: Floats, H: Floats, codes: Ints, x: Floats) -> float:
             s = 0.0
             for j in range(len(x)):
                 s += H[k, j] * x[j]
-            value += g[k] * phi(codes[k], s)
+            value += g[k] * (math.sin(s) if codes[k] == SIN else math.tanh(s))
     return value

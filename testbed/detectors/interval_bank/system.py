@@ -3,13 +3,13 @@
 x' = A x + B u + E d + c + G phi(H x) + w        y = C x + S d + v
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from testbed.detectors.ordering import order
 from testbed.errors import NotApplicable, below
+from testbed.estimation.dynamics import UncertainAffine
 from testbed.jit import Floats, Ints
 from testbed.model import AffineMap, LureMap, Model
 from testbed.model.cache import per_model
@@ -146,16 +146,15 @@ def _terms(flow: Flow) -> list[tuple[float, ...]]:
 
 
 def _linear(flow: Flow, model: Model, T: Floats) -> tuple[Floats, Floats]:
-    def joined(part: Flow) -> Floats:
-        assert isinstance(part, AffineMap | LureMap)
-        return np.column_stack([part.A, part.B @ T, part.B, part.c])
-
-    middle = joined(flow)
-    spread = np.zeros_like(middle)
-    for parameter, (name, term) in product(model.parameters, getattr(flow, "terms", {}).items()):
-        if parameter.name == name:
-            middle += (parameter.low + parameter.high) / 2 * joined(term)
-            spread += (parameter.high - parameter.low) / 2 * abs(joined(term))
+    """The middle and the spread of [A E B c], where E = B T."""
+    assert isinstance(flow, AffineMap | LureMap)
+    linear = UncertainAffine.of(
+        model, AffineMap(flow.A, flow.B, flow.c) if isinstance(flow, LureMap) else flow
+    )
+    n = len(model.states)
+    middle, spread = (
+        np.hstack([M[:, :n], M[:, n:-1] @ T, M[:, n:]]) for M in (linear.nominal, linear.radius)
+    )
     return middle, spread
 
 

@@ -8,7 +8,6 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from testbed.detectors.ties import by_name
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor
@@ -16,6 +15,7 @@ from testbed.engine.contracts.events import NO_EVENTS
 from testbed.engine.contracts.observation import Observation
 from testbed.engine.contracts.training import Training
 from testbed.errors import ConfigError, NotApplicable
+from testbed.estimation.ties import by_name
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names

@@ -14,11 +14,11 @@ import numpy as np
 
 from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
 from testbed.detectors.learned.gaussian import Gaussian, squares
-from testbed.detectors.ties import TIE, largest
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
 from testbed.engine.contracts.observation import Observation
 from testbed.engine.contracts.training import Training
 from testbed.errors import ConfigError
+from testbed.estimation.ties import TIE, largest
 from testbed.jit import Floats, apply
 from testbed.settings import Count, settings
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, Diagnoser, design
 from testbed.detectors.parity.relations import Relations, independent, informative, least_order, stack
-from testbed.detectors.parity.steps import Step, step_of
 from testbed.engine.contracts.finding import Finding
 from testbed.errors import NotApplicable
+from testbed.estimation.dynamics import UncertainAffine, augmented
 from testbed.jit import Floats
 from testbed.model import AffineFlow, AffineMap, Model
 from testbed.model.automaton import names
@@ -40,21 +40,23 @@ class Isolability(NamedTuple):
     aligned: list[tuple[int, int]]
 
 
-def exact_steps(model: Model, values: Mapping[str, float] | None = None) -> list[Step]:
+def exact_steps(model: Model, values: Mapping[str, float] | None = None) -> list[UncertainAffine]:
     """Each mode's step at these parameters, by default the nominal ones."""
     values = {p.name: (p.low + p.high) / 2 for p in model.parameters} if values is None else values
     flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap | AffineFlow)]
     if len(flows) < len(model.modes) or not model.sensors:
         raise NotApplicable("affine dynamics in every mode, and a sensor")
-    steps, n = [step_of(model, flow, values) for flow in flows], len(model.states)
+    steps, n = [UncertainAffine(augmented(flow.at(values)), {}) for flow in flows], len(model.states)
     h = 1 / (max(np.abs(np.linalg.eigvals(step.nominal[:, :n])).max() for step in steps) or 1 / model.period)
     return [
-        Step(np.eye(*step.nominal.shape) + h * step.nominal, {}) if isinstance(flow, AffineFlow) else step
+        UncertainAffine(np.eye(*step.nominal.shape) + h * step.nominal, {})
+        if isinstance(flow, AffineFlow)
+        else step
         for flow, step in zip(flows, steps, strict=True)
     ]
 
 
-def alike(model: Model, steps: Sequence[Step]) -> list[list[int]]:
+def alike(model: Model, steps: Sequence[UncertainAffine]) -> list[list[int]]:
     """The classes of modes, by position, for which (29) holds: they allow the same signals."""
     order = least_order(model, steps, HIGHEST_ORDER)
     stacks = [stack(model, [step] * order) for step in steps]
@@ -122,7 +124,7 @@ def _elsewhere(results: Sequence[object]) -> str:
     return f" The result {verb} {len(results) - 1} corners of the parameter box that were tested."
 
 
-def _discernibility(model: Model, points: Sequence[Sequence[Step]]) -> Finding:
+def _discernibility(model: Model, points: Sequence[Sequence[UncertainAffine]]) -> Finding:
     classes = [alike(model, steps) for steps in points]
     groups = "; ".join(_modes(model, group) for group in classes[0] if len(group) > 1)
     result = f"cannot tell apart the modes {groups}" if groups else "tell every two modes apart"

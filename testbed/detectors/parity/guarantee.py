@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.parity.contest import Contest, Shape, Ways, ways_of
 from testbed.detectors.parity.diagnoser import design
-from testbed.detectors.parity.ranges import reached_states, safe_states
+from testbed.detectors.parity.hypotheses import Contest, Shape, Ways, ways_of
 from testbed.engine.contracts.finding import Finding
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.errors import NotApplicable
+from testbed.estimation.state_bounds import reached_by, safe_states
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
 from testbed.model.automaton import names
@@ -98,7 +98,8 @@ def _tests(model: Model, order: int | None, peaks: Floats | None, offset: Offset
     if offset.actuators and uncertain:  # later, thresholds depend on states that the attack has moved
         oldest = min(oldest, 1)
     ages = {age for age in ages if age <= oldest}
-    early = reached_states(model, diagnoser.steps, last + max(ages))
+    steps = diagnoser.steps.possible()
+    early = reached_by(model, steps, last + max(ages))
     contests: dict[tuple[int, bool], Contest] = {}
     cases = [(age, False) for age in sorted(ages)]
     if recurring <= oldest and not (offset.actuators and uncertain):
@@ -110,7 +111,7 @@ def _tests(model: Model, order: int | None, peaks: Floats | None, offset: Offset
         parts = []
         for length in sorted(lengths):
             if (length, again) not in contests:
-                states = reached_states(model, diagnoser.steps, last + oldest + 1) if again else early
+                states = reached_by(model, steps, last + oldest + 1) if again else early
                 contests[length, again] = Contest(
                     model, diagnoser, _ways(model, order, length), states, peaks
                 )

@@ -6,9 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from testbed.jit import Bools, Floats, Ints
-
-HUGE = 1e100
-"""Values are cut here, so that no arithmetic on them overflows."""
+from testbed.sets.intervals import VAST
 
 
 class History:
@@ -28,8 +26,8 @@ class History:
         return len(self.labels)
 
     def add(self, measured: Floats, command: Floats, labels: Ints, nodes: Bools) -> None:
-        self._measured.append(np.clip(measured, -HUGE, HUGE))
-        self._commands.append(np.clip(command, -HUGE, HUGE))
+        self._measured.append(np.clip(measured, -VAST, VAST))
+        self._commands.append(np.clip(command, -VAST, VAST))
         self.labels.append(labels)
         self.nodes.append(nodes)
 

@@ -16,13 +16,12 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from testbed.detectors.observer.occasions import premises
+from testbed.detectors.deadlines import premises
 from testbed.detectors.parity.analysis import findings
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, design
 from testbed.detectors.parity.guarantee import certain_faults, guarantee
 from testbed.detectors.parity.history import History, by_window
 from testbed.detectors.parity.isolation import isolate
-from testbed.detectors.parity.ranges import safe_states
 from testbed.detectors.parity.threshold import Residuals
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
@@ -31,10 +30,11 @@ from testbed.engine.contracts.finding import Finding
 from testbed.engine.contracts.guarantee import Guarantee, Offset
 from testbed.engine.contracts.observation import Observation
 from testbed.errors import ConfigError, NotApplicable, unknown
+from testbed.estimation.discretisation import Sampled, discretise
+from testbed.estimation.state_bounds import safe_states
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import AffineMap, Model
 from testbed.model.automaton import names
-from testbed.model.sampled import Sampled, sampled
 from testbed.settings import Count, NonNegative, settings
 
 _TIE = 1 + 1e-12
@@ -88,7 +88,7 @@ class Parity(Detector):
 
 def _discrete(model: Model) -> Model:
     """A discrete-time model keeps its parameters, which the adaptive threshold bounds more tightly."""
-    return model if all(isinstance(mode.flow, AffineMap) for mode in model.modes) else sampled(model)
+    return model if all(isinstance(mode.flow, AffineMap) for mode in model.modes) else discretise(model)
 
 
 def peaks_of(model: Model, given: Mapping[str, float]) -> Floats:

@@ -15,13 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.parity.sizes import sizes
-from testbed.detectors.parity.steps import Step
+from testbed.estimation.dynamics import UncertainAffine
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
+from testbed.sets.intervals import CANCELLED
+from testbed.sets.matrices import product
 
 RANK = 1e-11
 """The share of a row that must be new for it to count as independent."""
-_CANCELLED = 1e-13
 
 _HEADROOM = 1e3
 """A sensor without noise may read the difference of terms this many times its scale, as when hidden."""
@@ -42,7 +43,7 @@ class Stack(NamedTuple):
     noise: slice
 
 
-def stack(model: Model, steps: Sequence[Step]) -> Stack:
+def stack(model: Model, steps: Sequence[UncertainAffine]) -> Stack:
     n, nd, nu, order = len(model.states), len(model.disturbances), len(model.inputs), len(steps)
     ends = np.cumsum([n, (order + 1) * nd, order * nu, 1, order * n])
     x, d, u, one, w = np.split(np.eye(ends[-1]), ends[:-1])
@@ -56,12 +57,6 @@ def stack(model: Model, steps: Sequence[Step]) -> Stack:
             if (reset := steps[j].reset) is not None:
                 x = product(reset.A, x) + np.outer(reset.c, one)
     return Stack(np.vstack(outputs), points, slice(ends[1]), slice(ends[1], ends[3]), slice(ends[3], None))
-
-
-def product(left: Floats, right: Floats) -> Floats:
-    """The matrix product, with exact zeros where its terms cancel."""
-    result = left @ right
-    return np.where(np.abs(result) > _CANCELLED * (np.abs(left) @ np.abs(right)), result, 0.0)
 
 
 def independent(rows: Floats) -> Bools:
@@ -83,7 +78,7 @@ def express(rows: Floats, targets: Floats) -> tuple[Floats, Bools]:
     (basis, lengths), (wanted, norms) = _unit(rows[chosen] / scales), _unit(targets * shown / scales)
     found = np.linalg.lstsq(basis.T, wanted.T, rcond=0.0)[0].T
     largest = np.abs(found).max(axis=1, initial=1.0, keepdims=True)
-    found[np.abs(found) < _CANCELLED * largest] = 0.0
+    found[np.abs(found) < CANCELLED * largest] = 0.0
     exact = np.abs(found @ basis - wanted).max(axis=1, initial=0.0) <= 10 * RANK
     exact &= ~targets[:, ~shown].any(axis=1)
     weights = np.zeros((len(targets), len(rows)))
@@ -139,7 +134,7 @@ class Relations:
     factors      (loads, z): each load in terms of its step's (x, d, u, 1)
     """
 
-    def __init__(self, model: Model, steps: Sequence[Step]) -> None:
+    def __init__(self, model: Model, steps: Sequence[UncertainAffine]) -> None:
         self.order = order = len(steps)
         stacked, ny, nu = stack(model, steps), len(model.sensors), len(model.inputs)
         observability = stacked.outputs[:, stacked.unknown]
@@ -170,7 +165,7 @@ class Relations:
         unbounded = self.directions[:, self.source[np.isinf(self.error)]]
         return len(self) - int(independent(unbounded / self.scale[:, None]).sum())
 
-    def _read_loads(self, model: Model, steps: Sequence[Step], stacked: Stack) -> None:
+    def _read_loads(self, model: Model, steps: Sequence[UncertainAffine], stacked: Stack) -> None:
         n, ny, shown = len(model.states), len(model.sensors), np.hstack([model.C, model.D])
         constant, samples = {p.name for p in model.parameters if not p.varying}, len(stacked.outputs)
         found = [
@@ -209,12 +204,12 @@ class Relations:
             bounded &= ~tainted
         M[~bounded] = 0.0
         gain = np.abs(np.linalg.inv(np.eye(len(M)) - M / ratio))
-        gain = np.where(gain < _CANCELLED, 0.0, gain * ratio)
+        gain = np.where(gain < CANCELLED, 0.0, gain * ratio)
         self.error: Floats = np.where(bounded, gain @ noise, np.inf)
         self.spread: Floats = gain @ M
 
 
-def least_order(model: Model, steps: Sequence[Step], most: int) -> int:
+def least_order(model: Model, steps: Sequence[UncertainAffine], most: int) -> int:
     """The lowest order, up to `most`, beyond which no dynamics among `steps` gain a new kind of relation."""
     shown = np.hstack([model.C, model.D])
     if informative(model, shown).sum() == shown.shape[1]:

@@ -1,23 +1,17 @@
-"""Every way in which a discrete-time affine model can get from one sample to the next."""
+"""Every way in which a discrete-time affine model can get from one sample to the next.
 
-from collections.abc import Iterator, Mapping
+The nominal part and the terms of a step are the centre (15) and the radii (16) of its parameter box.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.errors import NotApplicable
+from testbed.estimation.discretisation import mismatch_of
+from testbed.estimation.dynamics import UncertainAffine, affine_maps
 from testbed.jit import Floats
-from testbed.model import AffineMap, Model, Reset, Transition
-from testbed.model.flows import Affine
-from testbed.model.sampled import mismatch_of
-
-
-class Step(NamedTuple):
-    """x(k+1) = reset(nominal z + sum of delta_p terms[p] z + w), for z = (x, d, u, 1) and |delta_p| <= 1."""
-
-    nominal: Floats
-    terms: Mapping[str, Floats]
-    reset: Reset | None = None
+from testbed.model import Model, Reset, Transition
 
 
 class Move(NamedTuple):
@@ -26,19 +20,6 @@ class Move(NamedTuple):
     events: tuple[int, ...]
     signature: int
     target: int
-
-
-def step_of(model: Model, flow: Affine, values: Mapping[str, float] | None = None) -> Step:
-    """The centre (15) and the radii (16) of a flow's parameter box; or the flow at `values`, exactly."""
-
-    def joined(part: Affine) -> Floats:
-        return np.hstack([part.A, part.E, part.B, part.c[:, None]])
-
-    if values is not None:
-        return Step(joined(flow.at(values)), {})
-    used = [p for p in model.parameters if p.name in flow.terms]
-    terms = {p.name: joined(flow.terms[p.name]) * (p.high - p.low) / 2 for p in used if p.high != p.low}
-    return Step(joined(flow.at({p.name: (p.low + p.high) / 2 for p in used})), terms)
 
 
 _Way = tuple[int, tuple[int, ...], int, tuple[int, ...], bool]
@@ -54,11 +35,9 @@ class Steps:
     """
 
     def __init__(self, model: Model) -> None:
-        flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap)]
-        if len(flows) < len(model.modes):
-            raise NotApplicable("discrete-time affine dynamics in every mode")
+        flows = affine_maps(model)
         self._model, n = model, len(model.states)
-        self._modes = [step_of(model, flow) for flow in flows]
+        self._modes = [UncertainAffine.of(model, flow) for flow in flows]
         first: dict[object, int] = {}
         self._rows = [
             tuple(first.setdefault(_row_key(step, i), q) for i in range(n))
@@ -89,7 +68,11 @@ class Steps:
         ]
         self._signatures = list(found)
 
-    def __getitem__(self, signature: int) -> Step:
+    def possible(self) -> list[UncertainAffine]:
+        """The steps that some move takes."""
+        return [self[s] for s in sorted({move.signature for moves in self.moves for move in moves})]
+
+    def __getitem__(self, signature: int) -> UncertainAffine:
         rows, reset, crossed = self._signatures[signature]
         nominal = np.array([self._modes[q].nominal[i] for i, q in enumerate(rows)])
         terms: dict[str, Floats] = {}
@@ -99,7 +82,7 @@ class Steps:
                     terms.setdefault(name, np.zeros_like(nominal))[i] = term[i]
         for i in np.flatnonzero(self._mismatch * crossed).tolist():  # the dynamics change within the step
             terms.setdefault(f"mismatch {i}", np.zeros_like(nominal))[i, -1] = self._mismatch[i]
-        return Step(nominal, terms, self._resets[reset] if reset else None)
+        return UncertainAffine(nominal, terms, self._resets[reset] if reset else None)
 
     def _ways(self, start: int) -> Iterator[_Way]:
         """Breadth first through the transitions that can share a step; any other one ends it."""
@@ -132,7 +115,7 @@ class Steps:
         return target, rows, reset, events, len(early) == len(rows)
 
 
-def _row_key(step: Step, i: int) -> object:
+def _row_key(step: UncertainAffine, i: int) -> object:
     terms = tuple((name, *term[i]) for name, term in step.terms.items() if term[i].any())
     return i, tuple(step.nominal[i]), terms
 

@@ -1,5 +1,5 @@
 """The residual test on the hybrid observer."""
 
-from testbed.detectors.residual.monitor import Residual, ResidualMonitor
+from testbed.detectors.residual.monitor import Residual
 
-__all__ = ["Residual", "ResidualMonitor"]
+__all__ = ["Residual"]

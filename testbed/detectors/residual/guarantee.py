@@ -3,9 +3,9 @@ whatever the threshold. An alarm is certain once the response exceeds that share
 
 import numpy as np
 
-from testbed.detectors.observer.response import after_start
-from testbed.detectors.observer.steady import Theta
+from testbed.detectors.filter_response import after_start
 from testbed.engine.contracts.guarantee import Guarantee, Offset
+from testbed.estimation.steady import Theta
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

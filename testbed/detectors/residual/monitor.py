@@ -9,21 +9,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from testbed.detectors.observer.rounding import padding
-from testbed.detectors.observer.setting import filter_relies_on
-from testbed.detectors.observer.steady import SteadyFilter, Theta, design
+from testbed.detectors.filter_response import filter_relies_on
 from testbed.detectors.residual.guarantee import guarantee
-from testbed.detectors.ties import TIE, by_name
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
 from testbed.engine.contracts.finding import Finding
 from testbed.engine.contracts.guarantee import Guarantee, Offset
 from testbed.engine.contracts.observation import Observation
+from testbed.estimation.discretisation import discretise, mismatch_of
+from testbed.estimation.rounding import padding
+from testbed.estimation.steady import SteadyStateFilter, Theta, steady_gains
+from testbed.estimation.ties import TIE, by_name
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.automaton import names
-from testbed.model.sampled import mismatch_of, sampled
 from testbed.settings import settings
 
 
@@ -36,18 +36,18 @@ class Residual(Detector):
 
     theta: Theta = "nominal"
 
-    def watch(self, batch: Batch) -> "ResidualMonitor":
-        return ResidualMonitor(batch, self.theta)
+    def watch(self, batch: Batch) -> Monitor:
+        return _Monitor(batch, self.theta)
 
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
         return filter_relies_on(model)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        return guarantee(sampled(model), offset, self.theta)
+        return guarantee(discretise(model), offset, self.theta)
 
     def analysis(self, model: Model) -> Sequence[Finding]:
-        model = sampled(model)
-        theta = design(model, "certified")[2].theta.max(axis=0)
+        model = discretise(model)
+        theta = steady_gains(model, "certified").theta.max(axis=0)
         errors = ", ".join(
             f"{s.name} {t:.3g} {s.unit}".strip() for s, t in zip(model.states, theta, strict=True)
         )
@@ -57,30 +57,22 @@ class Residual(Detector):
         ]
 
 
-class ResidualMonitor(Monitor):
+class _Monitor(Monitor):
     def __init__(self, batch: Batch, theta: Theta) -> None:
-        model = batch.model
-        self.filter = SteadyFilter(batch, theta)
-        self._C, v, pad = np.abs(model.C), model.sensor_noise.bound, padding(sampled(model)).sensors
-        self.allowance, self._order = v + pad, by_name(model.sensors)
-        """What each sensor's limit holds beside |C| theta."""
-        self.threshold = float(np.maximum(self.filter.gains.theta @ self._C.T + v, pad).max())
+        model = discretise(batch.model)
+        self._filter = SteadyStateFilter(model, batch.size, theta)
+        self._C, self._order = np.abs(model.C), by_name(model.sensors)
+        limits = steady_gains(model, theta).theta @ self._C.T + model.sensor_noise.bound
+        self.threshold = float(np.maximum(limits, padding(model).sensors).max())
         self._sizes = [extent(size) for size in model.C.shape]
         self.diagnoses = names(model.sensors)
-        x = self.filter.estimates.x
+        x = self._filter.x
         self._extras = {f"estimate.{name}": x[:, i] for i, name in enumerate(names(model.states))}
 
     def step(self, seen: Observation) -> Verdict:
-        estimates = self.filter.step(seen)
-        score, sensor = _largest(
-            estimates.residual,
-            estimates.theta,
-            self._C,
-            self.allowance,
-            self._order,
-            self.threshold,
-            *self._sizes,
-        )
+        residual, steady = self._filter.step(seen), self._filter
+        limits = steady.theta, self._C, steady.sensor_error
+        score, sensor = _largest(residual, *limits, self._order, self.threshold, *self._sizes)
         return Verdict(score, diagnosis=sensor, extras=self._extras)
 
 

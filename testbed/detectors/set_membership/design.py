@@ -15,9 +15,9 @@ from testbed.model.cache import per_model
 from testbed.model.flows import Affine
 from testbed.model.scales import scales
 from testbed.sets.flowpipe import Jumps
-from testbed.sets.intervals import HUGE, PAD, TINY
+from testbed.sets.intervals import HUGE, PAD, margin
+from testbed.sets.matrices import spectral_radius
 from testbed.sets.reachability import Reachability
-from testbed.sets.spectrum import spectral_radius
 
 FASTEST = 500.0
 """The largest spectral radius of |A| times the seconds between two samples."""
@@ -78,7 +78,7 @@ def design(model: Model) -> Design:
 def extent(D: Floats, center: Floats, radius: Floats) -> Floats:
     """The bounds of D x over a box."""
     middle = (D * center).sum(axis=1)
-    reach = (np.abs(D) * (radius + PAD * (radius + np.abs(center)))).sum(axis=1) + TINY
+    reach = (np.abs(D) * radius).sum(axis=1) + margin((np.abs(D) * (radius + np.abs(center))).sum(axis=1))
     return np.array([middle - reach, middle + reach])
 
 

@@ -11,7 +11,7 @@ from scipy.special import exprel
 
 from testbed.detectors.set_membership.linear import Linear
 from testbed.jit import Floats
-from testbed.sets.spectrum import spectral_radius
+from testbed.sets.matrices import spectral_radius
 
 _LOOKAHEAD = 50
 """L is chosen for a small bound after this many samples."""

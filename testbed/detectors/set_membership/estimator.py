@@ -26,7 +26,7 @@ from testbed.engine.contracts.observation import Observation
 from testbed.jit import Floats
 from testbed.model import AffineFlow, Model
 from testbed.sets.constrained import ConstrainedZonotope
-from testbed.sets.intervals import HUGE, PAD, TINY
+from testbed.sets.intervals import HUGE, PAD, margin
 from testbed.sets.reachability import Unbounded
 from testbed.sets.strips import StripZonotope
 from testbed.sets.window import Window
@@ -149,8 +149,8 @@ class _Estimator:
         """Bounds of the state over all modes."""
         bounds = np.array([each.bounds[:, : self._directions.shape[1]] for each in self.sets.values()])
         low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
-        margin = PAD * np.maximum(-low, high) + TINY
-        return low - margin, high + margin
+        pad = margin(np.maximum(-low, high))
+        return low - pad, high + pad
 
     def _predicted(self, u: Floats, span: float) -> Iterator[tuple[Key, Window]]:
         """(23)."""
@@ -187,7 +187,7 @@ class _Estimator:
             radius, size = noise / abs(scale), max(-low, high)
             if entry >= (n := self._directions.shape[1]):
                 size = max(size, _CANCELLED * abs(self._directions[entry]) @ abs(piece.bounds[:, :n]).max(0))
-            radius += PAD * (radius + size) + TINY
+            radius += margin(radius + size)
             ratio = abs(value - (low + high) / 2) / ((high - low) / 2 + radius)
             if ratio <= 1:
                 piece.cut(entry, value, radius + PAD * (abs(value) + radius))

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.engine.contracts.guarantee import NoGuarantee
+from testbed.estimation.dynamics import augmented
 from testbed.jit import Floats
 from testbed.model import AffineFlow, Model
-from testbed.model.flows import Affine, Flow
+from testbed.model.flows import Affine
 from testbed.model.scales import scales
 
 _MOST_STATES, _MOST_PARAMETERS = 8, 8
@@ -73,15 +74,11 @@ def standard(model: Model, plant: Linear) -> Linear:
 def _corners(model: Model, restated: Callable[[Floats], Floats]) -> Floats:
     """Each part is restated before the sum, so that parts that cancel do so in any units."""
 
-    def joined(flow: Flow) -> Floats:
-        assert isinstance(flow, Affine)
-        return np.column_stack([flow.A, flow.B, flow.c])
-
     corners = []
     for flow in (mode.flow for mode in model.modes if isinstance(mode.flow, Affine)):
-        terms = [(p, joined(flow.terms[p.name])) for p in model.parameters if p.name in flow.terms]
+        terms = [(p, augmented(flow.terms[p.name])) for p in model.parameters if p.name in flow.terms]
         ends = [(restated(p.low * term), restated(p.high * term)) for p, term in terms]
-        corners += [sum(parts, restated(joined(flow))) for parts in product(*ends)]
+        corners += [sum(parts, restated(augmented(flow))) for parts in product(*ends)]
     return np.unique(corners, axis=0)
 
 

@@ -11,7 +11,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from testbed.detectors.set_membership.envelope import Envelope, envelope, proposed_norm
 from testbed.detectors.set_membership.linear import Linear, linear, standard
@@ -22,6 +21,7 @@ from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.model.scales import scales
 from testbed.sets.intervals import HUGE
+from testbed.sets.matrices import exponential
 
 SPANS = (1, 2, 4, 8)
 """The steps that a test looks back."""
@@ -102,7 +102,7 @@ class _Responses:
         parts, E, F, self._spread = 1, middle[:, :n], np.eye(n), np.eye(n)
         if plant.period:
             parts, h = _SUBSTEPS, plant.period / _SUBSTEPS
-            (E, F), (_, self._spread) = (_held(A, h, self._axes) for A in (E, abs(E)))
+            (E, F), (_, self._spread) = (exponential(A, h) for A in (E, abs(E)))
         # How each measurement follows from the state after each sub-step, and from the known inputs.
         seen = np.zeros((span * parts + 1, span + 1, sensors, n))
         for at in range(span * parts, -1, -1):
@@ -152,13 +152,6 @@ def _designed(model: Model) -> Relations:
         raise NoGuarantee("the state can grow too fast for any test on a few samples")
     spans, tables, constants, noises, slopes, gains = map(np.array, zip(*found, strict=True))
     return Relations(spans, tables, constants, noises, slopes, gains, plant, bound)
-
-
-def _held(A: Floats, h: float, sizes: Floats) -> tuple[Floats, Floats]:
-    """exp(A h) and its integral. They are accurate only in norm, so the states are taken over their sizes."""
-    n, ratios = len(A), sizes[:, None] / sizes
-    both = expm(np.block([[A * h / ratios, np.eye(n)], [np.zeros((n, 2 * n))]]))
-    return both[:n, :n] * ratios, both[:n, n:] * ratios * h
 
 
 def _proposed(rows: Floats, shape: Floats) -> Floats | None:

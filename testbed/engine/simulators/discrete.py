@@ -1,7 +1,5 @@
 """The simulation of any discrete-time model that is piecewise affine or in Lur'e form."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,34 +8,9 @@ from testbed.engine.contracts.plant import Simulation
 from testbed.engine.simulators.parameters import per_run
 from testbed.engine.simulators.taylor import BAND
 from testbed.errors import NotApplicable
+from testbed.estimation.dynamics import AffineModes, affine_maps
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
-from testbed.model import AffineMap, LureMap, Model
-
-
-class AffineModes(NamedTuple):
-    """The matrices of all modes, stacked along a first axis."""
-
-    A: Floats
-    B: Floats
-    c: Floats
-
-
-def affine_modes(model: Model) -> AffineModes:
-    flows = _maps(model)
-    if model.disturbances or any(flow.terms for flow in flows):
-        raise NotApplicable("exactly known dynamics, without uncertain parameters or disturbances")
-    return _stacked(flows)
-
-
-def _maps(model: Model) -> list[AffineMap]:
-    flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap)]
-    if len(flows) < len(model.modes):
-        raise NotApplicable("discrete-time affine dynamics in every mode")
-    return flows
-
-
-def _stacked(flows: list[AffineMap]) -> AffineModes:
-    return AffineModes(*(np.array([getattr(flow, name) for flow in flows]) for name in AffineModes._fields))
+from testbed.model import AffineMap, LureMap
 
 
 class DiscreteSimulation(Simulation):
@@ -66,14 +39,16 @@ class DiscreteSimulation(Simulation):
         super().__init__(batch, x0, mode)
         model = self.model
         self._lure = [mode.flow for mode in model.modes if isinstance(mode.flow, LureMap)]
-        flows = [] if len(self._lure) == len(model.modes) else _maps(model)
+        flows = [] if len(self._lure) == len(model.modes) else affine_maps(model)
         if model.disturbances:
             raise NotApplicable("dynamics without disturbances")
         self.parameters = per_run(batch, parameters)
         if flows:
-            self._flows = _stacked(flows)
+            self._flows = AffineModes.of(flows)
             absent = AffineMap(np.zeros_like(flows[0].A), np.zeros_like(flows[0].B))
-            self._terms = [_stacked([f.terms.get(p.name, absent) for f in flows]) for p in model.parameters]
+            self._terms = [
+                AffineModes.of([f.terms.get(p.name, absent) for f in flows]) for p in model.parameters
+            ]
         self._noise = batch.stream("process noise")
         guards = [(k, t.source, t.guard) for k, t in enumerate(model.transitions) if t.guard is not None]
         self._transition = np.array([k for k, _, _ in guards], dtype=np.int64)

@@ -6,9 +6,9 @@ from attacks import Bias
 from plants import TrainGate
 from testbed import Observation
 from testbed.detectors import Chi2, Cusum
-from testbed.detectors.observer.kalman import KalmanFilter
 from testbed.engine.contracts.events import NO_EVENTS
-from tests.support import ModelPlant, batch_of, oven, scalar, simulate
+from testbed.estimation import HybridKalmanFilter
+from tests.support import ModelPlant, oven, scalar, simulate
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_the_filter_agrees_with_the_textbook_form_when_samples_are_missing():
     model, rng = TrainGate().model(), np.random.default_rng(3)
     A, B = model.modes[0].flow.A, model.modes[0].flow.B
     Q, R = np.diag(model.process_noise.variance), np.diag(model.sensor_noise.variance)
-    ours, x, P = KalmanFilter(batch_of(model)), np.zeros(2), np.zeros((2, 2))
+    ours, x, P = HybridKalmanFilter(model, 1), np.zeros(2), np.zeros((2, 2))
     for k in range(60):
         y, u, there = rng.normal(size=2), rng.random(1), rng.random(2) < 0.7
         z = ours.step(Observation(k / 10, np.where(there, y, np.nan)[None], u[None], NO_EVENTS))

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from plants import TrainGate
 from testbed import Events, NotApplicable, Observation
 from testbed.detectors import Chi2, Conflict, Cusum, EventSequence, Guard, Residual
-from testbed.detectors.observer.modes import DiscreteObserver
-from testbed.detectors.observer.steady import SteadyFilter, design
 from testbed.engine.contracts.events import NO_EVENTS
+from testbed.estimation.modes import DiscreteObserver
+from testbed.estimation.steady import SteadyStateFilter, steady_gains
 from testbed.model import Box, Mode, Noise, Reset, Transition
 from tests.support import batch_of, oven, scalar
 from tests.testbed.detectors.test_sampled import thermostat
@@ -73,8 +73,8 @@ def test_event_sequence_alarms_at_the_impossible_event_and_recovers():
 
 def test_the_trains_gain_and_certified_error():
     model = TrainGate().model()
-    observer, _, gains = design(model, "certified")
-    assert observer.current_state_observable
+    gains = steady_gains(model, "certified")
+    assert DiscreteObserver(model).current_state_observable
     assert gains.K[0] == pytest.approx(np.array([[0.113, 0.0224], [0.0224, 0.0586]]), abs=5e-5)
     assert gains.theta[0] == pytest.approx([0.262, 0.156], abs=5e-4)
 
@@ -82,19 +82,19 @@ def test_the_trains_gain_and_certified_error():
 def test_the_certified_error_is_reached_by_the_worst_noise():
     """In one dimension all weights are positive, so constant opposite corners are the worst case."""
     model = scalar(a=0.9, w=0.2, v=0.5, kind="uniform")
-    observer, x = SteadyFilter(batch_of(model), "certified"), 0.0
+    observer, x = SteadyStateFilter(model, 1, "certified"), 0.0
     for k in range(200):
-        estimates = observer.step(Observation(k, np.array([[x - 0.5]]), np.zeros((1, 0)), NO_EVENTS))
-        assert x - estimates.x[0, 0] <= estimates.theta[0, 0]
-        error, x = x - estimates.x[0, 0], 0.9 * x + 0.2
-    assert error == pytest.approx(estimates.theta[0, 0], abs=1e-8)
+        observer.step(Observation(k, np.array([[x - 0.5]]), np.zeros((1, 0)), NO_EVENTS))
+        assert x - observer.x[0, 0] <= observer.theta[0, 0]
+        error, x = x - observer.x[0, 0], 0.9 * x + 0.2
+    assert error == pytest.approx(observer.theta[0, 0], abs=1e-8)
 
 
 @pytest.mark.parametrize("lost", [0.0, 0.3, 0.9])
 @pytest.mark.parametrize("held", [1, 15])
 def test_the_error_bound_holds_through_switches_gaps_and_corner_noise(lost, held):
     model, runs, rng = oven(), 300, np.random.default_rng(0)
-    observer = SteadyFilter(batch_of(model, runs), "certified")
+    observer = SteadyStateFilter(model, runs, "certified")
     x = model.initial.center + model.initial.radius * rng.choice([-1, 1], (runs, 2))
     mode, events, tightest = np.zeros(runs, dtype=int), NO_EVENTS, 0
     A, c = (np.array([getattr(m.flow, name) for m in model.modes]) for name in "Ac")
@@ -102,9 +102,9 @@ def test_the_error_bound_holds_through_switches_gaps_and_corner_noise(lost, held
         if k % held == 0:
             w, v = rng.choice([-1, 1], (runs, 2)) * [0.02, 0.1], rng.choice([-0.1, 0.1], (runs, 1))
         y = np.where(rng.random((runs, 1)) < lost, np.nan, x[:, :1] + v)
-        estimates = observer.step(Observation(k, y, np.zeros((runs, 0)), events))
-        tightest = max(tightest, (abs(x - estimates.x) / estimates.theta)[:, 0].max() * (k > 20))
-        assert (abs(x - estimates.x) <= estimates.theta).all()
+        observer.step(Observation(k, y, np.zeros((runs, 0)), events))
+        tightest = max(tightest, (abs(x - observer.x) / observer.theta)[:, 0].max() * (k > 20))
+        assert (abs(x - observer.x) <= observer.theta).all()
         x = np.einsum("rij,rj->ri", A[mode], x) + c[mode] + w
         switching = np.flatnonzero(rng.random(runs) < 0.2)  # far quicker than the filter settles
         events = Events(switching, mode[switching], np.zeros(len(switching)))

@@ -13,10 +13,10 @@ from plants import TrainGate
 from testbed import NoGuarantee, Observation
 from testbed.detectors import Conflict, Guard, Residual
 from testbed.detectors.conflict.theorem import programs
-from testbed.detectors.observer import steady
-from testbed.detectors.observer.occasions import first_samples
-from testbed.detectors.observer.response import Response, responses, thetas
+from testbed.detectors.filter_response import Response, responses, thetas
 from testbed.engine.contracts.events import NO_EVENTS
+from testbed.estimation.state_bounds import earliest_samples
+from testbed.estimation.steady import steady_gains
 from testbed.model import Box, Polyhedron
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
@@ -48,7 +48,7 @@ def test_a_ramp_must_build_that_up_before_the_fastest_train_arrives():
     k = np.arange(1000)
     position = 0.13 * k - 2.4 * (1 - 0.95**k)
     first, second = np.argmax(position >= 45), np.argmax(position >= 75)
-    assert first_samples(TRAIN) == {"sensor_1": first, "sensor_2": second}
+    assert earliest_samples(TRAIN) == {"sensor_1": first, "sensor_2": second}
     for attack, magnitude in [
         (Ramp(), 0.33 / (0.1 * first)),
         (Ramp(start=Between(low=5, high=20)), 0.33 / (0.1 * first - 20)),
@@ -60,7 +60,7 @@ def test_a_ramp_must_build_that_up_before_the_fastest_train_arrives():
 
 def test_no_event_of_the_oven_comes_sooner_than_its_bound():
     events = simulate(ModelPlant(oven("held_corner"), x0=[19.5, 22]), runs=40, traces=40, horizon=40).events
-    first, bound = events.groupby("event").time.min(), first_samples(oven())
+    first, bound = events.groupby("event").time.min(), earliest_samples(oven())
     assert first["off"] == bound["off"] and first["on"] >= bound["on"] > bound["off"]
 
 
@@ -88,7 +88,7 @@ def test_residual_for_a_random_walk_has_a_closed_form():
 def test_the_worst_noise_hides_a_step_up_to_the_residuals_guarantee(factor, alarm):
     detector, start = Residual(theta="certified"), 150
     size = factor * stated(detector, TRAIN, Bias(start=start / 10)).magnitude
-    A, K = TRAIN.modes[0].flow.A, steady.design(TRAIN, "certified")[2].K[0]
+    A, K = TRAIN.modes[0].flow.A, steady_gains(TRAIN, "certified").K[0]
     G = np.eye(2) - K
     monitor, x = detector.watch(batch_of(TRAIN)), np.zeros(2)
     for k in range(start + 1):
@@ -110,7 +110,7 @@ def test_the_response_and_theta_are_enclosed_under_switching(attack):
         shift = (run["residual.estimate.air"] - run["true.air"]).to_numpy()
         low, high = response.shift[:, : len(shift), 0]
         assert np.all((low - 1e-9 <= shift) & (shift <= high + 1e-9))
-    assert np.all(thetas(model, "certified")[-1] >= steady.design(model, "certified")[2].theta)
+    assert np.all(thetas(model, "certified")[-1] >= steady_gains(model, "certified").theta)
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)

@@ -12,9 +12,12 @@ from scipy.linalg import expm
 import testbed
 from attacks import Between, Bias, UnderThreshold
 from testbed.detectors import Chi2, Conflict, Cusum, Guard, Parity, Residual
-from testbed.detectors.observer.steady import SteadyFilter
 from testbed.engine.contracts.events import NO_EVENTS
 from testbed.engine.simulators.continuous import ContinuousSimulation
+from testbed.estimation.discretisation import discretise
+from testbed.estimation.dynamics import UncertainAffine
+from testbed.estimation.flow_bounds import displacement
+from testbed.estimation.steady import SteadyStateFilter
 from testbed.model import (
     AffineFlow,
     AffineMap,
@@ -28,8 +31,6 @@ from testbed.model import (
     Signal,
     Transition,
 )
-from testbed.model.excursions import Rates
-from testbed.model.sampled import sampled
 from tests.support import batch_of, oven, scalar, simulate
 
 FREE = Box.everywhere(1)
@@ -182,7 +183,7 @@ def test_guarantees_are_kept(name, kind, sign):
 
 
 def test_the_thermostat_in_closed_form():
-    model, gain = sampled(thermostat(doubt=0.01)), (1 - np.exp(-0.05)) / 0.1
+    model, gain = discretise(thermostat(doubt=0.01)), (1 - np.exp(-0.05)) / 0.1
     assert model.modes[0].flow.A[0, 0] == pytest.approx(np.exp(-0.05))
     assert model.modes[0].flow.c == pytest.approx([3 * gain])
     assert model.process_noise.bound == pytest.approx([gain * (0.02 + 0.01 * 12)], rel=1e-3)
@@ -251,7 +252,7 @@ def test_a_move_holds_every_trajectory(seed):
     A, term = rng.normal(size=(2, 2, 2)) * (rng.random((2, 2, 2)) < 0.7)
     flow = AffineFlow(A, c=3 * rng.normal(size=2), terms={"p": AffineFlow(term)})
     model = replace(spinning("corners"), parameters=[Parameter("p", -0.1, 0.1)])
-    move = Rates.of(model, flow).move(model, Box([1, -1], [1.1, -0.9]), 1.0)
+    move = displacement(model, UncertainAffine.of(model, flow), Box([1, -1], [1.1, -0.9]), 1.0)
     for x, y, p, w, t in itertools.product((1, 1.1), (-1, -0.9), (-0.1, 0.1), (-1, 1), (0.2, 0.6, 1.0)):
         rates = np.vstack([np.column_stack([A + p * term, np.add(flow.c, [0, w])]), np.zeros(3)])
         moved = (expm(rates * t) @ [x, y, 1])[:2] - [x, y]
@@ -262,9 +263,9 @@ def test_theta_zero_is_bridged_like_any_other_number():
     model = replace(spinning("corners"), process_noise=Noise([0.1, 0.1]))
 
     def after_a_gap(theta):
-        steady = SteadyFilter(batch_of(model), theta)
+        steady = SteadyStateFilter(model, 1, theta)
         for y in ([0.0, 0.0], [0.0, np.nan]):
-            found = steady.step(testbed.Observation(0.0, np.array([y]), np.zeros((1, 0)), NO_EVENTS))
-        return found.theta
+            steady.step(testbed.Observation(0.0, np.array([y]), np.zeros((1, 0)), NO_EVENTS))
+        return steady.theta
 
     np.testing.assert_allclose(after_a_gap(0.0), after_a_gap(1e-12), atol=1e-11)

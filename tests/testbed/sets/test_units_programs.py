@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from testbed.sets import Box
-from testbed.sets.abstraction import abstraction
+from testbed.sets.matrices import spectral_radius
 from testbed.sets.simplex import maximum
-from testbed.sets.spectrum import spectral_radius
 
 
 @pytest.mark.parametrize("unit", [1e-18, 1e-13, 1e12])
@@ -17,13 +15,6 @@ def test_an_objective_may_have_any_size(unit):
         M, c, room = rng.normal(size=(8, 6)), rng.normal(size=6), rng.uniform(0.1, 1, 8)
         best = -linprog(-c, np.vstack([M, -M]), np.tile(room, 2), bounds=(-1, 1)).fun
         assert maximum(M, -room, room, unit * c) / unit == pytest.approx(best, rel=1e-6)
-
-
-@pytest.mark.parametrize(("x", "y"), [(1e-9, 1e-9), (1e9, 1e-9), (1e-9, 1e9)])
-def test_a_parabola_gets_its_chord_in_any_units(x, y):
-    band = abstraction(lambda at: y * (at / x) ** 2, -2 * y / x, 6 * y / x, Box([-x], [3 * x]), points=401)
-    assert band.A.item() * x / y == pytest.approx(2)
-    assert 4 <= (band.upper - band.lower).item() / y < 4.05
 
 
 def test_equal_blocks_in_a_chain_keep_their_spectral_radius():

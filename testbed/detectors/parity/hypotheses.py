@@ -16,13 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.parity.diagnoser import Diagnoser
-from testbed.detectors.parity.ranges import peak, support, times, with_inputs
 from testbed.detectors.parity.relations import Relations, stack
 from testbed.detectors.parity.sizes import sizes
 from testbed.detectors.parity.threshold import FLOOR, ROUNDING
 from testbed.engine.contracts.guarantee import NoGuarantee
+from testbed.estimation.dynamics import with_inputs
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Box, Model
+from testbed.sets.intervals import peak, support, weighted
 
 MOST_WAYS, MOST_PAIRS = 5000, 200_000
 _UNBOUNDED, _ASTRAY = 1e5, 10.0
@@ -253,7 +254,7 @@ class _Facts(NamedTuple):
 
 def _each(matrix: Floats, vectors: Floats) -> Floats:
     """A matrix, or one per way, times each way's vector. Nothing is negative, and entries may be infinite."""
-    return times(matrix, vectors[:, None, :]).sum(axis=-1)
+    return weighted(matrix, vectors[:, None, :]).sum(axis=-1)
 
 
 def _finite(values: Floats) -> Floats:

@@ -13,19 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.observer.occasions import NEARLY, attacked_samples, premises
-from testbed.detectors.observer.rounding import padding, resolution
-from testbed.detectors.observer.steady import Theta, design
+from testbed.detectors.deadlines import NEARLY, attacked_samples, premises
+from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.estimation.discretisation import Sampled, crossings_of, discretise, mismatch_of
+from testbed.estimation.filter_model import filter_model
+from testbed.estimation.modes import discrete_observer
+from testbed.estimation.rounding import padding, resolution
+from testbed.estimation.steady import Theta, steady_gains
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
-from testbed.model.sampled import crossings_of, mismatch_of
 from testbed.model.sampling import periods
+from testbed.sets.intervals import VAST
 
 _FORGOTTEN = 1e-3
 _MOST_ROUNDS = 2_000
-_VAST = 1e100
 
 
 class Response(NamedTuple):
@@ -51,12 +54,23 @@ class Response(NamedTuple):
         return 1e-9 * np.maximum.accumulate(shift @ np.abs(of_shift).T + residual @ np.abs(of_residual).T)
 
 
+@per_model
+def filter_relies_on(model: Model) -> tuple[Assumption, ...]:
+    """Nothing, unless ranges bound the error of a step, or the filter may start late, from an invariant."""
+    model = discretise(model)
+    if isinstance(model, Sampled) and model.conditional:
+        return ("invariants", "ranges")
+    observer = discrete_observer(model)
+    waits = min(filter_model(model).dynamics[sorted(observer.reachable(observer.initial))]) < 0
+    return ("invariants",) if waits or not model.initial.bounded else ()
+
+
 def responses(model: Model, offset: Offset, samples: int) -> list[Response]:
     """A start at sample 0 is a case of its own, since the filter begins there."""
-    period, setting = model.period, design(model, "certified")[1]
+    period, system = model.period, filter_model(model)
     first, last = (math.ceil(periods(time, period)) for time in (offset.earliest, offset.latest))
     K, correction, F = _matrices(model)
-    d, push = offset.on_sensors(model), correction @ setting.B[_dynamics(model)] @ offset.on_actuators(model)
+    d, push = offset.on_sensors(model), correction @ system.B[_dynamics(model)] @ offset.on_actuators(model)
     # Between these delays of the first attacked sample, the response is linear in the delay.
     delays = [
         0.0,
@@ -71,7 +85,7 @@ def responses(model: Model, offset: Offset, samples: int) -> list[Response]:
         shifts, residuals = [], []
         for lag in set(lags):
             profile = offset.profile(lag + period * np.arange(samples))
-            opening = K @ d if begin else (_start(model)[1] * (setting.readout @ d))[None]
+            opening = K @ d if begin else (_start(model)[1] * (system.readout @ d))[None]
             center, radius = _enclose(F, K @ d, push, opening, profile)
             middle, width = np.outer(profile, d) - center @ model.C.T, radius @ np.abs(model.C).T
             shifts += [center - radius, center + radius]
@@ -84,7 +98,7 @@ def responses(model: Model, offset: Offset, samples: int) -> list[Response]:
 @per_model
 def thetas(model: Model, theta: Theta) -> Floats:
     """(samples, states): the most that the monitor takes for theta. The last row holds from there on."""
-    gains = design(model, theta)[2]
+    gains = steady_gains(model, theta)
     return (
         np.maximum(gains.fixed + _errors(model, theta), gains.theta[_dynamics(model)].max(axis=0))
         + gains.padding
@@ -98,7 +112,7 @@ def noise_bound(model: Model, of_error: Floats, of_noise: Floats) -> Floats:
     w = model.process_noise.bound + mismatch_of(model)
     fresh = np.abs(of_error @ correction) @ w + np.abs(of_noise - of_error @ K) @ v
     later = (errors @ np.abs(of_error @ F).transpose(0, 2, 1) + fresh[:, None]).max(axis=0)
-    rounding = np.abs(of_error) @ design(model, "certified")[2].padding
+    rounding = np.abs(of_error) @ steady_gains(model, "certified").padding
     return np.vstack([np.abs(of_error) @ errors[0] + np.abs(of_noise) @ v, later]) + rounding
 
 
@@ -112,7 +126,7 @@ def after_start(
     """
     assumptions = premises(model, offset)
     scale = resolution(model).states
-    decay = (design(model, "certified")[2].decay * (scale / scale[:, None])).max(axis=(0, 2, 3))
+    decay = (steady_gains(model, "certified").decay * (scale / scale[:, None])).max(axis=(0, 2, 3))
     rising = math.ceil(periods(offset.rise, model.period)) if offset.rise < math.inf else 0
     # An attack is no longer active at the instant at which it ends.
     lasting = min(attacked_samples(model, offset), math.ceil(periods(offset.lasts, model.period)))
@@ -135,8 +149,8 @@ def after_start(
 
 def _dynamics(model: Model) -> Ints:
     """Those that the filter can come to follow."""
-    observer, setting, _ = design(model, "certified")
-    found = np.unique(setting.dynamics[sorted(observer.reachable(observer.initial))])
+    observer, system = discrete_observer(model), filter_model(model)
+    found = np.unique(system.dynamics[sorted(observer.reachable(observer.initial))])
     if found[0] < 0:
         raise NoGuarantee("the filter may have to wait for an event that reveals the dynamics")
     return found
@@ -144,23 +158,23 @@ def _dynamics(model: Model) -> Ints:
 
 def _matrices(model: Model) -> tuple[Floats, Floats, Floats]:
     """K, I - K C and F, stacked by dynamics."""
-    (_, setting, gains), used = design(model, "certified"), _dynamics(model)
+    system, gains, used = filter_model(model), steady_gains(model, "certified"), _dynamics(model)
     correction = np.eye(len(model.states)) - gains.K[used] @ model.C
-    return gains.K[used], correction, correction @ setting.A[used]
+    return gains.K[used], correction, correction @ system.A[used]
 
 
 def _start(model: Model) -> tuple[Floats, Bools]:
     """The bound on the error at sample 0, and which states the filter takes from that measurement."""
-    setting = design(model, "certified")[1]
-    _, known, measured = setting.known[-1]
-    return np.where(measured, np.abs(setting.readout) @ setting.v, known), measured > 0
+    system = filter_model(model)
+    _, known, measured = system.known[-1]
+    return np.where(measured, np.abs(system.readout) @ system.v, known), measured > 0
 
 
 @per_model
 def _errors(model: Model, theta: Theta) -> Floats:
     """By sample, the filter's running bound |F^k| b + noise(k). A switch starts it again from its value, so
     with several dynamics the last row is a bound that no stay in any of them can leave."""
-    gains, used, origin = design(model, theta)[2], _dynamics(model), _start(model)[0]
+    gains, used, origin = steady_gains(model, theta), _dynamics(model), _start(model)[0]
     decay, noise = gains.decay[used], gains.noise[used]
     if len(used) == 1:
         return decay[0] @ origin + noise[0]
@@ -176,7 +190,7 @@ def _errors(model: Model, theta: Theta) -> Floats:
         if np.all((following := after_a_stay(bound)) <= bound):
             within = (decay[:, 1:] @ bound + noise[:, 1:]).max(axis=(0, 1))
             return np.array([origin, np.maximum(bound, within)])
-        if following.max() > _VAST:
+        if following.max() > VAST:
             break
         bound = np.maximum(bound, following * (1 + 1e-6))
     raise NoGuarantee("fast switching can raise the bound on the filter's error without limit")
@@ -197,7 +211,7 @@ def _enclose(F: Floats, gain: Floats, push: Floats, opening: Floats, p: Floats) 
                     width += abs(F[q, i, j]) * radius[k - 1, j]
                 low, high = min(low, middle - width), max(high, middle + width)
             center[k, i], radius[k, i] = (low + high) / 2, (high - low) / 2
-            if radius[k, i] > _VAST:
-                center[k:], radius[k:] = 0.0, _VAST
+            if radius[k, i] > VAST:
+                center[k:], radius[k:] = 0.0, VAST
                 return center, radius
     return center, radius

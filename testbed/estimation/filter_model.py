@@ -4,20 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.observer.modes import DiscreteObserver
-from testbed.detectors.observer.rounding import STEP_ERROR, resolution
-from testbed.detectors.ties import TIE
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.simulators.discrete import affine_modes
 from testbed.errors import NotApplicable
+from testbed.estimation.discretisation import Sampled, mismatch_of
+from testbed.estimation.dynamics import affine_modes
+from testbed.estimation.modes import discrete_observer
+from testbed.estimation.rounding import STEP_ERROR, resolution
+from testbed.estimation.ties import TIE
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Box, Model, Noise
 from testbed.model.cache import per_model
-from testbed.model.excursions import paths
-from testbed.model.sampled import Sampled, mismatch_of, sampled
+from testbed.sets.matrices import paths
 
 
-class Setting(NamedTuple):
+class FilterModel(NamedTuple):
     """
     A, B, c      the distinct dynamics, stacked
     dynamics     (estimates,): which of them holds under each mode estimate, or -1 if that is ambiguous
@@ -44,9 +43,10 @@ class Setting(NamedTuple):
     mismatch: Floats
 
 
-def setting_of(model: Model, observer: DiscreteObserver) -> Setting:
+@per_model
+def filter_model(model: Model) -> FilterModel:
     """Raises NotApplicable unless a Kalman filter per mode can follow this model."""
-    A, B, c = affine_modes(model)
+    (A, B, c), observer = affine_modes(model), discrete_observer(model)
     if not model.sensors:
         raise NotApplicable("at least one sensor")
     if any(transition.reset is not None for transition in model.transitions):
@@ -87,18 +87,7 @@ def setting_of(model: Model, observer: DiscreteObserver) -> Setting:
         covariance = model.covariance[first]
         covariance += np.diag(Q) * (covariance == 0)
     flows = (A[first], B[first], c[first], model.C)
-    return Setting(*flows, w, v, Q, R, dynamics, readout, known, covariance, mismatch_of(model))
-
-
-@per_model
-def filter_relies_on(model: Model) -> tuple[Assumption, ...]:
-    """Nothing, unless ranges bound the error of a step, or the filter may start late, from an invariant."""
-    model = sampled(model)
-    if isinstance(model, Sampled) and model.conditional:
-        return ("invariants", "ranges")
-    observer = DiscreteObserver(model)
-    waits = min(setting_of(model, observer).dynamics[sorted(observer.reachable(observer.initial))]) < 0
-    return ("invariants",) if waits or not model.initial.bounded else ()
+    return FilterModel(*flows, w, v, Q, R, dynamics, readout, known, covariance, mismatch_of(model))
 
 
 def readout_of(model: Model, directions: Floats | None = None) -> Floats:

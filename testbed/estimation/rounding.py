@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.simulators.discrete import affine_modes
+from testbed.estimation.dynamics import affine_modes
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.model.scales import Scales, scales
-from testbed.sets.programs import CANCELLED
+from testbed.sets.intervals import CANCELLED
 
 STEP_ERROR = 2e-15
 """The rounding error of one step, as a share of its terms."""

@@ -12,26 +12,20 @@ the two flows from the switch on. Its share is kept apart as the mismatch, so th
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from testbed.errors import NotApplicable
+from testbed.errors import ConfigError, NotApplicable
+from testbed.estimation.dynamics import UncertainAffine, with_inputs
+from testbed.estimation.flow_bounds import Crossings, crossings, parameter_error, regions
 from testbed.jit import Floats
 from testbed.model.automaton import Model
 from testbed.model.cache import per_model
-from testbed.model.excursions import (
-    Crossings,
-    Rates,
-    clipped,
-    crossings,
-    exponential,
-    hull,
-    integral,
-    majorant,
-    peak,
-    regions,
-)
-from testbed.model.flows import AffineFlow, AffineMap
+from testbed.model.flows import AffineFlow, AffineMap, check_array
 from testbed.model.noise import Noise
 from testbed.sets import Box
+from testbed.sets.box import clipped, hull
+from testbed.sets.intervals import peak
+from testbed.sets.matrices import exponential, majorant
 
 _PIECES = 64
 
@@ -58,9 +52,81 @@ def crossings_of(model: Model) -> Crossings | None:
     return model.crossings if isinstance(model, Sampled) else None
 
 
-def sampled(model: Model) -> Model:
-    """The model itself if it is discrete-time and exactly known. Raises NotApplicable if the error of a
-    step has no bound."""
+def zero_order_hold(A: ArrayLike, B: ArrayLike, seconds: float) -> tuple[Floats, Floats]:
+    """The exact step of `dx/dt = A x + B u` over an interval in which `u` is held.
+
+    Each entry is accurate whatever the units of the states, and one that is zero by the structure of `A` and
+    `B` is exactly zero.
+
+    Args:
+        A: (states, states), per second.
+        B: (states, inputs), in each state's unit per second and per unit of the input.
+        seconds: The length of the interval.
+
+    Returns:
+        The matrices `Ad` (states, states) and `Bd` (states, inputs) of `x(k+1) = Ad x(k) + Bd u(k)`.
+
+    Raises:
+        ConfigError: If the shapes do not fit, or a number is not finite.
+
+    Examples:
+        A mass of 1 kg, pushed for 2 s:
+
+        >>> from testbed.estimation import zero_order_hold
+        >>> Ad, Bd = zero_order_hold([[0, 1], [0, 0]], [[0], [1]], 2.0)
+        >>> Ad.tolist(), Bd.tolist()
+        ([[1.0, 2.0], [0.0, 1.0]], [[2.0], [2.0]])
+    """
+    A, B = (np.array(matrix, dtype=float, ndmin=2) for matrix in (A, B))
+    check_array("A", A, (len(A), len(A)))
+    check_array("B", B, (len(A), B.shape[1]))
+    if not np.isfinite(seconds):
+        raise ConfigError("seconds", f"should be finite, not {seconds}")
+    step, integral = exponential(A, seconds)
+    return step, integral @ B
+
+
+def discretise(model: Model) -> Model:
+    """A discrete-time model without uncertain parameters whose runs include those of `model` at its samples.
+
+    Use it to design a discrete-time method for any affine plant. Each mode gets the zero-order hold of its
+    dynamics at the middle of the parameters' intervals. What the parameters can add in one step goes into the
+    bound of the process noise, which then holds while the state keeps its invariants and the commands keep
+    their range.
+
+    That bound is for a step within one mode. A step in which continuous-time dynamics switch can err by more,
+    which the filters of this package allow for.
+
+    Args:
+        model: A model whose modes are all `AffineFlow` or all `AffineMap`, without disturbances.
+
+    Returns:
+        A model with the same signals, modes and period, in which each flow is an `AffineMap`. It is `model`
+        itself if that is already discrete-time and has no uncertain parameters.
+
+    Raises:
+        NotApplicable: If the error of a step has no bound, or if continuous-time dynamics are reset, sampled
+            irregularly, or can switch unobserved or twice between two samples.
+
+    Examples:
+        A room that cools with a time constant of 10 s, sampled each second:
+
+        >>> from testbed.estimation import discretise
+        >>> from testbed.model import AffineFlow, Box, Mode, Model, Noise, Signal
+        >>> room = Model(
+        ...     period=1.0,
+        ...     states=[Signal("air", "K")],
+        ...     sensors=[Signal("air", "K")],
+        ...     C=[[1.0]],
+        ...     modes=[Mode(1, "cooling", AffineFlow([[-0.1]]), Box.everywhere(1))],
+        ...     initial=Box([19], [21]),
+        ...     initial_modes=[1],
+        ...     process_noise=Noise([0.01]),
+        ...     sensor_noise=Noise([0.1]),
+        ... )
+        >>> discretise(room).modes[0].flow.A.round(4).tolist()
+        [[0.9048]]
+    """
     flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap | AffineFlow)]
     if len(flows) < len(model.modes) or len({isinstance(flow, AffineMap) for flow in flows}) > 1:
         raise NotApplicable("either continuous-time or discrete-time affine dynamics in every mode")
@@ -72,19 +138,19 @@ def sampled(model: Model) -> Model:
 
 
 def _from_maps(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
-    rates, n = [Rates.of(model, flow) for flow in flows], len(model.states)
+    rates, n = [UncertainAffine.of(model, flow) for flow in flows], len(model.states)
     boxes = [clipped(mode.invariant, model.domain) for mode in model.modes]
     error = _parameter_error(model, rates, boxes)
     covariance = np.tile(np.diag(model.process_noise.variance + error**2), (len(flows), 1, 1))
     steps, bound = [flow.nominal for flow in rates], model.process_noise.bound + error
     return _built(
-        model, steps, boxes, bound, covariance, np.zeros(n), None, any(flow.terms.any() for flow in rates)
+        model, steps, boxes, bound, covariance, np.zeros(n), None, any(flow.radius.any() for flow in rates)
     )
 
 
 @per_model
 def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
-    rates, n, period = [Rates.of(model, flow) for flow in flows], len(model.states), model.period
+    rates, n, period = [UncertainAffine.of(model, flow) for flow in flows], len(model.states), model.period
     sides = [(model.mode_index(t.source), model.mode_index(t.target)) for t in model.transitions]
     changes = [_change(rates[source].nominal, rates[target].nominal) for source, target in sides]
     if any(change.any() and not t.observable for t, change in zip(model.transitions, changes, strict=True)):
@@ -100,10 +166,10 @@ def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
     for flow in rates:
         A, noise = flow.nominal[:, :n], model.process_noise
         with np.errstate(over="ignore", invalid="ignore"):
-            G, gain = integral(A, period), _absolute_integral(A, period)
+            (step, G), gain = exponential(A, period), _absolute_integral(A, period)
         if not np.isfinite(gain).all():
             raise NotApplicable("dynamics that stay finite over one sample; shorten the period")
-        steps.append(np.hstack([exponential(A * period), G @ flow.nominal[:, n:]]))
+        steps.append(np.hstack([step, G @ flow.nominal[:, n:]]))
         gains.append(gain)
         bounds.append(np.abs(G) @ noise.bound + gain @ error)
         covariance.append((G * noise.variance) @ G.T + np.diag((gain @ error) ** 2))
@@ -112,7 +178,7 @@ def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
     for (source, _), change, arrival in zip(sides, changes, found.arrivals, strict=True):
         if arrival is not None:
             lower, upper = -arrival.support(-np.eye(n)), arrival.support(np.eye(n))
-            difference = peak(model, change, Box(np.minimum(lower, upper), upper))
+            difference = peak(change, *with_inputs(model, np.minimum(lower, upper), upper))
             if np.isinf(difference).any():
                 raise NotApplicable(
                     "bounds on the states and commands by which two modes' continuous-time dynamics differ"
@@ -121,7 +187,7 @@ def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
     for q in map(model.mode_index, model.initial_modes):  # a run may start within a guard
         boxes[q] = hull([boxes[q], model.initial])
     bound = np.max(bounds, axis=0)
-    conditional = any(part.any() for part in (*changes, *(flow.terms for flow in rates)))
+    conditional = any(part.any() for part in (*changes, *(flow.radius for flow in rates)))
     return _built(model, steps, boxes, bound, np.array(covariance), mismatch, found, conditional)
 
 
@@ -129,8 +195,10 @@ def _change(before: Floats, after: Floats) -> Floats:
     return np.where(np.abs(after - before) > 4 * np.spacing(np.abs(before)), after - before, 0.0)
 
 
-def _parameter_error(model: Model, rates: list[Rates], boxes: list[Box]) -> Floats:
-    error = np.max([flow.error(model, box) for flow, box in zip(rates, boxes, strict=True)], axis=0)
+def _parameter_error(model: Model, rates: list[UncertainAffine], boxes: list[Box]) -> Floats:
+    error = np.max(
+        [parameter_error(model, flow, box) for flow, box in zip(rates, boxes, strict=True)], axis=0
+    )
     if np.isinf(error).any():
         raise NotApplicable(
             "exactly known dynamics, or bounds (invariants, domain, range of commands) on each state and "
@@ -141,10 +209,10 @@ def _parameter_error(model: Model, rates: list[Rates], boxes: list[Box]) -> Floa
 
 def _absolute_integral(A: Floats, period: float) -> Floats:
     """A bound on the integral of |exp(A t)| over one period, piece by piece."""
-    piece, power, total = exponential(A * period / _PIECES), np.eye(len(A)), np.zeros_like(A)
+    piece, power, total = exponential(A, period / _PIECES)[0], np.eye(len(A)), np.zeros_like(A)
     for _ in range(_PIECES):
         total, power = total + np.abs(power), power @ piece
-    return total @ np.abs(integral(majorant(A), period / _PIECES))
+    return total @ np.abs(exponential(majorant(A), period / _PIECES)[1])
 
 
 def _built(

@@ -1,4 +1,4 @@
-"""The paper's continuous observer: a steady-state Kalman filter per mode, and a bound on its error.
+"""The conflict paper's continuous observer: a steady-state Kalman filter per mode, and a bound on its error.
 
     x^(k) = (I - K C) (A x^(k-1) + B u(k-1) + c) + K y(k)
     r(k)  = y(k) - C x^(k)                                                   (11)
@@ -19,21 +19,26 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
 
-from testbed.detectors.observer.modes import DiscreteObserver, ModeTracker
-from testbed.detectors.observer.rounding import STEP_ERROR, padding, resolution
-from testbed.detectors.observer.setting import Setting, begin, linked, setting_of
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.observation import Observation
-from testbed.errors import ConfigError, NotApplicable
+from testbed.errors import ConfigError, NotApplicable, unknown
+from testbed.estimation.discretisation import discretise
+from testbed.estimation.filter_model import FilterModel, begin, filter_model, linked
+from testbed.estimation.modes import ModeObserver
+from testbed.estimation.observations import Observation
+from testbed.estimation.rounding import STEP_ERROR, padding, resolution
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
-from testbed.model.sampled import sampled
 from testbed.settings import NonNegative
 
 Theta = Literal["certified", "nominal"] | NonNegative | tuple[NonNegative, ...]
-"""The bound on the estimation error: the worst case within the noise bounds, the typical value that the
-model states (the certified one if it states none), one number for all states, or one for each."""
+"""How a `SteadyStateFilter` gets theta, the bound on its settled estimation error.
+
+- `"certified"`: the worst case within the noise bounds.
+- `"nominal"`: the typical value that the model states as `nominal_error`, or else the certified one.
+- One number for all states, or a tuple with one for each, in the states' units.
+
+Only the certified value is certain to hold.
+"""
 
 _FADING = 0.9
 _LONGEST_TABLE = 200_000
@@ -55,13 +60,14 @@ class Gains(NamedTuple):
 
 
 @per_model
-def design(model: Model, theta: Theta) -> tuple[DiscreteObserver, Setting, Gains]:
-    observer = DiscreteObserver(model)
-    setting = setting_of(model, observer)
+def steady_gains(model: Model, theta: Theta) -> Gains:
+    system = filter_model(model)
+    if isinstance(theta, str) and theta not in ("certified", "nominal"):
+        raise ConfigError("theta", unknown("bound", theta, ["certified", "nominal"]))
     n, scale = len(model.states), resolution(model).states
-    K = np.array([_steady_gain(model, A, setting) for A in setting.A])
-    correction = np.eye(n) - K @ setting.C
-    F = correction @ setting.A
+    K = np.array([_steady_gain(model, A, system) for A in system.A])
+    correction = np.eye(n) - K @ system.C
+    F = correction @ system.A
     powers, forgotten = [np.broadcast_to(np.eye(n), F.shape)], 1e-14 * scale[:, None] / scale
     while not np.all(np.abs(powers[-1]) <= forgotten):
         if len(powers) > _LONGEST_TABLE:
@@ -70,9 +76,9 @@ def design(model: Model, theta: Theta) -> tuple[DiscreteObserver, Setting, Gains
             powers.append(F @ powers[-1])
     power = np.stack(powers, axis=1)
     of_w, of_v = np.abs(power @ correction[:, None]), np.abs(power @ K[:, None])
-    shares = of_w @ setting.w + of_v @ setting.v
+    shares = of_w @ system.w + of_v @ system.v
     noise = np.cumsum(shares, axis=1) - shares
-    steps = of_w.sum(axis=1) @ (np.abs(setting.A) + np.eye(n)) + of_v.sum(axis=1) @ np.abs(setting.C)
+    steps = of_w.sum(axis=1) @ (np.abs(system.A) + np.eye(n)) + of_v.sum(axis=1) @ np.abs(system.C)
     rounding = STEP_ERROR * (steps.max(axis=0) + np.eye(n))
     least = np.maximum(
         padding(model).states, 10 * rounding @ (padding(model).size + noise[:, -1].max(axis=0))
@@ -80,20 +86,22 @@ def design(model: Model, theta: Theta) -> tuple[DiscreteObserver, Setting, Gains
     typical = model.nominal_error if theta == "nominal" else None if theta == "certified" else theta
     if typical is None:
         bounds = (noise, noise[:, -1].copy(), np.zeros(n))
+    elif not np.all(np.greater_equal(typical, 0)):
+        raise ConfigError("theta", f"should not be negative, not {typical}")
     elif np.shape(typical) in ((), (n,)):
         bounds = (np.zeros_like(noise), np.full_like(noise[:, -1], typical), np.full(n, typical, dtype=float))
     else:
         raise ConfigError(
             "theta", f"should be one number, or one per state ({n}), not {np.size(typical)} values"
         )
-    return observer, setting, Gains(K, np.abs(power), *bounds, typical is None, least, rounding)
+    return Gains(K, np.abs(power), *bounds, typical is None, least, rounding)
 
 
-def _steady_gain(model: Model, A: Floats, setting: Setting) -> Floats:
+def _steady_gain(model: Model, A: Floats, system: FilterModel) -> Floats:
     """The gain K of the measurement update. For the solver, each signal is brought near its scale."""
     fine, n = resolution(model), len(A)
     x, y = (16.0 ** np.trunc(np.log2(s / fine.sensors.max()) / 4) for s in (fine.states, fine.sensors))
-    A, C, Q, R = A * x / x[:, None], setting.C * x / y[:, None], setting.Q / x**2, setting.R / y**2
+    A, C, Q, R = A * x / x[:, None], system.C * x / y[:, None], system.Q / x**2, system.R / y**2
     scale = R.max()
     try:
         P = solve_discrete_are(A.T, C.T, np.diag(Q / scale), np.diag(R / scale))
@@ -120,39 +128,94 @@ class Estimates(NamedTuple):
     dynamics: Ints
 
 
-class SteadyFilter:
-    """The hybrid observer at work on a batch."""
+class SteadyStateFilter:
+    """A steady-state Kalman filter per mode, with a worst-case bound on its error.
 
-    def __init__(self, batch: Batch, theta: Theta) -> None:
-        observer, self.setting, self.gains = design(sampled(batch.model), theta)
-        self.tracker = ModeTracker(observer, batch.size)
-        x, theta_, padding_, origin = (np.zeros((batch.size, len(batch.model.states))) for _ in range(4))
-        residual = np.zeros((batch.size, len(batch.model.sensors)))
-        self.estimates = Estimates(
-            x, residual, theta_, padding_, origin, np.full(batch.size, -1), np.full(batch.size, -1)
-        )
+    The observable events tell it which mode's gain to use. With the certified theta, `|true - x| <= theta`
+    holds at every sample while the noise keeps its bounds: from the start, through switches however fast, and
+    through missing samples. `Residual` and `Conflict` are built on it. For white innovations, use
+    `HybridKalmanFilter`.
+
+    Args:
+        model: The plant's model. It needs what `HybridKalmanFilter` needs, and sensors from which each mode's
+            state is detectable.
+        runs: The number of runs in the batch.
+        theta: The bound on the settled error; see `Theta`.
+
+    Attributes:
+        sensor_error: The bound of each sensor's noise with an allowance for rounding, (sensors,), in the
+            sensors' units. Without an attack, `|residual| <= |C| theta + sensor_error`.
+        mode_observer: The `ModeObserver` that it follows.
+
+    Raises:
+        NotApplicable: If the model lacks one of these things.
+
+    Examples:
+        The train stands at 0 m, and its position reads 0.05 m:
+
+        >>> import numpy as np
+        >>> from plants import TrainGate
+        >>> from testbed import Events, Observation
+        >>> from testbed.estimation import SteadyStateFilter
+        >>> steady = SteadyStateFilter(TrainGate().model(), runs=1)
+        >>> seen = Observation(0.0, np.array([[0.05, 0.0]]), np.zeros((1, 1)), Events.joined([]))
+        >>> steady.step(seen).tolist(), steady.theta.round(2).tolist()
+        ([[0.05, 0.0]], [[0.26, 0.16]])
+    """
+
+    def __init__(self, model: Model, runs: int, theta: Theta = "certified") -> None:
+        model = discretise(model)
+        self._system, self._gains = filter_model(model), steady_gains(model, theta)
+        self.mode_observer = ModeObserver(model, runs)
+        self.sensor_error: Floats = model.sensor_noise.bound + padding(model).sensors
+        x, theta_, padding_, origin = np.zeros((4, runs, len(model.states)))
+        residual = np.zeros((runs, len(model.sensors)))
+        self.estimates = Estimates(x, residual, theta_, padding_, origin, *np.full((2, runs), -1))
         self._last: Observation | None = None
-        self._between = bool(self.setting.mismatch.any())
-        self._sizes = [extent(size) for size in (*self.gains.K.shape[1:], len(batch.model.inputs))]
+        self._between = bool(self._system.mismatch.any())
+        self._sizes = [extent(size) for size in (*self._gains.K.shape[1:], len(model.inputs))]
 
-    def fork(self) -> Self:
-        """A copy whose steps leave this one as it is."""
+    @property
+    def x(self) -> Floats:
+        """The estimate after the latest sample, (runs, states), in the states' units. It has no meaning while
+        the filter waits for an event that reveals the dynamics."""
+        return self.estimates.x
+
+    @property
+    def theta(self) -> Floats:
+        """The bound on `|true - x|`, (runs, states). It is above the settled one for a while after the start,
+        a switch or a missing sample."""
+        return self.estimates.theta
+
+    def copy(self) -> Self:
+        """A filter whose steps leave this one as it is, to try out what a sample would do."""
         twin = copy.copy(self)
-        twin.tracker, twin.estimates = self.tracker.fork(), Estimates._make(map(np.copy, self.estimates))
+        twin.mode_observer = self.mode_observer.copy()
+        twin.estimates = Estimates._make(map(np.copy, self.estimates))
         return twin
 
-    def step(self, seen: Observation) -> Estimates:
-        self.tracker.step(seen.events)
+    def step(self, seen: Observation) -> Floats:
+        """Predict with the command of the sample before, and correct with this sample's measurements.
+
+        Args:
+            seen: The next sample. Give it every sample, in order; a detector sets `in_order` for that.
+
+        Returns:
+            The residual `y - C x` after the correction, (runs, sensors), in the sensors' units. It is NaN
+            where the value is missing or the filter waits. The next step overwrites it, as it does `x` and
+            `theta`.
+        """
+        self.mode_observer.step(seen.events)
         last, first = self._last or seen, self._last is None
-        setting, gains, estimates, y = self.setting, self.gains, self.estimates, seen.measured
+        system, gains, estimates, y = self._system, self._gains, self.estimates, seen.measured
         x, residual, theta, padded, origin, steps, running = estimates
-        flows, before = (setting.A, setting.B, setting.c, setting.C, gains.K), self.tracker.before
+        flows, before = (system.A, system.B, system.c, system.C, gains.K), self.mode_observer.before
         pace = np.empty(len(x), dtype=np.int8)
-        counts = (setting.dynamics, before, steps, running, gains.decay.shape[1] - 1)
+        counts = (system.dynamics, before, steps, running, gains.decay.shape[1] - 1)
         if _correct(*flows, *counts, x, last.command, y, pace, *self._sizes):
-            _count_anew(setting, gains, estimates, before, self.tracker.estimate, y, first, pace)
-        if self._between and len(seen.events):
-            _cross(setting, gains, estimates, self.tracker.estimate, y, pace)
+            _count_anew(system, gains, estimates, before, self.mode_observer.estimate, y, first, pace)
+        if self._between and len(seen.events.run):
+            _cross(system, gains, estimates, self.mode_observer.estimate, y, pace)
         bounds = (
             gains.decay,
             gains.noise,
@@ -164,9 +227,9 @@ class SteadyFilter:
             theta,
             padded,
         )
-        _finish(*bounds, setting.C, steps, running, pace, x, y, residual, *self._sizes[:2])
+        _finish(*bounds, system.C, steps, running, pace, x, y, residual, *self._sizes[:2])
         self._last = seen
-        return estimates
+        return residual
 
 
 _SETTLED, _COUNTING, _SWITCHED, _GAP, _WAITING = range(5)
@@ -231,7 +294,7 @@ def _correct(
 
 @kernel
 def _count_anew(
-    setting: Setting,
+    system: FilterModel,
     gains: Gains,
     state: Estimates,
     before: Ints,
@@ -241,7 +304,7 @@ def _count_anew(
     pace: np.ndarray,
 ) -> None:
     """Start each waiting filter that can, and move the others' bounds into `origin`."""
-    A, _, _, C, w, v, _, _, dynamics, readout, known, _, _ = setting
+    A, _, _, C, w, v, _, _, dynamics, readout, known, _, _ = system
     K, decay, noise, certified = gains.K, gains.decay, gains.noise, gains.certified
     x, _, _, _, origin, steps, running = state
     bound = np.empty(x.shape[1])
@@ -265,13 +328,15 @@ def _count_anew(
 
 
 @kernel
-def _cross(setting: Setting, gains: Gains, state: Estimates, now: Ints, y: Floats, pace: np.ndarray) -> None:
+def _cross(
+    system: FilterModel, gains: Gains, state: Estimates, now: Ints, y: Floats, pace: np.ndarray
+) -> None:
     """Where the dynamics changed within this step, start the count again with the mismatch added."""
     origin, steps, running = state.origin, state.steps, state.dynamics
     bound = np.empty(origin.shape[1])
     for r in range(len(origin)):
         q = running[r]
-        if pace[r] == _WAITING or setting.dynamics[now[r]] == q:
+        if pace[r] == _WAITING or system.dynamics[now[r]] == q:
             continue
         for i in range(len(bound)):
             bound[i] = gains.noise[q, steps[r], i]
@@ -279,9 +344,9 @@ def _cross(setting: Setting, gains: Gains, state: Estimates, now: Ints, y: Float
                 correction = 1.0 * (i == k)
                 for j in range(y.shape[1]):
                     if not np.isnan(y[r, j]):
-                        correction -= gains.K[q, i, j] * setting.C[j, k]
+                        correction -= gains.K[q, i, j] * system.C[j, k]
                 bound[i] += gains.decay[q, steps[r], i, k] * origin[r, k]
-                bound[i] += abs(correction) * setting.mismatch[k]
+                bound[i] += abs(correction) * system.mismatch[k]
         for i in range(len(bound)):
             origin[r, i] = bound[i]
         steps[r], pace[r] = 0, _SWITCHED

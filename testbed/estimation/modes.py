@@ -6,15 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from testbed.engine.contracts.events import Events
+from testbed.estimation.observations import Events
 from testbed.jit import Bools, Ints, kernel
 from testbed.model import Model
+from testbed.model.cache import per_model
 
 Estimate = frozenset[int]
 
 
 class DiscreteObserver:
-    """The subset construction of equation (10), with unobservable transitions closed over.
+    """The subset construction, equation (10) of the conflict paper, closed over unobservable transitions.
 
     estimates  the sets of mode numbers that can arise: first that of no knowledge, then the initial one
     members    (estimates, modes): the same as flags
@@ -71,33 +72,64 @@ class DiscreteObserver:
         return self.estimates.index(estimate)
 
 
-class ModeTracker:
-    """The discrete observer at work on a batch. After an impossible event it starts again from there.
+@per_model
+def discrete_observer(model: Model) -> DiscreteObserver:
+    return DiscreteObserver(model)
 
-    estimate    (runs,): positions in `observer.estimates`
-    before      (runs,): the same, one sample ago
-    modes       (runs, modes)
-    impossible  (runs,): the impossible event of this sample, or -1
+
+class ModeObserver:
+    """Keeps the set of modes that are possible, given the observable events so far.
+
+    It reads no measurement, so it applies to any model. The true mode is in the set as long as events arrive
+    in order and none is lost or forged. After an event that no possible mode can emit, it starts again from
+    the modes to which that event can lead.
+
+    Args:
+        model: The plant's model.
+        runs: The number of runs in the batch.
+
+    Attributes:
+        modes: Whether each mode is possible, (runs, modes), in the order of `model.modes`.
+        impossible: For each run, the position in `model.events` of an impossible event in the latest step, or
+            -1 if there was none.
+
+    Examples:
+        The train of the second run passes the first track sensor:
+
+        >>> import numpy as np
+        >>> from plants import TrainGate
+        >>> from testbed import Events
+        >>> from testbed.estimation import ModeObserver
+        >>> observer = ModeObserver(TrainGate().model(), runs=2)
+        >>> observer.step(Events(run=np.array([1]), event=np.array([0]), time=np.array([47.0])))
+        >>> observer.modes.tolist()
+        [[True, False, False], [False, True, False]]
     """
 
-    def __init__(self, observer: DiscreteObserver, runs: int) -> None:
-        self.observer = observer
-        self.estimate = self.before = np.full(runs, observer.initial)
+    def __init__(self, model: Model, runs: int) -> None:
+        self.automaton = discrete_observer(model)
+        # Positions in `automaton.estimates`, now and one sample ago
+        self.estimate = self.before = np.full(runs, self.automaton.initial)
         self.impossible = self._none = np.full(runs, -1)
-        self.modes = observer.members[self.estimate]
+        self.modes = self.automaton.members[self.estimate]
 
-    def fork(self) -> Self:
-        """A copy whose steps leave this one as it is."""
+    def copy(self) -> Self:
+        """An observer whose steps leave this one as it is."""
         twin = copy.copy(self)
         twin.modes = self.modes.copy()
         return twin
 
     def step(self, events: Events) -> None:
+        """Take in the events of one sample.
+
+        Args:
+            events: The observable events since the sample before, such as `seen.events`.
+        """
         self.before, self.impossible = self.estimate, self._none
-        if len(events):
+        if len(events.run):
             self.estimate, self.impossible = self.estimate.copy(), self._none.copy()
-            _follow(self.observer.following, events.run, events.event, self.estimate, self.impossible)
-            self.modes[events.run] = self.observer.members[self.estimate[events.run]]
+            _follow(self.automaton.following, events.run, events.event, self.estimate, self.impossible)
+            self.modes[events.run] = self.automaton.members[self.estimate[events.run]]
 
 
 @kernel

@@ -1,1 +1,0 @@
-"""The hybrid observer: a discrete observer of the mode, and a Kalman filter per mode for the state."""
