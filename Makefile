@@ -2,13 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-all lint
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed run experiment=train_gate runs=2000
 
 test: $(VENV)/.installed
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+
+test-all: test test-slow
 
 test-slow: $(VENV)/.installed
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow

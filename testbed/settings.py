@@ -6,7 +6,19 @@ import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar, dataclass_transform, get_type_hints
+from types import NoneType, UnionType
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    Self,
+    TypeVar,
+    Union,
+    dataclass_transform,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
@@ -86,6 +98,7 @@ def settings(cls: type[T]) -> type[T]:
         check_arguments(cls, given)
         plain_init(self, **{key: _validate(adapters()[key], key, item) for key, item in given.items()})
 
+    checked_init.__signature__ = _readable(inspect.signature(plain_init))  # type: ignore[attr-defined]
     cls.__init__ = checked_init  # type: ignore[method-assign,assignment]
     cls.__get_pydantic_core_schema__ = classmethod(_nested_schema)  # type: ignore[attr-defined]
     return cls
@@ -129,6 +142,32 @@ def check_arguments(target: Callable[..., Any], given: Mapping[str, Any]) -> Non
             raise ConfigError(key, "needs a value")
 
 
+class _Text(str):
+    __repr__ = str.__str__
+
+
+def _readable(signature: inspect.Signature) -> inspect.Signature:
+    """For `help`: types by their short names, without the validators."""
+    shown = [
+        p if p.annotation is p.empty else p.replace(annotation=_Text(_type_name(p.annotation)))
+        for p in signature.parameters.values()
+    ]
+    return inspect.Signature(shown)
+
+
+def _type_name(hint: Any) -> str:
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        return _type_name(parts[0])
+    if origin in (Union, UnionType):
+        return " | ".join(dict.fromkeys(map(_type_name, parts)))
+    if origin is not None:
+        return f"{_type_name(origin)}[{', '.join(map(repr if origin is Literal else _type_name, parts))}]"
+    if isinstance(hint, list):  # the arguments of a callable
+        return f"[{', '.join(map(_type_name, hint))}]"
+    return {NoneType: "None", ...: "..."}.get(hint) or str(getattr(hint, "__name__", hint))
+
+
 def _adapters(cls: type) -> dict[str, TypeAdapter[Any]]:
     hints = get_type_hints(cls, include_extras=True)
     config = ConfigDict(arbitrary_types_allowed=True)
@@ -139,7 +178,7 @@ def _adapters(cls: type) -> dict[str, TypeAdapter[Any]]:
     }
 
 
-def _nested_schema(cls: type, *_: object) -> core_schema.CoreSchema:
+def _nested_schema(cls: type, *_: object) -> Any:
     def convert(value: object) -> object:
         if isinstance(value, cls):
             return value

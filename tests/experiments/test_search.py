@@ -23,9 +23,8 @@ def test_a_broken_claim_is_loud_and_replays(capsys):
     page = Path("w/report.html").read_text()
     assert "BROKEN" in page and "testbed replay w --point 0" in page
     assert main(["replay", "w"]) == 0 and Path("w/replays/point-0-run-0/replay_point0_run0.png").exists()
-    assert main(words) == main(["replay", "w", "--point", "1"]) == 2
-    with pytest.raises(testbed.TestbedError, match="holds a search"):
-        testbed.load("w")
+    assert main(words) == 1 and main(["replay", "w", "--point", "1"]) == main([*words, "seed=1"]) == 2
+    assert testbed.load("w").summary.broken.tolist() == [True]
     pd.read_parquet("w/scripts.parquet").assign(share=1.0).to_parquet("w/scripts.parquet")
     assert main(["replay", "w"]) == 1
 
