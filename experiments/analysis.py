@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from testbed.model.scales import scales
 from testbed.study.running.guarantees import unbounded_noise
 from testbed.study.running.learning import learns
 from testbed.study.scenario import Scenario
+from testbed.views.text import aligned, wrapped
 
 __all__ = ["analyze"]
 
@@ -45,14 +47,37 @@ class Analysis:
     findings: list[Finding]
 
     def __str__(self) -> str:
-        from experiments.terminal.findings import finding_lines
-
-        return "\n".join(finding_lines(self.findings))
+        lines = []
+        for topic, group in groupby(self.findings, key=lambda finding: finding.topic):
+            lines.append(topic)
+            for finding in group:
+                lines += wrapped(finding.statement, "  ", "    ")
+                lines += (f"      {line}" for line in aligned(finding.table))
+            lines.append("")
+        return "\n".join(lines)
 
 
 def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> Analysis:
-    """Observability, discernibility, fault signatures, attackability, and which detectors and attacks fit.
-    By default it asks every built-in detector, with its default settings."""
+    """Find what can be known of a plant before any run.
+
+    It covers observability, which modes can be told apart, fault signatures, guarantees, whether stealthy
+    attacks exist, and which detectors and attacks fit the plant.
+
+    Args:
+        plant: The plant.
+        detectors: The detectors to ask, by name. By default every built-in one, with its default settings.
+
+    Returns:
+        The analysis. Print it to read it. Its list `findings` holds each result, with a `topic`, a
+        `statement` in words, and a `table` of strings whose first row is the header.
+
+    Examples:
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Residual
+        >>> analysis = analyze(TrainGate(), {"residual": Residual()})
+        >>> next(f.statement for f in analysis.findings if f.topic == "Observability")
+        'In every mode the state is observable from the sensors: rank 2 of 2.'
+    """
     detectors = detectors or _defaults(testbed.detectors, Detector)
     model = Loop(_scenario(plant, None, {}), range(1)).model
     found = [*_outline(model), *_observability(model), *_attackability(model)]

@@ -12,15 +12,14 @@ import yaml
 
 from experiments.composition.compose import compose
 from experiments.failures import FAILED, OK, tells_of_an_exit
-from experiments.terminal.summary import summary_lines
-from experiments.terminal.text import note, say, told_later, warn
+from experiments.terminal.results import present
+from experiments.terminal.text import note, told_later
 from experiments.user_code import refuse_shadowed
 from testbed import ConfigError, Results, Study
 from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import parameters
 from testbed.study.execution import Execution
-from testbed.study.problems import problems
 from testbed.study.storage.files import local
 from testbed.study.storage.layout import MANIFEST
 
@@ -82,21 +81,7 @@ class Job:
             if any(folder.glob("runs/[0-9]*")) and not isinstance(error, ConfigError):
                 note(f"Finished runs are kept. To go on, repeat the command with out={shlex.quote(str(out))}")
             raise
-        if not results.manifest["progress"]["summarised"]:
-            say("No leaderboard: it needs every case.", "")
-        elif "suite" in results.manifest:
-            from experiments.terminal.leaderboard import leaderboard_lines  # slow to import
-
-            say(*leaderboard_lines(results), "")
-        else:
-            say(*summary_lines(results), "")
-        for problem in problems(results):
-            warn(*problem.lines)
-        say(f"Results: {results.folder}")
-
-        from experiments.report import write_report  # slow to import, and a refused study does not need it
-
-        say(f"Report:  {write_report(results)}")
+        present(results)
         return OK if results.complete and not tells_of_an_exit(_errors(results)) else FAILED
 
 

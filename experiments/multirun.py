@@ -9,16 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.config_loader_impl import get_overrides_dirname
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from experiments.composition.catalog import Catalog
 from experiments.composition.compose import compose
-from experiments.composition.loader import ROOT, Loader, explained
+from experiments.composition.loader import ROOT, Loader, explained, override_dirname
 from experiments.composition.overrides import alternatives, for_hydra, key_of, normalised, parse
 from experiments.failures import exit_code
 from experiments.job import Job, fresh_folder
@@ -26,6 +23,7 @@ from experiments.terminal.text import say, warn
 from experiments.user_code import allow_imports_from
 from testbed import ConfigError
 from testbed.api.tree import JOBS
+from testbed.config import TARGET
 from testbed.study.storage.files import local, make_folder
 from testbed.study.storage.store import refuse_existing, write_text
 
@@ -55,11 +53,11 @@ def multirun(words: Sequence[str], config_dir: Path | None) -> int:
             refuse_existing(folder)  # else each job resumes, or refuses its folder
         say(f"{len(jobs)} jobs, in {folder}")
         with _for_hydra(folder.absolute()) as loader.folder:
-            plain = given.sweeper._target_.endswith(".BasicSweeper") and not given.sweeper.params
+            plain = given.sweeper[TARGET].endswith(".BasicSweeper") and not given.sweeper.params
             task = _Task(
                 Path.cwd(), config_dir, loader.folder, folder.absolute(), len(jobs) if plain else None
             )
-            batches = Hydra("testbed", loader).multirun(ROOT, task, words)
+            batches = loader.multirun(task, words)
     codes = [job.return_value for batch in batches for job in batch]
     if failed := [str(number) for number, code in enumerate(codes) if code]:
         warn(f"{len(failed)} of {len(codes)} jobs failed: {', '.join(failed)}.")
@@ -98,10 +96,7 @@ class _JobLoader(Loader):
         )
         hydra = config.hydra
         hydra.overrides.task = task = [word for word in overrides if not for_hydra(word)]
-        style = hydra.job.config.override_dirname
-        hydra.job.override_dirname = get_overrides_dirname(
-            OverridesParser.create().parse_overrides(task), style.exclude_keys, style.item_sep, style.kv_sep
-        )
+        hydra.job.override_dirname = override_dirname(task, hydra.job.config.override_dirname)
         if run_mode is RunMode.RUN:  # one job: let settings such as hydra.sweep.subdir refer to its keys
             with suppress(ConfigError), open_dict(config):  # the job reports its own errors
                 config.update(compose(task, self._config_dir).config)

@@ -27,7 +27,7 @@ from testbed.detectors import Guard, Pca
 
 MODULES = [
     *("testbed", "testbed.model", "testbed.detectors", "plants", "attacks"),
-    *("testbed.estimation", "testbed.toolkit", "testbed.tables", "attacks.base"),
+    *("testbed.estimation", "testbed.toolkit", "testbed.tables", "testbed.views", "attacks.base"),
     *("experiments.report", "experiments.reproduce", "experiments.analysis", "experiments.benchmark"),
 ]
 OURS = ("testbed", "plants", "attacks", "experiments")

@@ -22,11 +22,27 @@ def benchmark(
     rivals: Sequence[str] | None = None,
     **keys: Any,
 ) -> Study:
-    """The study of `experiment=benchmark`, with your `detectors` on it. Its results have a `leaderboard`.
+    """Set up the standard benchmark with your own detectors on it, as `experiment=benchmark` does.
 
-    plants  some of the suite's plants, by name; by default all
-    rivals  built-in detectors, by name; by default all. `always` and `random` take part in any case
-    keys    of a Study, such as `runs`. The results say so if one departs from the suite
+    Args:
+        detectors: Your detectors: a list, or a dict that names them.
+        plants: Some of the suite's plants, by name. By default all six.
+        rivals: The built-in detectors to compare with, by name. By default all. The baselines `always` and
+            `random` take part in any case.
+        **keys: Arguments of `Study`, such as `runs`. If one departs from the suite's own, the results say
+            that they are not the standard benchmark.
+
+    Returns:
+        The study, not yet run. The results of its `run()` have a `leaderboard` and paired `comparisons`.
+
+    Raises:
+        ConfigError: If a plant or a rival is unknown, or one of your detectors has a rival's name.
+
+    Examples:
+        >>> from testbed.detectors import Cusum
+        >>> study = benchmark({"mine": Cusum()}, plants="train_gate", rivals=["guard"])
+        >>> sorted(study.detectors)
+        ['always', 'guard', 'mine', 'random']
     """
     with below("detectors"):
         own = validated("", by_label(detectors), dict[str, Any])

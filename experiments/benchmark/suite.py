@@ -31,7 +31,19 @@ def _one_or_more(names: Any) -> Any:
 
 @settings
 class StandardSuite(Suite):
-    """Six cases on each of the six plants, or on those named in `plants`."""
+    """The cases of the standard benchmark: six attacks on each of six plants.
+
+    `benchmark` builds it for you. In a config it is the key `suite`.
+
+    Attributes:
+        version: The suite's version. Leaderboards of different versions cannot be compared.
+        plants: Some of `train_gate`, `sewer`, `switching_server`, `t_junction`, `power_grid` and
+            `mass_spring`. By default all. With fewer, the results are not the standard benchmark.
+
+    Examples:
+        >>> StandardSuite(plants="sewer").changes()
+        ['only the cases of sewer']
+    """
 
     version: Literal[1] = 1
     plants: Annotated[tuple[str, ...] | None, BeforeValidator(_one_or_more)] = None
@@ -44,9 +56,11 @@ class StandardSuite(Suite):
                 raise ConfigError("plants", unknown("plant", name, _ARENAS))
 
     def title(self) -> str:
+        """The suite's name in a report."""
         return f"suite version {self.version}"
 
     def standard(self) -> dict[str, Any]:
+        """The arguments of `Study` that the standard benchmark is run with, by name."""
         return {
             "runs": 50,
             "seed": 0,
@@ -58,9 +72,11 @@ class StandardSuite(Suite):
         }
 
     def arenas(self) -> Sequence[Arena]:
+        """Each chosen plant, with its horizon in seconds and its cases."""
         return [_ARENAS[name]() for name in self._chosen()]
 
     def changes(self) -> list[str]:
+        """How this choice of plants departs from the standard, in words. Empty if it does not."""
         chosen = self._chosen()
         return [f"only the cases of {', '.join(chosen)}"] if len(chosen) < len(_ARENAS) else []
 

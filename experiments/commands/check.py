@@ -16,8 +16,9 @@ from typing import Any
 
 from experiments.commands import add_config_dir
 from experiments.failures import FAILED, OK
-from experiments.terminal.text import say, wrapped
+from experiments.terminal.text import say
 from testbed.errors import ConfigError, NotApplicable
+from testbed.views.text import wrapped
 
 _NEED_FILES = ("fmu", "recording")
 

@@ -4,8 +4,9 @@ from argparse import ArgumentParser, Namespace
 
 from experiments.commands import add_config_dir
 from experiments.composition.catalog import GROUPS, Catalog, description
-from experiments.terminal.text import aligned, say
+from experiments.terminal.text import say
 from testbed.errors import TestbedError
+from testbed.views.text import aligned
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -24,8 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> int:
+
     from experiments.report.writing import write_replay
-    from experiments.terminal.rows import event_lines, outcome_lines
+    from experiments.terminal.results import event_lines, outcome_lines
     from testbed import Results
     from testbed.study.storage.files import local
     from testbed.study.storage.store import atomically, refuse_existing

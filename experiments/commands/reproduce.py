@@ -10,7 +10,8 @@ verdicts:
 from argparse import ArgumentParser, Namespace
 
 from experiments.failures import FAILED, OK
-from experiments.terminal.text import say, warn, wrapped
+from experiments.terminal.text import say, warn
+from testbed.views.text import wrapped
 
 
 def add_arguments(parser: ArgumentParser) -> None:

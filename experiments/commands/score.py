@@ -24,15 +24,18 @@ def execute(args: Namespace) -> int:
 
     from experiments.composition.components import put
     from experiments.composition.overrides import parse
-    from experiments.terminal.recording import score_lines
+    from experiments.terminal.results import table_lines
     from testbed import score
     from testbed.settings import check_arguments
+    from testbed.views.recording import scores
 
     given: dict[str, Any] = {}
     for override in map(parse, args.overrides):
         put(given, override.key, override.value)
     check_arguments(score, given)
-    scores = score(**given)
-    note(*scores.remarks)
-    say(*score_lines([{"detector": "alarms", **asdict(scores)}]))
+    scored = score(**given)
+    note(*scored.remarks)
+    say(
+        *table_lines(dict(scores([{"detector": "alarms", **asdict(scored)}])), "`testbed.score` returns all.")
+    )
     return OK

@@ -18,7 +18,7 @@ from typing import Any
 
 from experiments.commands import add_config_dir
 from experiments.failures import FAILED, OK, tells_of_an_exit
-from experiments.terminal.text import note, say, told_later, warn
+from experiments.terminal.text import note, told_later
 from testbed.errors import ConfigError
 
 _OWN_OPTIONS = {"smallest": ("probability",), "worst": ("goal", "claim", "generations")}
@@ -51,7 +51,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from experiments.job import Job, fresh_folder
-    from experiments.terminal.search import problems, search_lines
+    from experiments.terminal.results import present
     from testbed import Results, smallest_detected, worst_missed
 
     options: dict[str, Any] = {"key": args.key, "by": args.by}
@@ -67,15 +67,7 @@ def execute(args: Namespace) -> int:
     run: Any = smallest_detected if args.kind == "smallest" else worst_missed
     with told_later():
         summary = run(job.study, **options, out=out, workers=job.execution["workers"], progress=True)
-    search = Results(out)
-    say(*search_lines(search), "")
-    for problem in problems(search):
-        warn(*problem.lines)
-    say(f"Results: {search.folder}")
-
-    from experiments.report.search import write_search_report  # slow to import
-
-    say(f"Report:  {write_search_report(search)}")
+    present(Results(out))
     broken = args.kind == "worst" and summary["broken"].any()
     return FAILED if broken or tells_of_an_exit(summary["error"]) else OK
 

@@ -1,20 +1,25 @@
-"""Hydra's composition of defaults lists, over the files of a catalog. It keeps no global search path."""
+"""Hydra's composition of defaults lists, over the files of a catalog. It keeps no global search path.
+
+This is the only module that touches Hydra's private API.
+"""
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager, nullcontext
 from typing import Any
 
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
+from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.object_type import ObjectType
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from hydra.types import RunMode
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from experiments.composition.catalog import GROUPS, Catalog, opening_comments
@@ -51,6 +56,16 @@ class Loader(ConfigLoaderImpl):
                 raise ConfigError("defaults", str(error)) from error
         tree: Any = OmegaConf.to_container(config, resolve=False)
         return tree, tree.pop("hydra")["runtime"]["choices"]
+
+    def multirun(self, task: Callable[[DictConfig], int], overrides: list[str]) -> Any:
+        """Run `task` for each job through Hydra's sweeper and launcher. Returns the jobs, in batches."""
+        return Hydra(ROOT, self).multirun(ROOT, task, overrides)
+
+
+def override_dirname(overrides: list[str], style: DictConfig) -> str:
+    """The value of hydra.job.override_dirname."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    return get_overrides_dirname(parsed, style.exclude_keys, style.item_sep, style.kv_sep)
 
 
 @contextmanager

@@ -1,8 +1,4 @@
-"""Reports, from stored results alone.
-
-`page` and `figures` know nothing of studies, and serve any report. `sections` holds one module for each part
-of a study's report, and `run` draws a single run.
-"""
+"""The HTML report of a result: the tables and figures of `testbed.views`, laid out on one page."""
 
 from experiments.report.writing import write_report
 

@@ -4,34 +4,48 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-from experiments.report.search import write_search_report
-from experiments.report.sections import sections
+from experiments.report import layout
+from experiments.report.page import write_files, write_page
 from testbed import Results
 from testbed.errors import TestbedError
 from testbed.study.comparison import Replay
 from testbed.study.storage.files import local
 from testbed.views.figures import style as figures
 from testbed.views.figures.run import Run, draw_run, estimate_rows, plant_rows, score_rows
-from testbed.views.page import write_files, write_page
 from testbed.views.stored import Stored
 
 
 def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
-    """Write report.html and figures/ into the folder of a study or a search. Returns the page's path."""
-    results = (
-        results_or_folder if isinstance(results_or_folder, Results) else Results(results_or_folder)._checked()
-    )
-    if results._described_wrongly or (results._damage and results.kind.name == "search"):
-        raise TestbedError(f"no report can be written. {results._complaint}")
-    if results.kind.name == "search":
-        return write_search_report(results)
-    study = Stored(results := results._as_far_as_stored())
-    if "suite" in results.manifest:
-        from experiments.report import leaderboard  # needs scipy.stats, which is slow to import
-        from testbed.views.leaderboard import extent, headline
+    """Write the report of a study, a recording, a benchmark or a search into its folder.
 
-        return write_page(results.folder, headline(results), extent(results), leaderboard.sections(study))
-    return write_page(results.folder, study.title, study.subtitle, sections(study))
+    The page `report.html` is self-contained. Each figure is also stored in `figures/`, as PNG and PDF. An
+    earlier report is replaced. Only the stored files are read, so your own classes need not be importable.
+    The report of an unfinished study has warnings and no rates.
+
+    Args:
+        results_or_folder: The results, or the path of their folder.
+
+    Returns:
+        The path of the page.
+
+    Raises:
+        TestbedError: If the folder holds no results, its config or manifest was edited, or it cannot be
+            written.
+
+    Examples:
+        >>> import testbed
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Residual
+        >>> study = testbed.Study(plant=TrainGate(), detectors=[Residual()], runs=4, horizon=2, traces=0)
+        >>> write_report(study.run(workers=1)).name
+        'report.html'
+    """
+    given = results_or_folder
+    results = given if isinstance(given, Results) else Results(given)._checked()
+    if results._described_wrongly or (results.kind.name == "search" and not results.complete):
+        raise TestbedError(f"no report can be written. {results._complaint}")
+    study = Stored(results)
+    return write_page(results.folder, *layout.heading(study), layout.sections(study))
 
 
 def write_replay(results: Results, replay: Replay, point: int, run: int, folder: str | PathLike[str]) -> Path:

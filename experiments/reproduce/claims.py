@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self
 
-from testbed.views.page import Picture
+from testbed.views.figures.style import Picture
 
 
 class Verdict(StrEnum):

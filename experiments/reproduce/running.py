@@ -8,18 +8,33 @@ from pathlib import Path
 
 import pandas as pd
 
+from experiments.report.page import Section, write_files, write_page
 from experiments.reproduce.claims import Reproduction, Verdict
 from testbed.errors import ConfigError, unknown
 from testbed.study.storage.files import local
 from testbed.study.storage.store import refuse_existing
-from testbed.views.page import Cell, Section, Table, write_files, write_page
+from testbed.views.cells import Cell, Column
+from testbed.views.table import tabulate
 
 PAPERS = ("train_gate", "sewer", "switching_server", "power_grid", "mass_spring")
 
 
 def reproduce(out: str | PathLike[str] | None = None, papers: Sequence[str] = PAPERS) -> pd.DataFrame:
-    """One row per published result, with ours and a verdict. With `out`, a new folder, it also writes
-    report.html, its figures and verdicts.parquet."""
+    """Run the examples of the papers behind the built-in plants, and compare with the published values.
+
+    Args:
+        out: A new folder for `report.html`, its figures and `verdicts.parquet`. By default none is made.
+        papers: The papers, each by the name of its plant: `train_gate`, `sewer`, `switching_server`,
+            `power_grid` or `mass_spring`. By default all.
+
+    Returns:
+        One row per published result. The columns `paper`, `result`, `published`, `ours` and `note` hold
+        text. `verdict` is `reproduced`, `differs` (the value does not follow from the paper's own method),
+        `not reproducible from the text`, or `FAILED` (it should agree and does not).
+
+    Raises:
+        ConfigError: If a paper is unknown, or `out` exists and is not empty.
+    """
     folder = None if out is None else local(out)
     if folder is not None:
         refuse_existing(folder)
@@ -57,10 +72,8 @@ def write(folder: Path, done: dict[str, Reproduction]) -> Path:
 
 
 def _section(paper: Reproduction) -> Section:
-    rows = [
-        [claim.what, claim.published, claim.ours, Cell(claim.verdict, [claim.note] if claim.note else [])]
-        for claim in paper.claims
-    ]
-    table = Table(["Result", "Published", "Ours", "Verdict"], rows)  # type: ignore[arg-type]
+    columns = [Column("Result", "what"), *(Column(t, t.lower()) for t in ("Published", "Ours", "Verdict"))]
+    records = [vars(c) | {"verdict": Cell(c.verdict, notes=[c.note] * bool(c.note))} for c in paper.claims]
+    table = tabulate(paper.title, columns, records)
     failed = any(claim.verdict is Verdict.FAILED for claim in paper.claims)
     return Section(paper.title, [paper.setup, table, *paper.pictures], warning=failed)

@@ -1,32 +1,54 @@
-"""A stored study's guarantees and their record, for the terminal and the report alike."""
+"""What each detector guarantees, and what came of it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+import pandas as pd
 
 from testbed.study.results import ResultFolder
 from testbed.study.running.guarantees import LEFT_MODEL, rounded_up
+from testbed.views import text
+from testbed.views.cells import Cell, Column, Record
+from testbed.views.stored import Stored
+from testbed.views.table import Table, tabulate
 
-UNREMARKABLE = ("there is no attack", "the attack is neither a bias nor a ramp", "this detector states none")
+_UNREMARKABLE = ("there is no attack", "the attack is neither a bias nor a ramp", "this detector states none")
 _MAGNITUDES = ("size", "slope", "gain")
+_COLUMNS = [Column("Detector", "detector"), Column("Guarantee", "guarantee"), Column("Outcome", "outcome")]
+_MEANING = "A guarantee assumes a true model, and noise within its bounds. It sets a deadline for the alarm."
 
 
-@dataclass(frozen=True)
-class Statement:
-    """One detector's guarantee over the points that share it.
+def tables(study: Stored) -> Iterator[tuple[str, Table]]:
+    """A row for each detector and the points that share its guarantee. Nothing if none was asked for one."""
+    attacked = [point for point in study.points if point["attacked"]]
+    groups: dict[tuple[str, str], tuple[dict[str, Any], list[int]]] = {}
+    for point in attacked:
+        for name, answer in answers_at(study.results, point).items():
+            groups.setdefault((name, repr(answer)), (answer, []))[1].append(point["point"])
+    if all(answer.get("none") in _UNREMARKABLE for answer, _ in groups.values()):
+        return
+    counts = _counts(study.results) if any("none" not in a for a, _ in groups.values()) else pd.DataFrame()
+    records = []
+    for (name, _), (answer, points) in groups.items():
+        if "none" in answer:
+            guarantee, outcome = Cell(f"None, because {answer['none']}."), ""
+        else:
+            side = "above" if answer["sign"] > 0 else "below"
+            bound = text.quantity(written(answer["sign"] * answer["magnitude"]), answer["unit"])
+            guarantee = Cell(
+                f"An alarm is certain for {answer['key']} {side} {bound}, {answer['by']}.",
+                notes=[f"Assumes that {assumption}." for assumption in answer["assumptions"]],
+                details=answer["details"],
+            )
+            outcome = " ".join(_outcome(study, answer, counts.loc[name].loc[points]))
+        where = "" if len(points) == len(attacked) else f" at {_listed(points)}"
+        records.append({"detector": name + where, "guarantee": guarantee, "outcome": outcome})
+    yield "guarantees", tabulate("Guarantees", _COLUMNS, records, notes=[_MEANING])
 
-    where      those points in words, or nothing if they are all
-    magnitude  such as "attack.size above 0.33 m", or nothing if there is no guarantee
-    text       by when the alarm comes, or the reason why there is none
-    record     how it fared
-    """
 
-    detector: str
-    where: str
-    magnitude: str
-    text: str
-    record: str
-    notes: Sequence[str]
+def written(bound: float) -> str:
+    """A signed guarantee, rounded away from 0 so that it promises no more than holds."""
+    return "-" * (bound < 0) + rounded_up(abs(bound))
 
 
 def answers_at(results: ResultFolder, point: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -37,37 +59,6 @@ def answers_at(results: ResultFolder, point: Mapping[str, Any]) -> dict[str, dic
             name: answer if "none" in answer else {"none": LEFT_MODEL} for name, answer in answers.items()
         }
     return answers
-
-
-def statements(results: ResultFolder) -> list[Statement]:
-    manifest, summary = results.manifest, results.summary
-    attacked = [point for point in manifest["points"] if point["attacked"]]
-    groups: dict[tuple[str, str], list[int]] = {}
-    answers = {}
-    for point in attacked:
-        for name, answer in answers_at(results, point).items():
-            answers[key := (name, repr(answer))] = answer
-            groups.setdefault(key, []).append(point["point"])
-    found, departed = [], _departed(results) if any("none" not in a for a in answers.values()) else {}
-    for (name, _), points, answer in zip(groups, groups.values(), answers.values(), strict=True):
-        where = "" if len(points) == len(attacked) else f" at {_listed(points)}"
-        if "none" in answer:
-            found.append(Statement(name, where, "", answer["none"], "", ()))
-            continue
-        rows = summary[(summary["detector"] == name) & summary["point"].isin(points)]
-        due, missed = int(rows["guaranteed_runs"].sum()), int(rows["guarantee_violations"].sum())
-        record = (
-            f"Missed {missed:,} of the {due:,} runs in which an alarm fell due"
-            if due
-            else "No alarm fell due"
-        )
-        if left := sum(departed.get(point, 0) for point in points):
-            record += f". In {left:,} runs the truth left the model, and nothing falls due from then on"
-        side = "above " if answer["sign"] > 0 else "below -"
-        magnitude = f"{answer['key']} {side}{rounded_up(answer['magnitude'])} {answer['unit']}".strip()
-        notes = [*(f"Assumes that {text}." for text in answer["assumptions"]), *answer["details"]]
-        found.append(Statement(name, where, magnitude, answer["by"], record, notes))
-    return found
 
 
 def harm_onsets(results: ResultFolder, keys: Sequence[str], points: Sequence[int]) -> dict[int, float]:
@@ -96,13 +87,61 @@ def harm_onsets(results: ResultFolder, keys: Sequence[str], points: Sequence[int
     }
 
 
-def _departed(results: ResultFolder) -> dict[int, int]:
-    """By point, the runs that left the model before any alarm fell due."""
-    if "left_model_runs" not in results.summary:  # format 1
-        return {}
-    rows = results.read("runs", ["point", "run", "left_model_at", "alarm_due"]).dropna(subset="left_model_at")
-    due = rows.groupby(["point", "run"])["alarm_due"].count()
-    return due[due == 0].groupby("point").size().to_dict()
+def _counts(results: ResultFolder) -> pd.DataFrame:
+    """By detector and point: the runs to which the guarantee applied, and the others by their reason."""
+    columns = ["detector", "point", "attack_start", "alarm_due", "guarantee_violated"]
+    runs = results.read("runs", columns + ["left_model_at"] * ("left_model_runs" in results.summary))
+    started, deadline = runs["attack_start"].notna(), runs["alarm_due"].notna()
+    flags = {
+        "applied": runs["guarantee_violated"].notna(),
+        "missed": runs["guarantee_violated"].fillna(False).astype(bool),
+        "unstarted": ~started,
+        "stopped": deadline & runs["guarantee_violated"].isna(),
+        "no_deadline": started & ~deadline,
+        "left": ~deadline
+        & runs.reindex(columns=["left_model_at"])["left_model_at"].notna(),  # not in format 1
+    }
+    return pd.DataFrame(flags).groupby([runs["detector"], runs["point"]]).sum()
+
+
+def _outcome(study: Stored, answer: Record, counts: pd.DataFrame) -> Iterator[str]:
+    """In sentences. `counts` has a row for each point that shares this guarantee."""
+    bound, total = answer["magnitude"], counts.sum()
+    if total["applied"]:
+        yield f"It applies in {text.count(total['applied'], 'run')}, and is violated in {total['missed']:,}."
+    sizes = {point: _magnitudes(study, point, answer["key"]) for point in counts.index}
+    below = [point for point, ends in sizes.items() if ends and max(map(abs, ends)) <= bound]
+    if below:
+        ends = sorted(x for point in below for x in sizes[point])
+        size = text.quantity(" to ".join(dict.fromkeys(map(text.plain, (ends[0], ends[-1])))), answer["unit"])
+        subject = "The attack" if len(below) == len(sizes) else f"At {_listed(below)} the attack"
+        relation = "is below" if answer["sign"] > 0 else "is smaller in magnitude than"
+        relation = "does not exceed" if bound in map(abs, ends) else relation
+        yield f"{subject} ({size}) {relation} this guarantee, so it does not apply."
+    unsure = any(not ends or min(map(abs, ends)) <= bound < max(map(abs, ends)) for ends in sizes.values())
+    reasons = {
+        "unstarted": "the attack never started",
+        "stopped": "the detector failed or the run diverged before the deadline",
+        "no_deadline": "the attack was below it, or " * unsure
+        + "the deadline did not come while the attack was active"
+        + " and the plant within its model" * bool(total["left"]),
+    }
+    for key, reason in reasons.items():
+        if n := counts[key].drop(below).sum():
+            yield f"It does not apply in {text.count(n, 'run')}, because {reason}."
+    if total["left"]:
+        yield f"The plant left its model in {text.count(total['left'], 'run')} to which it does not apply."
+
+
+def _magnitudes(study: Stored, point: int, key: str) -> list[float]:
+    """The attack's `key` at this point, or the ends of the range that it is drawn from. Empty if unknown."""
+    values = study.points[point]["values"]
+    given = None if "attack" in values else (study.config.get("attack") or {}).get(key.partition(".")[2])
+    given = values.get(key, given)
+    ends: list[Any] = [given]
+    if isinstance(given, dict):
+        ends = [values.get(f"{key}.{end}", given.get(end)) for end in ("low", "high")]
+    return [float(x) for x in ends] if all(isinstance(x, int | float) for x in ends) else []
 
 
 def _listed(points: Sequence[int]) -> str:

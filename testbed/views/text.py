@@ -1,31 +1,61 @@
-"""Numbers and names as a reader sees them."""
+"""The one way to write a number, a rate, a time and a name. It imports nothing that is slow to load."""
 
 import json
 import math
-from typing import Any
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
-import pandas as pd
+T = TypeVar("T")
 
-ABSENT = "\N{EN DASH}"
+ABSENT = "-"
+WIDTH = 100
+"""Of plain text, in characters."""
 
 
-def percent(rate: float) -> str:
-    """A share with enough digits that only 0 reads as 0% and only 1 as 100%."""
-    if pd.isna(rate):
-        return ABSENT
-    margin = 100 * min(rate, 1 - rate)
+def missing(x: Any) -> bool:
+    return x is None or (isinstance(x, float) and math.isnan(x))
+
+
+def number(x: float, digits: int = 4) -> str:
+    return f"{float(f'{x:.{digits}g}'):.12g}"
+
+
+def percent(share: float) -> str:
+    """In percent, with enough digits that only 0 reads as 0 and only 1 as 100."""
+    margin = round(100 * min(share, 1 - share), 12)
     decimals = max(1, 1 - math.floor(math.log10(margin))) if margin > 0 else 1
-    return f"{100 * rate:.{decimals}f}".rstrip("0").removesuffix(".") + "%"
+    return f"{100 * share:.{decimals}f}".rstrip("0").removesuffix(".")
+
+
+def plain(x: Any) -> str:
+    if isinstance(x, bool):
+        return "yes" if x else "no"
+    return number(x, 6) if isinstance(x, float) else f"{x:,}" if isinstance(x, int) else str(x)
+
+
+def quantity(digits: str, unit: str) -> str:
+    return f"{digits}%" if unit == "%" else f"{digits} {unit}".strip()
+
+
+def rate(share: float) -> str:
+    return ABSENT if missing(share) else quantity(percent(share), "%")
 
 
 def seconds(time: float) -> str:
-    if pd.isna(time):
-        return ABSENT
-    return f"{time:,.1f}".removesuffix(".0") + " s" if abs(time) >= 1000 else f"{time:.5g} s"
+    return ABSENT if missing(time) else quantity(number(time, 6), "s")
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def duration(time: float) -> str:
+    """For a recording, whose rows may lie hours apart."""
+    for unit, size, least in (("d", 86_400, 10), ("h", 3600, 1), ("min", 60, 10)):
+        if time >= least * size:
+            return quantity(number(time / size), unit)
+    return seconds(time)
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
 def value(setting: Any) -> str:
@@ -35,8 +65,12 @@ def value(setting: Any) -> str:
     return setting if isinstance(setting, str) else json.dumps(setting, ensure_ascii=False, default=str)
 
 
-def assignments(values: dict[str, Any]) -> str:
+def assignments(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={value(setting)}" for key, setting in values.items())
+
+
+def point_name(point: Mapping[str, Any]) -> str:
+    return f"point {point['point']}" + (f": {assignments(point['values'])}" if point["values"] else "")
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -48,3 +82,21 @@ def shortened(name: str, length: int = 40) -> str:
     name = " ".join(name.split())
     half = length // 2
     return name if len(name) <= length else f"{name[:half]}…{name[1 - half :]}"
+
+
+def spread(items: Sequence[T], most: int) -> list[T]:
+    """At most `most` items at even steps, the first and the last among them."""
+    steps = min(most, len(items)) - 1
+    return [items[round(k * (len(items) - 1) / max(steps, 1))] for k in range(steps + 1)]
+
+
+def wrapped(text: str, lead: str = "", indent: str | None = None) -> list[str]:
+    """`text` after `lead`, its further lines indented alike."""
+    indent = " " * len(lead) if indent is None else indent
+    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.wrap(text, WIDTH, initial_indent=lead, subsequent_indent=indent, **whole)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

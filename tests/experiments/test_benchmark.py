@@ -88,8 +88,10 @@ def test_from_the_command_line_to_the_report_with_a_detector_that_fails(tmp_path
     assert main(["run", *words, f"out={tmp_path}"]) == 0
     said, page = capsys.readouterr(), (tmp_path / "report.html").read_text()
     assert "NOT the standard benchmark" in said.out and "NOT the standard benchmark" in page
-    assert "not applicable: guard" in said.out and "Not applicable: guard" in page
-    assert re.search(r"mine +1/1 +0 \[0, \d+\] +100 ", said.out) and "unknown signal 'position'" in said.err
+    assert "Not applicable: guard" in said.out and "Not applicable: guard" in page
+    assert (
+        re.search(r"mine +1/1 +0% \[0, [\d.]+\] +100% ", said.out) and "unknown signal 'position'" in said.err
+    )
     assert max(map(len, said.out.split("Results:")[0].splitlines())) <= 100
     assert (tmp_path / "figures" / "roc_plant_1.png").exists()
     board = testbed.load(tmp_path).leaderboard

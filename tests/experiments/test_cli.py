@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import testbed
 from experiments.cli import main
-from experiments.terminal.summary import summary_lines
-from experiments.terminal.text import percent
+from experiments.terminal.results import summary_lines
+from testbed.views.text import percent
 
 SMALL = ["run", "experiment=train_gate", "detectors=residual", "runs=3", "horizon=2", "workers=1"]
 OWN_CODE = """\
@@ -84,7 +84,7 @@ def test_run_then_report_and_replay(capsys, tmp_path):
     assert main([*SMALL, "attack=bias", "attack.size=50", "attack.start=1"]) == 0
     (folder,) = Path("results/train_gate").iterdir()
     # With 3 of 3, the exact interval ends at 0.025 ** (1 / 3) = 29.2%.
-    assert re.search(r"residual +100 \[29.2, 100\] +0 \[0, 70.8\] +0 +-\n", capsys.readouterr().out)
+    assert re.search(r"residual +100% \[29.2, 100\] +0% \[0, 70.8\] +0 s +-\n", capsys.readouterr().out)
     assert (Path.cwd(), [path.name for path in tmp_path.iterdir()]) == (tmp_path, ["results"])
     assert not [*folder.rglob(".hydra"), *folder.rglob("*.log")]
 
@@ -127,8 +127,8 @@ def test_a_stored_config_runs_again(no_report):
 def test_a_long_sweep_is_abridged(no_report, capsys):
     assert main([*SMALL, "horizon=0.2", "traces=0", "sweep.attack.slope=range(25)"]) == 0
     printed = capsys.readouterr().out
-    assert "point 0, attack.slope=0.0:" in printed
-    assert "point 24, attack.slope=24.0:" in printed
+    assert "point 0: attack.slope=0\n" in printed
+    assert "point 24: attack.slope=24\n" in printed
     assert "20 of 25 points" in printed
 
 
@@ -141,7 +141,7 @@ def test_the_summary_fits_with_extreme_rates_and_long_names(no_report):
     lines = summary_lines(results)
     assert max(map(len, lines)) <= 100
     assert name in "".join(lines)
-    assert "".join(lines).count("99.9997 [99.998, 99.999992]") == 3
+    assert "".join(lines).count("99.99967% [99.998, 99.999992]") == 3
 
 
 @settings(derandomize=True)

@@ -3,7 +3,6 @@ import json
 import re
 import subprocess
 import sys
-from html.parser import HTMLParser
 
 import matplotlib
 import numpy as np
@@ -18,6 +17,7 @@ from plants import TrainGate
 from testbed import Panel, Study, Verdict
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal, Transition
 from testbed.views.figures import style as figures
+from tests.experiments.pages import Page
 
 ODD = "_<script>$\\x$/é"
 
@@ -101,29 +101,6 @@ class Jam(testbed.Attack):
         return intruder
 
 
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.rows, self.text, self.links = [], [], "", []
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for key, value in attributes if key in ("src", "href")]
-        if tag == "tr":
-            self.rows.append([])
-        if tag == "td":
-            self.rows[-1].append("")
-
-    def handle_endtag(self, tag):
-        self.tags.append(f"/{tag}")
-
-    def handle_data(self, data):
-        self.text += data
-        if self.tags.count("td") > self.tags.count("/td"):
-            self.rows[-1][-1] += data
-
-
 def run(**settings):
     defaults = {
         "plant": Tanks(),
@@ -184,11 +161,12 @@ def test_summary_and_diagnoses_show_counts_and_dashes(drawn):
     results = run(detectors={"half": Scripted(every=2), "never": Scripted(at=99)})
     rows = Page(write_report(results)).rows
     half, never = (next(row for row in rows if row[:1] == [name]) for name in ("half", "never"))
-    assert half[1] == "50% 15.7% to 84.3% 4 of 8"  # Clopper-Pearson, from tables
-    assert half[3:5] == ["3 s 3 s to 3 s", "100% 63.1% to 100% 8 of 8 at 8 s"]  # 0.025 ** (1 / 8) = 0.631
-    assert half[6] == "100% 63.1% to 100%"  # the tanks overflow without the attack too
-    assert never[1] == "0% 0% to 36.9% 0 of 8" and never[3] == "\N{EN DASH}"
-    assert ["half", "leak", "2 of 4"] in rows and ["half", ODD, "2 of 4"] in rows
+    assert half[1] == "50% [15.7, 84.3] 4 of 8"  # Clopper-Pearson, from tables
+    assert half[3] == "3 s middle 95%: 3 to 3 s"
+    # 0.025 ** (1 / 8) = 0.631, and the tanks overflow without the attack too.
+    assert ["8", "8", "100% [63.1, 100] 8 of 8", "8 s", "100% [63.1, 100]"] in rows
+    assert never[1] == "0% [0, 36.9] 0 of 8" and never[3] == "-"
+    assert ["half", "detections", "leak", "2", "4"] in rows and ["half", "detections", ODD, "2", "4"] in rows
 
 
 def test_delay_curves_end_at_the_detection_rate_and_keep_points_apart(drawn):
@@ -245,24 +223,23 @@ def test_example_is_a_telling_point_with_its_moments_marked(drawn):
 def test_one_run_of_a_plant_without_sensors_or_attack(drawn):
     results = run(plant=Tanks(sensors=False, rate=0.1), attack=None, runs=1, traces=3)
     row = Page(write_report(results)).rows[1]
-    assert row[1:4] == ["\N{EN DASH}", "100% 2.5% to 100% 1 of 1", "\N{EN DASH}"]
+    assert row[1:4] == ["-", "100% [2.5, 100] 1 of 1", "-"]
     assert set(drawn) == {"rates", "example_run"}
 
 
 def test_failures_and_divergence_come_first(drawn):
     results = run(detectors={"bad": Scripted(at=2, high="raise")}, traces=1, sweep={"plant.growth": [1, 2]})
     page = Page(write_report(results))
-    assert page.text.index("Detector bad failed in 16 runs and 16 attack-free runs") < page.text.index(
-        "What was run"
-    )
-    assert page.rows[1][:3] == ["0", "0", "2 s"] and "ValueError: <b>broken</b>" in page.rows[1][3]
-    assert page.rows[1][4] == f"testbed replay {results.folder} --point 0 --run 0"
+    for runs in ("16 runs", "16 attack-free runs"):
+        assert page.text.index(f"The detector 'bad' failed in {runs}") < page.text.index("What was run")
+    assert page.rows[1][:4] == ["bad", "0", "0", "2 s"] and "ValueError: <b>broken</b>" in page.rows[1][4]
+    assert page.rows[1][5] == f"testbed replay {results.folder} --point 0 --run 0"
     assert "b" not in page.tags
 
     results = run(plant=Tanks(growth=1e154), detectors={"d": Scripted(at=99)}, traces=1)
     page = Page(write_report(results))
-    assert "8 runs and 8 attack-free runs diverged" in page.text
-    assert page.rows[-1][:3] == ["d 8 diverged", "\N{EN DASH}", "\N{EN DASH}"]
+    assert "8 runs diverged" in page.text and "8 attack-free runs diverged" in page.text
+    assert ["d 8 diverged", "-", "-", "-", "-"] in page.rows
 
 
 def test_incomplete_folder_gets_a_warning_and_no_rates():

@@ -34,5 +34,5 @@ def test_smallest_takes_its_range_from_the_sweep(capsys):
     out = capsys.readouterr().out
     assert "from 0 to 0.5 m" in out and f"{pd.read_parquet('s/summary.parquet').smallest[0]:.4g} m" in out
     Path("s/report.html").unlink()
-    assert main(["report", "s"]) == 0 and "Smallest magnitude" in Path("s/report.html").read_text()
+    assert main(["report", "s"]) == 0 and "The smallest attack.size" in Path("s/report.html").read_text()
     assert main(["replay", "s"]) == main(["search", "smallest", *SHORT, "--claim", "1"]) == 2

@@ -15,8 +15,7 @@ from experiments.reproduce.claims import Claim, Reproduction
 from plants import MassSpring
 from testbed import Results, Study
 from testbed.detectors import SetMembership
-from testbed.views.figures.style import COLOURS, FAINT, INK, WIDTH, top_legend
-from testbed.views.page import Picture
+from testbed.views.figures.style import COLOURS, FAINT, INK, WIDTH, Picture, top_legend
 
 NOISES = (0.025, 0.05)
 DETECTORS = {"paper": SetMembership(correction="zonotope", merge_after=0), "tight": SetMembership()}

@@ -19,8 +19,7 @@ from testbed.detectors.interval_bank.system import system
 from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Floats
 from testbed.model.automaton import names
-from testbed.views.figures.style import COLOURS, INK, multiples, plain_numbers, top_legend
-from testbed.views.page import Picture
+from testbed.views.figures.style import COLOURS, INK, Picture, multiples, plain_numbers, top_legend
 
 RUNS = 5
 SPARSE = 20

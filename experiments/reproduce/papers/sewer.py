@@ -23,8 +23,7 @@ from testbed.detectors.parity.threshold import Threshold
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names
-from testbed.views.figures.style import ATTACK, COLOURS, FAINT, INK, WIDTH, top_legend
-from testbed.views.page import Picture
+from testbed.views.figures.style import ATTACK, COLOURS, FAINT, INK, WIDTH, Picture, top_legend
 
 RUNS = 200
 STARTS = {"I": 4800.0, "II": 3600.0}

@@ -19,8 +19,7 @@ from testbed.detectors.event_observer.design import design
 from testbed.detectors.event_observer.sampling import at_all_events, reduced
 from testbed.engine.contracts.events import NO_EVENTS
 from testbed.jit import Floats
-from testbed.views.figures.style import COLOURS, FAINT, INK, multiples, top_legend
-from testbed.views.page import Picture
+from testbed.views.figures.style import COLOURS, FAINT, INK, Picture, multiples, top_legend
 
 PUBLISHED_START = EventObserver(start=50, mode=4, x0=(70, 20, 30))
 _EXACT = 1e-9

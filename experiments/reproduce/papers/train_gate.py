@@ -18,8 +18,7 @@ from testbed.estimation.filter_model import filter_model
 from testbed.estimation.modes import DiscreteObserver
 from testbed.estimation.steady import steady_gains
 from testbed.model import Model
-from testbed.views.figures.style import ATTACK, COLOURS, FAINT, HARM, INK, WIDTH
-from testbed.views.page import Picture
+from testbed.views.figures.style import ATTACK, COLOURS, FAINT, HARM, INK, WIDTH, Picture
 
 RUNS, TRACED, SLOPE = 2000, 200, 0.02
 BOUND, BEYOND = 0.98, 1.05

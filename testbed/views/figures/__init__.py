@@ -1,1 +1,1 @@
-"""The Matplotlib figures. Nothing else in `views` imports Matplotlib."""
+"""The Matplotlib figures. The tables do without it, since it is slow to import."""

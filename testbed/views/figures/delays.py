@@ -14,19 +14,19 @@ from testbed.jit import Floats
 from testbed.study.summary import detections
 from testbed.views import text
 from testbed.views.figures import style as figures
-from testbed.views.page import Picture, Section
+from testbed.views.figures.style import Picture
 from testbed.views.stored import Stored
 
 _MOST_STEPS = 1000
 
 
-def sections(study: Stored) -> Iterator[Section]:
+def pictures(study: Stored) -> Iterator[Picture]:
     if study.results.summary["attacked_runs"].any():
         caption = (
             "The share of attacked runs detected within a given time. Each curve ends at the detection rate, "
             f"so the gap to 100% is the runs that were never detected.{study.featured_note}"
         )
-        yield Section("Delay", [Picture("delays", caption, partial(_draw, study))])
+        yield Picture("delays", caption, partial(_draw, study))
 
 
 def cumulative(times: pd.Series) -> tuple[Floats, Floats]:
@@ -47,7 +47,7 @@ def _draw(study: Stored, figure: Figure) -> None:
         if study.points[point]["values"]:
             title = textwrap.fill(text.shortened(study.name(point), 90), 90 // min(len(grid), 3))
             axes.set_title(title, weight="normal")
-    entries = [(Line2D([], [], **look.line), name) for name, look in study.looks.items()]
+    entries = [(Line2D([], [], **look.line), name) for name, look in figures.looks(study.detectors).items()]
     figures.top_legend(figure, entries + [(Line2D([], [], **figures.HARM), "harm")] * harmed)
 
 
@@ -87,7 +87,7 @@ def _draw_point(axes: Axes, study: Stored, point: int) -> bool:
     scale = axes.xaxis.get_transform()
     for k, (name, times) in enumerate(delays.items()):
         x, share = cumulative(times)
-        look = study.looks[name]
+        look = figures.looks(study.detectors)[name]
         axes.step([*x, end], [*share, share[-1]], where="post", color=look.colour, linestyle=look.dashes)
         places = (np.arange(4) + (k + 0.5) / len(delays)) / 4 * scale.transform(np.array([end]))
         marked = scale.inverted().transform(places)

@@ -12,31 +12,30 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from testbed.study.running.guarantees import rounded_up
 from testbed.views import text
 from testbed.views.figures import style as figures
+from testbed.views.figures.style import Picture
 from testbed.views.figures.sweep import Layout, dimensions
-from testbed.views.guarantees import answers_at, harm_onsets
-from testbed.views.page import Picture, Section
-from testbed.views.stored import Stored, spread
+from testbed.views.guarantees import answers_at, harm_onsets, written
+from testbed.views.stored import Stored
+from testbed.views.text import spread
 
 _NAMES = {"detection_rate": "detection rate", "false_alarm_rate": "false-alarm rate"}
 _MOST_PANELS = 12
 
 
-def sections(study: Stored) -> Iterator[Section]:
+def pictures(study: Stored) -> Iterator[Picture]:
     swept = dimensions(study)
-    pictures = detection_curves(study)
+    yield from detection_curves(study)
     if beyond_attack := [d for d in swept if any(key.split(".")[0] != "attack" for key in d.keys)]:
         baselines = [point for point in study.points if point["baseline"] == point["point"]]
-        pictures.append(_curves(study, "false_alarm_rate", Layout(study, beyond_attack, baselines)))
+        yield _curves(study, "false_alarm_rate", Layout(study, beyond_attack, baselines))
     else:
         rates = list(_NAMES) if study.attacked and not swept else ["false_alarm_rate"]
         caption = f"Each detector's {' and '.join(_NAMES[rate] for rate in rates)}, with exact 95% intervals."
         if swept:
             caption += " It is measured without the attack, so it holds for every point."
-        pictures.append(Picture("rates", caption, partial(_draw_dots, study, rates)))
-    yield Section("Detection and false alarms" if study.attacked else "False alarms", pictures)
+        yield Picture("rates", caption, partial(_draw_dots, study, rates))
 
 
 def detection_curves(study: Stored) -> list[Picture]:
@@ -57,7 +56,7 @@ def _curves(study: Stored, rate: str, layout: Layout) -> Picture:
 
 def _draw_curves(study: Stored, rate: str, layout: Layout, titles: list[str], figure: Figure) -> None:
     summary = study.results.summary
-    styles = {name: look.line for name, look in study.looks.items()}
+    styles = {name: look.line for name, look in figures.looks(study.detectors).items()}
     harm = figures.HARM | {"marker": "x"}
     with_harm = rate == "detection_rate" and bool((summary["harm_rate"] > 0).any())
     columns = 1 if layout.categories > 12 else 2 if layout.categories else 3
@@ -98,7 +97,7 @@ def _mark_magnitudes(
             "solid_capstyle": "butt",
         }
     stated = [answers_at(study.results, study.points[point]) for point in points]
-    for k, (name, look) in enumerate(study.looks.items()):
+    for k, (name, look) in enumerate(figures.looks(study.detectors).items()):
         own = (answers[name] for answers in stated if (answers.get(name, {}).get("key"),) == layout.keys)
         for x in {answer["sign"] * answer["magnitude"] for answer in own}:
             inside = first <= x <= last
@@ -110,7 +109,7 @@ def _mark_magnitudes(
                     "markersize": 10,
                     "linestyle": "",
                 }
-            label = f"{text.shortened(name, 22)}: {'-' * (x < 0)}{rounded_up(abs(x))}"
+            label = f"{text.shortened(name, 22)}: {written(x)}"
             leftward = x > last or (
                 inside and axes.transAxes.inverted().transform(axes.transData.transform((x, 0)))[0] > 0.75
             )
@@ -152,12 +151,12 @@ def _draw_dots(study: Stored, rates: list[str], figure: Figure) -> None:
     figure.set_layout_engine("constrained", wspace=0.06)
     for axes, rate in zip(figure.subplots(1, len(rates), sharey=True, squeeze=False)[0], rates, strict=True):
         for y, row in enumerate(rows):
-            look = study.looks[row["detector"]]
+            look = figures.looks(study.detectors)[row["detector"]]
             low, high = row[f"{rate}_low"], row[f"{rate}_high"]
             axes.plot([low, high], [y, y], color=look.colour, marker="|")
             axes.plot(row[rate], y, color=look.colour, marker=look.marker, markersize=5)
             x, side = (low - 0.03, "right") if high > 0.8 and low > 0.2 else (high + 0.03, "left")
-            axes.text(np.nan_to_num(x), y, text.percent(row[rate]), ha=side, va="center")
+            axes.text(np.nan_to_num(x), y, text.rate(row[rate]), ha=side, va="center")
         axes.set(xlim=(-0.03, 1.03), ylim=(len(rows) - 0.5, -0.5), xlabel=_NAMES[rate])
         axes.set_yticks(range(len(rows)), [text.shortened(row["detector"], 30) for row in rows])
         axes.tick_params(axis="y", length=0, labelcolor=figures.INK, labelsize=8)

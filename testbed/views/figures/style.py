@@ -3,7 +3,8 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,6 +91,28 @@ class Look:
         return self.line | {"linestyle": "none"}
 
 
+@dataclass(frozen=True)
+class Picture:
+    """A figure that is not drawn yet. `draw` fills an empty figure, and `command` replays the run in it.
+    `name` becomes a file name, so it is never a user's word."""
+
+    name: str
+    caption: str
+    draw: Callable[[Figure], None]
+    command: str = ""
+
+
+class _Shown(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain figure only once pyplot is in use."""
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=120)
+        return buffer.getvalue()
+
+
+def looks(detectors: Sequence[str]) -> dict[str, Look]:
+    return {name: Look.numbered(k) for k, name in enumerate(detectors)}
+
+
 def for_text(colour: str) -> tuple[float, ...]:
     """A light colour, darkened enough to be read on white."""
     red, green, blue = to_rgb(colour)
@@ -97,26 +120,31 @@ def for_text(colour: str) -> tuple[float, ...]:
     return factor * red, factor * green, factor * blue
 
 
-def render(name: str, draw: Callable[[Figure], None]) -> dict[str, bytes]:
-    """The figure's files by name. The caller's Matplotlib settings neither apply nor change."""
-    formats: dict[str, dict[str, Any]] = {
-        "png": {"pil_kwargs": {"compress_level": 3}},
-        "pdf": {"metadata": {"CreationDate": None}},
-    }
-    files = {}
+@contextmanager
+def _styled() -> Iterator[None]:
+    """The caller's Matplotlib settings neither apply nor change."""
     with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page still shows such a name
-        figure = Figure()
-        FigureCanvasAgg(figure)
+        yield
+
+
+def drawn(draw: Callable[[Figure], None]) -> Figure:
+    with _styled():
+        FigureCanvasAgg(figure := _Shown())
         draw(figure)
         if layout := figure.get_layout_engine():  # once, and not again for each format
             layout.execute(figure)
             figure.set_layout_engine(None)
-        for suffix, options in formats.items():
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=suffix, **options)
-            files[f"{name}.{suffix}"] = buffer.getvalue()
-    return files
+    return figure
+
+
+def render(name: str, draw: Callable[[Figure], None]) -> dict[str, bytes]:
+    """The figure's files by name."""
+    figure, png, pdf = drawn(draw), io.BytesIO(), io.BytesIO()
+    with _styled():
+        figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return {f"{name}.png": png.getvalue(), f"{name}.pdf": pdf.getvalue()}
 
 
 def multiples(figure: Figure, panels: int, most_columns: int = 3, spare: float = 0.0) -> list[Axes]:

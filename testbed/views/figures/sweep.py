@@ -12,7 +12,8 @@ from testbed.config import TARGET
 from testbed.study.definition.sweep import PAIRED, expand
 from testbed.views import text
 from testbed.views.figures.style import plain_numbers
-from testbed.views.stored import Stored, spread
+from testbed.views.stored import Stored
+from testbed.views.text import spread
 
 _SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 _ATTACK_UNITS = {"attack.size": "{}", "attack.limit": "{}", "attack.slope": "{}/s"} | {

@@ -101,6 +101,6 @@ def test_intervals_may_be_a_spreadsheets_dates(data):
 
 def test_the_command_shows_s_beside_the_false_alarms(data, capsys):
     assert main(["score", "alarms=mine", "labels=y", "data=data.csv"]) == 0
-    assert capsys.readouterr().out.splitlines()[1].split()[:4] == ["alarms", "0.708", "16.7", "50.0"]
+    assert capsys.readouterr().out.splitlines()[2].split()[:4] == ["alarms", "0.708", "16.7%", "50%"]
     assert main(["score", "alarms=mine", "labels=y"]) == 2
     assert "data=FILE" in capsys.readouterr().err

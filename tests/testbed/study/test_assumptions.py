@@ -11,7 +11,7 @@ import testbed
 from attacks import Bias, Covert, Ramp, UnderThreshold, ZeroDynamics
 from experiments.analysis import analyze
 from experiments.cli import main
-from experiments.terminal.summary import summary_lines
+from experiments.terminal.results import summary_lines
 from plants import AffinePlant
 from testbed.detectors import Always, Chi2, Conflict, Parity, Residual
 from tests.support import simulate
@@ -94,9 +94,8 @@ def test_a_command_outside_its_range_voids_the_guarantee():
         results = simulate(pumped(["pump"], uncertain), attack, [Residual()], runs=20)
     assert results.summary[["guarantee", "false_alarm_rate"]].isna().all(axis=None)
     assert results.runs["alarm_due"].isna().all()
-    assert "  residual: none: attack-free runs leave the model's invariants or ranges" in summary_lines(
-        results
-    )
+    reason = "None, because attack-free runs leave the model's invariants or ranges."
+    assert reason in " ".join(summary_lines(results))
     with warnings.catch_warnings(action="error"):
         row = simulate(pumped({"pump": {"range": [0, 10]}}, uncertain), attack, [Residual()], runs=20).summary
     assert row["false_alarm_rate"][0] == row["left_model_runs"][0] == 0 < row["guarantee"][0]

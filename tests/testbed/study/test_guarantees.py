@@ -6,7 +6,7 @@ import pytest
 import testbed
 from attacks import Between, Bias, Freeze, Ramp
 from experiments.report import write_report
-from experiments.terminal.summary import summary_lines
+from experiments.terminal.results import summary_lines
 from plants import MassSpring
 from testbed import Guarantee, Promise
 from testbed.study.problems import problems
@@ -49,9 +49,10 @@ def test_a_true_guarantee_holds_and_a_wrong_one_is_shown(tmp_path):
     assert len(late) > 5 and summary.guarantee_violations.tolist() == [0, 0, 0, len(late), 0, 0]
     command = f"testbed replay {tmp_path} --point 1 --run {late.run.iloc[0]}"
     assert command == next(problems(results)).replay
-    assert "right: attack.size above 2, at once. Missed 0 of the 40 runs" in " ".join(summary_lines(results))
+    said = "right: An alarm is certain for attack.size above 2, at once. It applies in 40 runs"
+    assert said in " ".join(" ".join(summary_lines(results)).split())
     page = write_report(results).read_text()
-    assert f"The guarantee of wrong is violated in {len(late)} runs" in page and command in page
+    assert f"is VIOLATED: it missed {len(late)} runs" in page and command in page
     assert results.replay(1, int(late.run.iloc[0])).matches
 
 
@@ -68,7 +69,7 @@ def test_a_true_guarantee_holds_and_a_wrong_one_is_shown(tmp_path):
         (Promise(modes=frozenset({1}), within=50, recurring=True), {}, {}, None),
     ],
 )
-def test_when_an_alarm_falls_due(promise, attack, links, due):
+def test_the_deadline_of_a_guarantee(promise, attack, links, due):
     plant = ModelPlant(oven("none"))
     results = simulate(plant, Bias(size=9, **attack), [Limit(promise=promise)], links=links, runs=1)
     first = results.events.groupby("event").time.min()

@@ -7,10 +7,10 @@ from scipy.stats import beta
 
 import testbed
 from attacks import Between, Bias
-from experiments.terminal.summary import summary_lines
 from plants import AffinePlant
 from testbed.detectors import Chi2, Residual
 from testbed.study.summary import rate_of
+from testbed.views import tables
 from testbed.views.figures.delays import _times
 from testbed.views.guarantees import harm_onsets
 from testbed.views.stored import Stored
@@ -43,7 +43,7 @@ def test_harm_from_before_the_attack_is_not_its_own(stop):
     row = results.summary.iloc[0]
     assert (row.harm_rate, row.caught_before_harm, row.attack_free_harm_rate) == (1, 1, 1)
     assert row.unsafe_at_median == first.median()
-    assert "; without the attack in 100%" in " ".join(summary_lines(results))
+    assert tables(results)["harm"].to_frame()["Harm without the attack"].tolist() == [1]
 
 
 def test_runs_that_stop_at_harm_without_an_attack_give_no_false_alarm_rate():
@@ -80,7 +80,10 @@ def test_harm_and_detection_cover_the_same_runs():
     )
     results = simulate(plant, Bias(signal="u", size=5, start=Between(low=0, high=100)), runs=40)
     in_time = (results.runs["attack_start"] <= 49).sum()
-    assert 10 < in_time < 30 and "of them attacked" in " ".join(summary_lines(results))
+    assert (
+        10 < in_time < 30
+        and tables(results)["harm"].to_frame()["Attacked"][0] == results.runs["attack_start"].count()
+    )
     assert results.summary.harm_rate[0] == in_time / results.summary.attacked_runs[0]
 
 

@@ -13,7 +13,7 @@ from testbed.views import text
 from testbed.views.figures.run.curves import BUCKETS, curve, spans
 from testbed.views.figures.run.stack import PLOT_WIDTH, Row, Run
 from testbed.views.figures.style import FAINT, INK, MARKERS, Entries
-from testbed.views.stored import spread
+from testbed.views.text import spread
 
 _MOST_NAMES = 12
 

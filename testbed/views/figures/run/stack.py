@@ -34,7 +34,7 @@ class Run:
         trace: pd.DataFrame,
         events: pd.DataFrame,
     ) -> None:
-        self.setup, self.looks = study.setup(point), study.looks
+        self.setup, self.looks = study.setup(point), figures.looks(study.detectors)
         self.title = f"{self.setup['plant']}, run {number}"
         if study.points[point]["values"]:
             self.title += f" of {study.name(point)}"

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from testbed.views.figures.delays import cumulative
 from testbed.views.figures.run.curves import spans, thinned
-from testbed.views.text import percent
+from testbed.views.text import rate as percent
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ from testbed.views.text import percent
         (0.1, "10%"),
         (1 / 300000, "0.00033%"),
         (0.9995, "99.95%"),
-        (np.nan, "\N{EN DASH}"),
+        (np.nan, "-"),
     ],
 )
 def test_percent(rate, shown):

@@ -7,33 +7,30 @@ import pandas as pd
 
 from testbed.views import text
 from testbed.views.figures.run import Run, draw_run, estimate_rows, plant_rows, score_rows
-from testbed.views.page import Block, Code, Picture, Section
+from testbed.views.figures.style import Picture
 from testbed.views.stored import Stored
 
 
-def sections(study: Stored) -> Iterator[Section]:
-    point = study.telling_point
+def pictures(study: Stored) -> Iterator[Picture]:
     if not study.config["traces"]:
-        lead = "No run was kept in full (traces=0). This command simulates one again and draws it:"
-        yield Section("Example run", [lead, Code(study.replay_command(point, 0))])
         return
+    point = study.telling_point
     outcomes = study.outcomes(point)
     number = _typical(outcomes, study.config["traces"])
     trace, events = (study.results.read(table, point=point, run=number) for table in ("traces", "events"))
     run = Run(study, point, number, outcomes[outcomes["run"] == number], trace, events)
     kept = text.count(min(study.config["traces"], study.points[point]["runs"]), "run")
-    lead = f"Run {number} of {study.name(point)}. Of the {kept} kept in full, none has a more usual outcome."
+    caption = (
+        "The plant, the attack, and each detector's score, whose plot is shaded while it alarms. "
+        f"Run {number} of {study.name(point)}. Of the {kept} kept in full, none has a more usual outcome."
+    )
     if len(study.points) > 1:
-        lead += " The point is chosen for its alarms, its harm, and how much the detectors differ."
-    caption = "The plant, the attack, and each detector's score. A score's plot is shaded while it alarms."
-    blocks: list[Block] = [
-        lead,
-        Picture("example_run", caption, partial(draw_run, run, [*plant_rows(run), *score_rows(run)])),
-    ]
+        caption += " The point is chosen for its alarms, its harm, and how much the detectors differ."
+    draw = partial(draw_run, run, [*plant_rows(run), *score_rows(run)])
+    yield Picture("example_run", caption, draw, study.replay_command(point, number))
     if estimates := estimate_rows(run):
         caption = "What the detectors estimated in the same run, against the truth."
-        blocks.append(Picture("example_estimates", caption, partial(draw_run, run, estimates)))
-    yield Section("Example run", [*blocks, Code(study.replay_command(point, number))])
+        yield Picture("example_estimates", caption, partial(draw_run, run, estimates))
 
 
 def _typical(outcomes: pd.DataFrame, traces: int) -> int:

@@ -1,16 +1,18 @@
 """A self-contained HTML page of sections, with its figures saved beside it. All strings are plain text."""
 
 import base64
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
-from matplotlib.figure import Figure
 
 from testbed.errors import TestbedError
 from testbed.study.storage.store import atomically
+from testbed.views.cells import Cell
 from testbed.views.figures import style as figures
+from testbed.views.figures.style import Picture
+from testbed.views.table import Table, as_html, cell_html
 
 PAGE, FIGURES = "report.html", "figures"
 _OWN_FIGURES = ".written"
@@ -18,42 +20,15 @@ _OWN_FIGURES = ".written"
 
 
 @dataclass(frozen=True)
-class Cell:
-    """A value, with lines of small print below it."""
-
-    text: str
-    notes: Sequence[str] = ()
-    code: bool = False
-
-
-@dataclass(frozen=True)
-class Table:
-    """A row that is a string heads the rows below it."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[Cell | str] | str]
-
-
-@dataclass(frozen=True)
 class Terms:
     """Names, each with its value or meaning."""
 
-    entries: Sequence[tuple[str, Cell | str]]
-    small: bool = False
+    entries: Sequence[tuple[str, Cell]]
 
 
 @dataclass(frozen=True)
 class Code:
     text: str
-
-
-@dataclass(frozen=True)
-class Picture:
-    """`draw` fills an empty figure. `name` becomes a file name, so it is never a user's word."""
-
-    name: str
-    caption: str
-    draw: Callable[[Figure], None]
 
 
 @dataclass(frozen=True)
@@ -82,13 +57,14 @@ def write_page(folder: Path, title: str, subtitle: str, sections: Iterable[Secti
         return "data:image/png;base64," + base64.b64encode(files[f"{picture.name}.png"]).decode()
 
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("testbed.views", "."),
+        loader=jinja2.PackageLoader("experiments.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     templates.filters |= {"embedded": embedded, "kind": lambda block: type(block).__name__}
+    templates.filters |= {"table": as_html, "cell": cell_html}
     html = templates.get_template("page.html").render(title=title, subtitle=subtitle, sections=list(sections))
     _replace_figures(folder / FIGURES, files)
     write_files(folder, {PAGE: html.encode(errors="replace")})

@@ -1,0 +1,138 @@
+"""The tables of a search."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from testbed.search.kind import replay_command
+from testbed.views import guarantees, text
+from testbed.views.cells import Cell, Column, Record
+from testbed.views.stored import Stored
+from testbed.views.table import Table, tabulate
+
+_CAVEAT = "A search shows what can be missed. That it found nothing worse proves nothing."
+_OUTCOMES = {
+    "false alarms": "it alarms that often without any attack, so there is no smallest magnitude",
+    "below the range": "the rate is already reached at the near end of the range",
+    "not reached": "no magnitude that was tried reaches the rate. Widen the range",
+    "not judged": "in no run did the attack start and the deadline come with the detector at work",
+    "no miss": "it alarmed in time in every run that was tried",
+}
+_DETECTOR = Column("Detector", "detector")
+
+
+def headline(study: Stored) -> str:
+    options = study.results.manifest["search"]
+    span, by = options["span"], options["by"]
+    within = (
+        f" from {span['near']:g} to {text.quantity(format(span['far'], 'g'), options['unit'])}"
+        if span
+        else ""
+    )
+    until = "" if by is None else f" by {by}" if isinstance(by, str) else f" within {text.seconds(by)}"
+    if options["kind"] == "smallest":
+        share, runs = text.rate(options["probability"]), text.count(study.config["runs"], "run")
+        return f"The smallest {span['key']}{within} that is detected{until} in {share} of {runs}"
+    if options["goal"] == "harm":
+        return f"The most harm before an alarm{until}" + (f", for {span['key']}{within}" if span else "")
+    return f"The largest {span['key']}{within} that is missed{until}"
+
+
+def overview(study: Stored) -> Iterator[tuple[str, Table]]:
+    options, rows = study.results.manifest["search"], study.results.summary.to_dict("records")
+    worst = options["kind"] == "worst"
+    columns = _worst_columns(options) if worst else _smallest_columns(options["unit"])
+    notes = [f"{row['detector']}: {remark}." for row in rows for remark in _remarks(study, row)]
+    records = [_with_outcome(columns[1], row | _verdict(options, row)) for row in rows]
+    yield "summary", tabulate(headline(study), columns, records, notes=notes + [_CAVEAT] * worst)
+    if worst:
+        commands = (Cell(replay_command(study.results, row["point"]), code=True) for row in rows)
+        records = [row | {"replay": command} for row, command in zip(rows, commands, strict=True)]
+        yield "replays", tabulate("The worst runs", [_DETECTOR, Column("Replay", "replay")], records)
+
+
+def _smallest_columns(unit: str) -> list[Column]:
+    return [
+        _DETECTOR,
+        Column("Smallest", "smallest", unit, "With its 95% interval in brackets.", write=text.number),
+        Column("Guarantee", "guarantee", unit, write=guarantees.written),
+        Column("False alarms", "false_alarm_rate", "%"),
+    ]
+
+
+def _worst_columns(options: Record) -> list[Column]:
+    unit, bound = options["unit"], "Guarantee" if options["claim"] is None else "Claim"
+    if options["goal"] == "harm":
+        return [
+            _DETECTOR,
+            Column("Depth in the unsafe set", "harm", write=_depth),
+            Column("Same noise, no attack", "harm_without_attack", write=_depth),
+            Column("Magnitude", "magnitude", unit, write=text.number),
+            Column("Alarm", "alarm", "s", "A dash if there was none."),
+        ]
+    return [
+        _DETECTOR,
+        Column("Largest miss found", "magnitude", unit, write=_rounded_down),
+        Column(bound, "bound", unit, write=guarantees.written),
+        Column("Verdict", "verdict"),
+        Column("No alarm by", "deadline", "s"),
+    ]
+
+
+def _with_outcome(answer: Column, row: dict[str, Any]) -> dict[str, Any]:
+    """Where nothing was found, the answer's cell says why, and the nearest run's numbers are left out."""
+    if row["outcome"] == "found":
+        return row
+    row = row | dict.fromkeys(("magnitude", "deadline", "harm", "harm_without_attack", "alarm"), math.nan)
+    return row | {answer.key: replace(answer.cell(row), text=row["outcome"])}
+
+
+def _verdict(options: Record, row: Record) -> dict[str, str]:
+    if row.get("broken"):
+        return {"verdict": "BROKEN"}
+    if options.get("goal") != "magnitude" or pd.isna(row["bound"]):
+        return {}
+    tested = row["outcome"] != "not judged" and abs(options["span"]["far"]) > abs(row["bound"])
+    return {"verdict": "not broken" if tested else "not tested"}
+
+
+def _remarks(study: Stored, row: Record) -> Iterator[str]:
+    options, stated = (
+        study.results.manifest["search"],
+        study.results.manifest["guarantees"][0][row["detector"]],
+    )
+    if row["outcome"] in _OUTCOMES:
+        yield _OUTCOMES[row["outcome"]]
+    if options["kind"] == "smallest":
+        found = row["outcome"] == "found"
+        if found and (math.isinf(row["smallest_low"]) or math.isinf(row["smallest_high"])):
+            yield "the rate is nowhere shown to exceed the probability. Raise runs, or widen the range"
+        if found and row["false_alarm_rate"] >= options["probability"] / 10:
+            yield "its false alarms are frequent, and one during the attack counts as a detection"
+        if not pd.isna(row["falls_at"]):
+            yield f"the rate is NOT MONOTONE: it has fallen again at {text.number(row['falls_at'])}"
+    elif options["goal"] == "harm":
+        if row["harm_without_attack"] > 0:
+            yield "this noise does harm even without the attack"
+    else:
+        if options["by"] is None and "by" in stated:
+            yield f"the deadline is that of its guarantee: {stated['by']}"
+        elif options["by"] is None:
+            yield f"a miss is a run without any alarm. There is no guarantee, because {stated['none']}"
+        elif "by" in stated and options["claim"] is None:
+            yield f"its guarantee has a deadline of its own, and is judged by that: {stated['by']}"
+        if math.isclose(row["magnitude"], options["span"]["far"], rel_tol=1e-6):
+            yield "it misses the far end of the range, and may miss more. Widen the range"
+
+
+def _depth(depth: float) -> str:
+    return text.number(depth) if depth > 0 else f"safe ({text.number(depth)})"
+
+
+def _rounded_down(value: float) -> str:
+    """Four digits, and never more than was found."""
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
+    return text.number(math.trunc(value / step * (1 + 1e-12)) * step)

@@ -1,0 +1,85 @@
+"""Tables and figures from Python."""
+
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import testbed
+from attacks import Between, Bias
+from testbed import Guarantee, Promise
+from testbed.views import figure, tables
+from testbed.views.cells import Column
+from testbed.views.table import tabulate
+from tests.support import ModelPlant, Scoring, scalar, simulate
+
+SAMPLES = Path(__file__).parents[1] / "stored"
+
+
+class Silent(testbed.Detector):
+    """Promises an alarm 2 s after an offset above 2 begins, and raises none."""
+
+    def __init__(self, fails=False):
+        self.fails = fails
+
+    def watch(self, batch):
+        return Scoring(lambda seen: seen.measured[:, 0] * (float("nan") if self.fails else 0))
+
+    def guarantee(self, model, offset):
+        return Guarantee(2.0, (Promise(within=2),), "within 2 s")
+
+
+@pytest.mark.parametrize(
+    ("attack", "fails", "said"),
+    [
+        ({"size": 3}, False, "It applies in 4 runs, and is violated in 4."),
+        ({"size": 0.02}, False, "The attack (0.02) is below this guarantee, so it does not apply."),
+        ({"size": 2}, False, "The attack (2) does not exceed this guarantee"),
+        ({"size": -1}, False, "The attack (-1) is smaller in magnitude than this guarantee"),
+        ({"size": Between(low=0.5, high=1)}, False, "The attack (0.5 to 1) is below"),
+        ({"size": Between(low=0, high=2.001)}, False, "in 4 runs, because the attack was below it, or the"),
+        ({"size": 3, "start": Between(low=0, high=1e6)}, False, "4 runs, because the attack never started."),
+        ({"size": 3, "start": Between(low=3, high=5)}, False, "in 4 runs, because the deadline did not come"),
+        ({"size": 3}, True, "in 4 runs, because the detector failed"),
+    ],
+)
+def test_a_guarantee_says_why_it_does_not_apply(attack, fails, said):
+    plant = ModelPlant(scalar(v=1, kind="corners"))
+    results = simulate(plant, Bias(**attack), [Silent(fails)], runs=4, horizon=5)
+    (outcome,) = tables(results)["guarantees"].to_frame()["Outcome"]
+    assert said in outcome and outcome.count("appl") == 1
+
+
+def test_a_frame_holds_the_stored_numbers_and_the_swept_values():
+    results = testbed.load(SAMPLES / "format_2")
+    frame = tables(results)["summary"].to_frame()
+    titles = {"Detector": "detector", "Detected": "detection_rate", "Detected low": "detection_rate_low"}
+    for title, column in {**titles, "attack.size": "attack.size", "Delay": "delay_median"}.items():
+        assert frame[title].dropna().tolist() == results.summary[column].dropna().tolist()
+
+
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("format_*")))
+def test_every_table_has_every_form(sample):
+    for table in tables(testbed.load(SAMPLES / sample)).values():
+        assert table._repr_html_().count("<td>") == len(table.to_frame()) * len(table.header) > 0
+        assert all(cell.text in " ".join(str(table).split()) for row in table.rows for cell in row.cells)
+
+
+def test_a_wide_table_loses_nothing_and_names_stay_text():
+    record = {"name": "<b>", **{f"k{k}": 1000.5 + k for k in range(30)}}
+    table = tabulate("Wide", [Column(key, key) for key in record], [record])
+    lines = str(table).splitlines()
+    assert max(map(len, lines)) <= 100
+    rows = [line.split() for line in lines if line.startswith("  <b>")]
+    assert [float(cell) for row in rows for cell in row[1:]] == [1000.5 + k for k in range(30)]
+    assert "<td><span>&lt;b&gt;" in table._repr_html_()
+
+
+def test_a_figure_shows_in_a_notebook_and_leaves_the_settings_alone():
+    results, before = testbed.load(SAMPLES / "format_2"), dict(matplotlib.rcParams)
+    drawn = figure(results, "detection_rate")
+    rates = results.summary.query("detector == 'residual'")[["attack.size", "detection_rate"]]
+    assert drawn.axes[0].lines[0].get_xydata().tolist() == rates.to_numpy().tolist()
+    assert drawn._repr_png_().startswith(b"\x89PNG") and dict(matplotlib.rcParams) == before
+    with pytest.raises(testbed.ConfigError, match="Did you mean 'delays'"):
+        figure(results, "delay")
