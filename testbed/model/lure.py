@@ -13,7 +13,7 @@ from testbed.model.automaton import Flow, Model, check_array
 
 Function = Literal["sin", "tanh"]
 FUNCTIONS: tuple[Function, ...] = get_args(Function)
-SIN, TANH = range(len(FUNCTIONS))
+SIN = FUNCTIONS.index("sin")
 
 
 class LureMap(Flow):
