@@ -65,6 +65,6 @@ def test_detectors_that_no_experiment_names():
 def test_a_recording_runs():
     Path("data.csv").write_text("a,b\n" + "".join(f"{k % 7 + 99 * (k > 69)},{k % 5}\n" for k in range(80)))
     words = ["experiment=recording", "plant.train=data.csv", "plant.train_rows=60", "detectors=pca"]
-    words += ["plant.labels=[[10,19]]", "plant.labels_in=seconds"]
+    words += ["plant.labels=[[70,79]]", "plant.labels_in=seconds"]
     assert main(["run", *words, "workers=1", "out=o"]) == 0
     assert testbed.load("o").summary.missed_share.tolist() == [0]
