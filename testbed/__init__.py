@@ -1,7 +1,7 @@
 """Monte Carlo studies of attack detection on hybrid control systems.
 
-The public API is what `__all__` lists here and in `testbed.model`, `testbed.estimation`,
-`testbed.detectors`, `plants` and `attacks`. Names load on first use, so that the command line starts quickly.
+Start with `Study`, and open stored results with `load`. Plants are in `plants`, attacks in `attacks`, and
+detectors in `testbed.detectors`. The base classes for your own are here.
 """
 
 import importlib
@@ -92,6 +92,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Names load on first use, so that the command line starts quickly."""
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"testbed.{module}"), name)

@@ -5,6 +5,7 @@ import inspect
 import re
 from collections import Counter
 from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 from tests.surface import OURS, public_names
@@ -17,18 +18,20 @@ FILES = {
 }
 
 
-def imported(path):
+def imported(name, path):
     """Imports inside functions and for types count too."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            names = (f"{node.module}.{alias.name}" for alias in node.names)
-            yield from (name if name in FILES else node.module for name in names)
+            package = name if path.name == "__init__.py" else name.rpartition(".")[0]
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            children = (f"{module}.{alias.name}" for alias in node.names)
+            yield from (child if child in FILES else module for child in children)
 
 
 def test_no_files_import_each_other_in_a_circle():
-    graph = {name: set(imported(path)) & set(FILES) for name, path in FILES.items()}
+    graph = {name: set(imported(name, path)) & set(FILES) for name, path in FILES.items()}
     assert set(TopologicalSorter(graph).static_order()) == set(FILES)
 
 

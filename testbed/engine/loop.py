@@ -24,7 +24,7 @@ from testbed.engine.referee import Referee
 from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally
 from testbed.engine.trace import Trace
-from testbed.errors import USER_FAULTS, ConfigError, TestbedError, below, described
+from testbed.errors import ConfigError, TestbedError, below, started
 from testbed.jit import Floats, Ints, any_nan
 from testbed.model.automaton import names
 from testbed.model.sampling import exact, periods
@@ -88,7 +88,8 @@ class Loop:
         self.tallies: dict[str, Tally] = {}
         for name, detector in scenario.detectors.items():
             with below(f"detectors.{name}"):
-                monitor = _watching(detector, remote.part(f"detectors/{name}"))
+                own_batch = remote.part(f"detectors/{name}")
+                monitor = started(detector.watch, own_batch, Monitor, "its watch")  # type: ignore[type-abstract]
             self.tallies[name] = self._tally(monitor, model, batch.size, scenario.thresholds.get(name))
         self.referees = {name: Referee(g, model, batch.size) for name, g in scenario.guarantees.items()}
         self.status = RunStatus(model, remote.model, batch.size)
@@ -275,18 +276,6 @@ class Loop:
                     self.trace.put_verdict(name, verdict, tally.monitor.diagnoses, lag)
         if self.scenario.stop_at_harm:
             self.status.stop_harmed()
-
-
-def _watching(detector: Detector, batch: Batch) -> Monitor:
-    try:
-        monitor = detector.watch(batch)
-    except TestbedError:
-        raise
-    except USER_FAULTS as error:
-        raise ConfigError("", f"cannot start: {described(error)}") from error
-    if not isinstance(monitor, Monitor):
-        raise ConfigError("", f"its watch should return a testbed.Monitor, not {type(monitor).__name__}")
-    return monitor
 
 
 def _frozen(array: Floats) -> Floats:

@@ -27,7 +27,7 @@ _before_running: dict[tuple[str, str], str] = {}
 
 def package_hash() -> str:
     """Of the files of this package that make rows, as they are now."""
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[__name__.count(".")]
     files = {
         path.relative_to(root).as_posix(): of_bytes(path.read_bytes().replace(b"\r\n", b"\n"))
         for folder in _NUMERICAL

@@ -251,6 +251,6 @@ def test_rows_of_other_code_or_of_an_older_release_are_not_resumed(tmp_path, mon
     monkeypatch.setattr(identity, "package_hash", lambda: "edited")
     with pytest.raises(testbed.ConfigError, match="the code of hybrid-testbed has changed"):
         always.run(tmp_path / "new", workers=1)
-    old = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "old")
+    old = shutil.copytree(Path(__file__).parents[1] / "stored" / "format_1", tmp_path / "old")
     with pytest.raises(testbed.ConfigError, match=r"release .*0\.1\.0.* cannot be resumed"):
         testbed.Study.from_config(testbed.load(old).config).run(old, workers=1)
