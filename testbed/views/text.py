@@ -18,7 +18,8 @@ def missing(x: Any) -> bool:
 
 
 def number(x: float, digits: int = 4) -> str:
-    return f"{float(f'{x:.{digits}g}'):.12g}"
+    """To `digits` significant digits, or to a whole number if that has more."""
+    return f"{x:.0f}" if 10 ** (digits - 1) <= abs(x) < 1e12 else f"{x:.{digits}g}"
 
 
 def percent(share: float) -> str:

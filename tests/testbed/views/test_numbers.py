@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from testbed.views.figures.delays import cumulative
 from testbed.views.figures.run.curves import spans, thinned
 from testbed.views.text import rate as percent
+from testbed.views.text import seconds
 
 
 @pytest.mark.parametrize(
@@ -22,6 +23,11 @@ from testbed.views.text import rate as percent
 )
 def test_percent(rate, shown):
     assert percent(rate) == shown
+
+
+def test_a_time_keeps_six_digits_and_every_whole_second():
+    times = [1 / 3, 180.45, 999_999.7, 15_033_612.0, 2e-7]
+    assert [*map(seconds, times)] == ["0.333333 s", "180.45 s", "1000000 s", "15033612 s", "2e-07 s"]
 
 
 @settings(derandomize=True, deadline=None)
