@@ -126,7 +126,7 @@ def _fits(topic: str, scenarios: Mapping[str, Scenario]) -> Iterator[Finding]:
         by_need.setdefault(need, []).append(name)
     yield Finding(topic, f"These fit: {', '.join(by_need.pop('')) or 'none'}.")
     for need, refused in by_need.items():
-        yield Finding(topic, f"Not {', '.join(refused)}, for want of {need}.")
+        yield Finding(topic, f"These do not fit, since they need {need}: {', '.join(refused)}.")
 
 
 def _outline(model: Model) -> Iterator[Finding]:

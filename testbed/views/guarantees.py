@@ -40,7 +40,8 @@ def tables(study: Stored) -> Iterator[tuple[str, Table]]:
                 notes=[f"Assumes that {assumption}." for assumption in answer["assumptions"]],
                 details=answer["details"],
             )
-            outcome = " ".join(_outcome(study, answer, counts.loc[name].loc[points]))
+            own = counts.reindex([(name, point) for point in points], fill_value=0)
+            outcome = " ".join(_outcome(study, answer, own.set_axis(points)))
         where = "" if len(points) == len(attacked) else f" at {_listed(points)}"
         records.append({"detector": name + where, "guarantee": guarantee, "outcome": outcome})
     yield "guarantees", tabulate("Guarantees", _COLUMNS, records, notes=[_MEANING])
@@ -91,6 +92,8 @@ def _counts(results: ResultFolder) -> pd.DataFrame:
     """By detector and point: the runs to which the guarantee applied, and the others by their reason."""
     columns = ["detector", "point", "attack_start", "alarm_due", "guarantee_violated"]
     runs = results.read("runs", columns + ["left_model_at"] * ("left_model_runs" in results.summary))
+    summarised = results.summary.loc[results.summary["runs"] > 0, "point"]  # not the points that failed
+    runs = runs[runs["point"].isin(summarised)]
     started, deadline = runs["attack_start"].notna(), runs["alarm_due"].notna()
     flags = {
         "applied": runs["guarantee_violated"].notna(),

@@ -50,6 +50,22 @@ def test_a_guarantee_says_why_it_does_not_apply(attack, fails, said):
     assert said in outcome and outcome.count("appl") == 1
 
 
+class Brittle(Bias):
+    def launch(self, batch):
+        intruder = super().launch(batch)
+        if self.size == 9:
+            intruder.sensors = lambda time, y: 1 / (3 - int(time))
+        return intruder
+
+
+def test_a_point_that_failed_adds_nothing_to_a_guarantee():
+    plant, sweep = ModelPlant(scalar(v=1, kind="corners")), {"attack.size": [3, 9]}
+    results = simulate(plant, Brittle(), [Silent()], runs=4, horizon=5, sweep=sweep)
+    assert results.summary["runs"].tolist() == [4, 0]
+    (outcome,) = tables(results)["guarantees"].to_frame()["Outcome"]
+    assert outcome == "It applies in 4 runs, and is violated in 4."
+
+
 def test_a_frame_holds_the_stored_numbers_and_the_swept_values():
     results = testbed.load(SAMPLES / "format_2")
     frame = tables(results)["summary"].to_frame()
