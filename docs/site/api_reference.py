@@ -126,7 +126,10 @@ def page(module: Any) -> str:
     table = ["| Name | Purpose |", "| --- | --- |"]
     table += [f"| {{py:obj}}`{name}` | {first_sentence(item)} |" for name, item in items.items()]
     head = [f"# {module.__name__}", f"```{{py:module}} {module.__name__}\n```", markdown(module.__doc__)]
-    return "\n\n".join([*head, "\n".join(table), *(described(name, item) for name, item in items.items())])
+    text = "\n\n".join([*head, "\n".join(table), *(described(name, item) for name, item in items.items())])
+    return re.sub(
+        r"`?docs/([\w/]+\.md)`?", r"[](../\1)", text
+    )  # a page that a docstring names becomes a link
 
 
 def write_pages(app: Sphinx) -> None:

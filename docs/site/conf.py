@@ -21,7 +21,6 @@ myst_heading_anchors = 3
 smartquotes = False  # they would turn --options into dashes
 
 highlight_language = "text"
-python_maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
