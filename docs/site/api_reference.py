@@ -11,11 +11,12 @@ import textwrap
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from sphinx.application import Sphinx
 from sphinx.pycode import ModuleAnalyzer
 
+from tests.docstrings import arguments, docstring
 from tests.surface import MODULES, OURS, own_members, public_names
 
 SECTION = re.compile(r"^(Args|Attributes|Returns|Yields|Raises|Examples?|Notes?):\n((?:(?: +.*)?\n)+)", re.M)
@@ -26,15 +27,12 @@ LONGEST_DEFAULT = 50
 
 def signature(call: Any) -> inspect.Signature:
     """With the defaults that are short and plain, and no annotations: the docstring has units and shapes."""
-    call = call.__init__ if isinstance(call, type) else call
-    if inspect.ismethoddescriptor(call):  # the constructor of object or of Exception
-        return inspect.Signature()
     shown = []
-    for p in inspect.signature(call).parameters.values():
-        if p.name not in ("self", "cls") and not p.name.startswith("_"):
-            plain = len(text := repr(p.default)) <= LONGEST_DEFAULT and "<" not in text
-            default = p.default if plain or p.default is p.empty else ...
-            shown.append(p.replace(annotation=p.empty, default=default))
+    for p in arguments(call):
+        plain = len(text := repr(p.default)) <= LONGEST_DEFAULT and "<" not in text
+        shown.append(
+            p.replace(annotation=p.empty, default=p.default if plain or p.default is p.empty else ...)
+        )
     return inspect.Signature(shown)
 
 
@@ -52,11 +50,9 @@ def inherited_arguments(cls: type) -> dict[str, str]:
     return {name: meaning for name, meaning in found.items() if name in signature(cls).parameters}
 
 
-def markdown(docstring: str | None, inherited: dict[str, str] | None = None) -> str:
-    docstring = inspect.cleandoc(docstring or "") + "\n"
-    own = {
-        name for _, text in SECTION.findall(docstring) for key in entries(text) for name in key.split(", ")
-    }
+def markdown(written: str | None, inherited: dict[str, str] | None = None) -> str:
+    written = inspect.cleandoc(written or "") + "\n"
+    own = {name for _, text in SECTION.findall(written) for key in entries(text) for name in key.split(", ")}
     further = {name: meaning for name, meaning in (inherited or {}).items() if name not in own}
 
     def rubric(title: str, body: str) -> str:
@@ -72,7 +68,7 @@ def markdown(docstring: str | None, inherited: dict[str, str] | None = None) -> 
         text = re.sub(r"^(>>> .*\n(?:.+\n)*)", r"```pycon\n\1```\n", text, flags=re.M)
         return rubric("Arguments" if title == "Args" else title, text)
 
-    body, *examples = re.split(r"^(?=Examples?:\n)", docstring, maxsplit=1, flags=re.M)
+    body, *examples = re.split(r"^(?=Examples?:\n)", written, maxsplit=1, flags=re.M)
     shared = rubric("Inherited arguments", listed(further)) if further else ""
     return SECTION.sub(section, body) + shared + SECTION.sub(section, "".join(examples))
 
@@ -109,22 +105,24 @@ def described(name: str, item: Any) -> str:
     if isinstance(item, type):
         bases = [f"{{py:class}}`~{PUBLIC[base]}`" for base in item.__mro__[1:] if base in PUBLIC]
         kind = f"Base class: {bases[0]}\n" if bases else ""
-        body = "\n".join([kind, markdown(item.__doc__, inherited_arguments(item)), *members(item)])
+        body = "\n".join([kind, markdown(docstring(name, item), inherited_arguments(item)), *members(item)])
         return directive("class", f"{name}{signature(item)}", body)
     if inspect.isroutine(item):
-        return directive("function", f"{name}{signature(item)}", markdown(item.__doc__))
-    return directive("data", name, "One of " + ", ".join(f"`{value!r}`" for value in get_args(item)) + ".")
+        return directive("function", f"{name}{signature(item)}", markdown(docstring(name, item)))
+    return directive("data", name, markdown(docstring(name, item)))
 
 
-def first_sentence(item: Any) -> str:
-    paragraph = " ".join(inspect.cleandoc(item.__doc__ or "").split("\n\n")[0].split())
+def first_sentence(text: str) -> str:
+    paragraph = " ".join(text.split("\n\n")[0].split())
     return re.split(r"(?<=\.) (?=[A-Z`])", paragraph)[0].replace("|", r"\|")
 
 
 def page(module: Any) -> str:
     items = {name: getattr(module, name) for name in module.__all__}  # this also loads the lazy names
     table = ["| Name | Purpose |", "| --- | --- |"]
-    table += [f"| {{py:obj}}`{name}` | {first_sentence(item)} |" for name, item in items.items()]
+    table += [
+        f"| {{py:obj}}`{name}` | {first_sentence(docstring(name, item))} |" for name, item in items.items()
+    ]
     head = [f"# {module.__name__}", f"```{{py:module}} {module.__name__}\n```", markdown(module.__doc__)]
     text = "\n\n".join([*head, "\n".join(table), *(described(name, item) for name, item in items.items())])
     return re.sub(
@@ -138,7 +136,7 @@ def write_pages(app: Sphinx) -> None:
         "# API reference\n",
         "These modules hold the public Python API. Every other module is private, and may change.\n",
         "| Module | Purpose |\n| --- | --- |",
-        *(f"| [{module.__name__}]({module.__name__}.md) | {first_sentence(module)} |" for module in modules),
+        *(f"| [{m.__name__}]({m.__name__}.md) | {first_sentence(m.__doc__ or '')} |" for m in modules),
         "\n```{toctree}\n:hidden:\n",
         *(f"{name}.md" for name in MODULES),
         "```",
