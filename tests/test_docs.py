@@ -1,15 +1,18 @@
 """The examples of the README, the manual and the docstrings, each in an empty folder. See tests/pages.py."""
 
 import doctest
+import inspect
 import re
 import sys
 import types
+from functools import cached_property
 from pathlib import Path
 
 import pytest
 
 import testbed
 from experiments.cli import main
+from tests.docstrings import docstring
 from tests.pages import blocks, pictures, run_examples
 from tests.surface import own_members, public_names
 
@@ -23,10 +26,14 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def docstrings(item):
-    """Its own, and those of its public methods and properties."""
+def with_examples(public):
+    """The docstrings with an example, of that name and of its methods and properties."""
+    item = PUBLIC[public]
     members = [getattr(item, key) for key in own_members(item)] if isinstance(item, type) else []
-    found = [part.__doc__ or "" for part in [item, *members]]
+    found = [docstring(public.rpartition(".")[2], item)]
+    found += [
+        m.__doc__ or "" for m in members if inspect.isroutine(m) or isinstance(m, property | cached_property)
+    ]
     return [text for text in found if ">>> " in text]
 
 
@@ -75,11 +82,11 @@ def test_the_table_of_the_readme_is_that_of_the_demo(notebook):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("public", [key for key, item in PUBLIC.items() if docstrings(item)])
+@pytest.mark.parametrize("public", [key for key in PUBLIC if with_examples(key)])
 def test_docstring_examples_run(public, notebook):
     """As a user would paste them: with the name itself at hand, but nothing else of its module."""
     runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
-    for text in docstrings(PUBLIC[public]):
+    for text in with_examples(public):
         example = doctest.DocTestParser().get_doctest(text, {}, public, None, 0)
         example.globs = notebook
         notebook[public.rpartition(".")[2]] = PUBLIC[public]
