@@ -5,13 +5,12 @@
 | Any that begins with `# file: NAME` | It is written to that file |
 | `python` | It runs. A page's blocks share their variables, as in a notebook |
 | `sh` | Each line that begins with `testbed` runs, and must succeed, or end in `# exit code N` |
-| `output` | It must be what the example before it printed. `...` stands for any text; spacing is ignored |
+| `output` | It must be what the example before it printed. `...` stands for any words; spacing is ignored |
 
 `python -m tests.pages PAGE` runs a page, and replaces each of its pictures that its code has drawn.
 """
 
 import contextlib
-import doctest
 import io
 import re
 import shlex
@@ -41,6 +40,11 @@ def run_commands(text):
             assert main(shlex.split(line, comments=True)[1:]) == (int(stated[1]) if stated else 0), line
 
 
+def agree(stated, printed):
+    pattern = "".join(r"(?:\S+ )*?" if word == "..." else re.escape(word + " ") for word in stated.split())
+    return bool(re.fullmatch(pattern, "".join(word + " " for word in printed.split())))
+
+
 def run_examples(page, variables):
     printed = None
     for language, text in blocks(page):
@@ -55,10 +59,8 @@ def run_examples(page, variables):
                     run_commands(text)
         elif language == "output":
             assert printed is not None, f"{page.name} states an output before any example"
-            stated, got = (" ".join(words.split()) for words in (text, printed.getvalue()))
-            stated = re.sub(r" ?\.\.\. ?", "...", stated)
-            agree = doctest.OutputChecker().check_output(stated, got, doctest.ELLIPSIS)
-            assert agree, f"{page.name} states\n\n{text}\nbut the example prints\n\n{printed.getvalue()}"
+            got = printed.getvalue()
+            assert agree(text, got), f"{page.name} states\n\n{text}\nbut the example prints\n\n{got}"
 
 
 def redraw(page):

@@ -57,7 +57,7 @@ def test_examples_run(page, notebook):
 
 @pytest.mark.parametrize(
     ("stated", "holds"),
-    [("rate 0.25 of 8", True), ("rate\n  0.25 ...", True), ("rate 0.35 ...", False), ("rate 0.25", False)],
+    [("rate 0.25 of 8", True), ("rate\n  0.25 ...", True), ("rate 0.2 ...", False), ("rate 0.25", False)],
 )
 def test_a_stated_output_is_compared(stated, holds, tmp_path):
     page = tmp_path / "page.md"
