@@ -1,4 +1,15 @@
-"""The built-in detectors. Each is built from a plant's model, or learns from its attack-free runs."""
+"""The built-in detectors. Each is built from a plant's model, or learns from its attack-free runs.
+
+| You have | Try |
+| --- | --- |
+| A linear model | `Residual`, `Chi2`, `Cusum` |
+| Modes with observable events | `Guard`, `Conflict`, `EventSequence` |
+| Uncertain parameters or hidden switches | `Parity`, `SetMembership` |
+| An attacker who can switch the mode | `IntervalBank` |
+| A fixed cycle of queues, and only the times of its events | `EventObserver` |
+| No model | `Pca`, `Var`, `Estimator` |
+| A need for a baseline | `Always`, `Random` |
+"""
 
 from testbed.detectors.conflict import Conflict
 from testbed.detectors.event_observer import EventObserver

@@ -13,13 +13,13 @@ from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.sampling import periods
 
-NEARLY = 1.01
+NEAR_BEST = 1.01
 """An earlier deadline is worth a magnitude that is larger by this factor."""
 INVARIANTS = "the state keeps the model's invariants"
 _LONGEST_ATTACK = 1_000_000
 
 
-class Need(NamedTuple):
+class Detectable(NamedTuple):
     """For an event at each attacked sample: the magnitude that makes an alarm certain at once, and by the
     next sample."""
 
@@ -27,7 +27,7 @@ class Need(NamedTuple):
     by_next: Floats
 
 
-def premises(model: Model, offset: Offset) -> tuple[str, ...]:
+def step_assumptions(model: Model, offset: Offset) -> tuple[str, ...]:
     """What the bound on the error of a step assumes."""
     if not (isinstance(model, Sampled) and model.conditional):
         return ()
@@ -46,16 +46,16 @@ def attacked_samples(model: Model, offset: Offset) -> int:
     return samples
 
 
-def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guarantee:
+def at_events(model: Model, offset: Offset, detectable: Mapping[str, Detectable]) -> Guarantee:
     """The guarantee for the first event that cannot come before the attack and needs a finite magnitude.
     Failing one, it is for the events in the second half of the attack. Each event is then promised from
     the time on at which that magnitude is enough for it."""
-    period, first = model.period, earliest_samples(model) if needs else {}
+    period, first = model.period, earliest_samples(model) if detectable else {}
     latest, end = periods(offset.latest, period), periods(offset.latest + offset.lasts, period)
-    events = sorted((e for e in needs if first[e] <= end), key=first.__getitem__)
+    events = sorted((e for e in detectable if first[e] <= end), key=first.__getitem__)
     if not events:
         raise NoGuarantee("no observable event can happen while the attack lasts")
-    onward = {e: np.maximum.accumulate(needs[e].by_next[::-1])[::-1] for e in events}
+    onward = {e: np.maximum.accumulate(detectable[e].by_next[::-1])[::-1] for e in events}
     certain, late, details = [], [], []
     for event, magnitudes in onward.items():
         lead = math.floor(int(first[event]) - latest)
@@ -66,7 +66,7 @@ def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guaran
                 f"and needs {amount(magnitude, offset.unit)}."
             )
         elif np.isfinite(halfway := magnitudes[(len(magnitudes) - 1) // 2]):
-            late.append(magnitudes[np.argmax(magnitudes <= NEARLY * halfway)])
+            late.append(magnitudes[np.argmax(magnitudes <= NEAR_BEST * halfway)])
     if not certain and not late:
         raise NoGuarantee("no event is certain to expose an offset on these sensors")
     magnitude = float(certain[0] if certain else max(late)) * (1 + 1e-9)
@@ -75,7 +75,7 @@ def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guaran
     for event, magnitudes in onward.items():
         if magnitudes[-1] <= magnitude:
             k = int(np.argmax(magnitudes <= magnitude))
-            waits = bool(np.any(needs[event].at_once[k:] > magnitude))
+            waits = bool(np.any(detectable[event].at_once[k:] > magnitude))
             promises.append(Promise(event, k * period, waits * period))
             always = k == 0 or k <= int(first[event]) - latest
             proviso = "" if always else f" if it comes {k * period:g} s or more after the start"
@@ -84,7 +84,9 @@ def at_events(model: Model, offset: Offset, needs: Mapping[str, Need]) -> Guaran
         f"{'one sample after' if waits else 'at'} the event {' or '.join(named)}{proviso}"
         for (waits, proviso), named in words.items()
     )
-    return Guarantee(magnitude, tuple(promises), by, premises(model, offset) or (INVARIANTS,), tuple(details))
+    return Guarantee(
+        magnitude, tuple(promises), by, step_assumptions(model, offset) or (INVARIANTS,), tuple(details)
+    )
 
 
 def amount(magnitude: float, unit: str) -> str:

@@ -1,7 +1,4 @@
-"""The discrete monitor: alarm at an event that no possible mode can emit.
-
-Assumes only that events arrive in order and none is lost. It cannot see an attack on measurements.
-"""
+"""The test of the order of the observable events."""
 
 import numpy as np
 
@@ -17,7 +14,29 @@ from testbed.settings import settings
 
 @settings
 class EventSequence(Detector):
-    """The score is 1 at an impossible event, which the diagnosis names, and else 0."""
+    """Alarms at an event that no possible mode can emit.
+
+    A `ModeObserver` keeps the modes that the events so far allow. The score is 1 at an impossible event,
+    which the diagnosis names, and else 0.
+
+    Choose it against dropped or inserted events. It has no settings and reads no sensor, so it cannot see an
+    attack on measurements.
+
+    It applies to any model with observable events. It raises no false alarm if they arrive in order and none
+    is lost.
+
+    Examples:
+        The train's second track sensor is forged before the first has been passed:
+
+        >>> import testbed
+        >>> from attacks import InsertEvent
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import EventSequence
+        >>> setup = dict(plant=TrainGate(), attack=InsertEvent(event="sensor_2", start=1), runs=1, horizon=2)
+        >>> runs = testbed.Study(**setup, detectors=[EventSequence()]).run(workers=1).runs
+        >>> runs.diagnosis.tolist()
+        ['unexpected sensor_2']
+    """
 
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
         return ()

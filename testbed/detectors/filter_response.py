@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.deadlines import NEARLY, attacked_samples, premises
+from testbed.detectors.deadlines import NEAR_BEST, attacked_samples, step_assumptions
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.estimation.discretisation import Sampled, crossings_of, discretise, mismatch_of
@@ -124,7 +124,7 @@ def after_start(
     At each sample |r| >= m gain - noise, and the monitor's |C| theta + v is at most `limit`. All three are
     (samples, sensors), and `enough(gain, noise, limit)` gives the magnitude that passes the test.
     """
-    assumptions = premises(model, offset)
+    assumptions = step_assumptions(model, offset)
     scale = resolution(model).states
     decay = (steady_gains(model, "certified").decay * (scale / scale[:, None])).max(axis=(0, 2, 3))
     rising = math.ceil(periods(offset.rise, model.period)) if offset.rise < math.inf else 0
@@ -140,7 +140,7 @@ def after_start(
         magnitudes = np.maximum(magnitudes, enough(gain, response.largest(noise), response.largest(limit)))
     if np.isinf(magnitudes.min()):
         raise NoGuarantee("no residual is certain to show this offset")
-    k = int(np.argmax(magnitudes <= NEARLY * magnitudes.min()))
+    k = int(np.argmax(magnitudes <= NEAR_BEST * magnitudes.min()))
     by = (
         f"within {k * model.period:g} s of the first attacked sample" if k else "at the first attacked sample"
     )

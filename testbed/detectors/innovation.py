@@ -1,8 +1,4 @@
-"""The two textbook tests on a Kalman filter's innovations: chi-square and CUSUM.
-
-Both assume affine modes whose switches show in observable events, and Gaussian noise for
-their nominal rates. Neither promises anything about a single run.
-"""
+"""The two textbook tests on a Kalman filter's innovations: chi-square and CUSUM."""
 
 from typing import Annotated, ClassVar
 
@@ -25,7 +21,33 @@ from testbed.settings import NonNegative, Positive, settings
 
 @settings
 class Chi2(Detector):
-    """Alarms when e' S^-1 e passes the level that it passes with probability `alpha` per sample."""
+    """The chi-square test: alarms when the readings of one sample are improbable together.
+
+    A `HybridKalmanFilter` gives the innovation `e` and its covariance `S`. The score is `e' S^-1 e`, and the
+    threshold is the level that it passes with the probability `alpha`. If values are missing, the score is
+    scaled to keep that probability.
+
+    Choose it for sudden attacks under Gaussian noise, when you want to set the rate of false alarms. `Cusum`
+    is better at small attacks that last. Both can miss one that grows so slowly that the filter follows it.
+
+    It assumes affine modes without resets or disturbances, whose switches show in observable events, and
+    Gaussian noise for its nominal rate. It promises nothing about a single run.
+
+    Args:
+        alpha: The probability of a false alarm per sample, between 0 and 1.
+
+    Examples:
+        A bias of 0.5 m on the train's position is found at once:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Chi2
+        >>> setup = dict(plant=TrainGate(), attack=Bias(size=0.5, start=1), runs=2, horizon=2)
+        >>> runs = testbed.Study(**setup, detectors=[Chi2()]).run(workers=1).runs
+        >>> runs.first_alarm.tolist()
+        [1.0, 1.0]
+    """
 
     in_order: ClassVar[bool] = True
 
@@ -40,8 +62,31 @@ class Chi2(Detector):
 
 @settings
 class Cusum(Detector):
-    """Two-sided CUSUM on each sensor's normalised innovation z: S = max(0, S +- z - k), alarm when S > h.
-    The sums go on after an alarm. The diagnosis is the sensor with the largest one."""
+    """The cumulative sum (CUSUM) test: alarms when small deviations of one sign add up.
+
+    For each sensor, `z` is the innovation of a `HybridKalmanFilter` over its standard deviation. There is one
+    sum for each sign, `S = max(0, S + z - k)` and `S = max(0, S - z - k)`. The score is the largest sum, and
+    the diagnosis is its sensor. The sums go on after an alarm.
+
+    Choose it for small attacks that last. It assumes what `Chi2` does, and promises nothing about a single
+    run.
+
+    Args:
+        k: What is taken off at each sample, in standard deviations. Half of the shift to be found is usual.
+        h: The threshold, in standard deviations. A higher one gives fewer false alarms and later true ones.
+
+    Examples:
+        A bias of 0.1 m, which is no more than the noise bound, is found after a few samples:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Cusum
+        >>> setup = dict(plant=TrainGate(), attack=Bias(size=0.1, start=1), runs=2, horizon=5)
+        >>> runs = testbed.Study(**setup, detectors=[Cusum()]).run(workers=1).runs
+        >>> runs.detected.tolist()
+        [True, True]
+    """
 
     in_order: ClassVar[bool] = True
 

@@ -18,7 +18,7 @@ def order(signals: Sequence[Signal | Parameter]) -> Ints:
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
 
 
-def by_name(model: Model) -> Model:
+def sorted_model(model: Model) -> Model:
     """The same affine model, with its parameters and each kind of signal in that order."""
     kinds = ("states", "sensors", "inputs", "disturbances", "parameters")
     orders = {kind: order(getattr(model, kind)) for kind in kinds}

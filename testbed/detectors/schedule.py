@@ -11,7 +11,7 @@ from testbed.model import Model
 from testbed.model.sampling import periods
 from testbed.model.scales import scales
 
-HASTE = 1.02
+NEAR_BEST = 1.02
 """A guarantee gives up this factor of its magnitude for an earlier deadline."""
 
 

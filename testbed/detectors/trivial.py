@@ -14,7 +14,11 @@ from testbed.settings import Share, settings
 
 @settings
 class Always(Detector):
-    """Alarms at every sample."""
+    """A baseline that alarms at every sample.
+
+    It looks at nothing and applies to any plant. Use it to see what a metric gives to a detector without any
+    skill. It has no settings, and calibration leaves it alone.
+    """
 
     adjustable: ClassVar[bool] = False
 
@@ -27,7 +31,14 @@ class Always(Detector):
 
 @settings
 class Random(Detector):
-    """Alarms by chance, at least once in the share `rate` of full-length runs."""
+    """A baseline that alarms by chance.
+
+    Its score is uniform between 0 and 1, and drawn anew at each sample. It looks at nothing and applies to
+    any plant. A real detector should find more attacks than it does at the same rate of false alarms.
+
+    Args:
+        rate: The share of full-length runs that have at least one alarm, from 0 to 1.
+    """
 
     rate: Share = 0.05
 

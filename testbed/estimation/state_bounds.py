@@ -125,7 +125,7 @@ def step_spread(model: Model, mode: int, noise: bool = True) -> Zonotope:
     return Zonotope.of(model.input_range).mapped(B) + w
 
 
-def resting_set(model: Model, number: int) -> Polyhedron:
+def states_in_mode(model: Model, number: int) -> Polyhedron:
     """The states at a sample that ends in this mode: its invariant, less each half-space guard that the
     mode cannot be entered in."""
     region = Polyhedron.of(model.modes[model.mode_index(number)].invariant)
@@ -144,9 +144,9 @@ def resting_set(model: Model, number: int) -> Polyhedron:
 
 def arrival(model: Model, transition: Transition, directions: Floats) -> Floats:
     """max d.x for each row d, over the states at the sample at which `transition` is taken, after its
-    reset. These lie in the guard, one step from the resting set; or, if the switch falls between samples,
+    reset. These lie in the guard, one step from `states_in_mode`; or, if the switch falls between samples,
     up to one period from the guard. All -inf if it is never taken."""
-    return _arrival(model, transition, resting_set(model, transition.source), directions)
+    return _arrival(model, transition, states_in_mode(model, transition.source), directions)
 
 
 @per_model
@@ -198,7 +198,9 @@ def _by_mode(model: Model) -> Iterator[tuple[Floats, Bools]]:
         q, target = model.mode_index(t.source), model.mode_index(t.target)
         stride = None if between is None else between.strides[q]
         moves.append(_Move(q, target, steps[q]._replace(reset=t.reset), limits, t.guard, stride))
-    moves += [_Move(q, q, steps[q], hull_of(resting_set(model, m))) for q, m in enumerate(model.mode_numbers)]
+    moves += [
+        _Move(q, q, steps[q], hull_of(states_in_mode(model, m))) for q, m in enumerate(model.mode_numbers)
+    ]
     return _forward(model, moves, _first_boxes(model), padding(model).states)
 
 

@@ -210,12 +210,12 @@ class SteadyStateFilter:
         system, gains, estimates, y = self._system, self._gains, self.estimates, seen.measured
         x, residual, theta, padded, origin, steps, running = estimates
         flows, before = (system.A, system.B, system.c, system.C, gains.K), self.mode_observer.before
-        pace = np.empty(len(x), dtype=np.int8)
+        status = np.empty(len(x), dtype=np.int8)
         counts = (system.dynamics, before, steps, running, gains.decay.shape[1] - 1)
-        if _correct(*flows, *counts, x, last.command, y, pace, *self._sizes):
-            _count_anew(system, gains, estimates, before, self.mode_observer.estimate, y, first, pace)
+        if _correct(*flows, *counts, x, last.command, y, status, *self._sizes):
+            _count_anew(system, gains, estimates, before, self.mode_observer.estimate, y, first, status)
         if self._between and len(seen.events.run):
-            _cross(system, gains, estimates, self.mode_observer.estimate, y, pace)
+            _cross(system, gains, estimates, self.mode_observer.estimate, y, status)
         bounds = (
             gains.decay,
             gains.noise,
@@ -227,7 +227,7 @@ class SteadyStateFilter:
             theta,
             padded,
         )
-        _finish(*bounds, system.C, steps, running, pace, x, y, residual, *self._sizes[:2])
+        _finish(*bounds, system.C, steps, running, status, x, y, residual, *self._sizes[:2])
         self._last = seen
         return residual
 
@@ -251,17 +251,17 @@ def _correct(
     x: Floats,
     u: Floats,
     y: Floats,
-    pace: np.ndarray,
+    status: np.ndarray,
     states: Extent,
     outputs: Extent,
     inputs: Extent,
 ) -> bool:
-    """Predict and correct each running filter, and set `pace`. Returns whether any count starts again."""
+    """Predict and correct each running filter, and set `status`. Returns whether any count starts again."""
     prior, irregular = np.empty(len(states)), False
     for r in range(len(x)):
         kind = dynamics[np.uint64(before[r])]
         if kind < 0 or steps[r] < 0:
-            pace[r], irregular = _WAITING, True
+            status[r], irregular = _WAITING, True
             continue
         q, complete = np.uint64(kind), True
         for i in range(len(states)):
@@ -283,12 +283,12 @@ def _correct(
             for i in range(len(states)):
                 x[r, i] += K[q, i, j] * innovation
         if not complete or kind != running[r]:
-            pace[r], irregular = _SWITCHED if complete else _GAP, True
+            status[r], irregular = _SWITCHED if complete else _GAP, True
         elif steps[r] < settled:
-            pace[r] = _COUNTING
+            status[r] = _COUNTING
             steps[r] += 1
         else:
-            pace[r] = _SETTLED
+            status[r] = _SETTLED
     return irregular
 
 
@@ -301,15 +301,15 @@ def _count_anew(
     now: Ints,
     y: Floats,
     first: bool,
-    pace: np.ndarray,
+    status: np.ndarray,
 ) -> None:
     """Start each waiting filter that can, and move the others' bounds into `origin`."""
     A, _, _, C, w, v, _, _, dynamics, readout, known, _, _ = system
     K, decay, noise, certified = gains.K, gains.decay, gains.noise, gains.certified
     x, _, _, _, origin, steps, running = state
     bound = np.empty(x.shape[1])
-    for r in np.flatnonzero(pace >= _SWITCHED):
-        if pace[r] == _WAITING:
+    for r in np.flatnonzero(status >= _SWITCHED):
+        if status[r] == _WAITING:
             running[r] = dynamics[now[r]]
             box = known[-1 if first else now[r]]
             steps[r] = -1 if running[r] < 0 or begin(readout, v, box, y[r], x[r], origin[r]) < 0 else 0
@@ -319,8 +319,8 @@ def _count_anew(
             for j in range(len(bound)):
                 bound[i] += decay[running[r], steps[r], i, j] * origin[r, j]
         q = running[r] = dynamics[before[r]]
-        steps[r] = pace[r] == _SWITCHED
-        if pace[r] == _GAP:
+        steps[r] = status[r] == _SWITCHED
+        if status[r] == _GAP:
             _bridge(A[q], C, K[q], y[r], bound, w, v, certified, origin[r])
         else:
             for i in range(len(bound)):
@@ -329,14 +329,14 @@ def _count_anew(
 
 @kernel
 def _cross(
-    system: FilterModel, gains: Gains, state: Estimates, now: Ints, y: Floats, pace: np.ndarray
+    system: FilterModel, gains: Gains, state: Estimates, now: Ints, y: Floats, status: np.ndarray
 ) -> None:
     """Where the dynamics changed within this step, start the count again with the mismatch added."""
     origin, steps, running = state.origin, state.steps, state.dynamics
     bound = np.empty(origin.shape[1])
     for r in range(len(origin)):
         q = running[r]
-        if pace[r] == _WAITING or system.dynamics[now[r]] == q:
+        if status[r] == _WAITING or system.dynamics[now[r]] == q:
             continue
         for i in range(len(bound)):
             bound[i] = gains.noise[q, steps[r], i]
@@ -349,7 +349,7 @@ def _cross(
                 bound[i] += abs(correction) * system.mismatch[k]
         for i in range(len(bound)):
             origin[r, i] = bound[i]
-        steps[r], pace[r] = 0, _SWITCHED
+        steps[r], status[r] = 0, _SWITCHED
 
 
 @kernel
@@ -366,7 +366,7 @@ def _finish(
     C: Floats,
     steps: Ints,
     running: Ints,
-    pace: np.ndarray,
+    status: np.ndarray,
     x: Floats,
     y: Floats,
     residual: Floats,
@@ -379,7 +379,7 @@ def _finish(
             for i in range(len(states)):
                 total -= C[j, i] * x[r, i]
             residual[r, j] = total if steps[r] >= 0 else np.nan
-        changed = pace[r] != _SETTLED
+        changed = status[r] != _SETTLED
         for i in range(len(states)):
             error = 0.0
             for j in range(len(states)):

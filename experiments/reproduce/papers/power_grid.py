@@ -13,7 +13,7 @@ from plants import PowerGrid
 from testbed import Batch, Detector, Monitor, Observation, Study
 from testbed.detectors import IntervalBank
 from testbed.detectors.interval_bank.analysis import contraction, growth, width_limits
-from testbed.detectors.interval_bank.monitor import Bank, first_samples
+from testbed.detectors.interval_bank.monitor import Bank, prior_of
 from testbed.detectors.interval_bank.observers import POLICY
 from testbed.detectors.interval_bank.system import system
 from testbed.engine.contracts.events import NO_EVENTS
@@ -186,7 +186,7 @@ def _policy_claims(policies: Mapping[int, tuple[Curves, Curves]], points: Floats
 def _theory() -> list[Claim]:
     plant, modes = system(PowerGrid().model()), range(5)
     norm, radius = max(contraction(plant, q) for q in modes), min(growth(plant, q) for q in modes)
-    limit = max(width_limits(plant, q, POLICY, first_samples(IntervalBank())).max() for q in modes)
+    limit = max(width_limits(plant, q, POLICY, prior_of(IntervalBank())).max() for q in modes)
     why = "The paper does not check its condition on the example."
     return [
         Claim.unstated(

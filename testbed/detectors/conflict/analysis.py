@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from testbed.detectors.conflict.guarantee import needs
+from testbed.detectors.conflict.guarantee import detectable
 from testbed.detectors.conflict.reach import Reach, design
 from testbed.detectors.conflict.theorem import Programs, guarded_state, programs
 from testbed.detectors.deadlines import amount
@@ -45,11 +45,11 @@ def findings(model: Model, theta: Theta, reach: Reach, delta: int | None) -> Ite
             Offset("size", sensor.unit, s, (sensor.name,), (), 0.0, 0.0, 0.0, settled) for s in (1, -1)
         )
         try:
-            up, down = (needs(model, offset, theta, reach, delta) for offset in offsets)
+            up, down = (detectable(model, offset, theta, reach, delta) for offset in offsets)
         except NoGuarantee:
             return
         for event in up:
-            if np.isfinite(sizes := [need[event].by_next[-1] for need in (up, down)]).any():
+            if np.isfinite(sizes := [side[event].by_next[-1] for side in (up, down)]).any():
                 sound.append([event, sensor.name, *(amount(size, sensor.unit) for size in sizes)])
     if len(sound) > 1:
         statement = "Once the filter has settled, conflict B or C is certain at an event for a bias above:"

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.conflict.reach import Reach, Tests, design
-from testbed.detectors.deadlines import Need, amount, at_events, attacked_samples
+from testbed.detectors.deadlines import Detectable, amount, at_events, attacked_samples
 from testbed.detectors.filter_response import Response, after_start, noise_bound, responses, thetas
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.estimation.discretisation import crossings_of, mismatch_of
@@ -39,7 +39,7 @@ def guarantee(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: i
     found: list[Guarantee] = []
     details: list[str] = []
     with contextlib.suppress(NoGuarantee):
-        found.append(at_events(model, offset, needs(model, offset, theta, reach, delta)))
+        found.append(at_events(model, offset, detectable(model, offset, theta, reach, delta)))
         details += found[0].details
     try:
         volume = after_start(model, offset, theta, lambda *bounds: _volume(model, *bounds))
@@ -77,14 +77,16 @@ class _Estimate(NamedTuple):
     negligible: Floats
 
 
-def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int | None) -> dict[str, Need]:
+def detectable(
+    model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int | None
+) -> dict[str, Detectable]:
     """Per event, the worst over its transitions, the mode estimates that can precede them, and the starts."""
     if offset.actuators:
         raise NoGuarantee("an offset on an actuator can drive the state out of the invariants")
     observer, tests = discrete_observer(model), design(model, reach, delta)
     samples = attacked_samples(model, offset)
     estimates = [_estimate(model, theta, response) for response in responses(model, offset, samples + 1)]
-    found: dict[str, Need] = {}
+    found: dict[str, Detectable] = {}
     for transition, box in zip(model.transitions, arrival_boxes(model), strict=True):
         if not transition.observable or box is None:
             continue
@@ -101,8 +103,8 @@ def needs(model: Model, offset: Offset, theta: Theta, reach: Reach, delta: int |
             for estimate in estimates:
                 d = _enough(tests, observer.members[before], now, math.inf, estimate)[:-1]
                 z = _enough(tests, observer.members[after], later, dwell, estimate)[1:]
-                need = Need(d, np.minimum(d, z))
-                found[event] = Need(*np.maximum(found.get(event, need), need))
+                enough = Detectable(d, np.minimum(d, z))
+                found[event] = Detectable(*np.maximum(found.get(event, enough), enough))
     return found
 
 

@@ -1,16 +1,8 @@
 """The three conflicts between the estimated state and the estimated mode.
 
-The initial set is the box X = x^ +- (|r| + v), which holds the true state in an attack-free run.
-
-    A  its volume exceeds prod (2 theta + 4 v)
-    B  it misses the mode's invariant
-    C  its reach set after delta steps misses the mode's invariant
-
-At the sample of an event the mode is still the one being left, as in the paper. Where several modes are
-possible, each must be in conflict. A state that the sensors do not show has the radius theta in X.
-
-Assumes affine modes without resets, whose switches show in observable events, and a state
-that keeps their invariants. With the defaults it raises no false alarm while the noise is within its bounds.
+The paper's initial set X is the box x^ +- (|r| + v). Conflict A is a volume above prod (2 theta + 4 v). A
+state that the sensors do not show has the radius theta in X. At the sample of an event the mode is still the
+one being left, as in the paper. Where several modes are possible, each must be in conflict.
 """
 
 from collections.abc import Sequence
@@ -41,13 +33,44 @@ from testbed.settings import Whole, settings
 
 @settings
 class Conflict(Detector):
-    """
-    theta  the bound on the estimation error
-    reach  the reach set of conflict C: exact, the paper's norm ball, or exact without process noise
-    delta  its steps, in every mode with a guard; by default computed from the model
+    """Conflict-driven detection: alarms when the estimated state contradicts the estimated mode.
 
-    The score is the largest of three ratios that pass 1 at their conflict: the volume over its limit, and
-    for B and C the factor by which X must grow to end the conflict.
+    The events give the mode, and a `SteadyStateFilter` gives a box that holds the true state in an
+    attack-free run. The diagnosis names the conflicts that hold:
+
+    - A: the box is larger than noise can make it.
+    - B: the box lies outside the mode's invariant.
+    - C: all that can be reached from the box in `delta` steps lies outside that invariant.
+
+    The score is the largest of three ratios that pass 1 at their conflict: the box's volume over its limit,
+    and for B and C the factor by which the box must grow to end the conflict.
+
+    Choose it for a hybrid plant whose modes have tight invariants, against attacks that grow too slowly for
+    `Residual`. Compare it with the simpler `Guard`.
+
+    It assumes affine modes without resets or disturbances, whose switches show in observable events, and a
+    state and commands that keep the model's invariants and range. With the defaults it raises no false alarm
+    while the noise keeps its bounds. It states a guarantee.
+
+    Args:
+        theta: The bound on the settled estimation error, as for `Residual`: `"certified"`, `"nominal"`, or
+            numbers in the states' units.
+        reach: The reach set of conflict C: `"exact"`, the paper's norm `"ball"`, or `"noise_free"`, which is
+            the exact one without process noise and can raise false alarms.
+        delta: The steps that conflict C looks ahead, in samples, in every mode with a guard. By default they
+            are computed from the model. A given number can raise false alarms.
+
+    Examples:
+        The train's position drifts by 0.02 m/s, which only the second detector notices:
+
+        >>> import testbed
+        >>> from attacks import Ramp
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Conflict, Residual
+        >>> setup = dict(plant=TrainGate(), attack=Ramp(slope=0.02), runs=1, horizon=200)
+        >>> runs = testbed.Study(**setup, detectors=[Residual(), Conflict()]).run(workers=1).runs
+        >>> runs.detector[runs.detected].tolist()
+        ['conflict']
     """
 
     in_order: ClassVar[bool] = True

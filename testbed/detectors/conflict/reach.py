@@ -16,7 +16,7 @@ import numpy as np
 from testbed.estimation.discretisation import crossings_of
 from testbed.estimation.dynamics import affine_modes
 from testbed.estimation.rounding import padding, resolution
-from testbed.estimation.state_bounds import arrival_boxes, hull_of, resting_set, step_spread
+from testbed.estimation.state_bounds import arrival_boxes, hull_of, states_in_mode, step_spread
 from testbed.estimation.ties import by_name
 from testbed.jit import Floats, Ints
 from testbed.model import Box, Model, Polyhedron
@@ -81,7 +81,7 @@ def look_ahead(model: Model, mode: int, reach: Reach) -> int:
     return min(found, default=0)
 
 
-def retreat(model: Model, mode: int) -> Box:
+def face_drift(model: Model, mode: int) -> Box:
     """How far per step each face of the invariant has to give way.
 
     Where a face lies on the guard through which the mode is entered, nothing keeps the state from drifting
@@ -132,7 +132,7 @@ def design(model: Model, reach: Reach, delta: int | None) -> Tests:
     for index, mode in enumerate(model.modes):
         guarded = any(t.source == mode.number and t.guard is not None for t in model.transitions)
         deltas.append(look_ahead(model, index, reach) if delta is None else delta * guarded)
-        possible, giving = _possible_states(model, mode.number), retreat(model, index)
+        possible, giving = _possible_states(model, mode.number), face_drift(model, index)
         for conflict, steps in (("B", 0), ("C", deltas[-1])):
             power = np.linalg.matrix_power(affine_modes(model).A[index], steps)
             added = spread(model, index, steps, reach)
@@ -162,7 +162,7 @@ def _normals(model: Model, power: Floats, added: Zonotope, reach: Reach) -> Floa
 def _possible_states(model: Model, number: int) -> list[Box]:
     """Boxes that hold the state one step after a sample in this mode: it rests there, or meets a guard.
     A switch between samples can also leave it behind the guard by which it came."""
-    boxes = [hull_of(resting_set(model, number))]
+    boxes = [hull_of(states_in_mode(model, number))]
     for t, box in zip(model.transitions, arrival_boxes(model), strict=True):
         if t.source == number or (t.target == number and crossings_of(model) is not None):
             boxes.append(box)

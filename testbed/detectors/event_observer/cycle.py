@@ -16,8 +16,8 @@ from testbed.errors import NotApplicable
 from testbed.jit import Bools, Floats, Ints
 from testbed.model.automaton import Mode, Model, Transition
 from testbed.model.flows import AffineFlow
+from testbed.sets.intervals import CANCELLED
 
-_CANCELLED = 1e-13
 """A sum below this share of its terms is zero."""
 
 
@@ -124,7 +124,7 @@ def _drift(model: Model, mode: Mode) -> tuple[Floats, Floats, Floats]:
     )
     f = middle.c + flow.B @ model.input_range.center
     terms = np.abs(flow.c) + np.abs(flow.B) @ np.abs(model.input_range.center)
-    return np.where(np.abs(f) > _CANCELLED * terms, f, 0.0), spread, flow.B
+    return np.where(np.abs(f) > CANCELLED * terms, f, 0.0), spread, flow.B
 
 
 def _trigger(transition: Transition) -> int:
@@ -138,11 +138,11 @@ def _resets(model: Model, exits: list[Transition]) -> tuple[int, Floats]:
     identity = np.eye(len(model.states))
     A = np.array([identity if t.reset is None else t.reset.A for t in exits])
     c = np.array([np.zeros(len(identity)) if t.reset is None else t.reset.c for t in exits])
-    kept = np.isclose(A, identity, rtol=_CANCELLED, atol=0.0)
+    kept = np.isclose(A, identity, rtol=CANCELLED, atol=0.0)
     changed = np.flatnonzero(~kept.all(axis=(0, 2)) | c.any(axis=0))
     timer = int(changed[0]) if len(changed) else 0
     if len(changed) > 1 or np.delete(A[:, timer], timer, axis=1).any() or (c < 0).any():
-        raise NotApplicable("resets that only wind up one timer by a fixed time")
+        raise NotApplicable("resets that only set one timer to a fixed time")
     return timer, c[:, timer]
 
 
@@ -162,17 +162,17 @@ def _check_assumptions(model: Model, cycle: Cycle) -> None:
     for q, k in enumerate(cycle.k):
         if not high[q, k] < 0:
             raise refuse("2.1", "each mode to drain the state that ends it", rate(q, k))
-        for i in np.flatnonzero(low[q] < -_CANCELLED * np.abs(high[q])):
+        for i in np.flatnonzero(low[q] < -CANCELLED * np.abs(high[q])):
             if i != k:
                 raise refuse("2.1", "no state to fall except the one that ends the mode", rate(q, int(i)))
     for q in range(len(numbers)):
         slope = low[timed.argmax(), timer] if timed[q] else 0.0
-        if not np.allclose([low[q, timer], high[q, timer]], slope, rtol=_CANCELLED, atol=0.0):
+        if not np.allclose([low[q, timer], high[q, timer]], slope, rtol=CANCELLED, atol=0.0):
             wish = "a timer with one exact slope in the modes that it ends, and else 0"
             raise refuse("2.2", wish, rate(q, timer))
     for q, number in enumerate(numbers):
         if (cycle.alpha[q] > 0) != timed_next[q]:
-            wish = "the timer to be wound up exactly when it ends the next mode"
+            wish = "the timer to be set exactly when it ends the next mode"
             raise refuse("2.3", wish, f"it is {cycle.alpha[q]:g} after mode {number}")
     if not cycle.alpha.any():
         raise refuse("2.4", "at least one setup time above zero")

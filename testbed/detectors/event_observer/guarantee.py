@@ -1,4 +1,4 @@
-"""The offset on an actuator above which the events cannot all come within their windows.
+"""The smallest offset on an actuator that is certain to move an event out of its window.
 
 The queues at each visible event, and the time to the next, grow with the queues at the one before and with
 every drift. So bounds on them follow a cycle with constant drifts of its own:
@@ -22,6 +22,7 @@ from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, P
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model
+from testbed.sets.intervals import VAST
 
 MOST_CYCLES = 12
 """The longest wait for an alarm."""
@@ -72,7 +73,7 @@ def _bound(found: Design, f: Floats, side: int) -> _Bound:
         for _ in range(per_cycle):
             q, x, seconds = _to_event(found, f, side, q, x)
             rows.append(np.append(x, seconds))
-        if not (x / cycle.rates).max() < 1e100:
+        if not (x / cycle.rates).max() < VAST:
             break
         if (side * (x - start) <= 0).all() and np.isclose(
             x, start, 1e-4, found.rounding.tick * cycle.rates
@@ -114,19 +115,19 @@ def _attacked(cycle: Cycle, push: Floats, slower: int, size: float) -> Floats | 
     return found
 
 
-class _Race:
+class _Deadlines:
     """The attacked plant against the detector's windows, from a sample at `time` or later on."""
 
     def __init__(self, model: Model, found: Design, push: Floats, time: float) -> None:
         self._found, cycle = found, found.cycle
         draining = push[np.arange(len(push)), cycle.k]
         self._push, self._slower = push, 1 if draining.max() > 0 else -1
-        honest = _attacked(cycle, push, self._slower, 0.0)
-        if not draining.any() or (self._slower * draining).min() < 0 or honest is None:
+        attack_free = _attacked(cycle, push, self._slower, 0.0)
+        if not draining.any() or (self._slower * draining).min() < 0 or attack_free is None:
             raise NoGuarantee("the offset neither slows the whole cycle down nor speeds all of it up")
         self._longest = _bound(found, cycle.f_high, 1)
         self._windows = self._longest if self._slower > 0 else _bound(found, cycle.f_low, -1)
-        self._before = _bound(found, honest, -self._slower)
+        self._before = _bound(found, attack_free, -self._slower)
         self._period = max(model.intervals or [model.period])
         self._slip = 3 * max(found.rounding.resolution, _LAG * found.rounding.tick) + 1e-14 * time
         self._hidden = 2 * min(2 * float(model.stamp_noise.bound[0]), self._period) + self._slip
@@ -202,13 +203,13 @@ def guarantee(model: Model, found: Design, offset: Offset) -> Guarantee:
     period = max(model.intervals or [model.period])
     available = max(offset.lasts - (offset.latest - offset.earliest), offset.lasts / 2) - 3 * period
     after = min(offset.rise, max(available, period) / 2)
-    race = _Race(model, found, found.cycle.B @ offset.on_actuators(model), offset.earliest + after)
-    if (best := race.least(available - after)) is None:
+    deadlines = _Deadlines(model, found, found.cycle.B @ offset.on_actuators(model), offset.earliest + after)
+    if (best := deadlines.least(available - after)) is None:
         raise NoGuarantee("the attack or the run is over before the events must have left their windows")
     share, within = offset.profile(after), best[1]
     details = tuple(
         f"within {_rounded_up(after + wait):.12g} s: above {size / share * _UP:.3g} {offset.unit}".strip()
-        for size, wait in filter(None, (race.least(within / 2), race.least(within / 4)))
+        for size, wait in filter(None, (deadlines.least(within / 2), deadlines.least(within / 4)))
     )
     by = f"within {_rounded_up(after + within):.12g} s of the first falsified sample"
     assumptions = ("the queues start within the model's initial box",)

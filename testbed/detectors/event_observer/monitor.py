@@ -1,9 +1,4 @@
-"""The event observer as a detector.
-
-Assumes a model of the class (3) with Assumptions 2.1 to 2.6 and 4.1, and that each visible event comes with
-the first sample after it. Promises, while the start, the rates and the timestamps keep the model's bounds,
-no false alarm, and bounds and modes that hold the truth. It reads no measurement.
-"""
+"""The event observer as a detector, for a model of the class (3) with Assumptions 2.1 to 2.6 and 4.1."""
 
 import warnings
 from collections.abc import Collection, Sequence
@@ -37,16 +32,41 @@ class Preset:
 
 @settings
 class EventObserver(Detector):
-    """The score is an event's distance from the middle of its window, in tolerances. The diagnosis is
-    `early`, `late`, `overdue` or `impossible`, and the event.
+    """Estimates unmeasured queues from the times of a few events, and alarms if one is early or late.
 
-    The keys are a guess, which may be wrong, and so move the estimate alone. Alarms and bounds run from
-    time 0, on what the model knows of the start.
+    It keeps a window for the time of the next observable event. The score is an event's distance from the
+    middle of its window, in tolerances. The diagnosis is `early`, `late`, `overdue` or `impossible`, and the
+    event.
 
-    start   the time at which the observer starts; by default 0
-    mode    the mode that it believes to begin then; by default the plant's first
-    x0      its queues then; by default the middle of what they can be at time 0
-    preset  other defaults for these three, which are passed over on a plant that they do not fit
+    Choose it for a plant that repeats a fixed cycle, such as a server or a traffic light, against attacks
+    that change its pace or tamper with its events. It reads no sensor, so it misses attacks on sensors.
+
+    It assumes a fixed cycle of modes in which the states change at constant rates, each mode ended by one
+    state reaching zero, and that each observable event comes with the first sample after it. While the start,
+    the rates and the timestamps keep the model's bounds, it raises no false alarm, and its bounds and modes
+    hold the truth. It states a guarantee for attacks on actuators.
+
+    The arguments are a first guess, which may be wrong, and so move the estimate alone. Alarms and bounds run
+    from time 0, on what the model knows of the start.
+
+    Args:
+        start: The time at which the estimate starts, in seconds. By default 0.
+        mode: The number of the mode that is believed to begin then. By default the plant's first.
+        x0: The queues then, in their units. By default the middle of what they can be at time 0.
+        preset: Other defaults for these three, as a mapping with all three keys. It is passed over on a plant
+            that does not have that mode and that number of queues.
+
+    Examples:
+        A server that is slowed by a tenth:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import SwitchingServer
+        >>> from testbed.detectors import EventObserver
+        >>> setup = dict(plant=SwitchingServer(), attack=Bias(signal="slowdown", size=0.1), runs=1)
+        >>> runs = testbed.Study(**setup, detectors=[EventObserver()]).run(workers=1).runs
+        >>> runs.detected.tolist()
+        [True]
     """
 
     start: NonNegative | None = None

@@ -3,7 +3,7 @@ So an offset above the width of the event's set along m plus twice the noise is 
 
 import numpy as np
 
-from testbed.detectors.deadlines import Need, at_events, attacked_samples
+from testbed.detectors.deadlines import Detectable, at_events, attacked_samples
 from testbed.detectors.guard.limits import design
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.model import Model
@@ -21,7 +21,7 @@ def guarantee(model: Model, offset: Offset) -> Guarantee:
     tests = np.flatnonzero(gain > 0)
     opposite = [int(np.argmax((weights == -weights[i]).all(axis=1))) for i in tests]
     profile = offset.profile(np.arange(attacked_samples(model, offset), dtype=np.float64) * model.period)
-    needs = {}
+    detectable = {}
     for event in model.observable_events:
         sets = limits[event_of == model.event_index(event), 0]
         if not len(sets := sets[(sets > -np.inf).all(axis=1)]):
@@ -32,5 +32,5 @@ def guarantee(model: Model, offset: Offset) -> Guarantee:
         widths = low + high + 2 * (noise[tests] + rounding)
         size = (widths / gain[tests]).min(axis=2, initial=np.inf).max()
         magnitudes = np.divide(size, profile, out=np.full(len(profile), np.inf), where=profile > 0)
-        needs[event] = Need(magnitudes, magnitudes)
-    return at_events(model, offset, needs)
+        detectable[event] = Detectable(magnitudes, magnitudes)
+    return at_events(model, offset, detectable)

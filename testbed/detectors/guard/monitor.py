@@ -1,9 +1,4 @@
-"""When an observable event fires, the true state lies within one step of that event's guard. So must the
-measurement, give or take its noise.
-
-Assumes affine modes, and that the state keeps their invariants. It needs no filter, and
-raises no false alarm while the noise stays within its bounds.
-"""
+"""The test of each measurement against the guard of the event that was just observed."""
 
 from typing import ClassVar
 
@@ -25,8 +20,32 @@ from testbed.settings import settings
 
 @settings
 class Guard(Detector):
-    """The score is the measurement's distance from where the event puts the state, in units of the noise
-    bound; between events it is 0. The diagnosis is the event."""
+    """The guard check: alarms when the sensors disagree with an event that was just observed.
+
+    At an observable event the true state lies within one step of that event's guard, and so must the
+    measurement, give or take its noise. The score is the measurement's distance from there, in noise bounds;
+    between events it is 0. The diagnosis is the event. If the measurement is missing, the next one is tested,
+    up to 100 samples later.
+
+    Choose it when an observable event has a guard on measured states. It needs no filter and has no settings,
+    and an attack cannot escape it by growing slowly. It sees nothing between events, so pair it with
+    `Residual` or `Cusum`.
+
+    It assumes affine modes without disturbances, and a state and commands that keep the model's invariants
+    and range. It then raises no false alarm while the noise keeps its bounds. It states a guarantee.
+
+    Examples:
+        A slow drift of the train's position shows when the train trips the first track sensor:
+
+        >>> import testbed
+        >>> from attacks import Ramp
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Guard
+        >>> setup = dict(plant=TrainGate(), attack=Ramp(slope=0.02), runs=2, horizon=60)
+        >>> runs = testbed.Study(**setup, detectors=[Guard()]).run(workers=1).runs
+        >>> runs.diagnosis.tolist()
+        ['sensor_1', 'sensor_1']
+    """
 
     in_order: ClassVar[bool] = True
 

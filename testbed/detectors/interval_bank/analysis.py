@@ -9,7 +9,7 @@ stable, the widths end below (I - M)^-1 b.
 import numpy as np
 
 from testbed.detectors.interval_bank.learning import Prior
-from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY
+from testbed.detectors.interval_bank.observers import ANY_ATTACK, NO_ATTACK, POLICY
 from testbed.detectors.interval_bank.system import System, inverse_rows, system
 from testbed.engine.contracts.finding import Finding
 from testbed.jit import Floats
@@ -19,7 +19,7 @@ from testbed.model.lure import SIN
 from testbed.sets.matrices import spectral_radius
 
 _MARGIN = 1e-9
-_HYPOTHESES = {HONEST: "no false data", POLICY: "the policy", FREE: "any false data"}
+_HYPOTHESES = {NO_ATTACK: "no false data", POLICY: "the policy", ANY_ATTACK: "any false data"}
 
 
 def findings(model: Model, prior: Prior | None) -> list[Finding]:
@@ -53,19 +53,19 @@ def growth(plant: System, q: int) -> float:
 def width_limits(plant: System, q: int, kind: int, prior: Prior | None = None) -> Floats:
     """(states,): what one observer's widths end below if no sample is missing, or inf where we cannot tell.
     Under the policy, its arguments must stay within reach."""
-    dynamics, (M, _, v, argument, witness, _, _) = plant
+    dynamics, (M, _, v, argument, shown_by, _, _) = plant
     n, p = len(dynamics.w), len(argument)
     A, E, G = dynamics.linear[q, :, :n], dynamics.linear[q, :, n : n + p], abs(dynamics.G[q])
-    determined, rows = inverse_rows(M[: len(v), : n if kind == HONEST else n + p])
+    determined, rows = inverse_rows(M[: len(v), : n if kind == NO_ATTACK else n + p])
     limits = np.full(n, np.inf)
     measured = determined[determined < n]
     limits[measured] = abs(rows[determined < n]) @ (2 * v)
     if dynamics.linear_spread[q].any():  # the widths then grow with the state
         return limits
 
-    linear = [(abs(A), np.zeros(n))] if kind == HONEST else []
-    if kind != HONEST and not E[:, witness < 0].any():
-        linear.append((abs(A - E @ M[witness, :n]), abs(E) @ (2 * v[witness])))
+    linear = [(abs(A), np.zeros(n))] if kind == NO_ATTACK else []
+    if kind != NO_ATTACK and not E[:, shown_by < 0].any():
+        linear.append((abs(A - E @ M[shown_by, :n]), abs(E) @ (2 * v[shown_by])))
     if kind == POLICY and prior is not None and len(prior.values):
         gap = prior.lipschitz * 2 * prior.reach / (len(prior.values) - 1)
         linear.append((abs(A), abs(E).sum(axis=1) * (np.ptp(prior.values) + gap)))
@@ -87,7 +87,7 @@ def _stability(model: Model, prior: Prior | None) -> Finding:
     norms = np.array([spectral_radius(_widening(plant, q)[:, :n]) for q in range(len(model.modes))])
     failing = [str(number) for number in np.array(model.mode_numbers)[norms >= 1 - _MARGIN]]
     if model.channels and (prior is None or not len(prior.values)):
-        verdict = "does not apply: without first samples, nothing bounds the policy"
+        verdict = "does not apply: without known samples of the policy, nothing bounds it"
     elif plant.dynamics.linear_spread[:-1].any():
         verdict = "does not apply: the dynamics have uncertain parameters"
     elif failing:
@@ -100,7 +100,13 @@ def _stability(model: Model, prior: Prior | None) -> Finding:
 
 def _widths(model: Model, prior: Prior | None) -> Finding:
     plant, modes = system(model), range(len(model.modes))
-    kinds = [HONEST] if not model.channels else [HONEST, FREE] if prior is None else [HONEST, POLICY, FREE]
+    kinds = (
+        [NO_ATTACK]
+        if not model.channels
+        else [NO_ATTACK, ANY_ATTACK]
+        if prior is None
+        else [NO_ATTACK, POLICY, ANY_ATTACK]
+    )
     worst = np.array([np.max([width_limits(plant, q, kind, prior) for q in modes], axis=0) for kind in kinds])
     rows = [
         [name, *(f"{width:.3g}" if np.isfinite(width) else "no bound" for width in widths)]

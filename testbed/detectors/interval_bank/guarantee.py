@@ -1,4 +1,5 @@
-"""The offset above which every HONEST observer is refuted.
+"""The smallest offset that is certain to raise an alarm. It bounds how far an attack-free observer's box can
+reach, and finds the magnitude that empties it.
 
 An observer's box reaches `above` the true state and `below` it. Either may be negative, and the box is empty
 once their sum is. Both obey a recursion that is concave in the magnitude, so a magnitude that empties the box
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.interval_bank.system import system
-from testbed.detectors.schedule import HASTE, Schedule, natural_magnitude, schedule
+from testbed.detectors.schedule import NEAR_BEST, Schedule, natural_magnitude, schedule
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
@@ -26,17 +27,17 @@ _HEADROOM = "no state grows beyond 100 times its start, plus 10,000 first steps 
 
 
 @per_model
-def guarantee(model: Model, offset: Offset, cover: bool) -> Guarantee:
-    """With `cover`, for the observer that allows any switching; otherwise for those of all initial modes."""
+def guarantee(model: Model, offset: Offset, switching: bool) -> Guarantee:
+    """With `switching`, for the observer that allows any switching; else for those of the initial modes."""
     if not (model.initial.bounded and model.input_range.bounded):
-        raise NoGuarantee("the first box or the range of the commands is unbounded")
+        raise NoGuarantee("the initial box or the range of the commands is unbounded")
     times = schedule(offset, model.period, _MOST_SAMPLES)
     with np.errstate(over="ignore", invalid="ignore"):  # a bound that overflows proves nothing
-        boxes = _Boxes(model, offset, times, cover)
+        boxes = _Boxes(model, offset, times, switching)
         best = boxes.least(len(times.low))
         if best == np.inf:
             raise NoGuarantee("the observers' boxes may follow an offset of any size on these signals")
-        wait = int(boxes.refuted(np.array([HASTE * best]), len(times.low))[0])
+        wait = int(boxes.emptied_at(np.array([NEAR_BEST * best]), len(times.low))[0])
         magnitude, at_once = boxes.least(wait + 1), boxes.least(1)
     details = (
         [f"above {at_once * 1.001:.4g} at the first attacked sample"] if wait and at_once < np.inf else []
@@ -56,11 +57,11 @@ class _Sizes(NamedTuple):
 class _Boxes:
     """Bounds on how far any of the observers' boxes can reach, for any true mode, parameters and noise."""
 
-    def __init__(self, model: Model, offset: Offset, times: Schedule, cover: bool) -> None:
+    def __init__(self, model: Model, offset: Offset, times: Schedule, switching: bool) -> None:
         (linear, spread, G, G_spread, H, _, w, unit), (M, W, v, _, _, sensor_unit, _) = system(model)
         n, nz = len(w), M.shape[1]
         true = [model.mode_index(number) for number in model.initial_modes]
-        watching = [len(model.modes)] if cover else true
+        watching = [len(model.modes)] if switching else true
         least, most = (linear - spread)[true + watching].min(0), (linear + spread)[true + watching].max(0)
         middle, radius = (least + most) / 2, (most - least) / 2
         commands = np.append(abs(model.input_range.center) + model.input_range.radius, 1.0)
@@ -105,13 +106,13 @@ class _Boxes:
         """The least magnitude for which the boxes are proved empty within so many samples, or inf."""
         grid = self._unit * _MAGNITUDES
         for _ in range(4):
-            proved = np.flatnonzero(self.refuted(grid, samples) < samples)
+            proved = np.flatnonzero(self.emptied_at(grid, samples) < samples)
             if not len(proved):
                 return np.inf
             grid = np.linspace(grid[max(proved[0] - 1, 0)], grid[proved[0]], 48)
         return float(grid[-1]) * (1 + 1e-9)
 
-    def refuted(self, magnitudes: Floats, samples: int) -> Floats:
+    def emptied_at(self, magnitudes: Floats, samples: int) -> Floats:
         """For each magnitude, the attacked sample at which the boxes are empty, counted from 0, or inf."""
         n, b = len(self._A), magnitudes
         step, rows = _both_sides(self._A), _both_sides(self._M)

@@ -1,7 +1,7 @@
 """Learning the policy (9), and bounding d with it (10).
 
 A datum says that the policy at a point lies between two values. With the Lipschitz constant L, each value is
-the tip of a cone that the policy stays below or above. The first samples are exact and shared by all
+the tip of a cone that the policy stays below or above. The known samples are exact and shared by all
 observers. For the data that an observer gathers, the range is cut into cells, and each cell keeps its lowest
 upper tip and its highest lower tip, so memory does not grow. Nothing is claimed outside the range.
 
@@ -27,7 +27,7 @@ class Prior(NamedTuple):
 
 @kernel
 def policy_bounds(prior: Prior, memory: Floats, low: float, high: float, around: int) -> tuple[float, float]:
-    """Bounds on the policy over [low, high], from the first samples and from the cells no further than
+    """Bounds on the policy over [low, high], from the known samples and from the cells no further than
     `around` from those that it touches."""
     values, reach, L = prior
     if low < -reach or high > reach:

@@ -1,9 +1,4 @@
-"""The detector: Algorithm 1, with hypotheses for attack-free runs and for attacks that it did not expect.
-
-Assumes discrete-time modes, affine or in Lur'e form, that only an attack changes. While the noise keeps its
-bounds it raises no false alarm, and its estimate holds the true state, mode and d in a run without an attack,
-or under a policy that fits its settings from time 0 on.
-"""
+"""The detector: Algorithm 1, with hypotheses for attack-free runs and for attacks that it did not expect."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, ClassVar, Literal
@@ -15,10 +10,17 @@ from pydantic import Field
 from testbed.detectors.interval_bank.analysis import findings
 from testbed.detectors.interval_bank.guarantee import guarantee
 from testbed.detectors.interval_bank.learning import Prior, forget, policy_bounds
-from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY, REFUTED, Observers, observe
+from testbed.detectors.interval_bank.observers import (
+    ANY_ATTACK,
+    NO_ATTACK,
+    POLICY,
+    RULED_OUT,
+    Observers,
+    observe,
+)
 from testbed.detectors.interval_bank.policies import POLICIES, PolicyName
 from testbed.detectors.interval_bank.propagation import Scratch
-from testbed.detectors.interval_bank.supervisor import Fused, Record, supervise
+from testbed.detectors.interval_bank.supervisor import Conclusions, Fused, supervise
 from testbed.detectors.interval_bank.system import system
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
@@ -35,19 +37,47 @@ from testbed.settings import Count, Positive, Real, Whole, settings
 
 @settings
 class IntervalBank(Detector):
-    """
-    alarm      what counts: false data, a change of mode, or both
-    learning   whether it bounds the false data by a policy; if not, the next six keys have no effect
-    policy     the function of which it has first samples: a name, or one that maps an array
-    gain       the factor on that function
-    samples    their number, evenly spaced; with 0 it learns from the run alone
-    reach      the samples and the Lipschitz constant hold for arguments from -reach to reach
-    lipschitz  the policy's Lipschitz constant
-    memory     the cells per channel in which each observer keeps what it learns
-    patience   the samples for which an explanation must stand before it is called a change of mode
+    """A bank of interval observers, which bounds the state and tells false data from a change of mode.
 
-    The score is the residual over its limit, for the observer that fits best. It passes 1 with the alarm,
-    and both stay up, since a refutation is final.
+    Each mode has observers that keep lower and upper bounds on the state and on the false data. One whose
+    bounds contradict the readings is ruled out, and the alarm is raised when no mode explains them without
+    false data. It also learns the attacker's policy: the false data as a function of the state. The score is
+    the residual over its limit, for the observer that fits best. It passes 1 with the alarm, and both stay
+    up, since what has been ruled out stays so. The diagnosis is `false data`, the new mode, or both.
+
+    Choose it when an attacker may both switch the mode and inject false data, or when you need bounds on the
+    state during an attack. It handles some nonlinear plants, and is slow beside the Kalman filters.
+
+    It assumes discrete-time modes, affine or in Lur'e form, that only an attack changes, and no disturbances.
+    While the noise keeps its bounds it raises no false alarm. Its estimate holds the true state, mode and
+    false data in a run without an attack, or under a policy that fits its settings from time 0 on. It states
+    a guarantee.
+
+    Args:
+        alarm: What raises the alarm: false `"data"`, a change of `"mode"`, or `"both"`.
+        learning: Whether it bounds the false data by a policy. If not, the next six arguments have no effect.
+        policy: The function of which it knows samples in advance: a name, or a function that maps an array.
+            Its argument is in the unit of the channel's state, and its value in that of the false data.
+        gain: The factor on that function.
+        samples: The number of known samples, evenly spaced. With 0 it learns from the run alone.
+        reach: The samples and the Lipschitz constant hold for arguments from `-reach` to `reach`, in their
+            unit.
+        lipschitz: The policy's largest slope, in the unit of the false data per unit of the argument.
+        memory: The number of cells per channel in which each observer keeps what it learns.
+        patience: The samples for which an explanation must stand before it is called a change of mode.
+
+    Examples:
+        A bias of 1 rad on an angle of the power grid:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import PowerGrid
+        >>> from testbed.detectors import IntervalBank
+        >>> attack = Bias(signal="angle_1", size=1, start=0.1)
+        >>> setup = dict(plant=PowerGrid(), attack=attack, runs=1, horizon=0.2)
+        >>> runs = testbed.Study(**setup, detectors=[IntervalBank()]).run(workers=1).runs
+        >>> runs.diagnosis.tolist()
+        ['false data']
     """
 
     in_order: ClassVar[bool] = True
@@ -63,7 +93,7 @@ class IntervalBank(Detector):
     patience: Annotated[Count, Field(le=10**9)] = 100
 
     def __post_init__(self) -> None:
-        first_samples(self)
+        prior_of(self)
 
     def watch(self, batch: Batch) -> Monitor:
         return Bank(batch, self)
@@ -77,10 +107,10 @@ class IntervalBank(Detector):
         return guarantee(model, offset, self.alarm == "data")
 
     def analysis(self, model: Model) -> Sequence[Finding]:
-        return findings(model, first_samples(self) if self.learning else None)
+        return findings(model, prior_of(self) if self.learning else None)
 
 
-def first_samples(options: IntervalBank) -> Prior:
+def prior_of(options: IntervalBank) -> Prior:
     reach, L = float(options.reach), float(options.lipschitz)
     if not (options.learning and options.samples):
         return Prior(np.zeros(0), reach, L)
@@ -92,7 +122,9 @@ def first_samples(options: IntervalBank) -> Prior:
     if values.shape != points.shape or not np.isfinite(values).all():
         raise ConfigError("policy", "should return one finite value for each element of its argument")
     if (steepest := abs(np.diff(values) / np.diff(points)).max()) > L * (1 + 1e-9):
-        raise ConfigError("lipschitz", f"should be above {steepest:.4g}, the first samples' slope, not {L:g}")
+        raise ConfigError(
+            "lipschitz", f"should be above {steepest:.4g}, the slope between the samples, not {L:g}"
+        )
     return Prior(values, reach, L)
 
 
@@ -101,13 +133,13 @@ class Bank(Monitor):
 
     def __init__(self, batch: Batch, options: IntervalBank, substitute: bool = True) -> None:
         model, runs = batch.model, batch.size
-        self._system, self._prior = system(model), first_samples(options)
+        self._system, self._prior = system(model), prior_of(options)
         self._n, p, modes = len(model.states), len(model.channels), len(model.modes)
         if options.alarm == "mode" and modes == 1:
             raise NotApplicable("more than one mode, for alarm=mode")
         self._options, self._substitute, self._learning = options, substitute, options.learning and p > 0
         self._observers = _first_observers(model, runs, options.memory, self._learning)
-        self._record = Record.blank(self._observers.alive[:, :, :modes].copy())
+        self._concluded = Conclusions.blank(self._observers.alive[:, :, :modes].copy())
         lower, upper = np.empty((2, runs, self._n + p))
         flags = np.zeros((runs, 3), bool), np.zeros((runs, modes), bool)
         self._fused = Fused(*flags, lower, upper, np.zeros((runs, 3)))
@@ -124,7 +156,9 @@ class Bank(Monitor):
         (dynamics, outputs), y, room = self._system, now[1], self._scratch
         observe(dynamics, outputs, self._prior, observers, u, y_before, y, moved, self._substitute, room)
         self._before = now
-        supervise(observers, self._record, fused, bool(self._targets), self._learning, self._options.patience)
+        supervise(
+            observers, self._concluded, fused, bool(self._targets), self._learning, self._options.patience
+        )
         extras = {
             f"{side}.{name}": sum((bound[:, n + j] for j in channels), np.zeros(len(bound)))
             for name, channels in self._targets.items()
@@ -134,7 +168,7 @@ class Bank(Monitor):
         return Verdict(self._score(), None, self._diagnosis(), fused.modes, lower, upper, extras)
 
     def learnt(self, run: int, channel: int, points: ArrayLike) -> tuple[Floats, Floats]:
-        """The fused bounds on a channel's policy at `points`. They are infinite once it is refuted."""
+        """The fused bounds on a channel's policy at `points`. They are infinite once it is ruled out."""
         memory = self._observers.memory[run, self._observers.alive[run, POLICY, :-1], channel]
         at = np.array(points, dtype=float, ndmin=1)
         if not len(memory):
@@ -143,18 +177,18 @@ class Bank(Monitor):
         return bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)
 
     def _score(self) -> Floats:
-        record, misfit = self._record, self._fused.misfit
+        concluded, misfit = self._concluded, self._fused.misfit
         if self._options.alarm == "mode":
-            calm = np.where(record.false_data, misfit[:, FREE], misfit[:, HONEST])
-            return np.where(record.changed, record.evidence, calm)
-        raised = record.false_data if self._options.alarm == "data" else record.evidence >= REFUTED
-        return np.where(raised, record.evidence, misfit[:, HONEST])
+            calm = np.where(concluded.false_data, misfit[:, ANY_ATTACK], misfit[:, NO_ATTACK])
+            return np.where(concluded.changed, concluded.evidence, calm)
+        raised = concluded.false_data if self._options.alarm == "data" else concluded.evidence >= RULED_OUT
+        return np.where(raised, concluded.evidence, misfit[:, NO_ATTACK])
 
     def _diagnosis(self) -> Ints:
-        record, modes = self._record, self._fused.modes.shape[1]
-        named = (record.new_mode >= 0) & ~record.lost
-        unnamed = np.where(record.false_data & (self._options.alarm != "mode"), 0, -1)
-        return np.where(named, 1 + record.new_mode + modes * record.false_data, unnamed)
+        concluded, modes = self._concluded, self._fused.modes.shape[1]
+        named = (concluded.new_mode >= 0) & ~concluded.lost
+        unnamed = np.where(concluded.false_data & (self._options.alarm != "mode"), 0, -1)
+        return np.where(named, 1 + concluded.new_mode + modes * concluded.false_data, unnamed)
 
 
 def _first_observers(model: Model, runs: int, cells: int, learning: bool) -> Observers:

@@ -1,12 +1,13 @@
-"""The mode-matched observers of a batch: one step of (8) to (17) for each that is not yet refuted.
+"""The mode-matched observers of a batch: one step of (8) to (17) for each that is not yet ruled out.
 
-Each mode has an observer for each of three hypotheses about the false data:
+Each mode has an observer for each of three hypotheses about the false data d:
 
-    HONEST  d = 0
-    POLICY  d is a Lipschitz function of the channel's argument, and agrees with the first samples
-    FREE    d is anything
+    NO_ATTACK   d = 0
+    POLICY      d is a Lipschitz function of the channel's argument, and agrees with the known samples
+    ANY_ATTACK  d is an unknown input
 
-After the modes comes a *cover*, which lets the mode change at every step. Restarts begin from its box.
+After the modes comes a switching observer, which lets the mode change at every step. Restarts begin from its
+box.
 """
 
 import math
@@ -20,9 +21,9 @@ from testbed.detectors.interval_bank.system import Dynamics, Outputs
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.sets.intervals import STEP_PAD, capped, largest, margin, scaled
 
-HONEST, POLICY, FREE = range(3)
-REFUTED = 1 + 1e-9
-"""The least misfit of an observer that has been refuted."""
+NO_ATTACK, POLICY, ANY_ATTACK = range(3)
+RULED_OUT = 1 + 1e-9
+"""The least misfit of an observer that has been ruled out."""
 LARGEST_MISFIT = 1e6
 MOST_ITERATIONS = 10
 SETTLED = 1e-3
@@ -66,10 +67,10 @@ def observe(
                 lower, upper, learns = lowers[r, kind, q], uppers[r, kind, q], kind == POLICY
                 memory = memories[r, q if learns else 0]
                 if moved:
-                    either = substitute and kind != HONEST
+                    either = substitute and kind != NO_ATTACK
                     propagate(dynamics, outputs, q, lower, upper, u[r], y_before[r], either, scratch)
                 for j in range(n, len(lower)):
-                    lower[j], upper[j] = (0.0, 0.0) if kind == HONEST else (-math.inf, math.inf)
+                    lower[j], upper[j] = (0.0, 0.0) if kind == NO_ATTACK else (-math.inf, math.inf)
                 fit, possible = 0.0, True
                 for iteration in range(MOST_ITERATIONS):
                     for j in range(len(argument) if learns else 0):  # (10), on the newest box
@@ -77,11 +78,11 @@ def observe(
                         lower[n + j], upper[n + j] = max(lower[n + j], low), min(upper[n + j], high)
                     if iteration == 0:
                         fit = _misfit(outputs.M, outputs.v, outputs.unit, y[r], lower, upper)
-                    shrunk, possible = _narrow(outputs.M, outputs.turns, strips, lower, upper)
+                    shrunk, possible = _narrow(outputs.M, outputs.row_order, strips, lower, upper)
                     if not (shrunk and possible):
                         break
                 alive[r, kind, q] = possible
-                misfit[r, kind, q] = min(fit, 1.0) if possible else max(fit, REFUTED)
+                misfit[r, kind, q] = min(fit, 1.0) if possible else max(fit, RULED_OUT)
                 for j in range(len(argument) if learns and possible else 0):
                     learn(
                         prior, memory[j], lower[argument[j]], upper[argument[j]], lower[n + j], upper[n + j]
@@ -117,14 +118,14 @@ def _misfit(M: Floats, v: Floats, unit: Floats, y: Floats, lower: Floats, upper:
 
 
 @kernel
-def _narrow(M: Floats, turns: Ints, strips: Floats, lower: Floats, upper: Floats) -> tuple[bool, bool]:
+def _narrow(M: Floats, row_order: Ints, strips: Floats, lower: Floats, upper: Floats) -> tuple[bool, bool]:
     """One pass of the update (13): cut each entry of z to what each strip and the other entries allow.
-    Returns whether the box shrank notably, and whether anything is left of it."""
+    Rerow_order whether the box shrank notably, and whether anything is left of it."""
     shrunk = False
     for j in range(len(lower)):
         if lower[j] > upper[j]:
             return False, False
-    for row in turns:
+    for row in row_order:
         blank = True
         for i in range(len(lower)):
             if M[row, i] == 0.0:

@@ -45,7 +45,7 @@ def propagate(
 ) -> None:
     """Move the x of the box z on by one step of flow q. `u` and `y` are of the sample being left."""
     linear, linear_spread, G, G_spread, H, codes, w, unit = dynamics
-    M, v, witness = outputs.M, outputs.v, outputs.witness
+    M, v, shown_by = outputs.M, outputs.v, outputs.shown_by
     terms, rows = scratch
     n, nz = len(w), len(lower)
     a, least, most, slope, top, bottom = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
@@ -90,7 +90,7 @@ def propagate(
                 a[j] = linear[q, i, j]
             rest_low, rest_high, rest_extent, differs = known_low, known_high, extent, False
             for j in range(n, nz):
-                weight, s = linear[q, i, j], witness[j - n]
+                weight, s = linear[q, i, j], shown_by[j - n]
                 low, high = lower[j], upper[j]
                 if substituted and weight != 0.0 and s >= 0 and not math.isnan(y[s]):
                     low, high = capped(y[s] - v[s], y[s] + v[s])

@@ -47,11 +47,11 @@ class Outputs(NamedTuple):
     v: Floats
     argument: Ints
     """(channels,): the state on which each d depends."""
-    witness: Ints
+    shown_by: Ints
     """(channels,): a sensor that shows this d and no other, or -1."""
     unit: Floats
     """(sensors,): each one's natural scale."""
-    turns: Ints
+    row_order: Ints
     """The order in which the rows cut a box, which follows the signals' names."""
 
 
@@ -111,11 +111,11 @@ def _outputs(model: Model, S: Floats, argument: Ints) -> Outputs:
     W = np.vstack([np.eye(len(S)), *mixed])
     M = W @ both
     M[abs(M) < _NEGLIGIBLE * (abs(W) @ abs(both))] = 0.0
-    witness = np.full(len(argument), -1)
+    shown_by = np.full(len(argument), -1)
     for sensor, channel in np.argwhere(S * (S.sum(axis=1, keepdims=True) == 1)):
-        witness[channel] = sensor
-    turns = np.append(order(model.sensors), np.arange(len(S), len(W)))
-    return Outputs(M, W, model.sensor_noise.bound, argument, witness, scales(model).sensors, turns)
+        shown_by[channel] = sensor
+    row_order = np.append(order(model.sensors), np.arange(len(S), len(W)))
+    return Outputs(M, W, model.sensor_noise.bound, argument, shown_by, scales(model).sensors, row_order)
 
 
 def _dynamics(model: Model, T: Floats) -> Dynamics:
@@ -129,8 +129,8 @@ def _dynamics(model: Model, T: Floats) -> Dynamics:
     linear, spread = np.array([_linear(flow, model, T) for flow in flows]).swapaxes(0, 1)
     table = np.reshape(list(terms), (-1, n + 1))
     return Dynamics(
-        *_with_cover(linear, spread),
-        *_with_cover(G, np.zeros_like(G)),
+        *_with_hull(linear, spread),
+        *_with_hull(G, np.zeros_like(G)),
         np.ascontiguousarray(table[:, 1:], dtype=float),
         table[:, 0].astype(np.int64),
         model.process_noise.bound,
@@ -158,7 +158,7 @@ def _linear(flow: Flow, model: Model, T: Floats) -> tuple[Floats, Floats]:
     return middle, spread
 
 
-def _with_cover(middle: Floats, spread: Floats) -> tuple[Floats, Floats]:
+def _with_hull(middle: Floats, spread: Floats) -> tuple[Floats, Floats]:
     least, most = (middle - spread).min(axis=0), (middle + spread).max(axis=0)
-    cover = np.concatenate([middle, [(least + most) / 2]]), np.concatenate([spread, [(most - least) / 2]])
-    return np.ascontiguousarray(cover[0]), np.ascontiguousarray(cover[1])
+    both = np.concatenate([middle, [(least + most) / 2]]), np.concatenate([spread, [(most - least) / 2]])
+    return np.ascontiguousarray(both[0]), np.ascontiguousarray(both[1])

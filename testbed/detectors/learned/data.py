@@ -20,6 +20,7 @@ from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.model.scales import scales
+from testbed.sets.intervals import VAST
 from testbed.settings import NonNegative
 
 Alpha = Annotated[NonNegative, Field(lt=1)] | None
@@ -27,7 +28,6 @@ Alpha = Annotated[NonNegative, Field(lt=1)] | None
 about one run in their number plus one has a false alarm; of a single recording, 1% do."""
 
 _HELD_OUT = 0.3
-_HUGE = 1e100
 
 
 class Learner(Detector):
@@ -105,7 +105,7 @@ class Scaler:
             yield Observation(time, values[:, k, : self.sensors], values[:, k, self.sensors :], NO_EVENTS)
 
     def _standard(self, values: Floats) -> Floats:
-        return np.where(self._unseen, 0.0, np.clip((values - self.mean) / self.scale, -_HUGE, _HUGE))
+        return np.where(self._unseen, 0.0, np.clip((values - self.mean) / self.scale, -VAST, VAST))
 
     def _rounded(self, training: Training) -> Floats:
         values = np.concatenate([training.measured, training.command], axis=2)

@@ -22,12 +22,36 @@ _PROBES = 8
 
 @settings
 class Estimator(Learner):
-    """
-    model    has `fit(X)`, and `score_samples(X)` or `decision_function(X)`. As in scikit-learn, lower means
-             more abnormal, unless fitting gives it PyOD's `decision_scores_`. A pipeline may end in either.
-             One whose score depends on the other rows of X is given one row at a time
-    window   the samples in one row of X: standard scores of sensors and commands, with gaps held
-    samples  the most rows to fit on, drawn at random
+    """Any outlier model in the style of scikit-learn or PyOD, as a detector.
+
+    A study fits a copy of the model on attack-free runs. Each row of its data holds the standardised sensors
+    and commands of a few samples, in which a missing value repeats the last. The score is how abnormal the
+    model finds the latest row.
+
+    Choose it to try a method from such a library on any plant. It assumes that attack-free runs stay as they
+    were in training, and promises nothing.
+
+    Args:
+        model: An object with `fit(X)`, and `score_samples(X)` or `decision_function(X)`. As in scikit-learn,
+            lower means more abnormal, unless fitting gives it PyOD's `decision_scores_`. A pipeline may end
+            in either. One whose score depends on the other rows of `X` is given one row at a time.
+        window: The number of samples in one row.
+        samples: The most rows to fit on, drawn at random.
+        alpha: The share of held-out training samples that lie above the threshold, from 0 to below 1. By
+            default none does if there are several training runs, and 1% do in a single recording.
+
+    Examples:
+        A one-class support vector machine finds a bias of 2 m on the train's position:
+
+        >>> from sklearn.svm import OneClassSVM
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Estimator
+        >>> setup = dict(plant=TrainGate(), attack=Bias(size=2, start=1), runs=2, horizon=2)
+        >>> runs = testbed.Study(**setup, detectors=[Estimator(model=OneClassSVM())]).run(workers=1).runs
+        >>> runs.detected.tolist()
+        [True, True]
     """
 
     model: Any

@@ -3,8 +3,6 @@
 For standard scores z, and the leading eigenvectors P and eigenvalues L of their training covariance:
 
     T2 = z' P L^-1 P' z        Q = |z - P P' z|^2
-
-Assumes that attack-free samples keep the distribution that they had in training. It promises nothing.
 """
 
 from functools import partial
@@ -27,11 +25,33 @@ _EXPLAINED = 0.9
 
 @settings
 class Pca(Learner):
-    """
-    components  by default the fewest that explain 90% of the variance, leaving at least one for Q
-    statistic   which of the two alarm; each has its own limit, set by `alpha`
+    """Principal component analysis: alarms when the signals stop moving together as they did in training.
 
-    The score is the larger statistic over its limit. The diagnosis is the signal that adds most to it.
+    A study fits it on attack-free runs, to the standardised sensors and commands. Hotelling's `T2` measures a
+    sample within the leading components, and `Q` what lies outside them. The score is the larger statistic
+    over its limit, and the diagnosis is the signal that adds most to it.
+
+    Choose it when you have no model and many signals move together. It assumes that attack-free samples keep
+    the distribution that they had in training, and promises nothing.
+
+    Args:
+        components: The number of leading components. By default the fewest that explain 90% of the variance,
+            leaving at least one for `Q`.
+        statistic: Which of the two raise alarms: `"t2"`, `"q"` or `"both"`. Each has its own limit.
+        alpha: The share of held-out training samples that lie above the threshold, from 0 to below 1. By
+            default none does if there are several training runs, and 1% do in a single recording.
+
+    Examples:
+        A bias of 2 m on the train's position:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Pca
+        >>> setup = dict(plant=TrainGate(), attack=Bias(size=2, start=1), runs=2, horizon=2)
+        >>> runs = testbed.Study(**setup, detectors=[Pca()]).run(workers=1).runs
+        >>> runs.first_alarm.tolist()
+        [1.0, 1.0]
     """
 
     components: Count | None = None

@@ -4,8 +4,6 @@
 
 The statistic is the Mahalanobis distance e' S^-1 e per sensor, averaged over `window` samples. Least squares
 is the conditional of one Gaussian over a sample and its past, so missing values are left out exactly.
-
-Assumes that attack-free runs keep the dynamics that they had in training. It promises nothing.
 """
 
 from functools import partial
@@ -24,7 +22,33 @@ from testbed.settings import Count, settings
 
 @settings
 class Var(Learner):
-    """The diagnosis is the sensor whose correction would lower the window's statistic most."""
+    """Vector autoregression: alarms when the sensors do not follow from the samples before.
+
+    A study fits it on attack-free runs. It predicts each sample from the last few readings and commands by
+    least squares. The score is the squared Mahalanobis distance of the error per sensor, averaged over a
+    window. The diagnosis is the sensor whose correction would lower it most.
+
+    Choose it when you have no model and each sample can be predicted from those before it. It assumes that
+    attack-free runs keep the dynamics that they had in training, and promises nothing.
+
+    Args:
+        lags: The number of earlier samples in the prediction.
+        window: The number of samples over which the score is averaged.
+        alpha: The share of held-out training samples that lie above the threshold, from 0 to below 1. By
+            default none does if there are several training runs, and 1% do in a single recording.
+
+    Examples:
+        A bias of 2 m on the train's position:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Var
+        >>> setup = dict(plant=TrainGate(), attack=Bias(size=2, start=1), runs=2, horizon=2)
+        >>> runs = testbed.Study(**setup, detectors=[Var()]).run(workers=1).runs
+        >>> runs.diagnosis.tolist()
+        ['position', 'position']
+    """
 
     lags: Count = 1
     window: Count = 6
@@ -49,9 +73,9 @@ class _Regression:
         floor = np.tile(scaler.floor, lags + 1)
         self.joint = Gaussian(rows, floor[:width])
         self.before = Gaussian(rows[:, : self.past], floor[: self.past])
-        self.surprise = np.ascontiguousarray(self.joint.whitening[self.past :])
-        own = self.surprise[:, self.past :]
-        self.blame = np.ascontiguousarray((own / np.linalg.norm(own, axis=0)).T)
+        self.whitening = np.ascontiguousarray(self.joint.whitening[self.past :])
+        own = self.whitening[:, self.past :]
+        self.contribution = np.ascontiguousarray((own / np.linalg.norm(own, axis=0)).T)
 
 
 class _Monitor(Monitor):
@@ -62,7 +86,7 @@ class _Monitor(Monitor):
         self._order = regression.scaler.order[regression.scaler.order < sensors]
         self._past = np.full((runs, regression.past), np.nan)
         self._recent = np.zeros((window, runs, 1 + sensors))
-        """The statistic, then each sensor's blame."""
+        """The statistic, then each sensor's contribution."""
         self._count, self._time = 0, np.inf
 
     def step(self, seen: Observation) -> Verdict:
@@ -73,16 +97,16 @@ class _Monitor(Monitor):
             self._past = np.full_like(self._past, np.nan)
         row = np.hstack([self._past, now[:, :sensors]])
         z = fit.joint.centred(row)
-        white = apply(fit.surprise, z)
+        white = apply(fit.whitening, z)
         distance = squares(white)
-        if (unsure := np.isnan(self._past).any(axis=1)).any():  # the sample itself tells of the unknown past
-            hindsight = np.ascontiguousarray(z[unsure, : fit.past])
-            foresight = fit.before.centred(self._past[unsure])
-            extra = squares(apply(fit.before.whitening, hindsight - foresight))
-            distance[unsure] += extra
+        if (gaps := np.isnan(self._past).any(axis=1)).any():  # the sample itself tells of the unknown past
+            smoothed = np.ascontiguousarray(z[gaps, : fit.past])
+            predicted = fit.before.centred(self._past[gaps])
+            extra = squares(apply(fit.before.whitening, smoothed - predicted))
+            distance[gaps] += extra
         present = np.count_nonzero(~np.isnan(now[:, :sensors]), axis=1)
         slot = self._recent[self._count % len(self._recent)]
-        slot[:, 0], slot[:, 1:] = distance / np.maximum(present, 1), apply(fit.blame, white) ** 2
+        slot[:, 0], slot[:, 1:] = distance / np.maximum(present, 1), apply(fit.contribution, white) ** 2
         if after_gap:  # nothing predicts this sample
             slot[:] = 0.0
         self._count += 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.parity.diagnoser import design
-from testbed.detectors.parity.hypotheses import Contest, Shape, Ways, ways_of
+from testbed.detectors.parity.hypotheses import Hypotheses, Paths, Shape, paths_of
 from testbed.engine.contracts.finding import Finding
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
 from testbed.errors import NotApplicable
@@ -31,9 +31,9 @@ _ASSUMPTIONS = ("disturbances and commands keep the model's ranges, and the stat
 class _Test(NamedTuple):
     """The window of one age, or with `recurring` each from that age on.
 
-    visits   (ways, modes): the modes that a promise can rule out, which each way is in
-    certain  (ways,): the magnitude
-    alone    (ways,): the magnitude if no other dynamics fit the samples
+    visits   (paths, modes): the modes that a promise can rule out, which each path is in
+    certain  (paths,): the magnitude
+    alone    (paths,): the magnitude if no other dynamics fit the samples
     """
 
     age: int
@@ -49,8 +49,8 @@ class _Test(NamedTuple):
 
 
 @per_model
-def _ways(model: Model, order: int | None, length: int) -> Ways:
-    return ways_of(model, design(model, order), length)
+def _paths(model: Model, order: int | None, length: int) -> Paths:
+    return paths_of(model, design(model, order), length)
 
 
 @per_model
@@ -100,7 +100,7 @@ def _tests(model: Model, order: int | None, peaks: Floats | None, offset: Offset
     ages = {age for age in ages if age <= oldest}
     steps = diagnoser.steps.possible()
     early = reached_by(model, steps, last + max(ages))
-    contests: dict[tuple[int, bool], Contest] = {}
+    built: dict[tuple[int, bool], Hypotheses] = {}
     cases = [(age, False) for age in sorted(ages)]
     if recurring <= oldest and not (offset.actuators and uncertain):
         cases.append((recurring, True))
@@ -110,19 +110,19 @@ def _tests(model: Model, order: int | None, peaks: Floats | None, offset: Offset
             continue
         parts = []
         for length in sorted(lengths):
-            if (length, again) not in contests:
+            if (length, again) not in built:
                 states = reached_by(model, steps, last + oldest + 1) if again else early
-                contests[length, again] = Contest(
-                    model, diagnoser, _ways(model, order, length), states, peaks
+                built[length, again] = Hypotheses(
+                    model, diagnoser, _paths(model, order, length), states, peaks
                 )
-            contest = contests[length, again]
-            found = contest.magnitudes(_shape(model, offset, length, age, again))
-            parts.append((_visits(model, contest.ways.modes, age), *found))
+            hypotheses = built[length, again]
+            found = hypotheses.magnitudes(_shape(model, offset, length, age, again))
+            parts.append((_visits(model, hypotheses.paths.modes, age), *found))
         yield _Test(age, again, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _visits(model: Model, modes: Ints, age: int) -> Bools:
-    """A promise's modes hold from the last honest sample on."""
+    """A promise's modes hold from the last attack-free sample on."""
     visits: Bools = np.eye(len(model.modes))[modes[:, -age - 2 :]].sum(axis=1) > 0
     return visits
 
@@ -198,7 +198,9 @@ def certain_faults(model: Model, order: int | None, peaks: Floats | None) -> lis
     """For a constant fault of either sign on each signal, in each mode. It is empty if nothing is proved."""
     try:
         diagnoser = design(model, order)
-        contest = Contest(model, diagnoser, _ways(model, order, diagnoser.order), safe_states(model), peaks)
+        hypotheses = Hypotheses(
+            model, diagnoser, _paths(model, order, diagnoser.order), safe_states(model), peaks
+        )
     except (NotApplicable, NoGuarantee):
         return []
     rho, modes = diagnoser.order, range(min(len(model.modes), _MOST_SHOWN))
@@ -209,8 +211,8 @@ def certain_faults(model: Model, order: int | None, peaks: Floats | None) -> lis
         for sign in (1, -1):
             offset, tests = Offset("size", signal.unit, sign, sensors, actuators, 0.0, 0.0, 0.0, np.inf), []
             for age in range(2 if uncertain and not sensed else rho + 1):
-                found = contest.magnitudes(_shape(model, offset, rho, age, False))
-                tests.append(_Test(age, False, _visits(model, contest.ways.modes, age), *found))
+                found = hypotheses.magnitudes(_shape(model, offset, rho, age, False))
+                tests.append(_Test(age, False, _visits(model, hypotheses.paths.modes, age), *found))
             pairs = [[_amount(_least(tests, q, alone)) for alone in (False, True)] for q in modes]
             name = f"{signal.name} {'high' if sign > 0 else 'low'} ({signal.unit})".removesuffix(" ()")
             rows.append([name, *(a if a == b else f"{a} [{b}]" for a, b in pairs)])

@@ -1,12 +1,4 @@
-"""Algorithm 3: follow the diagnoser along every arc whose residual is consistent, and alarm if none is.
-
-Assumes discrete-time affine modes, parameters within their intervals, noise within its bounds, and steps as
-the model's transitions describe them. It relies on no guard, invariant, initial state or dwell time.
-A continuous-time model is sampled first, and that does rely on them.
-
-Promises, for both thresholds: no false alarm, and the true mode among those reported. The adaptive threshold
-never raises its first alarm later than the fixed one.
-"""
+"""Algorithm 3: follow the diagnoser along every arc whose residual is consistent, and alarm if none is."""
 
 import contextlib
 from collections.abc import Collection, Mapping, Sequence
@@ -16,7 +8,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from testbed.detectors.deadlines import premises
+from testbed.detectors.deadlines import step_assumptions
 from testbed.detectors.parity.analysis import findings
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, design
 from testbed.detectors.parity.guarantee import certain_faults, guarantee
@@ -43,14 +35,42 @@ _TIE = 1 + 1e-12
 
 @settings
 class Parity(Detector):
-    """
-    order      the steps in a window, rho; by default the fewest that give every relation
-    threshold  the zonotope of each sample, or for each residual the highest bound of that zonotope
-    peaks      for the fixed threshold: the largest magnitude of a state, disturbance or command, by name
-    isolation  the samples, from an alarm on, after which the fault is named; by default order + 3
+    """The parity-space diagnoser: alarms when no mode explains the last few samples, and names the fault.
 
+    It combines the readings and commands of a short window so that the unknown state cancels out. What is
+    left, the residual, is held against a threshold that bounds the effect of noise and uncertain parameters.
     The score is the factor by which the threshold must grow for some mode to be consistent. The diagnosis is
-    the faulty sensor or actuator, or an impossible event. The trace has the fault's size as `fault_size`.
+    the faulty sensor or actuator, or an impossible event. The trace has the fault's estimated size as
+    `fault_size`, in that signal's unit.
+
+    Choose it when parameters are known only within intervals, when the plant switches unobserved, or when you
+    need to know which signal is wrong. Its window is short, so it can miss a slow drift.
+
+    It assumes affine modes, parameters within their intervals, noise within its bounds, and steps as the
+    model's transitions describe them. In discrete time it relies on no guard, invariant, initial state or
+    dwell time. A continuous-time model goes through `testbed.estimation.discretise`, which does rely on them.
+    With either threshold it raises no false alarm, and the true mode is among those that it reports. The
+    adaptive threshold never raises its first alarm later than the fixed one. It states a guarantee.
+
+    Args:
+        order: The steps in a window, in samples, at most 32. By default the fewest that give every relation.
+        threshold: `"adaptive"` follows the size of the signals at each sample. `"fixed"` is, for each
+            residual, the highest value of the adaptive one.
+        peaks: For the fixed threshold, the largest magnitude of a state, disturbance or command, by name and
+            in its unit. By default they come from the model.
+        isolation: The samples, from an alarm on, after which the fault is named. By default `order + 3`.
+
+    Examples:
+        A level sensor of the sewer reads 0.5 m too low:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import Sewer
+        >>> from testbed.detectors import Parity
+        >>> setup = dict(plant=Sewer(), attack=Bias(signal="L39", size=-0.5, start=3600), runs=1)
+        >>> runs = testbed.Study(**setup, detectors=[Parity()]).run(workers=1).runs
+        >>> runs.diagnosis.tolist()
+        ['L39']
     """
 
     in_order: ClassVar[bool] = True
@@ -79,7 +99,7 @@ class Parity(Detector):
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         model = _discrete(model)
-        premises(model, offset)  # the guarantee's own assumptions include them
+        step_assumptions(model, offset)  # the guarantee's own assumptions include them
         return guarantee(model, self.order, self._peaks(model), offset)
 
     def _peaks(self, model: Model) -> Floats | None:

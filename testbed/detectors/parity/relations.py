@@ -4,9 +4,9 @@ A window of order rho has rho steps, each with dynamics of its own, so a switch 
 time. Its data are the row (Y, U, 1): rho + 1 measurements and rho commands, the oldest first.
 
 W is that of the nominal parameters. What a parameter's error adds to one state in one step is delta times a
-*load*, which is linear in the state, the disturbances and the command: an entry of Psi K in (18). A load is
-read from its own sample where the sensors show it, and else from the whole window. The error of that reading
-is bounded too, so nothing is linearised.
+regressor, which is linear in the state, the disturbances and the command: an entry of Psi K in (18). A
+regressor is read from its own sample where the sensors show it, and else from the whole window. The error of
+that reading is bounded too, so nothing is linearised.
 """
 
 from collections.abc import Sequence
@@ -88,18 +88,18 @@ def express(rows: Floats, targets: Floats) -> tuple[Floats, Bools]:
 
 def read(model: Model, outputs: Floats, targets: Floats) -> tuple[Floats, Bools]:
     """`express` for rows that are the sensors of one or more samples."""
-    order, scale = _turns(model, len(outputs))
+    order, scale = _reading_order(model, len(outputs))
     weights, exact = express((outputs / scale[:, None])[order], targets)
     return weights[:, np.argsort(order)] / scale, exact
 
 
 def informative(model: Model, outputs: Floats) -> Bools:
     """`independent` for such rows."""
-    order, scale = _turns(model, len(outputs))
+    order, scale = _reading_order(model, len(outputs))
     return independent((outputs / scale[:, None])[order])[np.argsort(order)]
 
 
-def _turns(model: Model, rows: int) -> tuple[Ints, Floats]:
+def _reading_order(model: Model, rows: int) -> tuple[Ints, Floats]:
     """The rows by age and then by preference, and the scale of each."""
     found, starts = sizes(model), np.arange(0, rows, len(model.sensors))
     return np.add.outer(starts, found.preferred).ravel(), np.tile(found.scales.sensors, len(starts))
@@ -127,11 +127,11 @@ class Relations:
                  to each sensor and then to each actuator
     directions   (residuals, sources): the effect of each sensor's noise, then of each state's, per sample
     noise        (sources,): their bounds
-    loads        (loads, data): the reading of each load
-    error        (loads,): with `spread` (loads, loads), a reading is off by at most error + spread |reading|
-    source       (loads,): the source that each load adds to
-    group        (loads,): loads with one number share their delta
-    factors      (loads, z): each load in terms of its step's (x, d, u, 1)
+    regressors   (regressors, data): the reading of each
+    error        (regressors,): with the square `spread`, a reading is off by at most error + spread |reading|
+    source       (regressors,): the source that each regressor adds to
+    group        (regressors,): regressors with one number share their delta
+    factors      (regressors, z): each regressor in terms of its step's (x, d, u, 1)
     """
 
     def __init__(self, model: Model, steps: Sequence[UncertainAffine]) -> None:
@@ -154,18 +154,18 @@ class Relations:
         commands = np.hstack([known[:, :-1], np.zeros((len(W), nu))]).reshape(len(W), order + 1, nu)
         faults = np.concatenate([W.reshape(len(W), order + 1, ny), commands], axis=2)
         self.sensitivity: Floats = faults.transpose(1, 0, 2)[::-1]
-        self._read_loads(model, steps, stacked)
+        self._read_regressors(model, steps, stacked)
 
     def __len__(self) -> int:
         return len(self.predicted)
 
     @property
     def testable(self) -> int:
-        """How many relations are free of the loads that the window cannot bound."""
+        """How many relations are free of the regressors that the window cannot bound."""
         unbounded = self.directions[:, self.source[np.isinf(self.error)]]
         return len(self) - int(independent(unbounded / self.scale[:, None]).sum())
 
-    def _read_loads(self, model: Model, steps: Sequence[UncertainAffine], stacked: Stack) -> None:
+    def _read_regressors(self, model: Model, steps: Sequence[UncertainAffine], stacked: Stack) -> None:
         n, ny, shown = len(model.states), len(model.sensors), np.hstack([model.C, model.D])
         constant, samples = {p.name for p in model.parameters if not p.varying}, len(stacked.outputs)
         found = [
@@ -186,14 +186,14 @@ class Relations:
 
         reading, readable = read(model, stacked.outputs[:, stacked.unknown], true[:, stacked.unknown])
         at_once, direct = read(model, shown, self.factors[:, : shown.shape[1]])
-        for load in np.flatnonzero(direct):
-            j = found[load][0]
-            reading[load] = 0.0
-            reading[load, j * ny : (j + 1) * ny] = at_once[load]
+        for regressor in np.flatnonzero(direct):
+            j = found[regressor][0]
+            reading[regressor] = 0.0
+            reading[regressor, j * ny : (j + 1) * ny] = at_once[regressor]
         rest = product(np.hstack([np.eye(len(true)), -reading]), np.vstack([true, stacked.outputs]))
-        self.loads: Floats = np.hstack([reading, rest[:, stacked.known]])
+        self.regressors: Floats = np.hstack([reading, rest[:, stacked.known]])
 
-        # |load - reading| <= noise + M |load|, which has a finite solution if M is a contraction.
+        # |regressor - reading| <= noise + M |regressor|, which has a finite solution if M is a contraction.
         leak = np.abs(rest[:, stacked.noise])
         noise, M = np.hstack([np.abs(reading), leak]) @ self.noise, leak[:, slot]
         bounded, unit = readable | direct, sizes(model).scales.states[slot % n]

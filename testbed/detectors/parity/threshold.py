@@ -17,7 +17,7 @@ class Residuals(NamedTuple):
     values  (runs, residuals)
     hull    (runs, residuals): the zonotope's extent along each; inf if it needs a missing sample
     radii   (runs, generators): those of the threshold's constant directions
-    shared  (runs, residuals, parameters): the generators of parameters that have several loads
+    shared  (runs, residuals, parameters): the generators of parameters that have several regressors
     """
 
     values: Floats
@@ -47,12 +47,12 @@ class Threshold:
         radii = np.tile(relations.noise, (len(data), 1))
         shared = np.zeros((len(data), len(relations), self._several))
         if len(relations.source):
-            loads = apply(relations.loads, data)
-            size = np.abs(loads)
+            regressors = apply(relations.regressors, data)
+            size = np.abs(regressors)
             error = relations.error + apply(relations.spread, size) + np.where(self._alone, size, 0.0)
             unread = np.isnan(error + size)
             radii += apply(self._into, np.where(unread, np.inf, error))
-            shared = apply(self._shared, np.where(unread, 0.0, loads)).reshape(shared.shape)
+            shared = apply(self._shared, np.where(unread, 0.0, regressors)).reshape(shared.shape)
         if missing.any():
             radii[:, : relations.samples][missing[:, : relations.samples]] = np.inf
         hull = apply(self._extent, radii)
@@ -74,5 +74,5 @@ class Threshold:
     def highest(self, peaks: Floats) -> Floats:
         """(residuals,): the zonotope's largest extent while |(x, d, u, 1)| <= peaks."""
         relations = self.relations
-        loads = np.abs(relations.factors) @ peaks + 2 * np.nan_to_num(relations.error, posinf=0.0)
-        return self._extent @ (relations.noise + self._into @ loads)
+        regressors = np.abs(relations.factors) @ peaks + 2 * np.nan_to_num(relations.error, posinf=0.0)
+        return self._extent @ (relations.noise + self._into @ regressors)

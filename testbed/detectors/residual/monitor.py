@@ -1,8 +1,4 @@
-"""The residual test on the hybrid observer: alarm when |r| > |C| theta + v on some sensor.
-
-Assumes affine modes whose switches show in observable events. With the certified theta it
-raises no false alarm while the noise stays within its bounds.
-"""
+"""The residual test on the steady-state Kalman filter."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -29,8 +25,35 @@ from testbed.settings import settings
 
 @settings
 class Residual(Detector):
-    """The score is the largest residual, each scaled as if its limit were the largest steady one.
-    The diagnosis is that sensor."""
+    """The residual test: alarms when a reading is further from the estimate than noise can explain.
+
+    A `SteadyStateFilter` gives the residual `r = y - C x`. The alarm is raised when `|r| > |C| theta + v` on
+    some sensor, where `v` is its noise bound. The score is the largest residual, each scaled as if its limit
+    were the largest steady one, and the diagnosis is that sensor.
+
+    Choose it as a first detector for sudden attacks under bounded noise. It can miss an attack that grows so
+    slowly that the filter follows it; on a plant with events, `Guard` and `Conflict` can catch those.
+
+    It assumes affine modes without resets or disturbances, whose switches show in observable events. With the
+    certified theta it raises no false alarm while the noise keeps its bounds. It states a guarantee.
+
+    Args:
+        theta: The bound on the settled estimation error. `"certified"` is the worst case within the noise
+            bounds. `"nominal"` is the model's typical value, or the certified one if it states none. Or give
+            one number for all states, or one for each, in the states' units.
+
+    Examples:
+        A bias of 1 m on the train's position is found at once:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Residual
+        >>> setup = dict(plant=TrainGate(), attack=Bias(size=1, start=1), runs=2, horizon=2)
+        >>> runs = testbed.Study(**setup, detectors=[Residual()]).run(workers=1).runs
+        >>> runs.first_alarm.tolist()
+        [1.0, 1.0]
+    """
 
     in_order: ClassVar[bool] = True
 

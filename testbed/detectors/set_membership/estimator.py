@@ -1,9 +1,4 @@
-"""The predictor and corrector of Algorithm 1: sets of states and parameters for each possible mode.
-
-Assumes affine modes with constant parameters in known intervals, a start in the model's initial box and
-modes, noise within its bounds and, in continuous time, a state that keeps the invariants. It then promises
-that the true mode and state are in the estimate at every sample, and so no false alarm.
-"""
+"""The predictor and corrector of Algorithm 1: sets of states and parameters for each possible mode."""
 
 import math
 from collections import deque
@@ -13,7 +8,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from testbed.detectors.ordering import by_name, order
+from testbed.detectors.ordering import order, sorted_model
 from testbed.detectors.set_membership.design import Design, design, extent
 from testbed.detectors.set_membership.guarantee import guarantee
 from testbed.detectors.set_membership.relations import Checker, relations
@@ -32,14 +27,14 @@ from testbed.sets.strips import StripZonotope
 from testbed.sets.window import Window
 from testbed.settings import Whole, settings
 
-UNGRADED = 2.0
+EMPTY_SCORE = 2.0
 """The score when the sets are empty whatever the sensors read."""
 
 _WIDEST_RESTART = 1e9
 """In multiples of the design's `sizes`."""
 _CANCELLED = 1e-3
 """A reading is padded as if it were at least this share of the terms that it sums."""
-_HINDSIGHT = 3
+_REVISION_LAG = 3
 """The number of samples after which a step is enclosed anew."""
 
 Key = tuple[int, int]
@@ -49,16 +44,41 @@ Pieces = list[tuple[Key, Window]]
 
 @settings
 class SetMembership(Detector):
-    """
-    correction   constraints keeps each measurement's strip and bounds the state by linear programs;
-                 zonotope is the paper's zonotope around the intersection with the strip
-    window       the number of samples whose constraints or generators are kept
-    merge_after  the number of samples for which states that have switched are kept apart from the others of
-                 their mode, so that measurements can refute the switch before it blurs the estimate
+    """Set-membership estimation: alarms when no mode, state and parameters explain the readings so far.
 
-    The score is the factor by which the predicted interval of a measurement, noise included, must grow to
-    reach it: for the worst sensor, in the set that fits best. Above 1 every set is empty, or one of the
-    direct tests in `relations` has failed.
+    For each possible mode it keeps a set of states and parameters. At each sample it moves the sets on by the
+    dynamics, and cuts away what contradicts the new reading. The score is the factor by which the predicted
+    interval of a measurement, noise included, must grow to reach it: for the worst sensor, in the set that
+    fits best. Above 1 every set is empty, or a parity relation on the latest samples has failed.
+
+    Choose it when the noise is bounded, the parameters are uncertain and the switches are hidden, and you
+    want certain bounds on the state and the mode. It is by far the slowest detector, so it suits hundreds of
+    runs and not millions.
+
+    It assumes affine modes without disturbances, constant parameters in known intervals, a start in the
+    model's initial box and modes, noise within its bounds and, in continuous time, a state that keeps the
+    invariants. The true mode and state are then in its estimate at every sample, so it raises no false alarm.
+    It states a guarantee.
+
+    Args:
+        correction: `"constraints"` keeps each measurement as a constraint, bounds the state by linear
+            programs, and also tests the parity relations. `"zonotope"` is the paper's zonotope around the
+            intersection, which is faster and wider.
+        window: The number of samples whose constraints or generators are kept, from 1 to 200.
+        merge_after: The number of samples, up to 200, for which states that have switched are kept apart from
+            the others of their mode. Measurements can then rule out the switch before it widens the estimate.
+
+    Examples:
+        A bias of 1 m on the position of the first mass:
+
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import MassSpring
+        >>> from testbed.detectors import SetMembership
+        >>> setup = dict(plant=MassSpring(), attack=Bias(signal="y1", size=1, start=0.5), runs=1, horizon=1)
+        >>> runs = testbed.Study(**setup, detectors=[SetMembership()]).run(workers=1).runs
+        >>> runs.detected.tolist()
+        [True]
     """
 
     in_order: ClassVar[bool] = True
@@ -79,12 +99,12 @@ class SetMembership(Detector):
     def analysis(self, model: Model) -> Sequence[Finding]:
         from testbed.detectors.set_membership.discernibility import findings  # SymPy is slow to import
 
-        return findings(by_name(model))
+        return findings(sorted_model(model))
 
 
 class _Monitor(Monitor):
     def __init__(self, batch: Batch, options: SetMembership) -> None:
-        self._model = by_name(batch.model)
+        self._model = sorted_model(batch.model)
         self._sensors, self._inputs = order(batch.model.sensors), order(batch.model.inputs)
         self._states, plan = np.argsort(order(batch.model.states)), design(self._model)
         first = [self._model.mode_index(number) for number in self._model.initial_modes]
@@ -121,27 +141,27 @@ class _Estimator:
     the score is NaN, so that the run counts as failed and not as quiet."""
 
     def __init__(self, plan: Design, options: SetMembership, modes: Sequence[int]) -> None:
-        self._plan, self._options, self._promised = plan, options, True
+        self._plan, self._options, self._sound = plan, options, True
         self._kind = ConstrainedZonotope if options.correction == "constraints" else StripZonotope
         self._directions = plan.reachability.directions
         self._strips = np.array([entry for entry, _, _ in plan.sensors], np.int64)
-        self._held: deque[tuple[Floats, float]] = deque(maxlen=_HINDSIGHT)
+        self._held: deque[tuple[Floats, float]] = deque(maxlen=_REVISION_LAG)
         self.sets: dict[Key, Window] = dict(self._fresh(plan.prior, modes))
 
     def step(self, held: tuple[Floats, float] | None, y: list[float]) -> float:
         """Go on by the command and the seconds `held`, unless this is the first sample. Returns the score."""
         if not self.sets:
             return math.nan
-        self._promised &= held is None or bool(np.all(np.abs(held[0]) < HUGE))
+        self._sound &= held is None or bool(np.all(np.abs(held[0]) < HUGE))
         try:
             pieces = list(self._predicted(*held) if held else self.sets.items())
         except Unbounded:
-            if self._promised:
+            if self._sound:
                 self.sets = {}
                 return math.nan
             pieces = []
         score, sets = self._corrected(pieces, y)
-        self._promised &= bool(sets)
+        self._sound &= bool(sets)
         self.sets = sets or self._restarted(y)
         return score
 
@@ -172,7 +192,7 @@ class _Estimator:
             best = min(best, misfit)
             if misfit <= 1:
                 sets[key] = sets[key].joined(piece) if key in sets else piece
-        return best if best < math.inf else UNGRADED, sets
+        return best if best < math.inf else EMPTY_SCORE, sets
 
     def _intersect(self, piece: Window, y: list[float]) -> float:
         """(24) and (25), with Test_ZIS as a ratio. Returns the largest, or inf for a set that is empty for

@@ -1,4 +1,4 @@
-"""The offset above which the first box, or one of the direct tests, is certain to fail.
+"""The smallest offset that is certain to raise an alarm: by the initial box, or by one of the direct tests.
 
 Without the offset a test's sum is within its limit, so an offset that moves it by twice the limit is found.
 The derivation is in docs/methods/set_membership.md.
@@ -9,8 +9,8 @@ from itertools import accumulate
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from testbed.detectors.ordering import by_name
-from testbed.detectors.schedule import HASTE, Schedule, natural_magnitude, schedule
+from testbed.detectors.ordering import sorted_model
+from testbed.detectors.schedule import NEAR_BEST, Schedule, natural_magnitude, schedule
 from testbed.detectors.set_membership.design import design
 from testbed.detectors.set_membership.relations import LONGEST, Relations, relations
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
@@ -26,8 +26,8 @@ _LARGEST = 1e12
 
 @per_model
 def guarantee(model: Model, offset: Offset, direct: bool) -> Guarantee:
-    """Without the `direct` tests, only the first box can be relied on."""
-    model = by_name(model)
+    """Without the `direct` tests, only the initial box can be relied on."""
+    model = sorted_model(model)
     design(model)
     tests = relations(model) if direct else "the zonotopes' width has no proved bound after time 0"
     times = schedule(offset, model.period, _MOST_SAMPLES)
@@ -46,13 +46,13 @@ def guarantee(model: Model, offset: Offset, direct: bool) -> Guarantee:
     if not by_then[-1] < _LARGEST * natural_magnitude(model, offset):
         unproved = "the uncertain dynamics may hide an offset of any size on these signals"
         raise NoGuarantee(tests if isinstance(tests, str) else unproved)
-    wait = int(np.argmax(by_then <= HASTE * by_then[-1]))
+    wait = int(np.argmax(by_then <= NEAR_BEST * by_then[-1]))
     return times.promised(float(by_then[wait]), wait, ())
 
 
 def _moved(model: Model, offset: Offset, times: Schedule, tests: Relations) -> Floats:
     """(samples, tests): the least by which a magnitude of 1 moves each sum, at each attacked sample."""
-    n, pushed, bound = len(model.states), offset.on_actuators(model), tests.envelope
+    n, pushed, bound = len(model.states), offset.on_actuators(model), tests.norm_bound
     # The plant gets the offset on an actuator and the sum does not, so that counts with the opposite sign.
     weights = tests.weights @ np.concatenate([offset.on_sensors(model), -pushed])
     low, high = (sliding_window_view(np.pad(x, (LONGEST, 0)), LONGEST + 1) for x in (times.low, times.high))

@@ -1,7 +1,7 @@
-"""Direct tests on the latest samples, which hold in every mode and for all parameters.
+"""Direct tests: parity relations on the latest samples, which hold in every mode and for all parameters.
 
 The sets are outer approximations of which no width can be proved, so the guarantee rests on these tests.
-Around the middle of all modes and parameters the dynamics are linear, with an error that `envelope` bounds.
+Around the middle of all modes and parameters the dynamics are linear, with an error that `norm_bound` bounds.
 A weighted sum of measurements and commands is then within a limit. Linear programs only propose the weights;
 the limit is computed from them.
 """
@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.set_membership.envelope import Envelope, envelope, proposed_norm
 from testbed.detectors.set_membership.linear import Linear, linear, standard
+from testbed.detectors.set_membership.norm_bound import NormBound, norm_bound, proposed_norm
 from testbed.engine.contracts.guarantee import NoGuarantee
 from testbed.engine.contracts.observation import Observation
 from testbed.jit import Floats, Ints
@@ -43,12 +43,12 @@ class Relations(NamedTuple):
     errors: Floats
     """(tests, states): the most that a unit of error in each state's dynamics adds to the sum."""
     plant: Linear
-    envelope: Envelope
+    norm_bound: NormBound
 
     def limits(self, samples: Floats) -> Floats:
         """(samples, tests): at these sample numbers; inf where a test would look back beyond the first."""
         oldest = samples[:, None] - self.spans
-        V = np.maximum(self.envelope.bound(oldest.clip(0)), self.envelope.bound(samples)[:, None])
+        V = np.maximum(self.norm_bound.bound(oldest.clip(0)), self.norm_bound.bound(samples)[:, None])
         return np.where(oldest >= 0, self.noise + self.slope * V, np.inf)
 
 
@@ -90,7 +90,7 @@ class Checker:
 class _Responses:
     """How the measurements of `span` steps follow from the first state, the known inputs and the errors."""
 
-    def __init__(self, plant: Linear, bound: Envelope, span: int) -> None:
+    def __init__(self, plant: Linear, bound: NormBound, span: int) -> None:
         self._plant, self._bound, self._span = plant, bound, span
         sensors, n = plant.C.shape
         middle = (plant.corners.min(axis=0) + plant.corners.max(axis=0)) / 2
@@ -142,11 +142,11 @@ class _Responses:
 
 def _designed(model: Model) -> Relations:
     plant, unit = linear(model), scales(model)
-    twin = standard(model, plant)
-    L = proposed_norm(twin)
-    bound, found = envelope(plant, L / unit.states), []
+    normalised = standard(model, plant)
+    L = proposed_norm(normalised)
+    bound, found = norm_bound(plant, L / unit.states), []
     for span in SPANS:
-        true, rough = _Responses(plant, bound, span), _Responses(twin, envelope(twin, L), span)
+        true, rough = _Responses(plant, bound, span), _Responses(normalised, norm_bound(normalised, L), span)
         found += [true.test(weights / unit.sensors) for weights in rough.proposals()]
     if not found:
         raise NoGuarantee("the state can grow too fast for any test on a few samples")

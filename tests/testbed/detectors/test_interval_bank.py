@@ -13,7 +13,7 @@ from testbed import ConfigError, DiscreteSimulation, Link, NotApplicable
 from testbed.detectors import IntervalBank
 from testbed.detectors.interval_bank.analysis import contraction, width_limits
 from testbed.detectors.interval_bank.learning import Prior, forget, learn, policy_bounds
-from testbed.detectors.interval_bank.observers import FREE, HONEST, POLICY
+from testbed.detectors.interval_bank.observers import ANY_ATTACK, NO_ATTACK, POLICY
 from testbed.detectors.interval_bank.propagation import Scratch, propagate
 from testbed.detectors.interval_bank.system import system
 from testbed.model import AffineMap, Box, Channel, LureMap, Mode, Model, Noise, Parameter, Signal
@@ -213,7 +213,7 @@ def test_learning_narrows_the_bounds_and_both_keep_their_limits():
     free, learnt = (watch(plant, Policy(), runs=1, horizon=8.0, learning=on)[1] for on in (False, True))
     assert_sound(free)
     assert widths(learnt, "power").mean() < widths(free, "power").mean()
-    limits = width_limits(system(plant.model()), 0, FREE)
+    limits = width_limits(system(plant.model()), 0, ANY_ATTACK)
     assert widths(free[free.time > 7], "frequency").max() <= limits[3:].min()
 
 
@@ -276,7 +276,7 @@ def test_the_analysis_of_the_grid_matches_its_closed_forms():
     model = PowerGrid().model()
     plant = system(model)
     assert contraction(plant, 0) == pytest.approx(np.hypot(0.99, 0.01))
-    assert width_limits(plant, 0, HONEST) == pytest.approx([0.2] * 6)
+    assert width_limits(plant, 0, NO_ATTACK) == pytest.approx([0.2] * 6)
     assert width_limits(plant, 0, POLICY) == pytest.approx([0.2] * 3 + [0.8] * 3)
     stability, _, detectability = IntervalBank().analysis(model)
     assert "holds in every mode" in stability.statement and "does not hold" in detectability.statement

@@ -49,14 +49,14 @@ def assert_kept(runs):
 @settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.floats(0.6, 1), st.floats(0.01, 0.1))
 def test_one_state_has_a_closed_form(a, w):
-    """y(1) - a y(0) is within v + a v + w, and the first box is too wide to do better."""
+    """y(1) - a y(0) is within v + a v + w, and the initial box is too wide to do better."""
     model = replace(scalar(a, w, 1, "corners"), initial=Box([-9], [9]))
     found = stated(ModelPlant(model), Pulse(start=1), 5.0)
     assert found.magnitude == pytest.approx(2 * (1 + a + w), rel=1e-4)
 
 
 def test_the_state_stays_in_its_envelope_from_every_corner():
-    bound, share = relations(SPRINGS.model()).envelope, 0.0
+    bound, share = relations(SPRINGS.model()).norm_bound, 0.0
     for x0 in product([2], *[(-2, 2)] * 3):
         trace = simulate(replace(SPRINGS, x0=x0), runs=8, traces=8, horizon=4.5).traces
         norms = np.linalg.norm(trace.filter(like="true.x").to_numpy() @ bound.L.T, axis=1)

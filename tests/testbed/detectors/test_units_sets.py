@@ -10,7 +10,7 @@ from attacks import Bias, Breaker, Policy, Ramp
 from plants import AffinePlant, MassSpring, PowerGrid, TrainGate
 from testbed.detectors import IntervalBank, SetMembership
 from testbed.detectors.interval_bank.analysis import width_limits
-from testbed.detectors.interval_bank.observers import HONEST
+from testbed.detectors.interval_bank.observers import NO_ATTACK
 from testbed.detectors.interval_bank.system import system
 from testbed.detectors.set_membership.design import design
 from testbed.detectors.set_membership.discernibility import composite
@@ -334,7 +334,7 @@ def test_the_banks_analysis_converts(seed):
     sensors = {"sensors": [Signal("sum"), Signal("gap")], "sensor_noise": Noise([0.1, 0.1])}
     model = replace(model, C=[[1, 1, 0], [1, -1, 0]], **sensors)
     units = AllUnits(model, seed)
-    assert units.x.back(width_limits(system(units.model(model)), 0, HONEST)) == pytest.approx(
+    assert units.x.back(width_limits(system(units.model(model)), 0, NO_ATTACK)) == pytest.approx(
         [0.2, 0.2, 0.12]
     )
     plain, restated = ([f.statement for f in IntervalBank().analysis(m)] for m in (model, units.model(model)))

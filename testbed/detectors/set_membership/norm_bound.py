@@ -17,7 +17,7 @@ _LOOKAHEAD = 50
 """L is chosen for a small bound after this many samples."""
 
 
-class Envelope(NamedTuple):
+class NormBound(NamedTuple):
     L: Floats
     start: float
     """V(0)."""
@@ -35,7 +35,7 @@ class Envelope(NamedTuple):
             return np.fmin(self.start * np.exp(rate * samples) + self.drive * summed, 1e200)
 
 
-def envelope(plant: Linear, L: Floats) -> Envelope:
+def norm_bound(plant: Linear, L: Floats) -> NormBound:
     n = len(L)
     forcing = (abs(plant.corners[..., n:]) @ plant.commands).max(axis=0) + plant.w
     moved = L @ plant.corners[..., :n] @ np.linalg.inv(L)
@@ -45,7 +45,7 @@ def envelope(plant: Linear, L: Floats) -> Envelope:
     else:
         growth, gain = np.linalg.norm(moved, 2, axis=(1, 2)).max(), 1.0
     first, push = (float(np.sqrt(box @ abs(L.T @ L) @ box)) for box in (plant.start, forcing))
-    return Envelope(L, first, max(growth * (1 + 1e-9), 1e-9), gain * push, gain)
+    return NormBound(L, first, max(growth * (1 + 1e-9), 1e-9), gain * push, gain)
 
 
 def proposed_norm(plant: Linear) -> Floats:
@@ -63,7 +63,7 @@ def proposed_norm(plant: Linear) -> Floats:
 
     def size(L: Floats) -> float:
         axes = np.linalg.norm(np.linalg.inv(L), axis=1)
-        later = envelope(plant, L).bound(np.array([0.0, _LOOKAHEAD]))
+        later = norm_bound(plant, L).bound(np.array([0.0, _LOOKAHEAD]))
         return float(np.log(later).mean() + np.log(axes).mean())
 
     links = abs(plant.corners[..., :n]).max(axis=0) * (1 - np.eye(n))
