@@ -12,7 +12,7 @@ import pytest
 
 import testbed
 from experiments.cli import main
-from tests.docstrings import docstring
+from tests.docstrings import arguments, docstring
 from tests.pages import blocks, pictures, run_examples
 from tests.surface import own_members, public_names
 
@@ -104,3 +104,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("public", PUBLIC)
+def test_a_public_name_has_a_docstring_that_mentions_each_argument(public):
+    item = PUBLIC[public]
+    text = docstring(public.rpartition(".")[2], item)
+    assert text, "It has no docstring of its own."
+    for base in getattr(item, "__mro__", ())[1:]:  # the API reference shows what they say of an argument
+        text += " " + " ".join(re.findall(r"^ +(\w+):", base.__doc__ or "", re.MULTILINE))
+    assert [p.name for p in arguments(item) if not re.search(rf"\b{p.name}\b", text)] == []
