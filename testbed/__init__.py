@@ -68,6 +68,7 @@ __all__ = [
     "worst_missed",
 ]
 
+_PACKAGES = ("detectors", "estimation", "model", "tables", "toolkit", "views")
 _HOMES = {
     "engine.contracts.attack": ("Attack", "Intruder"),
     "engine.contracts.batch": ("Batch",),
