@@ -21,18 +21,7 @@ class Recording(RecordingFiles, Plant):
     Each column that is used becomes a sensor of the same name, in the unit that the file has. There are no
     actuators and no equations, so detectors that need a model refuse. A run lasts as long as the test data.
 
-    Args:
-        train: A file of attack-free data, on which detectors are fitted.
-        test: The file that is played back; by default what `train_rows` leaves of `train`.
-        validation: A file of further attack-free data, on which thresholds are set.
-        train_rows: How many of the first rows of `train` are used.
-        labels: Which test rows are attacks: the name of a column, a file, or a list of intervals (first,
-            last). An empty list says that all is normal.
-        labels_in: Whether the numbers in an interval count "rows", from 0, or "seconds".
-        signals: The columns to use; by default all that hold a signal in every file.
-        exclude: Columns to leave out.
-        format: How to read the data files, where that cannot be guessed.
-        labels_format: The same for a file of labels.
+    The arguments are those of `testbed.tables.RecordingFiles`: at least `train`, with `test` or `train_rows`.
 
     Examples:
         >>> import pathlib, tempfile

@@ -40,7 +40,12 @@ class Exited(TestbedError):
 
 
 class ConfigError(TestbedError, ValueError):
-    """A bad value. `key` is its dotted path, relative to the component that raises the error."""
+    """A bad setting. Raise it in your own component to give the user a message without a traceback.
+
+    Args:
+        key: The setting's name, such as "gain". On its way out the error gains the path to the component.
+        problem: What is wrong with it, such as "should be positive".
+    """
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(key, problem)
@@ -58,7 +63,13 @@ class ConfigError(TestbedError, ValueError):
 
 
 class NotApplicable(ConfigError):
-    """A detector or attack needs something that the plant's model lacks."""
+    """A detector or an attack needs something that the plant's model lacks.
+
+    A study is then refused before any run. In a benchmark, the detector sits that plant out.
+
+    Args:
+        assumption: What it needs, worded to follow "it needs", such as "an observable event".
+    """
 
     def __init__(self, assumption: str) -> None:
         super().__init__("", f"does not fit this plant: it needs {assumption}")

@@ -32,9 +32,20 @@ _RUNS, _MOST_SAMPLES, _NAME = 3, 600, "detector"
 def check(
     component: Plant | Attack | Detector, plant: Plant | None = None, horizon: float | None = None
 ) -> None:
-    """Raise an AssertionError that explains each broken rule; made for pytest. An attack or a detector needs
-    a `plant` to be tried on. Runs last `horizon` seconds, by default at most 600 samples. A difference
-    that is only rounding breaks no rule, and gives a warning."""
+    """Check that a plant, an attack or a detector keeps the testbed's rules. It is made for use in pytest.
+
+    It checks shapes, that a seed fixes a run, that the runs of a batch are independent, that the future does
+    not change the past, and that missing samples do no harm. A difference that is only rounding gives a
+    warning.
+
+    Args:
+        component: What to check.
+        plant: The plant to try an attack or a detector on.
+        horizon: Seconds per run. By default at most 600 samples.
+
+    Raises:
+        AssertionError: With an explanation of each broken rule.
+    """
     __tracebackhide__ = True
     broken = [f"{name}: {problem}" for name, problem in checks(component, plant, horizon) if problem]
     if broken:

@@ -202,7 +202,7 @@ class Loop:
         honest = y.copy() if self.trace or watch else y
         self.intruder.sensors(time, y)
         if watch:
-            self.status.drown(watch.on_sensors(honest, y))
+            self.status.swamp_noise(watch.on_sensors(honest, y))
         self._uplink.carry(time, y)
         if self._controller is not None and len(self._events):
             self._unread_events = Events.joined([self._unread_events, self._events])
@@ -232,7 +232,7 @@ class Loop:
         u = self._downlink.held.copy()
         self.intruder.actuators(time, u)
         if self._cancellation and (self._cancellation.reads_sensors or (u != self._downlink.held).any()):
-            self.status.drown(self._cancellation.on_actuators(u - self._downlink.held))
+            self.status.swamp_noise(self._cancellation.on_actuators(u - self._downlink.held))
         self._applied = self._filled(time, u) if any_nan(u) else u
         if self.trace:
             self.trace.put("command", self._command, self._inputs)

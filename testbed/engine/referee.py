@@ -10,7 +10,7 @@ from testbed.model import Model
 
 
 class Referee:
-    """Finds the sample by which the first promise falls due, whatever the attack's magnitude.
+    """Finds the sample by which an alarm is first promised, whatever the attack's magnitude.
 
     due        (runs,): that sample's time, or inf
     magnitude  (runs,): the attack's absolute magnitude, or NaN before it starts
@@ -43,19 +43,19 @@ class Referee:
             deadline, allowed = self._deadlines[k], self._allowed[k]
             if promise.event is None:
                 late = elapsed >= promise.after - slack
-                occasion = late & ~self._passed[k]
+                triggered = late & ~self._passed[k]
                 self._passed[k] = late & (not promise.recurring)
             else:
-                occasion = np.zeros(len(mode), dtype=bool)
+                triggered = np.zeros(len(mode), dtype=bool)
                 if len(events):
                     since = events.time - intruder.started[events.run]
-                    occasion[
+                    triggered[
                         events.run[(events.event == self._events[k]) & (since >= promise.after - slack)]
                     ] = True
             if promise.modes is not None:
-                occasion &= allowed[before] & allowed[mode]
+                triggered &= allowed[before] & allowed[mode]
                 deadline[~allowed[mode]] = np.inf
-            deadline[occasion & np.isinf(deadline)] = time + promise.within
+            deadline[triggered & np.isinf(deadline)] = time + promise.within
         reached = watched & (self._deadlines <= time + slack).any(axis=0)
         self.due[reached] = time
         self._open &= ~reached

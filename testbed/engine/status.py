@@ -14,7 +14,7 @@ from testbed.model import Box, Model
 
 _ROUNDING = 1e-11
 """How far a value may pass a bound, as a share of the largest that it has been."""
-_DROWNED = "the attack is so large beside the readings that rounding errors compete with the sensors' noise"
+_TOO_LARGE = "the attack is so large beside the readings that rounding errors compete with the sensors' noise"
 
 
 class _Limits(NamedTuple):
@@ -47,7 +47,7 @@ class RunStatus:
         self.unsafe: Bools = np.ones(runs, dtype=bool)  # so a run that starts unsafe has not become so
         self.cut: Bools = np.zeros(runs, dtype=bool)
         self.reasons: dict[int, str] = {}
-        self._doomed: dict[int, tuple[str, bool]] = {}
+        self._diverging: dict[int, tuple[str, bool]] = {}
         self._entering = np.zeros(runs, dtype=bool)
         self._domain = domain = model.domain if model.domain is not None else Box.everywhere(n)
         self._largest = largest(received).states
@@ -71,9 +71,9 @@ class RunStatus:
 
     def update(self, time: float, truth: Simulation, attack_start: Floats) -> bool:
         """The plant has reached this sample. Returns whether any run goes on."""
-        if truth._stops or self._doomed:
-            self._stop(time, self._doomed | truth._stops)
-            truth._stops, self._doomed = {}, {}
+        if truth._stops or self._diverging:
+            self._stop(time, self._diverging | truth._stops)
+            truth._stops, self._diverging = {}, {}
         flags, times = (
             (self.alive, self.unsafe, self._entering),
             (self.last_sample, self.unsafe_at, self.harmed_at),
@@ -90,10 +90,10 @@ class RunStatus:
     def commanded(self, time: float, command: Floats) -> None:
         self._watches["commands"].step(time, command, self._only, self.alive)
 
-    def drown(self, runs: Bools) -> None:
+    def swamp_noise(self, runs: Bools) -> None:
         """The attack has grown too large in these runs, so they diverge at the next sample."""
         if runs.any():
-            self._doomed |= dict.fromkeys(np.flatnonzero(runs & self.alive).tolist(), (_DROWNED, True))
+            self._diverging |= dict.fromkeys(np.flatnonzero(runs & self.alive).tolist(), (_TOO_LARGE, True))
 
     def stop_harmed(self) -> None:
         """End the runs that have become unsafe at this sample."""

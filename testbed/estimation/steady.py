@@ -14,7 +14,7 @@ mismatch to b.
 """
 
 import copy
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, cast
 
 import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
@@ -163,9 +163,9 @@ class SteadyStateFilter:
         ([[0.05, 0.0]], [[0.26, 0.16]])
     """
 
-    def __init__(self, model: Model, runs: int, theta: Theta = "certified") -> None:
+    def __init__(self, model: Model, runs: int, theta: str | float | tuple[float, ...] = "certified") -> None:
         model = discretise(model)
-        self._system, self._gains = filter_model(model), steady_gains(model, theta)
+        self._system, self._gains = filter_model(model), steady_gains(model, cast(Theta, theta))
         self.mode_observer = ModeObserver(model, runs)
         self.sensor_error: Floats = model.sensor_noise.bound + padding(model).sensors
         x, theta_, padding_, origin = np.zeros((4, runs, len(model.states)))

@@ -76,8 +76,31 @@ def score(
     alarms_format: Format | None = None,
     labels_format: Format | None = None,
 ) -> Scores:
-    """Score alarms that were made elsewhere. `alarms` and `labels` are each a file, a column of `data`, or
-    a list of intervals. The rows are those of `data`, or lie `step` seconds apart from `start` to `end`."""
+    """Score alarms that were made elsewhere against labels, row by row.
+
+    The rows are those of `data`, or else lie `step` seconds apart from `start` to `end`.
+
+    Args:
+        alarms: A file, the name of a column of `data`, or a list of intervals (first, last).
+        labels: The true attacks, in any of these forms.
+        data: The file of the recording.
+        start: The time of the first row: a date, or seconds.
+        end: That of the last.
+        step: Seconds between two rows.
+        alarms_in: Whether the numbers in an interval of `alarms` count "rows", from 0, or "seconds".
+        labels_in: The same for `labels`.
+        format: How to read `data` and the dates, where that cannot be guessed.
+        alarms_format: The same for a file of alarms.
+        labels_format: The same for a file of labels.
+
+    Examples:
+        An attack lasts from 2 s to 5 s, and the alarm begins at 3 s:
+
+        >>> import testbed
+        >>> scores = testbed.score([(3, 5)], [(2, 5)], start=0, end=9, step=1)
+        >>> scores.attack_delays, scores.missed_share, scores.false_alarm_share
+        ((1.0,), 0.25, 0.0)
+    """
     notes: list[str] = []
     own = validated("format", format or Format(), Format)
     if [value is None for value in (start, end, step)] != [data is not None] * 3:

@@ -18,7 +18,7 @@ _LEAST_EXCESS, _MOST_EXCESS = 1e-6, 1e6
 @dataclass(frozen=True)
 class Deadline:
     """By when an alarm counts: the first true event named `by` from the attack's start on, or `by` seconds
-    after the start. Without `by` it is when the guarantee falls due if `promised`, or else the run's end."""
+    after the start. Without `by` it is the guarantee's deadline if `promised`, or else the run's end."""
 
     by: str | float | None = None
     promised: bool = False
@@ -94,11 +94,9 @@ class Trial:
         else:
             due = np.where(self._due <= status.last_sample + self._slack, self._due, np.inf)
             heard = stopped > due
-        # A run that the attack has wrecked has no later chance of an alarm.
-        wrecked = (
-            np.isinf(due) & np.isfinite(status.harmed_at) & (status.cut | np.isfinite(status.diverged_at))
-        )
-        due = np.where(wrecked, status.last_sample, due)
+        # A run that ended in harm has no later chance of an alarm.
+        over = np.isinf(due) & np.isfinite(status.harmed_at) & (status.cut | np.isfinite(status.diverged_at))
+        due = np.where(over, status.last_sample, due)
         heard |= np.isfinite(status.harmed_at) & (status.diverged_at < tally.failed_at)
         in_time = alarm <= due + self._slack
         judged = np.isfinite(due) & (heard | in_time)

@@ -23,9 +23,22 @@ _UNLABELLED = "without plant.labels, no alarm is known to be true or false"
 
 @settings
 class RecordingFiles:
-    """The files of a recording. `plants.Recording` is a subclass, and describes each argument.
+    """The files of a recording. `plants.Recording` is a subclass.
 
     Derive a plant from this class and `testbed.Plant` to give it the same keys, and call `read`.
+
+    Args:
+        train: A file of attack-free data, on which detectors are fitted.
+        test: The file that is played back; by default what `train_rows` leaves of `train`.
+        validation: A file of further attack-free data, on which thresholds are set.
+        train_rows: How many of the first rows of `train` are used.
+        labels: Which test rows are attacks: the name of a column, a file, or a list of intervals (first,
+            last). An empty list says that all is normal.
+        labels_in: Whether the numbers in an interval count "rows", from 0, or "seconds".
+        signals: The columns to use; by default all that hold a signal in every file.
+        exclude: Columns to leave out.
+        format: How to read the data files, where that cannot be guessed.
+        labels_format: The same for a file of labels.
     """
 
     train: File

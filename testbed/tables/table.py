@@ -82,7 +82,8 @@ class Table:
 
     Attributes:
         source: The file, with what was assumed about it.
-        names: The names of the columns. They are x1, x2, ... if the file has no header.
+        names: The names of the columns of `cells`, which holds the values. They are x1, x2, ... if the file
+            has no header.
         named: Whether it has a header.
         kinds: By name, what a column holds: "number", "time", "text", or "missing" if it is empty.
         lines: (rows,): each row's line in the file.

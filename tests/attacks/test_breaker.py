@@ -9,6 +9,8 @@ from plants import PowerGrid, TrainGate
 from testbed import ConfigError, NotApplicable
 from tests.support import simulate
 
+pytestmark = pytest.mark.slow
+
 
 def switches(attack, **keys):
     events = simulate(PowerGrid(**keys), attack, runs=1, horizon=0.5).events

@@ -28,6 +28,8 @@ from testbed.detectors.interval_bank.policies import POLICIES
 from testbed.model import AffineMap, Box, Mode, Noise, Reset, Signal
 from tests.support import ModelPlant, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 TESTS = {"residual": Residual, "chi2": Chi2, "cusum": Cusum}
 
 

@@ -15,6 +15,8 @@ from testbed.detectors import Chi2, Cusum, Residual
 from testbed.model import AffineFlow, AffineMap, Box, Mode, Model, Noise, Signal
 from tests.support import ModelPlant, simulate
 
+pytestmark = pytest.mark.slow
+
 
 def system(A, B, C, flow=AffineMap):
     n, inputs = np.shape(B)

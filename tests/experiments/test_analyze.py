@@ -4,6 +4,8 @@ from experiments.analysis import analyze
 from experiments.cli import main
 from tests.support import ModelPlant, oven
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("plant", "statements"),

@@ -12,6 +12,8 @@ from experiments.job import Job
 from testbed.detectors import Guard
 from tests.support import Silent, counter, simulate
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 SMALL = {"runs": 6, "calibrate": 0.2, "calibration_runs": 9, "training_runs": 5}
 

@@ -86,6 +86,7 @@ def test_the_tables_here_are_complete():
 
 @pytest.mark.parametrize("attack_name", ATTACKS)
 @pytest.mark.parametrize("plant_name", PLANTS)
+@pytest.mark.slow
 def test_an_attack_acts_as_documented_or_is_refused(plant_name, attack_name):
     (plant, honest), horizon = unattacked(plant_name), PLANTS[plant_name][1]
     start = horizon / 4
@@ -137,6 +138,7 @@ def test_a_plants_experiment_runs_to_a_report(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.slow
 def test_a_plant_keeps_the_contract(name):
     testbed.check(unattacked(name)[0], horizon=PLANTS[name][1])
 
@@ -146,6 +148,7 @@ def test_a_plant_keeps_the_contract(name):
     [("attack", name) for name in ATTACKS]
     + [("detectors", name) for name in Catalog(None).names("detectors")],
 )
+@pytest.mark.slow
 def test_an_attack_or_detector_keeps_the_contract_on_the_first_plant_that_it_fits(group, name):
     component = built(group, f"{group}={name}")
     for plant, horizon in [

@@ -17,6 +17,8 @@ from experiments.cli import main
 from experiments.terminal.results import summary_lines
 from testbed.views.text import percent
 
+pytestmark = pytest.mark.slow
+
 SMALL = ["run", "experiment=train_gate", "detectors=residual", "runs=3", "horizon=2", "workers=1"]
 OWN_CODE = """\
 import numpy as np

@@ -11,6 +11,8 @@ import testbed
 from experiments.cli import main
 from testbed.study.running import memory
 
+pytestmark = pytest.mark.slow
+
 SMALL = ["run", "plant=train_gate", "detectors=guard", "runs=2", "horizon=1", "workers=1", "out=out"]
 OWN_CODE = """import sys
 import numpy as np

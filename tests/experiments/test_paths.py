@@ -9,6 +9,8 @@ import pytest
 import testbed
 from experiments.cli import main
 
+pytestmark = pytest.mark.slow
+
 SMALL = ["plant=train_gate", "attack=bias", "detectors=guard", "runs=2", "horizon=1", "workers=1"]
 AWKWARD = "s3:é [a]* 100%20 #1 ${b/run=3"
 

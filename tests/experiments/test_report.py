@@ -19,6 +19,8 @@ from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal
 from testbed.views.figures import style as figures
 from tests.experiments.pages import Page
 
+pytestmark = pytest.mark.slow
+
 ODD = "_<script>$\\x$/é"
 
 

@@ -6,6 +6,8 @@ from experiments.reproduce import reproduce
 from experiments.reproduce.papers import train_gate
 from experiments.reproduce.running import PAPERS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("paper", PAPERS)
 def test_what_should_reproduce_does(paper, tmp_path, capsys):

@@ -8,6 +8,8 @@ import pytest
 import testbed
 from experiments.cli import main
 
+pytestmark = pytest.mark.slow
+
 SHORT = ["plant=train_gate", "plant.x0=[43,1]", "horizon=4", "attack=bias", "detectors=guard", "workers=1"]
 
 

@@ -73,6 +73,7 @@ def test_the_tank_in_closed_loop_follows_python_control():
     np.testing.assert_allclose(found[LEVELS], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_zero_dynamics_harm_the_tank_unseen():
     plant, attack = AffinePlant.read(TANK), ZeroDynamics(start=100)
     results = simulate(plant, attack, [Residual()], runs=5)

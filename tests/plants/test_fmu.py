@@ -23,6 +23,8 @@ from testbed.detectors import Always, Pca, Var
 from testbed.errors import StudyWarning
 from tests.support import simulate
 
+pytestmark = pytest.mark.slow
+
 SOURCE = """
 import math
 from pythonfmu import DefaultExperiment, Fmi2Causality, Fmi2Initial, Fmi2Slave, Fmi2Variability, Real

@@ -15,6 +15,8 @@ from plants import MassSpring
 from testbed import ConfigError, TestbedError
 from tests.support import batch_of, simulate
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = [(0.9, 1.1), (0.035, 0.235), (0.82, 1.02), (0.02, 0.22), (0.67, 0.87), (0.6, 0.8)]
 MIDPOINT = (1, 0.135, 0.92, 0.12, 0.77, 0.7)
 STATES = ["true.x1", "true.x2", "true.x3", "true.x4"]

@@ -12,6 +12,8 @@ from plants import PowerGrid, power_grid
 from testbed import ConfigError
 from tests.support import simulate
 
+pytestmark = pytest.mark.slow
+
 TRIANGLE = {(1, 2): 1.5, (1, 3): 1.5, (2, 3): 1.5}
 CLOSED = {1: [(1, 2), (1, 3), (2, 3)], 2: [(2, 3)], 3: [(1, 3)], 4: [(1, 2)], 5: []}
 START = [1, -0.5, 0.3, 0, 0, 0]

@@ -16,6 +16,8 @@ from testbed.detectors import EventSequence
 from testbed.detectors.event_observer.cycle import read_cycle
 from tests.support import batch_of, simulate
 
+pytestmark = pytest.mark.slow
+
 
 def exact(arrival, service, setup, x0, tandem, horizon):
     """(time, mode left, queues) at each event, in rational arithmetic."""

@@ -13,6 +13,8 @@ from testbed.detectors import Always, Pca, Var
 from testbed.model.automaton import names
 from tests.support import public
 
+pytestmark = pytest.mark.slow
+
 
 class Above(testbed.SampleDetector):
     def score(self, sample):

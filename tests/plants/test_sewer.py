@@ -13,6 +13,8 @@ from testbed import ConfigError
 from testbed.config import build
 from tests.support import batch_of, simulate
 
+pytestmark = pytest.mark.slow
+
 LEVELS, GAUGES = ["L39", "L41", "L47"], ["P19", "P16"]
 QUICK = settings(derandomize=True, deadline=None, max_examples=25)
 

@@ -10,6 +10,8 @@ from testbed import ConfigError, load
 from testbed.detectors import Parity
 from tests.support import public, simulate
 
+pytestmark = pytest.mark.slow
+
 
 def record(folder, minutes, values, **keys):
     times = pd.Timestamp("2020-05-01") + pd.to_timedelta(minutes, "min")

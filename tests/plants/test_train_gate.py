@@ -6,6 +6,8 @@ from plants import TrainGate
 from testbed.detectors import Conflict, Guard, Residual
 from tests.support import simulate
 
+pytestmark = pytest.mark.slow
+
 DETECTORS = {
     "residual": Residual(),
     "conflict": Conflict(),

@@ -8,6 +8,8 @@ import pytest
 from testbed.engine.clock import Clock, Stage
 from testbed.errors import USER_FAULTS, described
 
+pytestmark = pytest.mark.slow
+
 MINE = """import json, sys
 import numpy as np
 import testbed

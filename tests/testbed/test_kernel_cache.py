@@ -9,6 +9,8 @@ import numba
 import pytest
 from numba.core import caching
 
+pytestmark = pytest.mark.slow
+
 HELPERS = """
 from typing import NamedTuple
 import numpy as np

@@ -48,6 +48,7 @@ def test_a_study_survives_its_config():
     assert Study.from_config(study.config()) == study
 
 
+@pytest.mark.slow
 def test_errors_cross_between_processes():
     for error in (ConfigError("a", "bad").under("b"), NotApplicable("events").under("b")):
         copy = pickle.loads(pickle.dumps(error))

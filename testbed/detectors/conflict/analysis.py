@@ -25,7 +25,7 @@ def theorem_lines(model: Model, offset: Offset, reach: Reach, delta: int | None)
                 f"{label}: z* {amount(p.z, unit)}, d* {amount(p.d, unit)}, offset {amount(p.bound, unit)}"
                 for label, p in _versions(model, transition, i, reach, delta).items()
             )
-            yield f"Theorem 1 at {transition.event}, which is no promise. {'. '.join(versions)}."
+            yield f"Theorem 1 at {transition.event}, which is not a guarantee. {'. '.join(versions)}."
 
 
 def findings(model: Model, theta: Theta, reach: Reach, delta: int | None) -> Iterator[Finding]:
@@ -38,7 +38,9 @@ def findings(model: Model, theta: Theta, reach: Reach, delta: int | None) -> Ite
             values = (amount(value, model.states[i].unit) for value in (p.z, p.d, p.bound, p.dual_bound))
             printed.append([transition.event, label, *values])
     if len(printed) > 1:
-        yield Finding("Guarantees", "The conflict paper's Theorem 1, whose values are no promise:", printed)
+        yield Finding(
+            "Guarantees", "The conflict paper's Theorem 1, whose values are not guarantees:", printed
+        )
     settled = steady_gains(model, "certified").decay.shape[1] * model.period
     for sensor in model.sensors:
         offsets = (

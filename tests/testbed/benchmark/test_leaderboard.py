@@ -160,6 +160,7 @@ def test_the_order_is_the_stated_one(results):
     assert board(results, "other")["rank"][["infinite", "specialist", "level"]].tolist() == [1, 2, 2]
 
 
+@pytest.mark.slow
 def test_failures_gain_nothing(results):
     for case in ("huge", "faint"):
         quitter, level = (board(results, "white", case).loc[name] for name in ("quitter", "level"))

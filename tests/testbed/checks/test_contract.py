@@ -8,6 +8,8 @@ from experiments.cli import main
 from plants import TrainGate
 from tests.support import Scoring
 
+pytestmark = pytest.mark.slow
+
 TRAIN = TrainGate()
 
 

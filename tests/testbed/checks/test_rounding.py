@@ -12,6 +12,8 @@ from plants import TrainGate
 from testbed.checks.departure import departure
 from tests.support import Scoring
 
+pytestmark = pytest.mark.slow
+
 
 class Swayed(testbed.Detector):
     """Its score is larger by a `share` when other runs are in the batch."""

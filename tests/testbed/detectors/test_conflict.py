@@ -11,6 +11,8 @@ from testbed.detectors.conflict.reach import design, spread
 from testbed.model import Box
 from tests.support import ModelPlant, oven, simulate
 
+pytestmark = pytest.mark.slow
+
 SOUND = {
     "conflict": Conflict(),
     "ball": Conflict(reach="ball"),

@@ -11,6 +11,8 @@ from testbed.detectors.set_membership.discernibility import S, composite, findin
 from testbed.model import AffineFlow, Box, Mode, Noise, Parameter, Signal
 from tests.support import scalar
 
+pytestmark = pytest.mark.slow
+
 
 def two_modes(one, other, C, **changes):
     n = len(one.A)

@@ -22,6 +22,8 @@ from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import AffineFlow, Box, Mode, Model, Noise, Polyhedron, Reset, Signal, Transition
 from tests.support import batch_of, simulate
 
+pytestmark = pytest.mark.slow
+
 JITTER = {"rates": 0.02, "stamps": 0.05}
 PUBLISHED = EventObserver(start=50, mode=4, x0=(70, 20, 30))
 

@@ -11,6 +11,8 @@ from testbed.detectors import EventObserver
 from testbed.model import Box
 from tests.support import simulate
 
+pytestmark = pytest.mark.slow
+
 JITTER = {"rates": 0.02, "stamps": 0.05}
 SERVER, JUNCTION = SwitchingServer(jitter=JITTER, period=1), TJunction(jitter=JITTER, period=10)
 SLOWER = Bias(signal="slowdown", start=20)

@@ -10,6 +10,8 @@ from testbed.engine.contracts.events import NO_EVENTS
 from testbed.estimation import HybridKalmanFilter
 from tests.support import ModelPlant, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("h", "shift", "expected"), [(4, 0, 167.7), (5, 0, 465.4), (4, 1, 8.38), (5, 1, 10.38)]

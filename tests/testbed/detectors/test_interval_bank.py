@@ -19,6 +19,8 @@ from testbed.detectors.interval_bank.system import system
 from testbed.model import AffineMap, Box, Channel, LureMap, Mode, Model, Noise, Parameter, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 KINDS = ["cut_gaussian", "corners", "held_corner"]
 
 

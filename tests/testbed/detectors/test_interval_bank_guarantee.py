@@ -12,6 +12,8 @@ from testbed.engine.contracts.guarantee import NoGuarantee
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Parameter, Signal
 from tests.support import ModelPlant, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 GRID = PowerGrid().model()
 
 

@@ -21,6 +21,8 @@ from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import Noise, Signal
 from tests.support import ModelPlant, batch_of, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 
 def training(values, **changes):
     n = values.shape[1]

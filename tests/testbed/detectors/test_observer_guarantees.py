@@ -20,6 +20,8 @@ from testbed.estimation.steady import steady_gains
 from testbed.model import Box, Polyhedron
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 TRAIN = TrainGate().model()
 PAPER = Conflict(theta="nominal", reach="noise_free", delta=9)
 

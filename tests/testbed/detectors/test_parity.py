@@ -17,6 +17,8 @@ from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Parameter, Reset, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 BOTH = {"adaptive": Parity(), "fixed": Parity(threshold="fixed")}
 ALL = BOTH | {"longer": Parity(order=3)}
 P19, L39 = Bias(signal="P19", start=4800, size=100), Bias(signal="L39", start=3600, size=-0.5)

@@ -14,6 +14,8 @@ from testbed.engine.contracts.events import NO_EVENTS
 from testbed.model import AffineMap, Box, Mode, Parameter, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 FIXED = Parity(threshold="fixed")
 
 

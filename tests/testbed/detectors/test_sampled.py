@@ -33,6 +33,8 @@ from testbed.model import (
 )
 from tests.support import batch_of, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 FREE = Box.everywhere(1)
 SWITCHES = [
     Transition(1, 2, "off", Polyhedron.at_least([1], 22)),

@@ -27,6 +27,8 @@ from testbed.model import (
 )
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 BOTH = {"tight": SetMembership(), "paper": SetMembership(correction="zonotope", merge_after=0)}
 ANYWHERE = Box.everywhere(2)
 

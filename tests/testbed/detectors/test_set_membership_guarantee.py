@@ -15,6 +15,8 @@ from testbed.engine.contracts.guarantee import NoGuarantee
 from testbed.model import Box, Reset
 from tests.support import ModelPlant, Scoring, oven, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 SPRINGS = MassSpring(params="corners", hysteresis=0.001, x0=(2, -2, -2, 2))
 COLD_START = replace(oven().transitions[0], reset=Reset(np.diag([1, 0]), [0, 0]))
 

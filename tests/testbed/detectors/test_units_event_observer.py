@@ -13,6 +13,8 @@ from tests.support import simulate
 from tests.testbed.detectors.test_event_observer import JITTER, assert_sound, queues, ring, watched
 from tests.units import InUnits, Units
 
+pytestmark = pytest.mark.slow
+
 PLANTS = {
     "server": SwitchingServer(jitter=JITTER, noise_kind="corners", capacity=12, period=0.5),
     "junction": TJunction(jitter=JITTER, noise_kind="held_corner", capacity=200, period=5),

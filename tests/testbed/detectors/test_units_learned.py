@@ -13,6 +13,8 @@ from testbed.model import Mode, Noise, Opaque, Signal
 from tests.support import batch_of, scalar
 from tests.units import InUnits, Units
 
+pytestmark = pytest.mark.slow
+
 SIGNALS = {
     "two": lambda a, b, c: [a, a + 0.3 * b],
     "far from zero": lambda a, b, c: [5e5 + 0.01 * a, a + 0.3 * b, c],

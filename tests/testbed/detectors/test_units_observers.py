@@ -16,6 +16,8 @@ from tests.support import ModelPlant, batch_of, oven, simulate
 from tests.testbed.detectors.test_sampled import Flowing, lagging, stepping, tanks, thermostat
 from tests.units import Change, InUnits, Units
 
+pytestmark = pytest.mark.slow
+
 SOUND = {"residual": Residual(theta="certified"), "conflict": Conflict(), "guard": Guard()}
 DETECTORS = SOUND | {"chi2": Chi2(), "cusum": Cusum()}
 

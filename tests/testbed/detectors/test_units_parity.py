@@ -13,6 +13,8 @@ from testbed.model import AffineMap, Box, Mode, Model, Noise, Parameter, Signal
 from tests.support import ModelPlant, oven, simulate
 from tests.units import InUnits, Units
 
+pytestmark = pytest.mark.slow
+
 BOTH = {"adaptive": Parity(), "fixed": Parity(threshold="fixed")}
 
 

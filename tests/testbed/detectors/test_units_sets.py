@@ -23,7 +23,7 @@ from tests.testbed.detectors.test_interval_bank_guarantee import tanks
 from tests.testbed.detectors.test_set_membership import BOTH, Flowing, ball, thermostat
 from tests.units import Change, Units
 
-pytestmark = pytest.mark.filterwarnings("ignore:The attack on .* feeds no controller")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The attack on .* feeds no controller")]
 
 
 class AllUnits(Units):

@@ -72,6 +72,7 @@ SOUND = [Conflict(), Guard(), Residual(theta="certified")]
 
 
 @pytest.mark.parametrize("kind", ["corners", "held_corner"])
+@pytest.mark.slow
 def test_sound_detectors_stay_sound_over_a_rough_network(kind):
     plant = TrainGate(x0=(35, 1), noise_kind=kind)
     results = simulate(plant, None, SOUND, links=ROUGH, runs=300, traces=30, horizon=40)
@@ -84,6 +85,7 @@ def test_sound_detectors_stay_sound_over_a_rough_network(kind):
     )
 
 
+@pytest.mark.slow
 def test_detectors_still_detect_over_a_rough_network_in_any_batch():
     one, two = (
         simulate(TrainGate(), Ramp(slope=0.08), SOUND[:2], links=ROUGH, runs=40, horizon=60, batch=batch)

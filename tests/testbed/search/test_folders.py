@@ -8,6 +8,8 @@ import testbed
 from attacks import Bias
 from tests.support import ModelPlant, Scoring, scalar
 
+pytestmark = pytest.mark.slow
+
 BATCHES = {"low": 0, "high": 0}
 
 

@@ -12,6 +12,8 @@ from testbed.detectors import Always
 from testbed.search.smallest import Counts, conclude
 from tests.support import ModelPlant, Scoring, Silent, scalar
 
+pytestmark = pytest.mark.slow
+
 UNIT_NOISE = ModelPlant(scalar())
 
 

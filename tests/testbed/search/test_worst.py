@@ -16,6 +16,8 @@ from testbed.study.scenario import Scenario
 from tests.support import ModelPlant, Scoring, Silent, oven, scalar
 from tests.testbed.study.test_guarantees import Limit
 
+pytestmark = pytest.mark.slow
+
 
 class Uniform(ModelPlant):
     """Measures noise of up to 1. It has no arguments, so that a config can hold it."""

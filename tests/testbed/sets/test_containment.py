@@ -6,6 +6,8 @@ from scipy.optimize import linprog
 
 from testbed.sets.containment import growth
 
+pytestmark = pytest.mark.slow
+
 seeds = st.integers(0, 2**32 - 1)
 quick = settings(max_examples=100, derandomize=True, deadline=None)
 

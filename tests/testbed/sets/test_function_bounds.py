@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 from testbed.sets.nonlinear import centred, corners, sin_range, tanh_range
 
+pytestmark = pytest.mark.slow
+
 
 def decomposed(f, least, most, lower, upper):
     top, bottom = np.empty((2, len(lower)))

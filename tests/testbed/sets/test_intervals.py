@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 from testbed.sets.intervals import CANCELLED, capped, dot, image, margin, peak, shift, support, times, within
 
+pytestmark = pytest.mark.slow
+
 exact = np.vectorize(Fraction, otypes=[object])
 
 

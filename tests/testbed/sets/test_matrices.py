@@ -8,6 +8,8 @@ from scipy.linalg import expm
 
 from testbed.sets.matrices import exponential, exponential_series
 
+pytestmark = pytest.mark.slow
+
 
 def by_pade(A, seconds):
     n = len(A)

@@ -9,6 +9,8 @@ from plants import MassSpring
 from testbed.detectors.set_membership.design import design, extent
 from testbed.model import Box, Transition
 
+pytestmark = pytest.mark.slow
+
 
 def successors(model, mode, center, radius, span):
     plan = design(model)

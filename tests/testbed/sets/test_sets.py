@@ -7,6 +7,8 @@ from scipy.optimize import linprog
 from testbed.sets import Box, Polyhedron, Zonotope
 from testbed.sets.zonotope import facet_normals
 
+pytestmark = pytest.mark.slow
+
 
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 6))
 def test_facet_normals_decide_disjointness_as_a_linear_program_does(seed, n, count):

@@ -8,6 +8,8 @@ from scipy.optimize import linprog
 
 from testbed.sets.simplex import maximum
 
+pytestmark = pytest.mark.slow
+
 
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.integers(0, 2**32 - 1), st.integers(1, 25), st.integers(1, 20), st.booleans())

@@ -4,6 +4,8 @@ from scipy.optimize import linprog
 
 from testbed.sets import Box, Polyhedron
 
+pytestmark = pytest.mark.slow
+
 
 def solved(H, h, direction):
     result = linprog(-direction, H, h, bounds=(None, None), options={"presolve": False})

@@ -7,6 +7,8 @@ from scipy.optimize import linprog
 from testbed.sets.matrices import spectral_radius
 from testbed.sets.simplex import maximum
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("unit", [1e-18, 1e-13, 1e12])
 def test_an_objective_may_have_any_size(unit):

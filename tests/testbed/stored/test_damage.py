@@ -18,6 +18,8 @@ from plants import TrainGate
 from testbed.detectors import Guard
 from tests.support import assert_same_rows
 
+pytestmark = pytest.mark.slow
+
 PART = "000000-0000000002-0000000004.parquet"
 TABLES = ("runs", "attack_free", "traces", "events", "costs")
 FILES = [*(f"{table}/{PART}" for table in TABLES), "summary.parquet", "manifest.json", "config.yaml"]

@@ -22,6 +22,8 @@ from plants import MassSpring, TrainGate
 from testbed.detectors import Cusum, Guard, Residual
 from tests.support import DAWDLER, assert_same_rows, wait_for
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [
     *("run", "plant=train_gate", "plant.x0=[44,1]", "attack=ramp", "detectors=guard", "horizon=2"),
     *("+detectors.mine._target_=dawdler.Dawdler", "sweep.attack.slope=0.1,1", "runs=60", "traces=60"),

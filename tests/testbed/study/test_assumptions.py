@@ -16,6 +16,8 @@ from plants import AffinePlant
 from testbed.detectors import Always, Chi2, Conflict, Parity, Residual
 from tests.support import simulate
 
+pytestmark = pytest.mark.slow
+
 MODELS = Path(__file__).parents[3] / "examples" / "models"
 TANK = """
 time: continuous

@@ -18,6 +18,8 @@ from experiments.cli import main
 from plants import TrainGate
 from tests.support import DAWDLER, assert_same_rows, wait_for
 
+pytestmark = pytest.mark.slow
+
 COMMAND = ["run", "plant=train_gate", "plant.x0=[44,1]", "attack=ramp", "detectors=guard", "horizon=2"]
 MINE = "+detectors.mine._target_=dawdler.Dawdler"
 

@@ -17,6 +17,8 @@ from testbed.libraries import is_library
 from testbed.study.running import identity
 from testbed.study.running.user_code import sources_of
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(testbed.__file__).parents[1]
 HEAD = """
 import argparse, collections, dataclasses, enum, functools, logging, threading

@@ -9,6 +9,8 @@ from testbed.detectors import Always, Chi2
 from testbed.study.definition.points import points_of
 from tests.support import ModelPlant, Scoring, Silent, scalar, simulate
 
+pytestmark = pytest.mark.slow
+
 WHITE = ModelPlant(scalar())
 
 

@@ -15,6 +15,8 @@ from testbed.detectors import Estimator, Random
 from testbed.model.cache import per_model
 from tests.support import Scoring
 
+pytestmark = pytest.mark.slow
+
 
 class Predicting(testbed.SampleDetector):
     def __init__(self, model, gain=1.0):

@@ -36,6 +36,7 @@ class Always(testbed.Detector):
         return Scoring(lambda seen: np.full(batch.size, self.level))
 
 
+@pytest.mark.slow
 def test_rows_depend_on_neither_batch_nor_workers():
     one, two = study().run(workers=1, batch=7), study().run(workers=2, batch=500)
     for table in ("runs", "attack_free", "traces", "events", "summary"):
