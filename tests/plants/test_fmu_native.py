@@ -17,7 +17,8 @@ from plants import FMU
 from testbed import ConfigError
 from tests.support import simulate
 
-pytestmark = [pytest.mark.slow, []
+pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler"),
     pytest.mark.filterwarnings("ignore::testbed.errors.StudyWarning"),
 ]
