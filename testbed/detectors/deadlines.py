@@ -1,4 +1,4 @@
-"""The deadlines of a guarantee that rests on events: which events it names, and from when."""
+"""The deadline of a guarantee: a number of samples after the start, or the events that it names."""
 
 import math
 from collections.abc import Mapping
@@ -44,6 +44,15 @@ def attacked_samples(model: Model, offset: Offset) -> int:
     if (samples := math.floor(periods(offset.lasts, model.period)) + 1) > _LONGEST_ATTACK:
         raise NoGuarantee(f"the attack can last for more than {_LONGEST_ATTACK:,} samples")
     return samples
+
+
+def within_samples(
+    model: Model, magnitude: float, wait: int, assumptions: tuple[str, ...], *details: str
+) -> Guarantee:
+    """The guarantee of an alarm at most `wait` samples after the first attacked one."""
+    within = wait * model.period
+    by = f"within {within:g} s of the first attacked sample" if wait else "at the first attacked sample"
+    return Guarantee(magnitude, (Promise(within=within),), by, assumptions, details)
 
 
 def at_events(model: Model, offset: Offset, detectable: Mapping[str, Detectable]) -> Guarantee:

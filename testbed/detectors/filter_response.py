@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detectors.deadlines import NEAR_BEST, attacked_samples, step_assumptions
+from testbed.detectors.deadlines import NEAR_BEST, attacked_samples, step_assumptions, within_samples
 from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
 from testbed.estimation.discretisation import Sampled, crossings_of, discretise, mismatch_of
 from testbed.estimation.filter_model import filter_model
 from testbed.estimation.modes import discrete_observer
@@ -141,10 +141,7 @@ def after_start(
     if np.isinf(magnitudes.min()):
         raise NoGuarantee("no residual is certain to show this offset")
     k = int(np.argmax(magnitudes <= NEAR_BEST * magnitudes.min()))
-    by = (
-        f"within {k * model.period:g} s of the first attacked sample" if k else "at the first attacked sample"
-    )
-    return Guarantee(float(magnitudes[k]), (Promise(within=k * model.period),), by, assumptions)
+    return within_samples(model, float(magnitudes[k]), k, assumptions)
 
 
 def _dynamics(model: Model) -> Ints:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.contracts.guarantee import Guarantee, Offset, Promise
+from testbed.engine.contracts.guarantee import Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.sampling import periods
@@ -16,19 +16,12 @@ NEAR_BEST = 1.02
 
 
 class Schedule(NamedTuple):
-    period: float
     first: int
     """The first attacked sample has a number from `first` to `last`."""
     last: int
     low: Floats
     """(samples,): bounds on the profile, from that sample on."""
     high: Floats
-
-    def promised(self, magnitude: float, wait: int, assumptions: tuple[str, ...], *details: str) -> Guarantee:
-        """For an alarm at most `wait` samples after the first attacked one."""
-        within = wait * self.period
-        by = f"within {within:.6g} s of the first attacked sample" if wait else "at the first attacked sample"
-        return Guarantee(magnitude, (Promise(within=within),), by, assumptions, details)
 
 
 def natural_magnitude(model: Model, offset: Offset) -> float:
@@ -45,4 +38,4 @@ def schedule(offset: Offset, period: float, most: int) -> Schedule:
     count = math.ceil(periods(min(offset.lasts, (most + 1) * period), period) - late)
     since = np.arange(min(max(count, 1), most), dtype=float)
     low, high = (offset.profile((since + float(phase)) * period) for phase in (early, late))
-    return Schedule(period, math.ceil(earliest), math.ceil(latest), low, high)
+    return Schedule(math.ceil(earliest), math.ceil(latest), low, high)

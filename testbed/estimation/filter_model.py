@@ -11,8 +11,9 @@ from testbed.estimation.modes import discrete_observer
 from testbed.estimation.rounding import STEP_ERROR, resolution
 from testbed.estimation.ties import TIE
 from testbed.jit import Bools, Floats, Ints, kernel
-from testbed.model import Box, Model, Noise
+from testbed.model import Model, Noise
 from testbed.model.cache import per_model
+from testbed.sets.box import hull
 from testbed.sets.matrices import paths
 
 
@@ -61,10 +62,7 @@ def filter_model(model: Model) -> FilterModel:
         )
 
     readout = readout_of(model)
-    lower, upper = (
-        np.array([getattr(m.invariant, side) for m in model.modes]) for side in ("lower", "upper")
-    )
-    boxes = [Box(lower[m].min(axis=0), upper[m].max(axis=0)) for m in observer.members]
+    boxes = [hull([model.modes[q].invariant for q in np.flatnonzero(m).tolist()]) for m in observer.members]
     w, v = model.process_noise.bound, model.sensor_noise.bound
     error = np.where(readout.any(axis=1), TIE * np.abs(readout) @ v, np.inf)
     known = np.array(

@@ -25,7 +25,7 @@ from testbed.estimation.filter_model import FilterModel, begin, filter_model, li
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.observations import Observation
 from testbed.estimation.rounding import STEP_ERROR, padding, resolution
-from testbed.jit import Extent, Floats, Ints, extent, kernel
+from testbed.jit import Extent, Floats, Ints, extent, inlined, kernel
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.settings import NonNegative
@@ -212,21 +212,11 @@ class SteadyStateFilter:
         flows, before = (system.A, system.B, system.c, system.C, gains.K), self.mode_observer.before
         status = np.empty(len(x), dtype=np.int8)
         counts = (system.dynamics, before, steps, running, gains.decay.shape[1] - 1)
-        if _correct(*flows, *counts, x, last.command, y, status, *self._sizes):
+        irregular = _correct(*flows, *counts, x, last.command, y, status, *self._sizes)
+        if irregular or (self._between and len(seen.events.run)):
             _count_anew(system, gains, estimates, before, self.mode_observer.estimate, y, first, status)
-        if self._between and len(seen.events.run):
-            _cross(system, gains, estimates, self.mode_observer.estimate, y, status)
-        bounds = (
-            gains.decay,
-            gains.noise,
-            gains.theta,
-            gains.fixed,
-            gains.padding,
-            gains.rounding,
-            origin,
-            theta,
-            padded,
-        )
+        tables = gains.decay, gains.noise, gains.theta, gains.fixed, gains.padding, gains.rounding
+        bounds = *tables, origin, theta, padded
         _finish(*bounds, system.C, steps, running, status, x, y, residual, *self._sizes[:2])
         self._last = seen
         return residual
@@ -303,53 +293,59 @@ def _count_anew(
     first: bool,
     status: np.ndarray,
 ) -> None:
-    """Start each waiting filter that can, and move the others' bounds into `origin`."""
-    A, _, _, C, w, v, _, _, dynamics, readout, known, _, _ = system
+    """Start each waiting filter that can. Start the count again after a switch or a missing value, and once
+    more, with the mismatch added, where the dynamics changed within this step."""
+    A, _, _, C, w, v, _, _, dynamics, readout, known, _, mismatch = system
     K, decay, noise, certified = gains.K, gains.decay, gains.noise, gains.certified
     x, _, _, _, origin, steps, running = state
-    bound = np.empty(x.shape[1])
-    for r in np.flatnonzero(status >= _SWITCHED):
+    n, between = x.shape[1], mismatch.any()
+    bound, correction = np.empty(n), np.empty((n, n))
+    for r in range(len(x)):
         if status[r] == _WAITING:
             running[r] = dynamics[now[r]]
             box = known[-1 if first else now[r]]
             steps[r] = -1 if running[r] < 0 or begin(readout, v, box, y[r], x[r], origin[r]) < 0 else 0
             continue
-        for i in range(len(bound)):
-            bound[i] = noise[running[r], steps[r], i]
-            for j in range(len(bound)):
-                bound[i] += decay[running[r], steps[r], i, j] * origin[r, j]
-        q = running[r] = dynamics[before[r]]
-        steps[r] = status[r] == _SWITCHED
-        if status[r] == _GAP:
-            _bridge(A[q], C, K[q], y[r], bound, w, v, certified, origin[r])
-        else:
-            for i in range(len(bound)):
-                origin[r, i] = bound[i]
-
-
-@kernel
-def _cross(
-    system: FilterModel, gains: Gains, state: Estimates, now: Ints, y: Floats, status: np.ndarray
-) -> None:
-    """Where the dynamics changed within this step, start the count again with the mismatch added."""
-    origin, steps, running = state.origin, state.steps, state.dynamics
-    bound = np.empty(origin.shape[1])
-    for r in range(len(origin)):
-        q = running[r]
-        if status[r] == _WAITING or system.dynamics[now[r]] == q:
+        q = dynamics[before[r]]
+        crossed = between and dynamics[now[r]] != q
+        if status[r] < _SWITCHED and not crossed:
             continue
-        for i in range(len(bound)):
-            bound[i] = gains.noise[q, steps[r], i]
-            for k in range(len(bound)):
-                correction = 1.0 * (i == k)
-                for j in range(y.shape[1]):
-                    if not np.isnan(y[r, j]):
-                        correction -= gains.K[q, i, j] * system.C[j, k]
-                bound[i] += gains.decay[q, steps[r], i, k] * origin[r, k]
-                bound[i] += abs(correction) * system.mismatch[k]
-        for i in range(len(bound)):
-            origin[r, i] = bound[i]
-        steps[r], status[r] = 0, _SWITCHED
+        for i in range(n):  # I - K C, of the sensors that have a value
+            for k in range(n):
+                correction[i, k] = i == k
+                for j in range(len(v)):
+                    correction[i, k] -= 0.0 if np.isnan(y[r, j]) else K[q, i, j] * C[j, k]
+        if status[r] >= _SWITCHED:
+            _present_bound(decay, noise, running[r], steps[r], origin, r, bound)
+            running[r], steps[r] = q, status[r] == _SWITCHED
+            for i in range(n):
+                origin[r, i] = bound[i]
+        if status[r] == _GAP:  # the tables do not cover this step
+            for i in range(n):
+                origin[r, i] = 0.0
+                for j in range(len(v) if certified else 0):
+                    origin[r, i] += 0.0 if np.isnan(y[r, j]) else abs(K[q, i, j]) * v[j]
+                for k in range(n):
+                    F = 0.0
+                    for m in range(n):
+                        F += correction[i, m] * A[q, m, k]
+                    origin[r, i] += abs(F) * bound[k] + abs(correction[i, k]) * w[k]
+        if crossed:
+            _present_bound(decay, noise, q, steps[r], origin, r, bound)
+            steps[r], status[r] = 0, _SWITCHED
+            for i in range(n):
+                origin[r, i] = bound[i]
+                for k in range(n):
+                    origin[r, i] += abs(correction[i, k]) * mismatch[k]
+
+
+@inlined
+def _present_bound(decay: Floats, noise: Floats, q: int, k: int, origin: Floats, r: int, out: Floats) -> None:
+    """|F^k| b + noise(k) for run r."""
+    for i in range(len(out)):
+        out[i] = noise[q, k, i]
+        for j in range(len(out)):
+            out[i] += decay[q, k, i, j] * origin[r, j]
 
 
 @kernel
@@ -394,33 +390,3 @@ def _finish(
                 for j in range(len(states)):
                     bound += decay[q, k, i, j] * origin[r, j]
                 theta[r, i] = max(bound, steady[q, i]) + padded[r, i]
-
-
-@kernel
-def _bridge(
-    A: Floats,
-    C: Floats,
-    K: Floats,
-    y: Floats,
-    bound: Floats,
-    w: Floats,
-    v: Floats,
-    certified: bool,
-    out: Floats,
-) -> None:
-    """The bound after one step in which only the sensors that have a value correct the estimate."""
-    n = len(bound)
-    for i in range(n):
-        total = 0.0
-        for j in range(len(y)):
-            if certified and not np.isnan(y[j]):
-                total += abs(K[i, j]) * v[j]
-        for k in range(n):
-            correction, F = 1.0 * (i == k), A[i, k]
-            for j in range(len(y)):
-                if not np.isnan(y[j]):
-                    correction -= K[i, j] * C[j, k]
-                    for m in range(n):
-                        F -= K[i, j] * C[j, m] * A[m, k]
-            total += abs(F) * bound[k] + abs(correction) * w[k]
-        out[i] = total

@@ -35,9 +35,6 @@ class Zonotope:
         h = np.asarray(directions, dtype=float)
         return h @ self.center + np.abs(h @ self.generators).sum(axis=-1)
 
-    def hull(self) -> Box:
-        return Box.around(self.center, np.abs(self.generators).sum(axis=1))
-
 
 def facet_normals(generators: Floats, most: int) -> Floats:
     """Unit normals (rows, both signs) of the facets of any zonotope whose generators point along these

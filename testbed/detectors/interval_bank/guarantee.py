@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.deadlines import within_samples
 from testbed.detectors.interval_bank.system import system
 from testbed.detectors.schedule import NEAR_BEST, Schedule, natural_magnitude, schedule
 from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
@@ -42,7 +43,7 @@ def guarantee(model: Model, offset: Offset, switching: bool) -> Guarantee:
     details = (
         [f"above {at_once * 1.001:.4g} at the first attacked sample"] if wait and at_once < np.inf else []
     )
-    return times.promised(magnitude, wait, (_HEADROOM,), *details)
+    return within_samples(model, magnitude, wait, (_HEADROOM,), *details)
 
 
 class _Sizes(NamedTuple):

@@ -9,6 +9,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from testbed.detectors.deadlines import within_samples
 from testbed.detectors.ordering import sorted_model
 from testbed.detectors.schedule import NEAR_BEST, Schedule, natural_magnitude, schedule
 from testbed.detectors.set_membership.design import design
@@ -47,7 +48,7 @@ def guarantee(model: Model, offset: Offset, direct: bool) -> Guarantee:
         unproved = "the uncertain dynamics may hide an offset of any size on these signals"
         raise NoGuarantee(tests if isinstance(tests, str) else unproved)
     wait = int(np.argmax(by_then <= NEAR_BEST * by_then[-1]))
-    return times.promised(float(by_then[wait]), wait, ())
+    return within_samples(model, float(by_then[wait]), wait, ())
 
 
 def _moved(model: Model, offset: Offset, times: Schedule, tests: Relations) -> Floats:

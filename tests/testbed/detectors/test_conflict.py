@@ -41,7 +41,7 @@ def test_delta_for_a_guard_that_is_crossed_downwards():
 
 def test_the_ball_is_that_of_equation_14():
     sigma = (1 - 1.1**9) / (1 - 1.1) * (0.05 * 1 + 0.01)
-    assert spread(TrainGate().model(), 0, 9, "ball").hull().upper == pytest.approx([sigma, sigma])
+    assert spread(TrainGate().model(), 0, 9, "ball").support(np.eye(2)) == pytest.approx([sigma, sigma])
 
 
 def test_conflict_c_agrees_with_a_linear_program_over_trajectories():

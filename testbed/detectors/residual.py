@@ -5,8 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from testbed.detectors.filter_response import filter_relies_on
-from testbed.detectors.residual.guarantee import guarantee
+from testbed.detectors.filter_response import after_start, filter_relies_on
 from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
@@ -20,6 +19,7 @@ from testbed.estimation.ties import TIE, by_name
 from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import Model
 from testbed.model.automaton import names
+from testbed.model.cache import per_model
 from testbed.settings import settings
 
 
@@ -66,7 +66,7 @@ class Residual(Detector):
         return filter_relies_on(model)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        return guarantee(discretise(model), offset, self.theta)
+        return _guarantee(discretise(model), offset, self.theta)
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         model = discretise(model)
@@ -78,6 +78,17 @@ class Residual(Detector):
         return [
             Finding("Stability", f"The settled Kalman filter errs by at most: {errors}.{more}", promises=True)
         ]
+
+
+@per_model
+def _guarantee(model: Model, offset: Offset, theta: Theta) -> Guarantee:
+    """The residual is the response to the offset plus a share of the noise, which the certified error bounds
+    whatever the threshold. An alarm is certain once the response exceeds that share plus the limit."""
+
+    def enough(gain: Floats, noise: Floats, limit: Floats) -> Floats:
+        return np.divide(limit + noise, gain, out=np.full_like(gain, np.inf), where=gain > 0).min(axis=1)
+
+    return after_start(model, offset, theta, enough)
 
 
 class _Monitor(Monitor):
