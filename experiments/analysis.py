@@ -12,7 +12,7 @@ import attacks
 import testbed.detectors
 from testbed import Attack, ConfigError, Detector, NotApplicable, Plant
 from testbed.config import label
-from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts import Finding
 from testbed.engine.loop import Loop
 from testbed.estimation.modes import DiscreteObserver
 from testbed.jit import Floats

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.engine.contracts.detector import Detector
+from testbed.engine.contracts import Detector
 from testbed.errors import USER_FAULTS, ConfigError, TestbedError, below, described, unknown
 from testbed.libraries import is_ours
 from testbed.rebuilding import carry_over, gained

@@ -7,8 +7,7 @@ from typing import Any, Self
 
 from testbed.config import build, describe, plain
 from testbed.detectors.trivial import Always, Random
-from testbed.engine.contracts.attack import Attack
-from testbed.engine.contracts.plant import Plant
+from testbed.engine.contracts import Attack, Plant
 from testbed.errors import ConfigError
 from testbed.model.automaton import names
 from testbed.settings import Component, check_arguments, settings

@@ -11,12 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from testbed.checks.departure import departure
-from testbed.engine.contracts.attack import Attack, Intruder
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector
-from testbed.engine.contracts.events import Events
-from testbed.engine.contracts.link import Link
-from testbed.engine.contracts.plant import Plant, Simulation
+from testbed.engine.contracts import Attack, Batch, Detector, Events, Intruder, Link, Plant, Simulation
 from testbed.engine.loop import Loop
 from testbed.errors import USER_FAULTS, ConfigError, NotApplicable, StudyWarning, described
 from testbed.jit import Floats

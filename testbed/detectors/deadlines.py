@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts import Guarantee, NoGuarantee, Offset, Promise
 from testbed.estimation.discretisation import Sampled
 from testbed.estimation.state_bounds import earliest_samples
 from testbed.jit import Floats

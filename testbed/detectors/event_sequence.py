@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import Assumption, Batch, Detector, Monitor, Observation, Verdict
 from testbed.errors import NotApplicable
 from testbed.estimation import ModeObserver
 from testbed.model import Model

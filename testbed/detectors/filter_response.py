@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.deadlines import NEAR_BEST, attacked_samples, step_assumptions, within_samples
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts import Assumption, Guarantee, NoGuarantee, Offset
 from testbed.estimation.discretisation import Sampled, crossings_of, discretise, mismatch_of
 from testbed.estimation.filter_model import filter_model
 from testbed.estimation.modes import discrete_observer

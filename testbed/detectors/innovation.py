@@ -7,10 +7,7 @@ from pydantic import Field
 from scipy.special import chdtri
 
 from testbed.detectors.filter_response import filter_relies_on
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import Assumption, Batch, Detector, Monitor, Observation, Verdict
 from testbed.estimation import HybridKalmanFilter
 from testbed.estimation.ties import TIE, by_name
 from testbed.jit import Floats, Ints, kernel

@@ -6,12 +6,17 @@ from typing import ClassVar
 import numpy as np
 
 from testbed.detectors.filter_response import after_start, filter_relies_on
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import Guarantee, Offset
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Finding,
+    Guarantee,
+    Monitor,
+    Observation,
+    Offset,
+    Verdict,
+)
 from testbed.estimation.discretisation import discretise, mismatch_of
 from testbed.estimation.rounding import padding
 from testbed.estimation.steady import SteadyStateFilter, Theta, steady_gains

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.contracts.guarantee import Offset
+from testbed.engine.contracts import Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.sampling import periods

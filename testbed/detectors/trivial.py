@@ -4,10 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import Assumption, Batch, Detector, Monitor, Observation, Verdict
 from testbed.model import Model
 from testbed.settings import Share, settings
 

@@ -9,14 +9,22 @@ from typing import ClassVar, Self
 import numpy as np
 
 from testbed.engine.clock import Clock, Stage
-from testbed.engine.contracts.attack import Attack, Intruder
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor
-from testbed.engine.contracts.events import NO_EVENTS, Events
-from testbed.engine.contracts.guarantee import Guarantee
-from testbed.engine.contracts.link import Link, as_received, links_by_signal
-from testbed.engine.contracts.observation import Observation
-from testbed.engine.contracts.plant import Controller, Plant
+from testbed.engine.contracts import (
+    NO_EVENTS,
+    Attack,
+    Batch,
+    Controller,
+    Detector,
+    Events,
+    Guarantee,
+    Intruder,
+    Link,
+    Monitor,
+    Observation,
+    Plant,
+    as_received,
+    links_by_signal,
+)
 from testbed.engine.divergence import Cancellation
 from testbed.engine.network import Network
 from testbed.engine.random import Stream, Streams

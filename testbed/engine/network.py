@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.link import Link
+from testbed.engine.contracts import Batch, Link
 from testbed.jit import Floats, any_nan
 from testbed.model.sampling import periods
 

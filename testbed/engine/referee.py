@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from testbed.engine.contracts.attack import Intruder
-from testbed.engine.contracts.events import Events
-from testbed.engine.contracts.guarantee import Guarantee
+from testbed.engine.contracts import Events, Guarantee, Intruder
 from testbed.jit import Floats, Ints
 from testbed.model import Model
 

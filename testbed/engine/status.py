@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.contracts.assumptions import Assumption, claimed_invariants
-from testbed.engine.contracts.plant import Simulation
+from testbed.engine.contracts import Assumption, Simulation, claimed_invariants
 from testbed.engine.divergence import largest
 from testbed.engine.simulators.taylor import BAND
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel

@@ -4,8 +4,7 @@ from time import thread_time
 
 import numpy as np
 
-from testbed.engine.contracts.detector import Monitor, Verdict
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import Monitor, Observation, Verdict
 from testbed.errors import USER_FAULTS, described
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from testbed.engine.contracts.detector import Verdict
-from testbed.engine.contracts.events import FORCED, Events
+from testbed.engine.contracts import FORCED, Events, Verdict
 from testbed.jit import Bools, Ints
 from testbed.model import Model
 from testbed.model.automaton import names

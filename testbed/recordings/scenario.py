@@ -14,9 +14,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from testbed.engine.contracts.events import NO_EVENTS
-from testbed.engine.contracts.link import as_received, links_by_signal
-from testbed.engine.contracts.training import Training
+from testbed.engine.contracts import NO_EVENTS, Training, as_received, links_by_signal
 from testbed.engine.loop import Loop
 from testbed.engine.random import Stream, Streams
 from testbed.engine.tally import Tally

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from testbed.config import TARGET, build, describe
-from testbed.engine.contracts.attack import Attack
-from testbed.engine.contracts.guarantee import NoGuarantee
+from testbed.engine.contracts import Attack, NoGuarantee
 from testbed.engine.loop import Loop
 from testbed.engine.random import Stream
 from testbed.errors import ConfigError, below

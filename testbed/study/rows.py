@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow as pa
 
-from testbed.engine.contracts.assumptions import Assumption
+from testbed.engine.contracts import Assumption
 from testbed.engine.loop import Loop
 from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally

@@ -7,11 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from testbed.config import label, plain
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.events import Events
-from testbed.engine.contracts.observation import Observation
-from testbed.engine.contracts.training import Training
+from testbed.engine.contracts import Batch, Detector, Events, Monitor, Observation, Training, Verdict
 from testbed.engine.loop import Loop, LoopSetup
 from testbed.engine.random import Stream, Streams
 from testbed.jit import Ints

@@ -16,14 +16,14 @@ from testbed.detectors.interval_bank.analysis import contraction, growth, width_
 from testbed.detectors.interval_bank.monitor import Bank, prior_of
 from testbed.detectors.interval_bank.observers import POLICY
 from testbed.detectors.interval_bank.system import system
-from testbed.engine.contracts.events import NO_EVENTS
+from testbed.engine.contracts import NO_EVENTS
 from testbed.jit import Floats
 from testbed.model.automaton import names
 from testbed.views.figures.style import COLOURS, INK, Picture, multiples, plain_numbers, top_legend
 
 RUNS = 5
 SPARSE = 20
-"""So few first samples that a run has something to add."""
+"""So few known samples that a run has something to add."""
 KINDS = ("angle", "frequency", "power")
 LABELS = {"learnt": "with learning", "unlearnt": "without", "plain": "without, and d as an interval only"}
 
@@ -176,7 +176,7 @@ def _policy_claims(policies: Mapping[int, tuple[Curves, Curves]], points: Floats
         Claim.unstated(
             "Mean gap between those bounds, from step 0 to step 1,500",
             "shrinks",
-            "; ".join(f"{a:.3g} to {b:.3g} with {samples} first samples" for samples, (a, b) in gaps.items()),
+            "; ".join(f"{a:.3g} to {b:.3g} with {samples} known samples" for samples, (a, b) in gaps.items()),
             why="The paper does not say where its 400 samples lie or how exact they are. Exact and evenly "
             "spaced, they leave a noisy run nothing to add.",
         ),
@@ -223,7 +223,7 @@ def _policy(policies: Mapping[int, tuple[Curves, Curves]], points: Floats, figur
             for curves, colour in zip(pair, COLOURS[1::-1], strict=True)
         ]
         (line,) = axes.plot(points, points * np.sin(points), color=INK, linewidth=0.6)
-        axes.set(title=f"{samples} first samples", xlabel="angle (rad)")
+        axes.set(title=f"{samples} known samples", xlabel="angle (rad)")
     top_legend(figure, [(line, "policy"), (bands[0], "at step 0"), (bands[1], "at step 1,500")])
 
 

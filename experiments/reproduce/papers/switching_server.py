@@ -17,7 +17,7 @@ from testbed import Batch, Events, Observation, Study
 from testbed.detectors import EventObserver
 from testbed.detectors.event_observer.design import design
 from testbed.detectors.event_observer.sampling import at_all_events, reduced
-from testbed.engine.contracts.events import NO_EVENTS
+from testbed.engine.contracts import NO_EVENTS
 from testbed.jit import Floats
 from testbed.views.figures.style import COLOURS, FAINT, INK, Picture, multiples, top_legend
 

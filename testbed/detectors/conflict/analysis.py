@@ -8,8 +8,7 @@ from testbed.detectors.conflict.guarantee import detectable
 from testbed.detectors.conflict.reach import Reach, design
 from testbed.detectors.conflict.theorem import Programs, guarded_state, programs
 from testbed.detectors.deadlines import amount
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import NoGuarantee, Offset
+from testbed.engine.contracts import Finding, NoGuarantee, Offset
 from testbed.estimation.filter_model import filter_model
 from testbed.estimation.steady import Theta, steady_gains
 from testbed.model import Model, Transition

@@ -20,7 +20,7 @@ import numpy as np
 from testbed.detectors.conflict.reach import Reach, Tests, design
 from testbed.detectors.deadlines import Detectable, amount, at_events, attacked_samples
 from testbed.detectors.filter_response import Response, after_start, noise_bound, responses, thetas
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts import Guarantee, NoGuarantee, Offset
 from testbed.estimation.discretisation import crossings_of, mismatch_of
 from testbed.estimation.filter_model import filter_model
 from testbed.estimation.modes import discrete_observer

@@ -15,12 +15,17 @@ from pydantic import Field
 from testbed.detectors.conflict.analysis import findings, theorem_lines
 from testbed.detectors.conflict.guarantee import guarantee
 from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import Guarantee, Offset
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Finding,
+    Guarantee,
+    Monitor,
+    Observation,
+    Offset,
+    Verdict,
+)
 from testbed.errors import NotApplicable
 from testbed.estimation.discretisation import discretise
 from testbed.estimation.filter_model import FilterModel, filter_model

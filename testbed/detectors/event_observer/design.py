@@ -10,7 +10,7 @@ from testbed.detectors.event_observer.enclosure import Rounding, rounding_of
 from testbed.detectors.event_observer.gains import Gains, over_a_cycle, periodic_gains, spectral_radius
 from testbed.detectors.event_observer.sampling import Step, at_visible_events
 from testbed.detectors.event_observer.timing import Timing
-from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts import Finding
 from testbed.errors import NotApplicable
 from testbed.jit import Floats
 from testbed.model import Box, Model

@@ -18,7 +18,7 @@ import numpy as np
 
 from testbed.detectors.event_observer.cycle import Cycle
 from testbed.detectors.event_observer.design import Design
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts import Guarantee, NoGuarantee, Offset, Promise
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

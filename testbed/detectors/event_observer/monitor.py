@@ -9,12 +9,17 @@ from testbed.detectors.event_observer.design import Design, design, findings, ve
 from testbed.detectors.event_observer.guarantee import guarantee
 from testbed.detectors.event_observer.observer import Guess, Observer
 from testbed.detectors.event_observer.timing import KINDS, Timing
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import Guarantee, Offset
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Finding,
+    Guarantee,
+    Monitor,
+    Observation,
+    Offset,
+    Verdict,
+)
 from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.model import Model
 from testbed.model.cache import per_model

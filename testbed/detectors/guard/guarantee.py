@@ -5,7 +5,7 @@ import numpy as np
 
 from testbed.detectors.deadlines import Detectable, at_events, attacked_samples
 from testbed.detectors.guard.limits import design
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts import Guarantee, NoGuarantee, Offset
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.sets.intervals import CANCELLED

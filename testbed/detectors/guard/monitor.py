@@ -6,11 +6,16 @@ import numpy as np
 
 from testbed.detectors.guard.guarantee import guarantee
 from testbed.detectors.guard.limits import PATIENCE, Limits, design
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.guarantee import Guarantee, Offset
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Guarantee,
+    Monitor,
+    Observation,
+    Offset,
+    Verdict,
+)
 from testbed.estimation.discretisation import discretise
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model

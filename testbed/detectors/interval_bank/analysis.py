@@ -11,7 +11,7 @@ import numpy as np
 from testbed.detectors.interval_bank.learning import Prior
 from testbed.detectors.interval_bank.observers import ANY_ATTACK, NO_ATTACK, POLICY
 from testbed.detectors.interval_bank.system import System, inverse_rows, system
-from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts import Finding
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.automaton import names

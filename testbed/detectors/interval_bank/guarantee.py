@@ -15,7 +15,7 @@ import numpy as np
 from testbed.detectors.deadlines import within_samples
 from testbed.detectors.interval_bank.system import system
 from testbed.detectors.schedule import NEAR_BEST, Schedule, natural_magnitude, schedule
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

@@ -22,12 +22,18 @@ from testbed.detectors.interval_bank.policies import POLICIES, PolicyName
 from testbed.detectors.interval_bank.propagation import Scratch
 from testbed.detectors.interval_bank.supervisor import Conclusions, Fused, supervise
 from testbed.detectors.interval_bank.system import system
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Finding,
+    Guarantee,
+    Monitor,
+    NoGuarantee,
+    Observation,
+    Offset,
+    Verdict,
+)
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Floats, Ints
 from testbed.model import Model

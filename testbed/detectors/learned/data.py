@@ -8,12 +8,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor
-from testbed.engine.contracts.events import NO_EVENTS
-from testbed.engine.contracts.observation import Observation
-from testbed.engine.contracts.training import Training
+from testbed.engine.contracts import NO_EVENTS, Assumption, Batch, Detector, Monitor, Observation, Training
 from testbed.errors import ConfigError, NotApplicable
 from testbed.estimation.ties import by_name
 from testbed.jit import Floats

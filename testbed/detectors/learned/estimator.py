@@ -10,9 +10,7 @@ import numpy as np
 
 from testbed import rounding
 from testbed.detectors.learned.data import Alpha, Fitted, Learner, Scaler, limit, split, windows
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.observation import Observation
-from testbed.engine.contracts.training import Training
+from testbed.engine.contracts import Detector, Monitor, Observation, Training, Verdict
 from testbed.errors import ConfigError, StudyWarning
 from testbed.jit import Floats
 from testbed.settings import Count, settings

@@ -12,7 +12,7 @@ import numpy as np
 
 from testbed.detectors.parity.diagnoser import HIGHEST_ORDER, Diagnoser, design
 from testbed.detectors.parity.relations import Relations, independent, informative, least_order, stack
-from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts import Finding
 from testbed.errors import NotApplicable
 from testbed.estimation.dynamics import UncertainAffine, augmented
 from testbed.jit import Floats

@@ -18,7 +18,7 @@ import numpy as np
 from testbed.detectors.parity.relations import Relations, least_order
 from testbed.detectors.parity.steps import Steps
 from testbed.detectors.parity.threshold import Threshold
-from testbed.engine.contracts.events import Events
+from testbed.engine.contracts import Events
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Bools, Ints
 from testbed.model import Model

@@ -12,8 +12,7 @@ import numpy as np
 
 from testbed.detectors.parity.diagnoser import design
 from testbed.detectors.parity.hypotheses import Hypotheses, Paths, Shape, paths_of
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset, Promise
+from testbed.engine.contracts import Finding, Guarantee, NoGuarantee, Offset, Promise
 from testbed.errors import NotApplicable
 from testbed.estimation.state_bounds import reached_by, safe_states
 from testbed.jit import Bools, Floats, Ints

@@ -20,7 +20,7 @@ from testbed.detectors.parity.diagnoser import Diagnoser
 from testbed.detectors.parity.relations import Relations, stack
 from testbed.detectors.parity.sizes import sizes
 from testbed.detectors.parity.threshold import FLOOR, ROUNDING
-from testbed.engine.contracts.guarantee import NoGuarantee
+from testbed.engine.contracts import NoGuarantee
 from testbed.estimation.dynamics import with_inputs
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Box, Model

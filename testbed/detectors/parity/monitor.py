@@ -15,12 +15,17 @@ from testbed.detectors.parity.guarantee import certain_faults, guarantee
 from testbed.detectors.parity.history import History, by_window
 from testbed.detectors.parity.isolation import isolate
 from testbed.detectors.parity.threshold import Residuals
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import Guarantee, Offset
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Finding,
+    Guarantee,
+    Monitor,
+    Observation,
+    Offset,
+    Verdict,
+)
 from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.estimation.discretisation import Sampled, discretise
 from testbed.estimation.state_bounds import safe_states

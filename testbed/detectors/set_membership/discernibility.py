@@ -13,7 +13,7 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from testbed.detectors.set_membership.rational import rational
-from testbed.engine.contracts.finding import Finding
+from testbed.engine.contracts import Finding
 from testbed.errors import NotApplicable
 from testbed.model import AffineFlow, Mode, Model
 from testbed.model.automaton import names

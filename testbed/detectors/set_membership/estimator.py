@@ -12,12 +12,17 @@ from testbed.detectors.ordering import order, sorted_model
 from testbed.detectors.set_membership.design import Design, design, extent
 from testbed.detectors.set_membership.guarantee import guarantee
 from testbed.detectors.set_membership.relations import Checker, relations
-from testbed.engine.contracts.assumptions import Assumption
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.finding import Finding
-from testbed.engine.contracts.guarantee import Guarantee, Offset
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Finding,
+    Guarantee,
+    Monitor,
+    Observation,
+    Offset,
+    Verdict,
+)
 from testbed.jit import Floats
 from testbed.model import AffineFlow, Model
 from testbed.sets.constrained import ConstrainedZonotope

@@ -14,7 +14,7 @@ from testbed.detectors.ordering import sorted_model
 from testbed.detectors.schedule import NEAR_BEST, Schedule, natural_magnitude, schedule
 from testbed.detectors.set_membership.design import design
 from testbed.detectors.set_membership.relations import LONGEST, Relations, relations
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
+from testbed.engine.contracts import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
 from testbed.model import Model
 from testbed.model.cache import per_model

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.contracts.guarantee import NoGuarantee
+from testbed.engine.contracts import NoGuarantee
 from testbed.estimation.dynamics import augmented
 from testbed.jit import Floats
 from testbed.model import AffineFlow, Model

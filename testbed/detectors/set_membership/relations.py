@@ -14,8 +14,7 @@ import numpy as np
 
 from testbed.detectors.set_membership.linear import Linear, linear, standard
 from testbed.detectors.set_membership.norm_bound import NormBound, norm_bound, proposed_norm
-from testbed.engine.contracts.guarantee import NoGuarantee
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import NoGuarantee, Observation
 from testbed.jit import Floats, Ints
 from testbed.model import Model
 from testbed.model.cache import per_model

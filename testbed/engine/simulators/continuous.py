@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import matrix_balance
 
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.plant import Simulation
+from testbed.engine.contracts import Batch, Simulation
 from testbed.engine.simulators import taylor
 from testbed.engine.simulators.parameters import per_run
 from testbed.errors import ConfigError, NotApplicable, TestbedError

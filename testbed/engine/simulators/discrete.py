@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.plant import Simulation
+from testbed.engine.contracts import Batch, Simulation
 from testbed.engine.simulators.parameters import per_run
 from testbed.engine.simulators.taylor import BAND
 from testbed.errors import NotApplicable

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts import Batch
 from testbed.jit import Floats
 from testbed.model.automaton import check_array
 

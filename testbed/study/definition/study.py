@@ -8,10 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field
 
 from testbed.config import build, by_label, describe, plain
-from testbed.engine.contracts.attack import Attack
-from testbed.engine.contracts.detector import Detector
-from testbed.engine.contracts.link import Link
-from testbed.engine.contracts.plant import Plant
+from testbed.engine.contracts import Attack, Detector, Link, Plant
 from testbed.errors import ConfigError, below
 from testbed.settings import Count, Positive, Whole, check_arguments, settings
 from testbed.study.definition.sweep import expand

@@ -8,8 +8,7 @@ from typing import Any, cast
 
 from numba.core import event
 
-from testbed.engine.contracts.detector import Monitor, Verdict
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import Monitor, Observation, Verdict
 from testbed.engine.loop import Loop
 
 

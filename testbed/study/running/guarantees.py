@@ -4,9 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from testbed.engine.contracts.detector import Detector
-from testbed.engine.contracts.guarantee import Guarantee, NoGuarantee, Offset
-from testbed.engine.contracts.link import as_received, links_by_signal
+from testbed.engine.contracts import Detector, Guarantee, NoGuarantee, Offset, as_received, links_by_signal
 from testbed.errors import USER_FAULTS, NotApplicable, described
 from testbed.model import Model
 from testbed.model.automaton import names

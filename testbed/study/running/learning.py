@@ -5,10 +5,7 @@ import math
 
 import numpy as np
 
-from testbed.engine.contracts.batch import Batch
-from testbed.engine.contracts.detector import Detector, Monitor, Verdict
-from testbed.engine.contracts.observation import Observation
-from testbed.engine.contracts.training import Training
+from testbed.engine.contracts import Batch, Detector, Monitor, Observation, Training, Verdict
 from testbed.errors import USER_FAULTS, ConfigError, below, described
 from testbed.jit import Floats
 

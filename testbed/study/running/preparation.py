@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from testbed.engine.contracts.guarantee import Guarantee, Offset
+from testbed.engine.contracts import Guarantee, Offset
 from testbed.study.definition.points import Point, naming
 from testbed.study.definition.study import Definition
 from testbed.study.running import guarantees, learning, tasks, wiring

@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.engine.contracts.attack import Intruder
-from testbed.engine.contracts.events import NO_EVENTS
-from testbed.engine.contracts.observation import Observation
+from testbed.engine.contracts import NO_EVENTS, Intruder, Observation
 from testbed.engine.loop import Loop, LoopSetup
 from testbed.errors import USER_FAULTS
 from testbed.jit import Floats
