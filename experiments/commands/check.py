@@ -40,6 +40,8 @@ def execute(args: Namespace) -> int:
     from testbed.config import TARGET, build, label
     from testbed.settings import Positive, validated
 
+    if "=" in args.target:
+        raise ConfigError("", "name the class first, as in: testbed check my_module:Mine plant=tank.yaml")
     plant_words = [word for word in args.overrides if key_of(word).split(".")[0] == "plant"]
     tree: dict[str, Any] = {TARGET: args.target.replace(".py:", ":")}
     for override in (parse(word) for word in args.overrides if word not in plant_words):

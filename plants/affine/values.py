@@ -100,7 +100,11 @@ def matrix(
 
     if not isinstance(node, Mapping | list | None) and (len(rows[0]), len(columns[0])) != (1, 1):
         shape = f"{len(rows[0])} by {len(columns[0])} ({rows[1]}s by {columns[1]}s)"
-        raise ConfigError("", f"should be a list of rows, {shape}, not {shown(node)}")
+        first, second = (next(iter(names), "NAME") for names, _ in (rows, columns))
+        named = f"{{{first}: {{{second}: 1}}}}"
+        raise ConfigError(
+            "", f"should be a list of rows, {shape}, not {shown(node)}. Or name the entries, as in {named}"
+        )
     if len(rows[0]) == 1 and isinstance(node, list) and not any(isinstance(x, list | Mapping) for x in node):
         return [row(node)]
     return each(node, *rows, row, default=None)

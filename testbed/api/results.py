@@ -23,6 +23,10 @@ class Results(ResultFolder):
         study: The `Study` that made it. With it, a replay also works for objects that `config.yaml` cannot
             hold, such as a fitted model.
 
+    Attributes:
+        folder: Its path.
+        manifest: The content of `manifest.json`: versions, progress, points, thresholds and guarantees.
+
     Examples:
         >>> import testbed
         >>> from attacks import Bias

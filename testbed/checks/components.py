@@ -4,14 +4,24 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import joblib
 import numpy as np
 import pyarrow as pa
 
 from testbed.checks.departure import departure
-from testbed.engine.contracts import Attack, Batch, Detector, Events, Intruder, Link, Plant, Simulation
+from testbed.engine.contracts import (
+    Attack,
+    Batch,
+    Detector,
+    Events,
+    Intruder,
+    Link,
+    NoGuarantee,
+    Plant,
+    Simulation,
+)
 from testbed.engine.loop import Loop
 from testbed.errors import USER_FAULTS, ConfigError, NotApplicable, StudyWarning, described
 from testbed.jit import Floats
@@ -61,6 +71,8 @@ def checks(
     }
     if not isinstance(component, Plant):
         rules["missing samples"] = trial.gaps
+    if isinstance(component, Attack):
+        rules["declared offset"] = trial.declared_offset
     for name, rule in rules.items():
         try:
             problem = rule()
@@ -151,6 +163,38 @@ class _Trial:
             return None
         except _Fault as fault:
             return f"{fault}. A missing sample is NaN in `measured`"
+        return None
+
+    def declared_offset(self) -> str | None:
+        """Guarantees are stated for what `Attack.offset` declares, until the attack first pauses."""
+        scenario, model = self._scenario, self._plant.model()
+        try:
+            offset = cast(Attack, scenario.attack).offset(model, scenario.horizon)
+        except NoGuarantee:
+            return None
+        loop, sizes = scenario.loop(range(1), traced=1), []
+        while loop.step():
+            sizes.append(abs(loop.intruder.magnitude()[0]))
+        assert loop.trace is not None
+        trace = loop.trace.samples().to_pandas()
+        elapsed, size = trace["time"].to_numpy() - loop.intruder.started[0], np.array(sizes[: len(trace)])
+        acting = (elapsed >= 0) & ~np.logical_or.accumulate((elapsed >= 0) & np.isnan(size))
+        least, most = (
+            size * offset.profile(elapsed + lead) for lead in (0, max(model.intervals or [model.period]))
+        )
+        for name in (*offset.sensors, *offset.actuators):
+            added, value = (
+                trace[f"attack.{name}"],
+                trace.get(f"measured.{name}", trace.get(f"applied.{name}")),
+            )
+            slack = 1e-6 * most + 1e-12 * value.abs()
+            wrong = acting & ((offset.sign * added < least - slack) | (offset.sign * added > most + slack))
+            if wrong[k := wrong.idxmax()]:
+                return (
+                    f"at {trace['time'][k]:g} s it adds {added[k]:.4g} to {name}, but its method `offset` "
+                    f"declares {offset.sign * least[k]:.4g}. Detectors would be held to guarantees that do "
+                    "not apply. Correct that method, or delete it"
+                )
         return None
 
     def _shared(self) -> str | None:

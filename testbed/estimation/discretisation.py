@@ -55,8 +55,8 @@ def crossings_of(model: Model) -> Crossings | None:
 def zero_order_hold(A: ArrayLike, B: ArrayLike, seconds: float) -> tuple[Floats, Floats]:
     """The exact step of `dx/dt = A x + B u` over an interval in which `u` is held.
 
-    Each entry is accurate whatever the units of the states, and one that is zero by the structure of `A` and
-    `B` is exactly zero.
+    Its accuracy does not depend on the units of the states, and an entry that is zero by the structure of `A`
+    and `B` is exactly zero. A decay to below 1e-16 of the start comes out as zero.
 
     Args:
         A: (states, states), per second.
@@ -77,7 +77,8 @@ def zero_order_hold(A: ArrayLike, B: ArrayLike, seconds: float) -> tuple[Floats,
         >>> Ad.tolist(), Bd.tolist()
         ([[1.0, 2.0], [0.0, 1.0]], [[2.0], [2.0]])
     """
-    A, B = (np.array(matrix, dtype=float, ndmin=2) for matrix in (A, B))
+    A, B = np.array(A, dtype=float, ndmin=2), np.array(B, dtype=float)
+    B = B.reshape(-1, 1) if B.ndim < 2 else B
     check_array("A", A, (len(A), len(A)))
     check_array("B", B, (len(A), B.shape[1]))
     if not np.isfinite(seconds):

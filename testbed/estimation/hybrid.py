@@ -9,7 +9,7 @@ from testbed.estimation.discretisation import discretise
 from testbed.estimation.filter_model import begin, filter_model
 from testbed.estimation.kalman import predict, update
 from testbed.estimation.modes import ModeObserver
-from testbed.estimation.observations import Observation
+from testbed.estimation.observations import Observation, require_shapes
 from testbed.estimation.ties import by_name
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
@@ -73,6 +73,7 @@ class HybridKalmanFilter:
             the filter waits, or if it starts from this measurement.
         """
         system, modes, x, P, y = self._system, self.mode_observer, self.x, self.P, seen.measured
+        require_shapes(seen, len(x), len(system.C), system.B.shape[2])
         modes.step(seen.events)
         last, first = self._last or seen, self._last is None
         self._last = seen

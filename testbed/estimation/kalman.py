@@ -1,5 +1,7 @@
 """The two steps of the Kalman filter, on plain matrices."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +15,8 @@ class KalmanFilter:
 
     It knows nothing of a plant's model; `HybridKalmanFilter` runs these same steps from one. The matrices are
     given at each call, and each may differ from run to run, so it also serves for time-varying and linearised
-    dynamics. No variance falls below that of the rounding errors.
+    dynamics. A sensor's variance counts as at least 1e-13 of the variance of what it reads, since
+    rounding would otherwise spoil `P`. It warns of that; start from a smaller `P` then.
 
     Args:
         x: The first estimate, (runs, states), in the states' units.
@@ -75,9 +78,10 @@ class KalmanFilter:
         y = np.array(y, dtype=float, order="C")
         if y.shape != (runs, len(R)):
             raise ConfigError("y", f"should have the shape {(runs, len(R))}, not {y.shape}")
-        return update(
-            self.x, self.P, np.arange(runs), self._stack("C", C, len(R), n), R, np.arange(len(R)), y
-        )
+        rows = self._stack("C", C, len(R), n)
+        if (CANCELLED * (rows**2 * self.P.diagonal(axis1=1, axis2=2)[:, None]).sum(axis=2) > R).any():
+            warnings.warn("P is over 1e13 times a sensor's variance, which is raised to match", stacklevel=2)
+        return update(self.x, self.P, np.arange(runs), rows, R, np.arange(len(R)), y)
 
     def _stack(self, key: str, value: ArrayLike, *shape: int) -> Floats:
         """With a first axis, which has one entry for all runs or one for each."""

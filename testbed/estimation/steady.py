@@ -23,7 +23,7 @@ from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.estimation.discretisation import discretise
 from testbed.estimation.filter_model import FilterModel, begin, filter_model, linked
 from testbed.estimation.modes import ModeObserver
-from testbed.estimation.observations import Observation
+from testbed.estimation.observations import Observation, require_shapes
 from testbed.estimation.rounding import STEP_ERROR, padding, resolution
 from testbed.jit import Extent, Floats, Ints, extent, inlined, kernel
 from testbed.model import Model
@@ -205,6 +205,7 @@ class SteadyStateFilter:
             where the value is missing or the filter waits. The next step overwrites it, as it does `x` and
             `theta`.
         """
+        require_shapes(seen, len(self.x), len(self._system.C), self._system.B.shape[2])
         self.mode_observer.step(seen.events)
         last, first = self._last or seen, self._last is None
         system, gains, estimates, y = self._system, self._gains, self.estimates, seen.measured

@@ -27,14 +27,18 @@ from testbed.tables.timeline import Timeline, from_zero
 
 @dataclass(frozen=True)
 class Scores:
-    """A share is NaN if there is no row to take it of. Unlabelled rows count in `alarm_share` only.
+    """How well a detector's alarms match the labels of a recording.
 
-    s_score            1 is perfect; always alarming gives 0.75, and never 0.25
-    false_alarm_share  of the normal rows, those with an alarm
-    missed_share       of the attacked rows, those without one
-    alarm_share        of all rows, those with one
-    attack_delays      seconds from each attack's first row to the first alarm within it; NaN if missed
-    remarks            what was assumed about the files
+    A share is NaN if there is no row to take it of. Unlabelled rows count in `alarm_share` only.
+
+    Attributes:
+        s_score: BATADAL's score S. 1 is perfect; always alarming gives 0.75, and never 0.25.
+        false_alarm_share: Of the normal rows, those with an alarm.
+        missed_share: Of the attacked rows, those without one.
+        alarm_share: Of all rows, those with one.
+        attack_delays: Seconds from each attack's first row to the first alarm within it; NaN if it was
+            missed.
+        remarks: What was assumed about the files.
     """
 
     s_score: float

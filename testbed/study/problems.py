@@ -15,6 +15,7 @@ from testbed.study.summary import MOST_UNKNOWN
 _UNKNOWN = f"A rate is not given if over {MOST_UNKNOWN:.0%} of its outcomes are unknown."
 DIVERGED = f"An alarm or harm before that counts, and harm without an alarm is a miss. {_UNKNOWN}"
 FAILED = f"An alarm before that counts, and silence is an unknown outcome. {_UNKNOWN}"
+_VIOLATED = "If the attack is your own, `testbed check` shows whether it does what its `offset` declares."
 _MOST_WARNINGS = 6
 
 
@@ -27,7 +28,10 @@ def problems(results: ResultFolder) -> Iterator[Problem]:
         first = missed.iloc[0]
         yield Problem(
             f"The guarantee of '{name}' is VIOLATED: it missed {_count(missed, 'run')} above it.",
-            [f"First at point {first.point}, run {first.run}: an alarm was due by {first.alarm_due:.6g} s"],
+            [
+                f"First at point {first.point}, run {first.run}: an alarm was due by {first.alarm_due:.6g} s",
+                _VIOLATED,
+            ],
             _replay(results, first, "runs"),
         )
     for table, noun in _tables(results):

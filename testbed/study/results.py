@@ -60,15 +60,15 @@ class ResultFolder:
     def __init__(
         self, folder: Path, manifest: Manifest, kind: Reading, study: Definition | None = None
     ) -> None:
-        self.folder, self._manifest, self.kind, self._study = folder, manifest, kind, study
+        self.folder, self.kind, self._study = folder, kind, study
+        self.manifest = cast(dict[str, Any], manifest)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({str(self.folder)!r})"
 
     @property
-    def manifest(self) -> dict[str, Any]:
-        """The content of `manifest.json`: versions, progress, points, thresholds and guarantees."""
-        return cast(dict[str, Any], self._manifest)
+    def _manifest(self) -> Manifest:
+        return cast(Manifest, self.manifest)
 
     @property
     def complete(self) -> bool:
@@ -91,21 +91,17 @@ class ResultFolder:
         """If rows are lost, the results of an unfinished study, which has no rates."""
         if not self._inventory.lacks_rows:
             return self
-        results, done = (
+        results, progress = (
             copy.copy(self),
-            sum(len(runs) for found in self._inventory.finished.values() for runs in found),
+            {"complete": False, "summarised": False, "done": self._inventory.done},
         )
-        results._manifest = self._manifest.copy()
-        results._manifest["progress"] = self._manifest["progress"] | {
-            "complete": False,
-            "summarised": False,
-            "done": done,
-        }
+        results.manifest = self.manifest | {"progress": self.manifest["progress"] | progress}
         return results
 
     @property
     def _complaint(self) -> str:
-        return " ".join([f"{self.folder} is incomplete or damaged.", *self._damage])
+        advice = self._damage or ["To go on, repeat its command with the same out."]
+        return " ".join([f"{self.folder} is incomplete or damaged.", *advice])
 
     def _checked(self) -> Self:
         if self._damage:
@@ -164,18 +160,24 @@ class ResultFolder:
             columns: The columns to read. By default all.
             **equal: Only rows that have these values, by column.
         """
-        layout, progress, table = self.kind.layout, self._manifest["progress"], table.removesuffix(".parquet")
+        layout, progress, table = (
+            self.kind.layout,
+            self._manifest["progress"],
+            (given := table).removesuffix(".parquet").rstrip("/"),
+        )
         if table in layout.parts:
             parts, point = self._inventory.parts[table], equal.get("point")
             names = [part.name for part in parts if point is None or part.point == point]
             if not parts:  # no batch has finished yet
                 return pd.DataFrame(columns=columns or ["point", "run"])
             names = names or [parts[0].name]  # for its columns
+        elif table not in layout.finals and (self.folder / given).is_file():  # the user's own
+            names = [given]
         elif table not in layout.finals:
             known = ", ".join(name for name in (*layout.finals, *layout.parts) if "/" not in name)
             raise TestbedError(f"{self.folder} has no {table}: this {self.kind.name} has the tables {known}")
         elif not progress["summarised"]:
-            stop = f"stopped at {progress['done']} of {progress['total']} {self.kind.counted}"
+            stop = f"stopped at {self._inventory.done} of {progress['total']} {self.kind.counted}"
             raise TestbedError(
                 f"{self.folder} has no {table}: the {self.kind.name} {stop}, and is incomplete"
             )

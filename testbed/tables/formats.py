@@ -6,6 +6,7 @@ in the same way for every format, whether the file holds a recording, labels, al
 
 import io
 import zipfile
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from typing import NamedTuple, TypeAlias
@@ -38,7 +39,7 @@ def cells_of(source: Source) -> Cells:
     """A file in none of the `FORMATS` is read as text."""
     content = _content(source)
     for known in FORMATS:
-        if content.startswith(known.starts):
+        if content.removeprefix(BOM_UTF8).startswith(known.starts):
             return known.read(source, content)
     *others, last = (known.name for known in FORMATS)
     for start, what in _UNREAD.items():

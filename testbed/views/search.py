@@ -46,6 +46,9 @@ def overview(study: Stored) -> Iterator[tuple[str, Table]]:
     worst = options["kind"] == "worst"
     columns = _worst_columns(options) if worst else _smallest_columns(options["unit"])
     notes = [f"{row['detector']}: {remark}." for row in rows for remark in _remarks(study, row)]
+    for row in rows:
+        stops = [f"{n:,} {how}" for how in ("diverged", "failed") if (n := row.get(f"{how}_runs"))]
+        row["detector"] = Cell(row["detector"], notes=stops)
     records = [_with_outcome(columns[1], row | _verdict(options, row)) for row in rows]
     yield "summary", tabulate(headline(study), columns, records, notes=notes + [_CAVEAT] * worst)
     if worst:

@@ -12,10 +12,10 @@ from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
 
 _DETECTED = "Share of attacked runs with an alarm at or after the attack's start."
-_FALSE = "Share of attack-free runs with any alarm. Points that differ only in their attack share them."
+_FALSE = "Share of attack-free runs with any alarm."
 _DELAY = "The median time from the attack's start to the next alarm, in detected runs only."
 _CAUGHT = "Share of attacked, harmed runs that were detected before the harm."
-_HARM = "Share of attacked runs that became unsafe from the attack's start on; without one, of all."
+_HARM = "Share of attacked runs that became unsafe from the attack's start on. With no attack, of all runs."
 _ANYWAY = "Share of attack-free runs that are unsafe at any time."
 
 SUMMARY = [

@@ -75,7 +75,10 @@ def tabulate(
     notes: Sequence[str] = (),
     legend: Mapping[str, str] | None = None,
 ) -> Table:
-    """With the manifest's `points` of a sweep, each heads its records. `legend` follows the columns' own."""
+    """With the manifest's `points` of a sweep, each heads its records. `legend` follows the columns' own.
+    A column that no record has, as in the results of an older release, is left out."""
+    records = list(records)
+    columns = [c for c in columns if not records or any(c.key in record for record in records)]
     swept = bool(points and points[0]["values"])
     rows = [
         Row([c.cell(record) for c in columns], points[record["point"]] if swept else {}) for record in records

@@ -57,6 +57,6 @@ def test_the_line_is_the_users(tmp_path, monkeypatch, installed, function, endin
     action, clock = getattr(importlib.import_module("my_module"), function), Clock(1)
     clock.schedule(Stage.PLANT, [0], eval("lambda time: action()", {"action": action}))
     with pytest.raises(USER_FAULTS) as caught:
-        clock.run()
+        clock.run_through(0)
     caught.value.__traceback__ = caught.value.__traceback__.tb_next  # this test's own frame
     assert described(caught.value).endswith(ending)

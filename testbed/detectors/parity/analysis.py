@@ -99,11 +99,13 @@ def findings(model: Model, order: int | None) -> list[Finding]:
     if not any(len(found) for found in relations[0]):
         statement = f"There is no parity relation of order {length}, so residuals show no mode and no fault."
         return [Finding("Discernibility", statement)]
-    found = [_discernibility(model, points), _isolability(model, relations)]
+    found = [_discernibility(model, points)] if len(model.modes) > 1 else []
+    found.append(_isolability(model, relations))
     if all(isinstance(mode.flow, AffineMap) for mode in model.modes):
         found += _sensitivities(model, relations[0])
         try:
-            found.append(_diagnoser(model, design(model, order)))
+            diagnoser = design(model, order)
+            found += [_diagnoser(model, diagnoser)] if len(model.modes) > 1 else []
         except NotApplicable as refusal:
             found.append(Finding("Discernibility", f"The parity diagnoser needs {refusal.assumption}."))
     return found
@@ -141,8 +143,8 @@ def _isolability(model: Model, relations: Sequence[Sequence[Relations]]) -> Find
         lists = ([faults[f] for f in result.hidden], [faults[f] for f in result.fading], pairs)
         modes.setdefault((str(result.rank), *(", ".join(part) or "none" for part in lists)), []).append(mode)
     statement = (
-        f"Parity relations isolate any combination of the {len(faults)} additive faults only at the rank "
-        f"{len(faults)}. Two aligned faults differ at most by their course in time."
+        f"To tell any combination of faults on the {len(faults)} signals apart, `parity` needs the rank "
+        f"{len(faults)}. Aligned faults move the residuals the same way, so only their timing differs."
     )
     header = ["Modes", "Rank", "Never shown", "If constant, shown only at the onset", "Aligned"]
     rows = [[_modes(model, group), *row] for row, group in modes.items()]

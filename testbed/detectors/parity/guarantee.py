@@ -216,9 +216,11 @@ def certain_faults(model: Model, order: int | None, peaks: Floats | None) -> lis
             name = f"{signal.name} {'high' if sign > 0 else 'low'} ({signal.unit})".removesuffix(" ()")
             rows.append([name, *(a if a == b else f"{a} [{b}]" for a, b in pairs)])
     statement = (
-        f"With the {'adaptive' if peaks is None else 'fixed'} threshold, a sudden constant fault above this "
-        f"size is certain to raise an alarm within {rho + 1} samples, if the plant is safe and stays in the "
-        "mode. In brackets: the size that is enough where no other mode fits the samples."
+        f"With the {'adaptive' if peaks is None else 'fixed'} threshold, `parity` is certain to alarm at a "
+        f"sudden constant fault above this size within {rho + 1} samples, if the plant is safe and stays in "
+        "the mode."
     )
+    if any("[" in cell for row in rows for cell in row[1:]):
+        statement += " In brackets: the size that is enough where no other mode fits the samples."
     header = ["Fault", *(f"Mode {model.mode_numbers[q]}" for q in modes)]
     return [Finding("Fault signatures", statement, [header, *rows], promises=True)]

@@ -121,7 +121,8 @@ class Detector(Component, ABC):
         """
 
     def fit(self, training: Training) -> "Detector | None":
-        """Override this to learn from attack-free runs. It is called once, on a copy, before any `watch`.
+        """Learn from attack-free runs, if the method needs that. It is called once, on a copy, before any
+        `watch`.
 
         Args:
             training: The attack-free runs.
@@ -146,7 +147,7 @@ class Detector(Component, ABC):
         return ["invariants"]
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        """Override this to state the magnitude of an attack above which an alarm is certain.
+        """State the magnitude of an attack above which an alarm is certain.
 
         The statement may assume a true model, noise within its bounds and no missing samples. A study checks
         it against every run.

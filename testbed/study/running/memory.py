@@ -80,14 +80,14 @@ def _require(need: float, room: float, scenario: Scenario, samples: int, what: s
 def _held(scenario: Scenario, runs: int) -> float:
     """What the plant and the attack set aside for so many runs, judged by one run and by two."""
     scenario, sizes, tracing = replace(scenario, detectors={}), [], tracemalloc.is_tracing()
+    kept = []  # if the first were collected while the second is measured, that would seem to need nothing
     try:
         Loop(scenario, range(1))  # compiling and caching would be counted too
         tracemalloc.start()
         for count in (1, min(runs, 2)):
             before = tracemalloc.get_traced_memory()[0]
-            loop = Loop(scenario, range(count))
+            kept.append(Loop(scenario, range(count)))
             sizes.append(tracemalloc.get_traced_memory()[0] - before)
-            del loop
     except USER_FAULTS as error:  # any other is reported when the study is prepared
         too_large = isinstance(error, MemoryError) or any(
             text in str(error) for text in ("array is too big", "Maximum allowed dimension")

@@ -59,6 +59,10 @@ class Inventory:
     def lacks_rows(self) -> bool:
         return bool(self.faults or self._gaps)
 
+    @property
+    def done(self) -> int:
+        return sum(map(len, chain(*self.finished.values())))
+
     def usable(self, name: str) -> bool:
         return self.faults.get(name, _CHANGED) == _CHANGED
 
@@ -72,7 +76,7 @@ class Inventory:
         for table, gaps in self._gaps.items():
             lacking[_listed(gaps)].append(f"{table}/")
         found += [f"Missing from {', '.join(tables)}: {gaps}." for gaps, tables in lacking.items()]
-        progress, stored = self._manifest["progress"], sum(map(len, chain(*self.finished.values())))
+        progress, stored = self._manifest["progress"], self.done
         if not found and stored < progress["done"]:
             found.append(f"Missing: {progress['done'] - stored:,} of the runs that were finished.")
         if self.strays:

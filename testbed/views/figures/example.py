@@ -22,7 +22,7 @@ def pictures(study: Stored) -> Iterator[Picture]:
     kept = text.count(min(study.config["traces"], study.points[point]["runs"]), "run")
     caption = (
         "The plant, the attack, and each detector's score, whose plot is shaded while it alarms. "
-        f"Run {number} of {study.name(point)}. Of the {kept} kept in full, none has a more usual outcome."
+        f"Run {number} of {study.name(point)}. It is the most typical of the {kept} kept in full."
     )
     if len(study.points) > 1:
         caption += " The point is chosen for its alarms, its harm, and how much the detectors differ."

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import testbed
+from attacks import Ramp
 from experiments.cli import main
 from plants import TrainGate
 from tests.support import Scoring
@@ -113,3 +114,17 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert "FAILED determinism" in capsys.readouterr().out
     assert main(["check", "checked:Stray"]) == main(["check", "checked:Min"]) == 2
     assert "Did you mean 'Mine'" in capsys.readouterr().err
+
+
+def test_an_attack_must_add_what_it_declares():
+    class Root(Ramp):
+        def launch(self, batch):
+            intruder = super().launch(batch)
+            intruder.falsify = lambda time, signal, values: values + self.slope * intruder.elapsed**0.5
+            return intruder
+
+    testbed.check(Ramp(slope=-3e5, start=0.25), TrainGate(), horizon=3)
+    with pytest.raises(
+        AssertionError, match=r"declared offset: at 0.1 s it adds 0.6325 to position.*declares 0.2"
+    ):
+        testbed.check(Root(slope=2), TrainGate(), horizon=3)

@@ -4,6 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
 
+import testbed
+from plants import TrainGate
 from testbed import ConfigError, Events, Observation
 from testbed.estimation import HybridKalmanFilter, KalmanFilter, SteadyStateFilter
 from tests.support import oven
@@ -73,3 +75,16 @@ def test_a_copy_steps_without_its_original(kind):
         np.testing.assert_array_equal(copied.step(seen(value)), untouched.step(seen(value)))
         assert twin.x[0, 0] > copied.x[0, 0] == untouched.x[0, 0]
         assert twin.mode_observer.modes[0, 1] and not copied.mode_observer.modes[0, 1]
+
+
+@pytest.mark.parametrize("kind", [HybridKalmanFilter, SteadyStateFilter])
+@pytest.mark.parametrize("shape", [(1, 2), (3, 1), (4, 2)])
+def test_an_observation_of_another_shape_is_refused(kind, shape):
+    seen = testbed.Observation(0.0, np.zeros(shape), np.zeros((shape[0], 1)), testbed.Events.joined([]))
+    with pytest.raises(testbed.ConfigError, match=r"should have the shapes \(3, 2\) and \(3, 1\)"):
+        kind(TrainGate().model(), 3).step(seen)
+
+
+def test_a_prior_that_rounding_cannot_tell_from_infinite_gives_a_warning():
+    with pytest.warns(UserWarning, match="over 1e13 times"):
+        KalmanFilter([[0.0]], [[1e12]]).update([[1.0]], [[1.0]], [1e-4])

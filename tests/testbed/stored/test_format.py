@@ -97,3 +97,10 @@ def test_format_2_opens_reports_and_replays(kind, sizes, tmp_path):
     assert {name: len(table) for name, table in tables.items()} == sizes
     assert main(["report", str(folder)]) == 0
     assert main(["replay", str(folder)]) == (2 if kind == "_smallest" else 0)
+
+
+def test_a_table_of_the_users_own_can_be_read_from_the_folder(tmp_path):
+    folder = shutil.copytree(SAMPLE, tmp_path / "sample")
+    pd.DataFrame({"a": [1, 2]}).to_parquet(folder / "mine.parquet")
+    assert testbed.load(folder).read("mine.parquet", a=2).a.tolist() == [2]
+    assert len(testbed.load(folder).read("runs/")) == 20
