@@ -58,6 +58,7 @@ def test_what_the_operator_receives_and_the_trace_records(attack, measured):
 
 
 @given(st.integers(0, 30), st.integers(1, 7), st.integers(0, 7))
+@pytest.mark.slow
 def test_windows_fall_on_the_samples_that_decimal_arithmetic_gives(start, duration, rest):
     attack = Bias(start=start * 0.1, duration=duration / 10, every=(duration + rest) / 10 if rest else None)
     trace = simulate(TrainGate(), attack, runs=1, horizon=4).traces

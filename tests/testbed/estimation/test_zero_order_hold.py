@@ -18,7 +18,7 @@ def test_it_is_that_of_scipy(seed, seconds):
 
 @pytest.mark.parametrize(
     ("arguments", "key"),
-    [(([[1, 2]], [[1]], 1), "A"), ((np.eye(2), [0, 1], 1), "B"), (([[1]], [[1]], np.inf), "seconds")],
+    [(([[1, 2]], [[1]], 1), "A"), ((np.eye(2), [[0, 1]], 1), "B"), (([[1]], [[1]], np.inf), "seconds")],
 )
 def test_bad_arguments_are_refused(arguments, key):
     with pytest.raises(ConfigError, match=f"^{key}: should"):
