@@ -1,7 +1,7 @@
 """A plant that is described by plain data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -188,6 +188,10 @@ class AffinePlant(Plant):
     def controller(self, batch: Batch) -> Controller | None:
         law = None if self.control is None else Translation(vars(self)).law
         return None if law is None else Feedback(law, batch)
+
+    def for_controller(self) -> Plant:
+        """An input without a `range` rests at 0 in open loop, and is unbounded under any controller."""
+        return replace(self, control={}) if self.control is None and self.inputs else self
 
     def remarks(self) -> Sequence[str]:
         return self.notes

@@ -292,6 +292,13 @@ class Plant(Component, ABC):
         """
         return None
 
+    def for_controller(self) -> "Plant":
+        """Give the plant as a study's `controller` finds it, which takes the place of the plant's own.
+
+        Override this if the model depends on whether there is a controller. By default it is this plant.
+        """
+        return self
+
     def remarks(self) -> Sequence[str]:
         """List what a reader of the results must be told, such as what was assumed about a file.
 
