@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.jit import Ints
-from testbed.model import Box, Model, Noise, Parameter, Polyhedron, Reset, Signal, Transition
+from testbed.model import Box, Model, Parameter, Polyhedron, Reset, Signal, Transition
 from testbed.model.automaton import names
 from testbed.model.flows import Affine, Flow
 
@@ -51,8 +51,8 @@ def sorted_model(model: Model) -> Model:
         domain=None if model.domain is None else box(model.domain),
         input_range=box(model.input_range, u),
         disturbance_range=box(model.disturbance_range, d),
-        process_noise=Noise(model.process_noise.bound[x], model.process_noise.kind),
-        sensor_noise=Noise(model.sensor_noise.bound[y], model.sensor_noise.kind),
+        process_noise=model.process_noise._of(x),
+        sensor_noise=model.sensor_noise._of(y),
         resolution=model.resolution[y],
         unsafe=[region(each) for each in model.unsafe],
     )

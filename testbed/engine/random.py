@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.jit import Floats, Ints, inlined, kernel
+from testbed.jit import Floats, Ints, apply, inlined, kernel
 from testbed.model.noise import SIGMAS, Noise
 
 Words = NDArray[np.uint64]
@@ -49,6 +49,9 @@ class Stream:
             if self._corner is None:
                 self._corner = self._draw(_CORNERS, np.ones(len(noise.bound)))
             return self._corner[runs] * noise.bound
+        if noise.mixing is not None:
+            shares = _fill(self._state, runs, _GAUSSIAN, np.ones(len(noise.bound)))
+            return apply(noise.mixing, shares) * noise.bound
         return _fill(self._state, runs, _CODES[noise.kind], noise.bound)
 
     def _draw(self, code: int, bound: Floats) -> Floats:

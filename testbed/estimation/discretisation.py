@@ -25,7 +25,7 @@ from testbed.model.noise import Noise
 from testbed.sets import Box
 from testbed.sets.box import clipped, hull
 from testbed.sets.intervals import peak
-from testbed.sets.matrices import exponential, majorant
+from testbed.sets.matrices import exponential, majorant, square_root
 
 _PIECES = 64
 
@@ -85,6 +85,46 @@ def zero_order_hold(A: ArrayLike, B: ArrayLike, seconds: float) -> tuple[Floats,
         raise ConfigError("seconds", f"should be finite, not {seconds}")
     step, integral = exponential(A, seconds)
     return step, integral @ B
+
+
+def step_covariance(A: Floats, Q: Floats, seconds: float) -> Floats:
+    """The covariance that white noise of the intensity Q gives the state of dx/dt = A x + w in `seconds`.
+
+    It is the integral of exp(A t) Q exp(A t)', by its series for a short step whose length is then doubled.
+    Van Loan's block matrix gives the same, but holds exp(-A t), which overflows for fast stable modes.
+    """
+    doublings = max(int(np.frexp(np.abs(np.linalg.eigvals(np.abs(A * seconds))).max())[1]) + 2, 0)
+    step, total = seconds * 0.5**doublings, np.zeros_like(A)
+    for k in range(2 * len(A) + 16, 0, -1):  # Horner's rule
+        moved = A @ total
+        total = (Q + (moved + moved.T)) * (step / k)
+    change = A @ exponential(A, step)[1]  # exp(A t) - I: without I, slow states keep their digits
+    for _ in range(doublings):
+        moved = total + change @ total
+        total, change = total + moved + moved @ change.T, 2 * change + change @ change
+    return (total + total.T) / 2
+
+
+def held_covariance(A: Floats, Q: Floats, seconds: float) -> Floats:
+    """The covariance of a w that is held for `seconds`, and moves the state of dx/dt = A x + w as white noise
+    of the intensity Q does. It tends to Q / seconds for a short step.
+
+    Raises NotApplicable if no held w does, because an undamped oscillation fits the step a whole number of
+    times.
+    """
+    rates = np.linalg.eigvals(A * seconds)
+    if (np.abs(np.expm1(rates[np.abs(rates.imag) > np.pi])) < 1e-6).any():
+        raise NotApplicable(
+            "a period that is no multiple of the period of an undamped oscillation, to simulate white noise"
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance, G = step_covariance(A, Q, seconds), exponential(A, seconds)[1]
+    if not np.isfinite(covariance).all():
+        raise NotApplicable("dynamics that stay finite over one sample; shorten the period")
+    noisy = np.ix_(*[covariance.diagonal() > 0] * 2)
+    unit, root = np.sqrt(covariance[noisy].diagonal())[:, None], np.zeros_like(covariance)
+    root[noisy] = unit * np.linalg.solve(G[noisy] * unit.T / unit, square_root(covariance[noisy]) / unit)
+    return root @ root.T
 
 
 def discretise(model: Model) -> Model:

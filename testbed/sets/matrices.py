@@ -34,6 +34,23 @@ def paths(A: Floats) -> Bools:
     return np.linalg.matrix_power((A != 0) | np.eye(len(A), dtype=bool), len(A))
 
 
+def correlation_of(covariance: Floats) -> Floats:
+    """A signal without variance has a row of zeros."""
+    deviation = np.sqrt(covariance.diagonal())
+    deviation[deviation == 0] = 1.0
+    return covariance / deviation / deviation[:, None]
+
+
+def square_root(covariance: Floats) -> Floats:
+    """S with S S' = `covariance`, from the symmetric root of its correlations. So S converts with the units
+    and the order of the signals, and has the same rank."""
+    correlation = correlation_of(covariance)
+    values, vectors = np.linalg.eigh(correlation)
+    values[values < 1e-14 * values.max(initial=0.0)] = 0.0
+    root = (vectors * np.sqrt(values)) @ vectors.T * paths(correlation)
+    return np.sqrt(covariance.diagonal())[:, None] * root
+
+
 def exponential(A: Floats, seconds: float) -> tuple[Floats, Floats]:
     """exp(A t) at t = `seconds`, and its integral from 0 to there. Pade's method would take norms and pivots,
     which depend on the units of the states and leave rounding errors where the result is zero."""
