@@ -16,7 +16,6 @@ from experiments.terminal.results import present
 from experiments.terminal.text import note, told_later
 from experiments.user_code import refuse_shadowed
 from testbed import ConfigError, Results, Study
-from testbed.config import TARGET
 from testbed.errors import unknown
 from testbed.settings import parameters
 from testbed.study.execution import Execution
@@ -36,7 +35,7 @@ class Job:
     notes: list[str]
 
     @classmethod
-    def compose(cls, words: Sequence[str], config_dir: Path | None, needs_detectors: bool = True) -> Self:
+    def compose(cls, words: Sequence[str], config_dir: Path | None) -> Self:
         composed = compose(words, config_dir)
         config = dict(composed.config)
         for key in config:
@@ -46,13 +45,10 @@ class Job:
                 raise ConfigError(
                     str(key), unknown("key", key, ["experiment", *_STUDY_KEYS, *_EXECUTION_KEYS])
                 )
-        if not needs_detectors and not config.get("detectors"):
-            config["detectors"] = {"always": {TARGET: "testbed.detectors.Always"}}  # a study has at least one
-        for key, example in (("plant", "NAME"), ("detectors", "[NAME,NAME]")):
-            if not config.get(key) and "suite" not in config:
-                raise ConfigError(
-                    key, f"choose with {key}={example} or experiment=NAME. `testbed list` shows the names"
-                )
+        if not config.get("plant") and "suite" not in config:
+            raise ConfigError(
+                "plant", "choose with plant=NAME or experiment=NAME. `testbed list` shows the names"
+            )
         execution = {key: config.pop(key, None) for key in _EXECUTION_KEYS}
         execution["stop_on_failure"] = execution["stop_on_failure"] or False
         Execution(**{key: value for key, value in execution.items() if key != "out"})

@@ -26,6 +26,6 @@ def execute(args: Namespace) -> int:
     from experiments.job import Job
 
     chosen = any(key_of(word).split(".")[0] == "detectors" for word in args.overrides)
-    study = Job.compose(args.overrides, args.config_dir, needs_detectors=False).study
+    study = Job.compose(args.overrides, args.config_dir).study
     say(*str(analyze(study.plant, study.detectors if chosen else None)).splitlines())
     return OK

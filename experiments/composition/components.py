@@ -10,6 +10,7 @@ from experiments.composition.loader import Loader
 from experiments.composition.yaml_text import plant_node
 from testbed.config import TARGET, locate
 from testbed.errors import ConfigError, unknown
+from testbed.names import numbered
 from testbed.settings import parameters
 
 COMPONENTS = ("plant", "attack", "detectors")
@@ -43,12 +44,10 @@ class Options:
         return {name: node for option in options for name, node in (option or {}).items()}
 
     def _combined(self, names: list[str]) -> Any:
-        """All at once. An attack that is listed again is called NAME_2, NAME_3 and so on."""
-        parts = {}
-        for position, name in enumerate(names):
-            count = names[: position + 1].count(name)
-            if (node := self._option("attack", name)) is not None:
-                parts[name if count == 1 else f"{name}_{count}"] = node
+        """All at once."""
+        parts = {
+            part: node for part, name in numbered(names).items() if (node := self._option("attack", name))
+        }
         return {TARGET: "attacks.Combined", "parts": parts} if parts else None
 
     def _option(self, group: str, name: str) -> Any:

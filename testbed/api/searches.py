@@ -125,6 +125,8 @@ def _searched(
         raise ConfigError("study", f"should be a testbed.Study, not {type(study).__name__}")
     if study.attack is None:
         raise ConfigError("attack", "a search needs one, such as attack=bias")
+    if not study.detectors:
+        raise ConfigError("detectors", "a search needs at least one, such as detectors=residual")
     return execute(
         study, kind, out, Execution(workers=workers, stop_on_failure=True, progress=progress), Results
     )

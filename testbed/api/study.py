@@ -21,11 +21,14 @@ class Study(Definition):
     """A Monte Carlo study: many runs of a plant under an attack, all watched by the same detectors.
 
     Each run is simulated a second time without the attack and with the same noise, to count false alarms.
+    Each component is an object, or a name that `testbed list` shows, as in `plant="train_gate"`.
 
     Args:
-        plant: The plant, with its controller.
-        attack: The attack. Without one, the study measures only false alarms.
-        detectors: A list, in which each is named after its class, or a dict by name.
+        plant: The plant. It may also be the path of a YAML file.
+        attack: The attack, or a list of names for several at once. Without one, the study measures only false
+            alarms.
+        detectors: A list, in which each is named after its class, or a dict by name. Without any, the
+            study shows only what the plant does.
         links: The network, by signal name or for all `sensors` or `actuators`. By default it is ideal.
         runs: The number of runs at each point of the sweep.
         seed: Fixes all noise. The same seed gives the same rows on any number of workers.

@@ -46,6 +46,8 @@ class RecordingKind(Kind):
         recorded = {isinstance(point.scenario, RecordedScenario) for point in points}
         if len(recorded) > 1:
             raise ConfigError("sweep", "cannot hold both recordings and simulated plants")
+        if True in recorded and not all(point.scenario.detectors for point in points):
+            raise ConfigError("detectors", "a recording needs at least one, such as detectors=pca")
         if True in recorded and study.calibrate is not None:
             raise ConfigError(
                 "calibrate",

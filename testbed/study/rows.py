@@ -5,18 +5,33 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow as pa
 
-from testbed.engine.contracts import Assumption
+from testbed.engine.contracts import Assumption, Monitor, Observation, Verdict
 from testbed.engine.loop import Loop
 from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally
 from testbed.jit import Floats
 
+NO_DETECTOR = "none"
+"""In the column `detector` of a study that has none."""
+
 
 def run_rows(loop: Loop) -> pa.Table:
-    """One row per run and detector, ordered by run."""
-    tables = [_detector_rows(loop, name, tally) for name, tally in loop.tallies.items()]
+    """One row per run and detector, ordered by run. Without detectors there is one per run."""
+    tables = [_detector_rows(loop, name, tally) for name, tally in loop.tallies.items()] or [_unwatched(loop)]
     by_run = np.arange(len(tables) * len(loop.runs)).reshape(len(tables), -1).T.ravel()
     return pa.concat_tables(tables).take(by_run).combine_chunks()
+
+
+def _unwatched(loop: Loop) -> pa.Table:
+    rows = _detector_rows(loop, NO_DETECTOR, Tally(_Absent(), loop.model, len(loop.runs)))
+    for name in ("false_alarm", "detected"):
+        rows = rows.set_column(rows.column_names.index(name), name, pa.nulls(len(rows), pa.bool_()))
+    return rows
+
+
+class _Absent(Monitor):
+    def step(self, seen: Observation) -> Verdict:
+        return Verdict(np.full(len(seen.measured), -np.inf))
 
 
 def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
@@ -75,7 +90,7 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
 
 
 def _relied_on(loop: Loop, name: str) -> Collection[Assumption]:
-    left = np.isfinite(loop.status.left_at()).any()
+    left = name in loop.tallies and np.isfinite(loop.status.left_at()).any()
     return loop.scenario.detectors[name].relies_on(loop.model) if left else ()
 
 

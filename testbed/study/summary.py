@@ -35,7 +35,8 @@ def summarise(
     runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any], relies: bool
 ) -> dict[str, Any]:
     """Which runs a rate covers never depends on their alarms. `stated` is the detector's guarantee as the
-    manifest holds it, and `relies` whether the detector says that it relies on invariants or ranges."""
+    manifest holds it, or empty if there is no detector, and `relies` whether the detector says that it relies
+    on invariants or ranges."""
     attacked = runs[runs["attack_start"].notna()]
     detected = detections(attacked, attack_free, relies)
     delay = attacked["delay"].where(detected.fillna(False))
@@ -48,9 +49,9 @@ def summarise(
     violated = runs["guarantee_violated"].mask(runs["left_model_at"].notna() & bool(left))
     return {
         "runs": len(runs),
-        "attacked_runs": len(attacked) * _known_enough(detected),
+        "attacked_runs": len(attacked) * (_known_enough(detected) or not stated),
         **rate_of("detection_rate", detected),
-        "attack_free_runs": len(attack_free) * _known_enough(attack_free["false_alarm"]),
+        "attack_free_runs": len(attack_free) * (_known_enough(attack_free["false_alarm"]) or not stated),
         **rate_of("false_alarm_rate", attack_free["false_alarm"]),
         **{f"delay_{name}": _quantile(delay, q) for name, q in _QUANTILES.items()},
         **rate_of("harm_rate", exposed["harmed"]),

@@ -57,7 +57,7 @@ class Stored:
         rate = "detection_rate" if self.attacked else "false_alarm_rate"
         by_point = self.results.summary.groupby("point")
         best, worst, harm = by_point[rate].max(), by_point[rate].min(), by_point["harm_rate"].max()
-        interest = (2 * best - worst + harm.fillna(0) / 2).round(2).fillna(-1)
+        interest = ((2 * best - worst if self.detectors else 0) + harm.fillna(0) / 2).round(2).fillna(-1)
         tied = interest.index[interest == interest.max()]
         return int(tied[len(tied) // 2])
 

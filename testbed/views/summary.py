@@ -43,7 +43,8 @@ _MOST_DIAGNOSES = 12
 
 def overview(study: Stored) -> Iterator[tuple[str, Table]]:
     records = map(_annotated, study.results.summary.to_dict("records"))
-    yield "summary", tabulate("Detection", SUMMARY, records, study.points, legend=_SIGNS)
+    if study.detectors:
+        yield "summary", tabulate("Detection", SUMMARY, records, study.points, legend=_SIGNS)
     yield "harm", tabulate("Harm", HARM, _by_point(study), study.points)
     yield from guarantees.tables(study)
 

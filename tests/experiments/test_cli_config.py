@@ -106,7 +106,6 @@ def test_detectors_can_be_added_and_removed(config):
         ("plant=train", "Did you mean 'train_gate'?"),
         ("attack=rmap", "Did you mean 'ramp'?"),
         ("detectors=[guard,chi]", "Did you mean 'chi2'?"),
-        ("detectors=[]", "detectors: choose"),
         ("detectors=guard,chi2", "detectors=[guard,chi2]"),
         ("plant.nois=1", "plant.nois: unknown key 'nois'. Did you mean 'noise'?"),
         ("attack=bias attack.slope=1", "attack.slope: unknown key"),

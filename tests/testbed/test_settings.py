@@ -22,7 +22,6 @@ from testbed.detectors import Conflict, Guard
         (lambda: Conflict(theta="sure"), "theta: should be 'certified' or 'nominal' or be a valid number"),
         (lambda: Ramp(start=5, end=4), "end: should come after the start"),
         (lambda: Study(plant=TrainGate(), detectors=[Guard()], runs=1.5), "runs: should be a valid integer"),
-        (lambda: Study(plant=TrainGate(), detectors=[]), "detectors: should name at least one"),
         (lambda: Study(plant=TrainGate(), detectors=[Guard(), Guard()]), "name them in a dict"),
         (lambda: Study(detectors=[Guard()]), "plant: needs a value"),
         (lambda: Study.from_config({"plant": {"_target_": "plants.Train"}, "detectors": {}}), "'TrainGate'?"),

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from testbed.config import build, by_label, describe, plain
+from testbed.config import build, describe, plain
 from testbed.engine.contracts import Attack, Detector, Link, Plant
 from testbed.errors import ConfigError, below
+from testbed.names import GROUPS, named, resolved
 from testbed.settings import Count, Positive, Whole, check_arguments, settings
-from testbed.study.definition.sweep import expand
+from testbed.study.definition.sweep import PAIRED, expand
 
 _TRACE_PREFIXES = ("true", "measured", "command", "applied", "attack")
 
@@ -20,9 +21,9 @@ _TRACE_PREFIXES = ("true", "measured", "command", "applied", "attack")
 class Definition:
     """The settings of `testbed.Study`, which documents them."""
 
-    plant: Plant
-    attack: Attack | None = None
-    detectors: Annotated[Mapping[str, Detector], BeforeValidator(by_label)]
+    plant: Annotated[Plant, named("plant")]
+    attack: Annotated[Attack | None, named("attack")] = None
+    detectors: Annotated[Mapping[str, Detector], named("detectors")] = field(default_factory=dict)
     links: Mapping[str, Link] = field(default_factory=dict)
     runs: Count = 100
     seed: Whole = 0
@@ -35,8 +36,8 @@ class Definition:
     sweep: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not self.detectors:
-            raise ConfigError("detectors", "should name at least one detector")
+        if self.calibrate is not None and not self.detectors:
+            raise ConfigError("calibrate", "sets the detectors' thresholds, and there is no detector")
         for name in self.detectors:
             if not name or "." in name or name in _TRACE_PREFIXES:
                 reserved = ", ".join(_TRACE_PREFIXES)
@@ -44,6 +45,7 @@ class Definition:
                     "detectors", f"'{name}' cannot be a name: it has a dot or is one of {reserved}"
                 )
         with below("sweep"):
+            object.__setattr__(self, "sweep", _with_components(self.sweep))
             expand(self.sweep)
         if self.calibration_runs is not None:
             if self.calibrate is None:
@@ -60,3 +62,19 @@ class Definition:
     def config(self) -> dict[str, Any]:
         """Every setting, defaults included, as the plain dicts and lists that `config.yaml` holds."""
         return plain(describe(self))
+
+
+def _with_components(sweep: Mapping[str, Any]) -> dict[str, Any]:
+    """Where a sweep lists names, it holds what they stand for, so that its config is complete."""
+    found = dict(sweep)
+    for key, values in sweep.items():
+        with below(str(key)):
+            if key == PAIRED and isinstance(values, Mapping):
+                found[key] = _with_components(values)
+            elif (group := str(key).removeprefix(f"{PAIRED}.")) in GROUPS and isinstance(
+                values, list | tuple
+            ):
+                found[key] = [
+                    value if isinstance(value, Mapping) else resolved(group, value) for value in values
+                ]
+    return found

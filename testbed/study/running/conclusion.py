@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from testbed.study.definition.points import Point
+from testbed.study.rows import NO_DETECTOR
 from testbed.study.running.preparation import Plan
 from testbed.study.running.tasks import labelled
 from testbed.study.storage import parquet
@@ -46,8 +47,8 @@ def summary_table(store: Store, plan: Plan, failed: set[tuple[int, bool]], metri
         relying = plan.setups[str(baseline)]["relying"]
         rows = pd.DataFrame(
             {"detector": name}
-            | metrics.summarise(of(runs, name), of(attack_free, name), stated[name], name in relying)
-            for name in point.scenario.detectors
+            | metrics.summarise(of(runs, name), of(attack_free, name), stated.get(name, {}), name in relying)
+            for name in point.scenario.detectors or [NO_DETECTOR]
         )
         values = {key: column[point.number] for key, column in swept.items()}
         tables[point.number] = labelled(pa.Table.from_pandas(rows), point.number, values)

@@ -12,6 +12,7 @@ from testbed.study.running.costs import run_timed
 from testbed.study.storage.inventory import gaps
 from testbed.study.storage.layout import Layout
 
+_COSTS = pa.schema({"detector": pa.string(), "runs": pa.int64(), "seconds": pa.float64()})
 LARGEST_BATCH = 2000
 """Large enough to hide the cost of the clock, small enough for the arrays to stay in the cache."""
 
@@ -79,7 +80,7 @@ def perform(task: Task) -> dict[str, pa.Table]:
         tables["attack_free"] = rows
     if not task.attack_free:
         tables["costs"] = pa.table(
-            {"detector": list(loop.tallies), "runs": [len(task.runs)] * len(seconds), "seconds": seconds}
+            [list(loop.tallies), [len(task.runs)] * len(seconds), seconds], schema=_COSTS
         )
     if loop.trace is not None:
         tables |= {"traces": loop.trace.samples(), "events": loop.trace.events()}

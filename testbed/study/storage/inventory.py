@@ -204,9 +204,11 @@ class Inventory:
                 return all(run in part.runs for run in distinct("run"))
             baseline = self._manifest["points"][part.point]["baseline"]
             detectors = set(self._manifest["setups"][str(baseline)]["thresholds"])
-            return distinct("detector") == detectors and (
+            return (not detectors or distinct("detector") == detectors) and (
                 part.table == "costs"
-                or (len(rows) == len(part.runs) * len(detectors) and distinct("run") == set(part.runs))
+                or (
+                    len(rows) == len(part.runs) * max(len(detectors), 1) and distinct("run") == set(part.runs)
+                )
             )
         return False
 

@@ -15,6 +15,8 @@ def pictures_of(study: Stored) -> dict[str, Picture]:
         pictures = [*roc.pictures(study)]
     elif study.kind == "recording":
         pictures = [*rates.detection_curves(study), *delays.pictures(study), *recording.pictures(study)]
+    elif not study.detectors:
+        pictures = [*example.pictures(study)]
     else:
         pictures = [*rates.pictures(study), *delays.pictures(study), *example.pictures(study)]
     return {picture.name: picture for picture in pictures}

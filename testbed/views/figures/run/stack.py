@@ -38,7 +38,9 @@ class Run:
         self.title = f"{self.setup['plant']}, run {number}"
         if study.points[point]["values"]:
             self.title += f" of {study.name(point)}"
-        self.outcomes: dict[str, dict[str, Any]] = {row["detector"]: row for row in rows.to_dict("records")}
+        self.outcomes: dict[str, dict[str, Any]] = {
+            row["detector"]: row for row in rows.to_dict("records") if row["detector"] in self.looks
+        }
         self.attack_start, self.unsafe_at = (
             float(rows[key].iloc[0]) for key in ("attack_start", "unsafe_at")
         )

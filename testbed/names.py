@@ -1,0 +1,65 @@
+"""Components by the names that `testbed list` shows. Each is a file among the packaged configs."""
+
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import BeforeValidator
+
+from testbed.config import TARGET, build, label, locate
+from testbed.errors import ConfigError, unknown
+from testbed.yaml_file import read_yaml
+
+GROUPS = ("plant", "controller", "attack", "detectors")
+
+
+def named(group: str) -> BeforeValidator:
+    """For the field of this group, which then takes names as well as objects."""
+    return BeforeValidator(lambda value: resolved(group, value))
+
+
+def resolved(group: str, value: Any) -> Any:
+    """`value` with a component in place of each name."""
+    if group == "detectors":
+        return _detectors(value)
+    if group == "attack" and isinstance(value, list | tuple) and all(isinstance(x, str) for x in value):
+        parts = {part: node for part, name in numbered(value).items() if (node := _component(group, name))}
+        return locate("attacks.Combined")(parts=parts) if parts else None
+    return _component(group, value) if isinstance(value, str) else value
+
+
+def numbered(names: Any) -> dict[str, str]:
+    """By the name of its part. One that is listed again is called NAME_2, NAME_3 and so on."""
+    counts = (names[: position + 1].count(name) for position, name in enumerate(names))
+    return {name if n == 1 else f"{name}_{n}": name for name, n in zip(names, counts, strict=True)}
+
+
+def _detectors(value: Any) -> Any:
+    def one(item: Any) -> Any:
+        return _component("detectors", item) if isinstance(item, str) else item
+
+    if value is None or isinstance(value, Mapping):
+        return {name: one(item) for name, item in (value or {}).items()}
+    if not isinstance(items := [value] if isinstance(value, str) else value, list | tuple):
+        return value
+    found = {item if isinstance(item, str) else label(type(item)): one(item) for item in items}
+    if len(found) < len(items):
+        raise ConfigError("", "two are of one class or name; name them in a dict")
+    return found
+
+
+def _component(group: str, name: str) -> Any:
+    if group == "plant" and name.lower().endswith((".yaml", ".yml")):
+        return _plant_file(name)
+    files = {path.stem: path for path in Path(str(resources.files("experiments.conf")), group).glob("*.yaml")}
+    if name not in files:
+        raise ConfigError("", unknown(group.removesuffix("s"), name, sorted(files)))
+    tree = read_yaml(files[name]).tree
+    if TARGET in tree:
+        return build(tree)
+    return tree[group] if group in tree else _plant_file(files[name])
+
+
+def _plant_file(path: str | Path) -> Any:
+    return locate("plants.AffinePlant").read(path)
