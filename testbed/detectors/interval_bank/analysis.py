@@ -24,7 +24,7 @@ _HYPOTHESES = {NO_ATTACK: "no false data", POLICY: "the policy", ANY_ATTACK: "an
 
 def findings(model: Model, prior: Prior | None) -> list[Finding]:
     found = [_stability(model, prior), _widths(model, prior)]
-    return [*found, _detectability(model)] if len(model.modes) > 1 else found
+    return [*found, _detectability(model)] if len(model.modes) > 1 and not model.transitions else found
 
 
 def contraction(plant: System, q: int) -> float:
@@ -53,14 +53,14 @@ def growth(plant: System, q: int) -> float:
 def width_limits(plant: System, q: int, kind: int, prior: Prior | None = None) -> Floats:
     """(states,): what one observer's widths end below if no sample is missing, or inf where we cannot tell.
     Under the policy, its arguments must stay within reach."""
-    dynamics, (M, _, v, argument, shown_by, _, _) = plant
+    dynamics, (M, _, v, argument, shown_by, _, _), _ = plant
     n, p = len(dynamics.w), len(argument)
     A, E, G = dynamics.linear[q, :, :n], dynamics.linear[q, :, n : n + p], abs(dynamics.G[q])
     determined, rows = inverse_rows(M[: len(v), : n if kind == NO_ATTACK else n + p])
     limits = np.full(n, np.inf)
     measured = determined[determined < n]
     limits[measured] = abs(rows[determined < n]) @ (2 * v)
-    if dynamics.linear_spread[q].any():  # the widths then grow with the state
+    if dynamics.linear_spread[q].any() or dynamics.G_spread[q].any():  # the widths then depend on the run
         return limits
 
     linear = [(abs(A), np.zeros(n))] if kind == NO_ATTACK else []
@@ -88,6 +88,8 @@ def _stability(model: Model, prior: Prior | None) -> Finding:
     failing = [str(number) for number in np.array(model.mode_numbers)[norms >= 1 - _MARGIN]]
     if model.channels and (prior is None or not len(prior.values)):
         verdict = "does not apply: without known samples of the policy, nothing bounds it"
+    elif model.transitions:
+        verdict = "does not apply: the plant switches by itself"
     elif plant.dynamics.linear_spread[:-1].any():
         verdict = "does not apply: the dynamics have uncertain parameters"
     elif failing:
@@ -99,7 +101,8 @@ def _stability(model: Model, prior: Prior | None) -> Finding:
 
 
 def _widths(model: Model, prior: Prior | None) -> Finding:
-    plant, modes = system(model), range(len(model.modes))
+    plant = system(model)
+    modes = range(len(plant.dynamics.linear) if model.transitions else len(model.modes))
     kinds = (
         [NO_ATTACK]
         if not model.channels

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detectors.deadlines import within_samples
-from testbed.detectors.interval_bank.system import system
+from testbed.detectors.interval_bank.canonical import with_canonical
+from testbed.detectors.interval_bank.system import System, system
 from testbed.detectors.schedule import NEAR_BEST, Schedule, natural_magnitude, schedule
 from testbed.engine.contracts import Guarantee, NoGuarantee, Offset
 from testbed.jit import Floats
-from testbed.model import Model
+from testbed.model import Box, Model
 from testbed.model.cache import per_model
 from testbed.sets.intervals import STEP_PAD
 
@@ -32,10 +33,13 @@ def guarantee(model: Model, offset: Offset, switching: bool) -> Guarantee:
     """With `switching`, for the observer that allows any switching; else for those of the initial modes."""
     if not (model.initial.bounded and model.input_range.bounded):
         raise NoGuarantee("the initial box or the range of the commands is unbounded")
+    if any(transition.reset is not None for transition in model.transitions):
+        raise NoGuarantee("a reset of the state can hide the offset")
     times = schedule(offset, model.period, _MOST_SAMPLES)
     with np.errstate(over="ignore", invalid="ignore"):  # a bound that overflows proves nothing
-        boxes = _Boxes(model, offset, times, switching)
-        best = boxes.least(len(times.low))
+        plants = {len(plant.lift): plant for plant in (system(model), with_canonical(model))}
+        proofs = [_Boxes(model, plant, offset, times, switching) for plant in plants.values()]
+        best, boxes = min(((each.least(len(times.low)), each) for each in proofs), key=lambda pair: pair[0])
         if best == np.inf:
             raise NoGuarantee("the observers' boxes may follow an offset of any size on these signals")
         wait = int(boxes.emptied_at(np.array([NEAR_BEST * best]), len(times.low))[0])
@@ -52,40 +56,47 @@ class _Sizes(NamedTuple):
     distance: Floats
     """From the true state to any point of the predicted box."""
     state: Floats
-    """Of the true state's absolute value."""
+    """Of the true state's distance from the origin of the spreads."""
 
 
 class _Boxes:
     """Bounds on how far any of the observers' boxes can reach, for any true mode, parameters and noise."""
 
-    def __init__(self, model: Model, offset: Offset, times: Schedule, switching: bool) -> None:
-        (linear, spread, G, G_spread, H, _, w, unit), (M, W, v, _, _, sensor_unit, _) = system(model)
-        n, nz = len(w), M.shape[1]
+    def __init__(self, model: Model, plant: System, offset: Offset, times: Schedule, switching: bool) -> None:
+        (linear, spread, G, G_spread, H, _, w, unit, origin), (M, W, v, _, _, sensor_unit, _), lift = plant
+        (n, states), nz = lift.shape, M.shape[1]
+        linear = linear.copy()
+        linear[..., -1] += linear[..., :n] @ origin - origin
         true = [model.mode_index(number) for number in model.initial_modes]
+        if model.transitions:
+            true = list(range(len(linear)))
         watching = [len(model.modes)] if switching else true
         least, most = (linear - spread)[true + watching].min(0), (linear + spread)[true + watching].max(0)
         middle, radius = (least + most) / 2, (most - least) / 2
         commands = np.append(abs(model.input_range.center) + model.input_range.radius, 1.0)
-        start = abs(model.initial.center) + model.initial.radius
+        box = Box(*plant.initial(model))
+        start = abs(box.center - origin) + box.radius
         pushed, shown = offset.on_actuators(model), W @ offset.on_sensors(model)
 
         sines = (abs(G) + G_spread).max(axis=0)
-        first = np.concatenate([model.initial.center, np.zeros(nz - n), model.input_range.center, [1.0]])
-        near = np.concatenate([model.initial.radius, np.zeros(nz - n), model.input_range.radius, [0.0]])
+        first = np.concatenate([box.center - origin, np.zeros(nz - n), model.input_range.center, [1.0]])
+        near = np.concatenate([box.radius, np.zeros(nz - n), model.input_range.radius, [0.0]])
         change = middle - np.eye(*middle.shape)
         steps = abs(change @ first) + abs(change) @ near + radius @ (abs(first) + near) + sines.sum(axis=1)
-        largest = _largest(start, steps, unit, abs(middle[:, :n]) + radius[:, :n])
-        summed = (abs(middle) + radius) @ np.concatenate([largest, np.zeros(nz - n), commands])
+        x, links = slice(states), abs(middle) + radius
+        largest = abs(lift) @ _largest((start + abs(origin))[x], steps[x], unit[x], links[x, x])
+        summed = links @ np.concatenate([largest, np.zeros(nz - n), commands])
         self._A, self._A_spread, self._H, self._M = middle[:, :n], radius[:, :n], abs(H), M[:, :n]
         self._noise = 2 * (w + radius[:, nz:] @ commands) + G_spread[watching].max(axis=0).sum(axis=1)
         self._noise += 4 * STEP_PAD * (largest + summed + sines @ (1 + abs(H) @ largest))
         self._push, self._push_spread = middle[:, nz:-1] @ pushed, radius[:, nz:-1] @ abs(pushed)
-        self._drive = w + (abs(middle) + radius)[:, nz:] @ commands + abs(G[true]).max(axis=0).sum(axis=1)
-        self._strip = abs(W) @ (2 * v + 8 * STEP_PAD * (sensor_unit + v + abs(model.C) @ largest))
+        self._drive = w + links[:, nz:] @ commands + (abs(G) + G_spread)[true].max(axis=0).sum(axis=1)
+        self._strip = abs(W) @ (2 * v + 8 * STEP_PAD * (sensor_unit + v + abs(model.C) @ largest[x]))
         self._shown, self._times, self._unit = shown, times, natural_magnitude(model, offset)
 
         # g phi' - g* phi is linear in either coefficient, so their extremes over the modes suffice.
-        pairs = list(product(*((G[modes].min(axis=0), G[modes].max(axis=0)) for modes in (watching, true))))
+        ends = (G - G_spread)[true].min(axis=0), (G + G_spread)[true].max(axis=0)
+        pairs = list(product((G[watching].min(axis=0), G[watching].max(axis=0)), ends))
         self._apart = np.array([abs(g - h) for g, h in pairs])
         self._common = np.array([np.minimum(abs(g), abs(h)) * (g * h > 0) for g, h in pairs])
 
@@ -100,7 +111,7 @@ class _Boxes:
             own = own[self._cap[own] <= self._cap[own].min() * (1 + 1e-9)]
             self._narrowest[:, state] = self._cap[own].max(), abs(self._shift[own]).min()
 
-        self._onset = self._before(2 * model.initial.radius, start)
+        self._onset = self._before(2 * box.radius, start)
         self._gaps = list(self._attacked())
 
     def least(self, samples: int) -> float:

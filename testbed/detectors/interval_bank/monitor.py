@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from testbed.detectors.interval_bank.analysis import findings
+from testbed.detectors.interval_bank.canonical import with_canonical
 from testbed.detectors.interval_bank.guarantee import guarantee
 from testbed.detectors.interval_bank.learning import Prior, forget, policy_bounds
 from testbed.detectors.interval_bank.observers import (
@@ -20,12 +21,14 @@ from testbed.detectors.interval_bank.observers import (
 )
 from testbed.detectors.interval_bank.policies import POLICIES, PolicyName
 from testbed.detectors.interval_bank.propagation import Scratch
+from testbed.detectors.interval_bank.steps import Places
 from testbed.detectors.interval_bank.supervisor import Conclusions, Fused, supervise
-from testbed.detectors.interval_bank.system import system
+from testbed.detectors.interval_bank.system import System
 from testbed.engine.contracts import (
     Assumption,
     Batch,
     Detector,
+    Events,
     Finding,
     Guarantee,
     Monitor,
@@ -35,7 +38,7 @@ from testbed.engine.contracts import (
     Verdict,
 )
 from testbed.errors import ConfigError, NotApplicable
-from testbed.jit import Floats, Ints
+from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.settings import Count, Positive, Real, Whole, settings
@@ -54,10 +57,11 @@ class IntervalBank(Detector):
     Choose it when an attacker may both switch the mode and inject false data, or when you need bounds on the
     state during an attack. It handles some nonlinear plants, and is slow beside the Kalman filters.
 
-    It assumes discrete-time modes, affine or in Lur'e form, that only an attack changes, and no disturbances.
-    While the noise keeps its bounds it raises no false alarm. Its estimate holds the true state, mode and
-    false data in a run without an attack, or under a policy that fits its settings from time 0 on. It states
-    a guarantee.
+    It assumes affine modes, in continuous or discrete time, or discrete-time ones in Lur'e form. It follows
+    the plant's own switches by their events, and needs an observable one at each reset. It takes no
+    disturbances. While the noise keeps its bounds it raises no false alarm. Its estimate holds the true
+    state, mode and false data in a run without an attack, or under a policy that fits its settings from time
+    0 on. It states a guarantee.
 
     Args:
         alarm: What raises the alarm: false `"data"`, a change of `"mode"`, or `"both"`.
@@ -139,12 +143,12 @@ class Bank(Monitor):
 
     def __init__(self, batch: Batch, options: IntervalBank, substitute: bool = True) -> None:
         model, runs = batch.model, batch.size
-        self._system, self._prior = system(model), prior_of(options)
-        self._n, p, modes = len(model.states), len(model.channels), len(model.modes)
+        self._system, self._prior, self._places = with_canonical(model), prior_of(options), Places.of(model)
+        self._n, p, modes = len(self._system.lift), len(model.channels), len(model.modes)
         if options.alarm == "mode" and modes == 1:
             raise NotApplicable("more than one mode, for alarm=mode")
         self._options, self._substitute, self._learning = options, substitute, options.learning and p > 0
-        self._observers = _first_observers(model, runs, options.memory, self._learning)
+        self._observers = _first_observers(model, self._system, runs, options.memory, self._learning)
         self._concluded = Conclusions.blank(self._observers.alive[:, :, :modes].copy())
         lower, upper = np.empty((2, runs, self._n + p))
         flags = np.zeros((runs, 3), bool), np.zeros((runs, modes), bool)
@@ -159,8 +163,8 @@ class Bank(Monitor):
         now = np.array(seen.command, dtype=float, order="C"), np.array(seen.measured, dtype=float, order="C")
         observers, fused, n = self._observers, self._fused, self._n
         (u, y_before), moved = self._before or now, self._before is not None
-        (dynamics, outputs), y, room = self._system, now[1], self._scratch
-        observe(dynamics, outputs, self._prior, observers, u, y_before, y, moved, self._substitute, room)
+        (dynamics, outputs, lift), sample = self._system, (u, y_before, now[1], self._follow(seen.events))
+        observe(dynamics, outputs, self._prior, observers, *sample, moved, self._substitute, self._scratch)
         self._before = now
         supervise(
             observers, self._concluded, fused, bool(self._targets), self._learning, self._options.patience
@@ -170,8 +174,8 @@ class Bank(Monitor):
             for name, channels in self._targets.items()
             for side, bound in (("lower", fused.lower), ("upper", fused.upper))
         }
-        lower, upper = fused.lower[:, :n], fused.upper[:, :n]
-        return Verdict(self._score(), None, self._diagnosis(), fused.modes, lower, upper, extras)
+        lower, upper = fused.lower[:, : lift.shape[1]], fused.upper[:, : lift.shape[1]]
+        return Verdict(self._score(), None, self._diagnosis(), self._modes(), lower, upper, extras)
 
     def learnt(self, run: int, channel: int, points: ArrayLike) -> tuple[Floats, Floats]:
         """The fused bounds on a channel's policy at `points`. They are infinite once it is ruled out."""
@@ -181,6 +185,29 @@ class Bank(Monitor):
             return np.full(len(at), -np.inf), np.full(len(at), np.inf)
         bounds = np.array([[policy_bounds(self._prior, m, x, x, len(m)) for x in at] for m in memory])
         return bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)
+
+    def _follow(self, events: Events) -> Ints:
+        """Move each observer to where the events lead, or rule it out. Returns each run's step, or -1."""
+        observers, places = self._observers, self._places
+        switched, plain = np.full(len(observers.alive), -1), len(places.modes) - 1
+        for run, event in zip(events.run, events.event, strict=True):
+            alive, place = observers.alive[run, :, :-1], observers.place[run, :, :-1]
+            following = places.following[place, event]
+            observers.misfit[run, :, :-1][alive & (following < 0)] = RULED_OUT
+            alive &= following >= 0
+            place[alive] = following[alive]
+            earlier, step = switched[run], places.step[event]
+            switched[run] = places.step.max() + 1 if min(earlier, step) > plain else max(earlier, step)
+        return switched
+
+    def _modes(self) -> Bools:
+        observers, fused = self._observers, self._fused
+        if not len(self._places.step):
+            return fused.modes
+        runs, kinds, starts = np.nonzero(observers.alive[..., :-1] & fused.believed[..., None])
+        modes = np.zeros_like(fused.modes) | self._concluded.lost[:, None]
+        np.logical_or.at(modes, runs, self._places.modes[observers.place[runs, kinds, starts]])
+        return modes
 
     def _score(self) -> Floats:
         concluded, misfit = self._concluded, self._fused.misfit
@@ -197,18 +224,19 @@ class Bank(Monitor):
         return np.where(named, 1 + concluded.new_mode + modes * concluded.false_data, unnamed)
 
 
-def _first_observers(model: Model, runs: int, cells: int, learning: bool) -> Observers:
-    n, p, modes = len(model.states), len(model.channels), len(model.modes)
+def _first_observers(model: Model, plant: System, runs: int, cells: int, learning: bool) -> Observers:
+    n, p, modes = len(plant.lift), len(model.channels), len(model.modes)
     first = [model.mode_index(number) for number in model.initial_modes]
     alive = np.zeros((runs, 3, modes + 1), bool)
     alive[:, :, [*first, modes]] = True
     alive[:, POLICY, modes if learning else slice(None)] = False
     lower, upper = np.zeros((2, *alive.shape, n + p))
-    lower[..., :n], upper[..., :n] = model.initial.lower, model.initial.upper
+    lower[..., :n], upper[..., :n] = plant.initial(model)
     memory = np.empty((runs, modes, p, cells if learning else 0, 2, 2))  # untouched, it takes no room
     for r, q in np.argwhere(alive[:, POLICY]):
         forget(memory[r, q])
-    return Observers(alive, np.zeros(alive.shape), lower, upper, memory)
+    place = np.tile(np.arange(modes + 1), (runs, 3, 1))
+    return Observers(alive, np.zeros(alive.shape), lower, upper, memory, place)
 
 
 def _targets(model: Model) -> dict[str, list[int]]:

@@ -7,7 +7,7 @@ Each mode has an observer for each of three hypotheses about the false data d:
     ANY_ATTACK  d is an unknown input
 
 After the modes comes a switching observer, which lets the mode change at every step. Restarts begin from its
-box.
+box. Where the plant switches by itself, each of the others starts in its mode and then follows the events.
 """
 
 import math
@@ -40,6 +40,8 @@ class Observers(NamedTuple):
     upper: Floats
     memory: Floats
     """(runs, modes, channels, cells, 2, 2): what each POLICY observer has learnt."""
+    place: Ints
+    """(runs, 3, modes + 1): where the events have led each."""
 
 
 @kernel
@@ -51,12 +53,14 @@ def observe(
     u: Floats,
     y_before: Floats,
     y: Floats,
+    switched: Ints,
     moved: bool,
     substitute: bool,
     scratch: Scratch,
 ) -> None:
-    """Take in the sample y. Unless it is the first, the plant has `moved` under u since `y_before`."""
-    alive, misfit, lowers, uppers, memories = observers
+    """Take in the sample y. Unless it is the first, the plant has `moved` under u since `y_before`.
+    `switched` has the step of each run with an event, and -1 for the others."""
+    alive, misfit, lowers, uppers, memories, place = observers
     n, argument, strips = len(dynamics.w), outputs.argument, np.empty((len(outputs.M), 2))
     for r in range(len(y)):
         _strips(outputs.W, outputs.v, outputs.unit, y[r], strips)
@@ -68,7 +72,8 @@ def observe(
                 memory = memories[r, q if learns else 0]
                 if moved:
                     either = substitute and kind != NO_ATTACK
-                    propagate(dynamics, outputs, q, lower, upper, u[r], y_before[r], either, scratch)
+                    flow = place[r, kind, q] if switched[r] < 0 else switched[r]
+                    propagate(dynamics, outputs, flow, lower, upper, u[r], y_before[r], either, scratch)
                 for j in range(n, len(lower)):
                     lower[j], upper[j] = (0.0, 0.0) if kind == NO_ATTACK else (-math.inf, math.inf)
                 fit, possible = 0.0, True
@@ -120,7 +125,7 @@ def _misfit(M: Floats, v: Floats, unit: Floats, y: Floats, lower: Floats, upper:
 @kernel
 def _narrow(M: Floats, row_order: Ints, strips: Floats, lower: Floats, upper: Floats) -> tuple[bool, bool]:
     """One pass of the update (13): cut each entry of z to what each strip and the other entries allow.
-    Rerow_order whether the box shrank notably, and whether anything is left of it."""
+    Returns whether the box shrank notably, and whether anything is left of it."""
     shrunk = False
     for j in range(len(lower)):
         if lower[j] > upper[j]:

@@ -44,7 +44,7 @@ def propagate(
     scratch: Scratch,
 ) -> None:
     """Move the x of the box z on by one step of flow q. `u` and `y` are of the sample being left."""
-    linear, linear_spread, G, G_spread, H, codes, w, unit = dynamics
+    linear, linear_spread, G, G_spread, H, codes, w, unit, origin = dynamics
     M, v, shown_by = outputs.M, outputs.v, outputs.shown_by
     terms, rows = scratch
     n, nz = len(w), len(lower)
@@ -66,7 +66,7 @@ def propagate(
         for j in range(nz + len(u)):
             low, high = capped(u[j - nz], u[j - nz]) if j >= nz else (lower[j], upper[j])
             if j < n:
-                low, high = x_low[j], x_high[j]
+                low, high = x_low[j] - origin[j], x_high[j] - origin[j]
             if linear_spread[q, i, j] != 0.0:
                 error += linear_spread[q, i, j] * largest(low, high)
             if j >= nz:

@@ -29,7 +29,7 @@ class Conclusions(NamedTuple):
     held: Bools
     """(runs, 3, modes): the observers that were alive after the last sample."""
     former: Bools
-    """(runs, 3, modes): the last ones alive before the latest restart."""
+    """(runs, 3, modes): the places of the last ones alive before the latest restart."""
     unconfirmed: Bools
     """(runs, 3)."""
     steady: Ints
@@ -103,11 +103,14 @@ def supervise(
         emptied[POLICY] = learning and false_data[r] and not left[POLICY] and not unconfirmed[r, POLICY]
         for kind in range(3):
             if emptied[kind]:
+                for q in range(switching):
+                    former[r, kind, q] = False
+                    for other in range(switching):
+                        place = observers.place[r, kind, other]
+                        former[r, kind, q] |= held[r, kind, other] and place in (q, switching)
                 _restart(observers, r, kind)
                 left[kind], unconfirmed[r, kind], steady[r, kind] = True, True, 0
             for q in range(switching):
-                if emptied[kind]:
-                    former[r, kind, q] = held[r, kind, q]
                 held[r, kind, q] = alive[r, kind, q]
 
         if left[POLICY] and steady[r, POLICY] >= patience:
@@ -136,10 +139,10 @@ def supervise(
 
 @kernel
 def _restart(observers: Observers, r: int, kind: int) -> None:
-    alive, _, lower, upper, memory = observers
+    alive, _, lower, upper, memory, place = observers
     switching, source = alive.shape[2] - 1, NO_ATTACK if kind == NO_ATTACK else ANY_ATTACK
     for q in range(switching):
-        alive[r, kind, q] = True
+        alive[r, kind, q], place[r, kind, q] = True, q
         for j in range(lower.shape[3]):
             lower[r, kind, q, j], upper[r, kind, q, j] = (
                 lower[r, source, switching, j],
@@ -152,7 +155,7 @@ def _restart(observers: Observers, r: int, kind: int) -> None:
 @kernel
 def _fuse(observers: Observers, fused: Fused, r: int) -> tuple[int, int]:
     """The global fusion observer. Returns the number of possible modes, and one of them."""
-    alive, _, lowers, uppers, _ = observers
+    alive, _, lowers, uppers, _, _ = observers
     believed, modes, lower, upper, _ = fused
     count, some = 0, -1
     for j in range(lower.shape[1]):

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.detectors.interval_bank.steps import steps
 from testbed.detectors.ordering import order
 from testbed.errors import NotApplicable, below
-from testbed.estimation.dynamics import UncertainAffine
 from testbed.jit import Floats, Ints
-from testbed.model import AffineMap, LureMap, Model
+from testbed.model import AffineFlow, AffineMap, LureMap, Model
 from testbed.model.cache import per_model
 from testbed.model.flows import Flow
 from testbed.model.scales import scales
+from testbed.sets.intervals import STEP_PAD, margin, support
 
 _NEGLIGIBLE = 1e-13
 _RANK = 1e-11
@@ -22,7 +23,7 @@ _RANK = 1e-11
 
 
 class Dynamics(NamedTuple):
-    """One flow per mode, and a last one that covers them all. Each entry is known within its `spread`."""
+    """One flow for each of the model's `steps`. Each entry is known within its `spread`."""
 
     linear: Floats
     """(flows, n, n + channels + inputs + 1): [A E B c]."""
@@ -36,6 +37,8 @@ class Dynamics(NamedTuple):
     w: Floats
     unit: Floats
     """(n,): each state's natural scale."""
+    origin: Floats
+    """(n,): the spread of A multiplies the distance from this state."""
 
 
 class Outputs(NamedTuple):
@@ -58,14 +61,24 @@ class Outputs(NamedTuple):
 class System(NamedTuple):
     dynamics: Dynamics
     outputs: Outputs
+    lift: Floats
+    """(n, states): gives the x of these arrays from the model's state, which is its first part."""
+
+    def initial(self, model: Model) -> tuple[Floats, Floats]:
+        """The lower and upper bounds on x at time 0."""
+        box, added = model.initial, self.lift[len(model.states) :]
+        pad = margin(support(abs(added), box.lower, np.maximum(-box.lower, box.upper)), STEP_PAD)
+        lower, upper = -box.support(-added) - pad, box.support(added) + pad
+        return np.append(box.lower, lower), np.append(box.upper, upper)
 
 
 @per_model
 def system(model: Model) -> System:
-    if not all(isinstance(mode.flow, AffineMap | LureMap) for mode in model.modes):
-        raise NotApplicable("discrete-time dynamics, affine or in Lur'e form, in every mode")
-    if model.transitions:
-        raise NotApplicable("a mode that only an attack changes, so no guards or other transitions")
+    flows = [mode.flow for mode in model.modes]
+    if not any(all(isinstance(flow, kind) for flow in flows) for kind in (AffineFlow, AffineMap | LureMap)):
+        raise NotApplicable("affine dynamics in every mode, or discrete-time ones in Lur'e form")
+    if any(t.reset is not None and not t.observable for t in model.transitions):
+        raise NotApplicable("an observable event at each reset of the state")
     if model.disturbances:
         raise NotApplicable("known inputs, without disturbances")
     T, S = (
@@ -79,13 +92,13 @@ def system(model: Model) -> System:
                 T[model.input_index(channel.actuator), j] = 1.0
             if channel.sensor is not None:
                 S[model.sensor_index(channel.sensor), j] = 1.0
-    return System(_dynamics(model, T), _outputs(model, S, argument))
+    return System(_dynamics(model, T), _outputs(model, S, argument), np.eye(len(model.states)))
 
 
 def inverse_rows(M: Floats) -> tuple[Ints, Floats]:
     """The entries of z that M z determines, the zeros of rowsupp(I - M+ M), and their rows of M+. The
     pseudo-inverse is that of the balanced matrix, so it converts with the units of z and of M z."""
-    left, right = _balance(M)
+    left, right = balance(M)
     balanced = left[:, None] * M * right
     inverse = np.linalg.pinv(balanced, _RANK)
     determined = np.flatnonzero(abs(np.eye(M.shape[1]) - inverse @ balanced).max(axis=1) < 1e-6)
@@ -94,7 +107,7 @@ def inverse_rows(M: Floats) -> tuple[Ints, Floats]:
     return determined, right[determined, None] * rows * left
 
 
-def _balance(M: Floats) -> list[Floats]:
+def balance(M: Floats) -> list[Floats]:
     """Factors for the rows and the columns, which give the nonzero entries of each a geometric mean of 1."""
     links, logs = (M != 0).astype(float), np.log(abs(M) + (M == 0))
     normal = np.block([[np.diag(links.sum(axis=1)), links], [links.T, np.diag(links.sum(axis=0))]])
@@ -126,15 +139,19 @@ def _dynamics(model: Model, T: Floats) -> Dynamics:
     for q, flow in enumerate(flows):
         if isinstance(flow, LureMap):
             np.add.at(G[q].T, places[q], flow.G.T)
-    linear, spread = np.array([_linear(flow, model, T) for flow in flows]).swapaxes(0, 1)
+    found, inputs = steps(model, G), n + len(terms)
+    both = found.middle, found.spread
+    linear, spread = (
+        np.dstack([M[..., :n], M[..., inputs:-1] @ T, M[..., inputs:]]) for M in both
+    )  # E = B T
     table = np.reshape(list(terms), (-1, n + 1))
     return Dynamics(
-        *_with_hull(linear, spread),
-        *_with_hull(G, np.zeros_like(G)),
+        *map(np.ascontiguousarray, (linear, spread, *(M[..., n:inputs] for M in both))),
         np.ascontiguousarray(table[:, 1:], dtype=float),
         table[:, 0].astype(np.int64),
-        model.process_noise.bound,
+        found.w,
         scales(model).states,
+        found.origin,
     )
 
 
@@ -143,22 +160,3 @@ def _terms(flow: Flow) -> list[tuple[float, ...]]:
     return (
         list(map(tuple, np.column_stack([flow.codes, flow.H]).tolist())) if isinstance(flow, LureMap) else []
     )
-
-
-def _linear(flow: Flow, model: Model, T: Floats) -> tuple[Floats, Floats]:
-    """The middle and the spread of [A E B c], where E = B T."""
-    assert isinstance(flow, AffineMap | LureMap)
-    linear = UncertainAffine.of(
-        model, AffineMap(flow.A, flow.B, flow.c) if isinstance(flow, LureMap) else flow
-    )
-    n = len(model.states)
-    middle, spread = (
-        np.hstack([M[:, :n], M[:, n:-1] @ T, M[:, n:]]) for M in (linear.nominal, linear.radius)
-    )
-    return middle, spread
-
-
-def _with_hull(middle: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    least, most = (middle - spread).min(axis=0), (middle + spread).max(axis=0)
-    both = np.concatenate([middle, [(least + most) / 2]]), np.concatenate([spread, [(most - least) / 2]])
-    return np.ascontiguousarray(both[0]), np.ascontiguousarray(both[1])

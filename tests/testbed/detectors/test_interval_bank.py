@@ -238,7 +238,7 @@ def test_propagation_holds_every_successor(seed, radius):
     z = box.center + box.radius * np.clip(rng.normal(0, 1, (300, 3)), -1, 1)
     for q, covered in ((0, flows[:1]), (2, flows)):
         lower, upper = box.lower.copy(), box.upper.copy()
-        propagate(*plant, q, lower, upper, u, np.zeros(1), True, Scratch.of(plant.dynamics))
+        propagate(*plant[:2], q, lower, upper, u, np.zeros(1), True, Scratch.of(plant.dynamics))
         following = np.vstack([flow.step(z[:, :2], u + z[:, 2:]) for flow in covered])
         assert np.all(
             (lower[:2] + plant.dynamics.w <= following) & (following <= upper[:2] - plant.dynamics.w)
@@ -250,7 +250,7 @@ def test_corollary_1_sees_terms_cancel():
     flow = LureMap([[1]], G=[[-1]], H=[[1]])
     plant = system(replace(scalar(), modes=[Mode(1, "", flow, Box.everywhere(1))]))
     lower, upper = np.array([0.0]), np.array([0.5])
-    propagate(*plant, 0, lower, upper, np.zeros(0), np.zeros(1), True, Scratch.of(plant.dynamics))
+    propagate(*plant[:2], 0, lower, upper, np.zeros(0), np.zeros(1), True, Scratch.of(plant.dynamics))
     assert [*lower, *upper] == pytest.approx([0, 0.5 - np.sin(0.5)], abs=1e-9)
 
 
