@@ -18,7 +18,7 @@ from testbed.detectors.interval_bank.system import (
     system,
 )
 from testbed.detectors.ordering import order
-from testbed.jit import Floats
+from testbed.jit import Floats, Ints
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.sets.matrices import product
@@ -44,7 +44,7 @@ def with_canonical(model: Model) -> System:
     return System(_dynamics(plain.dynamics, lift), _outputs(plain.outputs, T, sensors, back), lift)
 
 
-def _coordinates(A: Floats, C: Floats, sensors: list[int]) -> tuple[list[int], Floats]:
+def _coordinates(A: Floats, C: Floats, sensors: Ints) -> tuple[list[int], Floats]:
     """The independent sensors, and T, which begins with their rows of C.
 
     Where the sum of p_j C A^j is zero, Horner's rule gives rows t with t A = (the next t) - p_j C, and the
@@ -88,7 +88,10 @@ def _dynamics(plain: Dynamics, lift: Floats) -> Dynamics:
     )
     linear[:, n:, n : len(lift)] = F
     return Dynamics(
-        *map(np.ascontiguousarray, (linear, spread, lift @ plain.G, abs(lift) @ plain.G_spread)),
+        np.ascontiguousarray(linear),
+        np.ascontiguousarray(spread),
+        lift @ plain.G,
+        abs(lift) @ plain.G_spread,
         np.pad(plain.H, [(0, 0), (0, len(T))]),
         plain.codes,
         abs(lift) @ plain.w,

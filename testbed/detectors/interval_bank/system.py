@@ -79,6 +79,10 @@ def system(model: Model) -> System:
         raise NotApplicable("affine dynamics in every mode, or discrete-time ones in Lur'e form")
     if any(t.reset is not None and not t.observable for t in model.transitions):
         raise NotApplicable("an observable event at each reset of the state")
+    if model.process_noise.density:
+        raise NotApplicable(
+            "a bound on the process noise, which white noise in continuous time does not have"
+        )
     if model.disturbances:
         raise NotApplicable("known inputs, without disturbances")
     T, S = (
@@ -146,7 +150,10 @@ def _dynamics(model: Model, T: Floats) -> Dynamics:
     )  # E = B T
     table = np.reshape(list(terms), (-1, n + 1))
     return Dynamics(
-        *map(np.ascontiguousarray, (linear, spread, *(M[..., n:inputs] for M in both))),
+        np.ascontiguousarray(linear),
+        np.ascontiguousarray(spread),
+        found.middle[..., n:inputs].copy(),
+        found.spread[..., n:inputs].copy(),
         np.ascontiguousarray(table[:, 1:], dtype=float),
         table[:, 0].astype(np.int64),
         found.w,

@@ -290,7 +290,12 @@ def test_the_analysis_says_when_stability_fails():
     assert "does not hold in mode 1" in stability.statement and limits.table[1] == ["x", "no bound"]
 
 
-@pytest.mark.parametrize("name", ["TrainGate", "Sewer", "SwitchingServer", "TJunction", "MassSpring"])
+@pytest.mark.parametrize(("name", "horizon"), [("TrainGate", 60.0), ("MassSpring", 5.0)])
+def test_the_train_and_the_springs_stay_inside(name, horizon):
+    assert_sound(watch(getattr(plants, name)(noise_kind="corners"), runs=3, horizon=horizon)[1])
+
+
+@pytest.mark.parametrize("name", ["Sewer", "SwitchingServer", "TJunction"])
 def test_the_other_plants_are_refused(name):
     with pytest.raises(NotApplicable):
         IntervalBank().watch(batch_of(getattr(plants, name)().model()))

@@ -197,6 +197,11 @@ def test_after_two_resets_in_a_step_the_readings_bound_the_state_again():
     assert 3 < found.lower[0, 1] < 5 - 9.81 * 0.06 < found.upper[0, 1] < 6
 
 
+def test_gaussian_noise_gets_no_promise():
+    runs = study(ordinary("tank", noise_kind="gaussian"), Bias(size=1, start=5), runs=2).runs
+    assert runs.detected.all() and runs.alarm_due.isna().all()
+
+
 def test_refusals():
     ball, tank = ordinary("bouncing ball").model(), ordinary("tank").model()
     with pytest.raises(NoGuarantee, match="reset"):
@@ -204,6 +209,7 @@ def test_refusals():
     for model, reason in [
         (replace(ball, transitions=[replace(ball.transitions[0], observable=False)]), "event at each reset"),
         (replace(tank, intervals=[1, 2]), "regular sampling"),
+        (replace(tank, process_noise=Noise.gaussian([[1.0]], density=True)), "white noise"),
         (replace(ordinary("mass, spring and damper").model(), period=500), "shorten the period"),
     ]:
         with pytest.raises(NotApplicable, match=reason):
