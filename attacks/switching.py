@@ -123,7 +123,7 @@ class _Blocker(TimedIntruder):
 
     def __init__(self, attack: BlockMode, batch: Batch) -> None:
         super().__init__(attack, batch)
-        guarded = [t.event for t in batch.model.transitions if t.guard is not None]
+        guarded = [t.event for t in batch.model.transitions if t.guard is not None or t.after]
         if not guarded:
             raise NotApplicable("switches that the plant takes by itself")
         events = (

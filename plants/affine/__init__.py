@@ -1,4 +1,4 @@
-"""Users' own affine hybrid plants, from a YAML file or a state-space system."""
+"""Users' own hybrid plants, from a YAML file or a state-space system."""
 
 from .plant import AffinePlant
 

@@ -44,14 +44,15 @@ Named = Annotated[dict[str, Any] | None, BeforeValidator(_named)]
 
 @settings
 class AffinePlant(Plant):
-    """Your own linear or piecewise-affine plant, described by plain data and without a class.
+    """Your own plant, linear, piecewise affine or nonlinear, described by plain data and without a class.
 
     The arguments are the keys of a plant file, which `read` loads. In each mode, dx/dt or x(k+1) is
-    `A x + B u + c + w`, and the sensors read `C x + v`. The signals and their units are those that you name.
+    `f(x, u) + w`, and the sensors read `g(x) + v`. The signals and their units are those that you name.
 
     A vector is a list, a dict by name that may leave out zeros, or one number for all. A matrix is a list or
-    a dict of such rows. An expression joins numbers, parameters and signals with `+ - * /` and brackets. A
-    condition compares expressions, as in "18 <= T <= 22 and x >= 0".
+    a dict of such rows. An expression joins numbers, parameters and signals with `+ - * / ^`, brackets and
+    the functions sqrt, exp, log, sin, cos, tan, tanh, abs, min and max. A condition compares expressions, as
+    in "18 <= T <= 22 and x >= 0".
 
     Args:
         name: The plant's name in the results.
@@ -69,15 +70,18 @@ class AffinePlant(Plant):
         c: (states,).
         C: (sensors, states), in place of what each sensor `reads`.
         invariant: Conditions on single states that you claim the plant keeps. Detectors rely on them.
-        modes: By name, the equations, matrices and `invariant` that differ from those above.
-        transitions: A list of dicts with the modes `from` and `to` and the condition `guard`; and if you like
-            the `event`'s name, whether it is `observable`, and by state its `reset`.
+        modes: By name, the equations, matrices, `sensors` and `invariant` that differ from those above.
+        transitions: A list of dicts with the modes `from` and `to`; the condition `guard`, the seconds
+            `after` entering the mode, or both; and if you like the `event`'s name, whether it is
+            `observable`, and by state its `reset`.
         x0: The start: by state, a number or an interval.
         mode: The name of the mode at time 0; by default the first.
         draw: How a run draws from the intervals of `parameters` and `x0`: "uniform" or "corners".
         noise: The bound of v, a vector in the sensors' units.
         process_noise: The bound of w, a vector in the states' units, and per second in continuous time.
         noise_kind: The distribution of both; see `testbed.model.Noise`.
+        noise_covariance: In place of `noise`, for Gaussian v: a variance, a vector of them, or a matrix.
+        process_noise_covariance: Likewise for w. In continuous time it is the intensity of white noise.
         control: PI feedback on `setpoint` minus the measurements: a dict with `kp` and `ki` (inputs,
             sensors), `setpoint` (sensors,), `offset` (inputs,) and `period` in seconds.
         safe: Conditions that the state must keep.
@@ -125,6 +129,8 @@ class AffinePlant(Plant):
     noise: Data = 0.0
     process_noise: Data = 0.0
     noise_kind: NoiseKind = "cut_gaussian"
+    noise_covariance: Data = None
+    process_noise_covariance: Data = None
     control: Data = None
     safe: Data = None
     notes: tuple[str, ...] = ()

@@ -1,6 +1,7 @@
 """From a plant's description to its model and its control law. Each error names its key."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,14 @@ from testbed.model import (
     AffineFlow,
     AffineMap,
     Box,
+    Expression,
+    Flow,
     Mode,
     Model,
     Noise,
+    NonlinearFlow,
+    NonlinearMap,
+    NonlinearReset,
     Parameter,
     Polyhedron,
     Reset,
@@ -23,8 +29,8 @@ from testbed.toolkit import Floats, below, unknown, validated
 
 from . import values
 from .control import Law
-from .notation import Form, Scope, shown
-from .values import coefficients, each, entries, label, matrix
+from .notation import ONE, Form, Scope, Value, expression
+from .values import affine, coefficients, each, entries, label, matrix
 
 MOST_MODES, MOST_PARAMETERS, MOST_TRANSITIONS, MOST_ENTRIES = 500, 500, 2_000, 5_000_000
 _FLOW_KEYS = ("A", "B", "c", "dynamics")
@@ -47,8 +53,8 @@ class Translation:
         with below("mode"):
             first = modes[0].number if keys["mode"] is None else self._number(keys["mode"])
         with below("safe"):
-            safe = values.region(keys["safe"], self._scope, self._x)
-        C = self._sensor_rows()
+            safe = values.conditions(keys["safe"], self._scope, self._x)
+        C, modes = self._read_sensors(modes)
         self.model = Model(
             period=keys["period"],
             states=_signals(self._states),
@@ -63,8 +69,9 @@ class Translation:
             initial_modes=[first],
             process_noise=self._noise("process_noise", self._x, "state"),
             sensor_noise=self._noise("noise", list(self._sensors), "sensor"),
-            unsafe=[Polyhedron.at_least(row, level) for row, level in zip(safe.H, safe.h, strict=True)],
+            unsafe=list(map(self._beyond, safe)),
         )
+        self._check_noise_kind()
         used = [name for name in keys["parameters"] or {} if name in self._scope.used]
         for name in keys["parameters"] or {}:
             if name not in used:  # else a mistyped override or sweep would change nothing, silently
@@ -124,7 +131,7 @@ class Translation:
         modes = []
         for position, (name, node) in enumerate(given.items(), 1):
             with below(f"modes.{name}"):
-                own = entries(node, (*_FLOW_KEYS, "invariant"))
+                own = entries(node, (*_FLOW_KEYS, "invariant", "sensors"))
                 flow = self._flow(shared | self._parts(own))
                 with below("invariant"):
                     invariant = values.bounds(
@@ -155,10 +162,10 @@ class Translation:
         with below("dynamics"):
             for name, text in entries(node.get("dynamics"), x, kind="state").items():
                 with below(name):
-                    parts[f"dynamics.{name}"] = scope.form(text, [*x, *u], exact=False)
+                    parts[f"dynamics.{name}"] = scope.value(text, [*x, *u], exact=False)
         return parts
 
-    def _flow(self, parts: dict[str, Any]) -> AffineFlow | AffineMap:
+    def _flow(self, parts: dict[str, Any]) -> Flow:
         x, n = self._x, len(self._x)
         matrices = [parts[key] for key in "ABc" if key in parts]
         if not matrices:
@@ -172,7 +179,10 @@ class Translation:
             raise ConfigError("B" if "A" in parts else "A", "needs a value")
         else:
             forms = [{term: v for rows in matrices for term, v in rows[i].items()} for i in range(n)]
-        kind: Any = AffineFlow if self._keys["time"] == "continuous" else AffineMap
+        continuous = self._keys["time"] == "continuous"
+        if affine(forms) is None:
+            return (NonlinearFlow if continuous else NonlinearMap)(map(expression, forms))
+        kind: Any = AffineFlow if continuous else AffineMap
 
         def split(parameter: str) -> tuple[Floats, Floats, Floats]:
             rows = coefficients(forms, [*x, *self._inputs], parameter)
@@ -194,53 +204,94 @@ class Translation:
         return transitions
 
     def _transition(self, node: Any) -> Transition:
-        keys = ("from", "to", "guard", "event", "observable", "reset")
-        given, x = entries(node, keys, needed=keys[:3]), self._x
+        keys = ("from", "to", "guard", "event", "observable", "reset", "after")
+        given, x = entries(node, keys, needed=keys[:2]), self._x
         with below("from"):
             source = self._number(given["from"])
         with below("to"):
             target = self._number(given["to"])
         with below("guard"):
-            guard = values.region(given["guard"], self._scope, x)
-            if not len(guard.h):
-                raise ConfigError("", "needs a condition")
+            faces = values.conditions(given.get("guard"), self._scope, x)
+            if not faces and "after" not in given:
+                raise ConfigError("", "needs a condition. Or give `after`, the seconds until the switch")
+            guard = values.shape(faces, x) if faces else None
+        with below("after"):
+            after = self._scope.number(given["after"]) if "after" in given else None
         with below("event"):
             event = label(given.get("event", f"{given['from']}_to_{given['to']}"))
-        forms = {name: {("", name): 1.0} for name in x}
+        new: dict[str, Value] = {name: {("", name): 1.0} for name in x}
         with below("reset"):
             for name, text in (jumps := entries(given.get("reset"), x, kind="state")).items():
                 with below(name):
-                    forms[name] = self._scope.form(text, x)
-        rows = coefficients(list(forms.values()), x)
-        reset = Reset(rows[:, :-1], rows[:, -1]) if jumps else None
+                    new[name] = self._scope.value(text, x)
+        reset: Reset | None = None
+        if (forms := affine(list(new.values()))) is None:
+            reset = NonlinearReset(map(expression, new.values()))
+        elif jumps:
+            rows = coefficients(forms, x)
+            reset = Reset(rows[:, :-1], rows[:, -1])
         seen = validated("observable", given.get("observable", True), bool)
-        return Transition(source, target, event, guard, seen, reset)
+        if after is None:
+            return Transition(source, target, event, guard, seen, reset)
+        return Transition(source, target, event, None, seen, reset, after=after, provided=guard)
+
+    def _beyond(self, face: Value) -> Polyhedron:
+        """Where one of the conditions of `safe` is broken."""
+        if isinstance(face, Expression):
+            return values.shape([Expression("*", -1.0, face)], self._x)
+        flat = values.shape([face], self._x)
+        return Polyhedron.at_least(flat.H[0], flat.h[0])
 
     def _number(self, name: Any) -> int:
         if label(name) not in self._numbers:
             raise ConfigError("", unknown("mode", name, self._numbers))
         return self._numbers[label(name)]
 
-    def _sensor_rows(self) -> Floats:
+    def _read_sensors(self, modes: list[Mode]) -> tuple[Floats, list[Mode]]:
+        """The matrix C if there is one. Else it is empty, and the modes come back with their readings."""
+        own: list[dict[str, Value]] = []
+        for mode, node in (self._keys["modes"] or {"only": None}).items():
+            own.append({})
+            with below(f"modes.{mode}.sensors"):
+                for name, text in entries((node or {}).get("sensors"), self._sensors, kind="sensor").items():
+                    with below(name):
+                        if isinstance(text, Mapping):
+                            text = entries(text, ["reads"], needed=["reads"])["reads"]
+                        own[-1][name] = self._scope.value(text, self._x)
+        usual = self._usual_readings([name for name in self._sensors if all(name in each for each in own)])
+        readings = [[(usual | each)[name] for name in self._sensors] for each in own]
+        forms = affine(readings[0])
+        if forms and not any(ONE in form for form in forms) and all(each == forms for each in readings):
+            return coefficients(forms, self._x)[:, :-1], modes
+        pairs = zip(modes, readings, strict=True)
+        return np.zeros((0, 0)), [
+            replace(mode, readings=tuple(map(expression, each))) for mode, each in pairs
+        ]
+
+    def _usual_readings(self, replaced: list[str]) -> dict[str, Value]:
+        """What the sensors read unless a mode says otherwise, as every mode does for those in `replaced`."""
         x, scope, C = self._x, self._scope, self._keys["C"]
+        found: dict[str, Value] = {}
         if C is not None:
             with below("C"):
                 if any("reads" in keys for keys in self._sensors.values()):
                     raise ConfigError("", "give either C or what each sensor reads, not both")
-                return np.array(matrix(C, (list(self._sensors), "sensor"), (x, "state"), scope.number))
-        forms = []
+                rows = matrix(C, (list(self._sensors), "sensor"), (x, "state"), scope.number)
+            for name, row in zip(self._sensors, rows, strict=True):
+                found[name] = {("", state): weight for state, weight in zip(x, row, strict=True) if weight}
+            return found
         for name, keys in self._sensors.items():
             with below(f"sensors.{name}"):
                 if "reads" not in keys and (name not in x or f"*{name}" in keys["unit"].replace(" ", "")):
+                    if name in replaced:
+                        continue
                     problem = "" if name in x else f"{unknown('state', name, x)} "
                     raise ConfigError("", f"{problem}Say what it measures, as in {{reads: 2*{x[0]}}}")
                 with below("reads"):
-                    forms.append(scope.form(keys.get("reads", name), x))
-                    if ("", "") in forms[-1]:
-                        raise ConfigError("", f"should have no constant term, unlike {shown(keys['reads'])}")
+                    found[name] = scope.value(keys.get("reads", name), x)
                 if "reads" not in keys:
                     self._sensors[name] = self._states[name] | {k: v for k, v in keys.items() if v}
-        return coefficients(forms, x)[:, :-1]
+        return found
 
     def _input_range(self) -> Box:
         default = 0.0 if self.law is None else [-np.inf, np.inf]
@@ -266,7 +317,24 @@ class Translation:
     def _noise(self, key: str, names: list[str], kind: str) -> Noise:
         with below(key):
             bound = each(self._keys[key], names, kind, self._scope.number)
-            return Noise(bound, self._keys["noise_kind"])
+            if (given := self._keys[f"{key}_covariance"]) is None:
+                return Noise(bound, self._keys["noise_kind"])
+        with below(f"{key}_covariance"):
+            if any(bound):
+                raise ConfigError("", f"give either this or the bound `{key}`, not both. Set `{key}` to 0")
+            white = kind == "state" and self._keys["time"] == "continuous"
+            noise = Noise.gaussian(values.covariance(given, names, kind, self._scope), density=white)
+        if self._keys["noise_kind"] == "none":
+            noise.kind = "none"
+        return noise
+
+    def _check_noise_kind(self) -> None:
+        """Else a sweep over it would change nothing, silently."""
+        kind, noises = self._keys["noise_kind"], (self.model.sensor_noise, self.model.process_noise)
+        if {noise.kind for noise in noises if noise.bound.any()} == {"gaussian"} and "gaussian" not in kind:
+            raise ConfigError(
+                "noise_kind", f"'{kind}' is for bounded noise, and a covariance makes it Gaussian"
+            )
 
 
 def _signals(declared: Mapping[str, Mapping[str, Any]]) -> list[Signal]:

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from testbed import ConfigError
-from testbed.model import Box, Polyhedron
+from testbed.model import Box, Polyhedron, Region
 from testbed.toolkit import Floats, below, unknown
 
-from .notation import NAME, ONE, Form, Scope, shown
+from .notation import CUT, NAME, ONE, Form, Scope, Value, expression, shown
 
 T = TypeVar("T")
 
@@ -26,7 +26,8 @@ def entries(node: Any, allowed: Collection[str], needed: Collection[str] = (), k
         raise ConfigError("", f"should be a mapping with keys among {', '.join(allowed)}, not {shown(node)}")
     for key in node or {}:
         if key not in allowed:
-            raise ConfigError(str(key), unknown(kind, key, allowed))
+            cut = str(key).count(")") > str(key).count("(")
+            raise ConfigError(str(key), CUT if cut else unknown(kind, key, allowed))
     given = {key: value for key, value in (node or {}).items() if value is not None}
     for key in needed:
         if key not in given:
@@ -140,19 +141,47 @@ def coefficients(forms: Sequence[Form], signals: Sequence[str], parameter: str =
     return result
 
 
-def region(node: Any, scope: Scope, states: Sequence[str]) -> Polyhedron:
-    """Where a condition holds, or all of a list of them."""
-    forms: list[Form] = []
+def affine(values: Sequence[Value]) -> list[Form] | None:
+    """These values, if all are affine."""
+    forms = [value for value in values if isinstance(value, dict)]
+    return forms if len(forms) == len(values) else None
+
+
+def conditions(node: Any, scope: Scope, states: Sequence[str]) -> list[Value]:
+    """What is at most zero where a condition holds, or all of a list of them."""
+    faces: list[Value] = []
     for position, text in enumerate([] if node is None else node if isinstance(node, list) else [node]):
         with below(str(position) if isinstance(node, list) else ""):
-            forms += (found := scope.conditions(text, states))
-            if any(set(form) <= {ONE} for form in found):
+            faces += (found := scope.conditions(text, states))
+            if any(isinstance(face, dict) and set(face) <= {ONE} for face in found):
                 raise ConfigError("", f"each comparison in {shown(text)} should depend on a state")
-    rows = coefficients(forms, states)
-    result = Polyhedron(rows[:, :-1], 0.0 - rows[:, -1])
-    if len(forms) > 1 and result.empty:
+    forms = [face for face in faces if isinstance(face, dict)]
+    if len(forms) > 1 and shape(forms, states).empty:
         raise ConfigError("", f"no state meets all of {shown(node)}")
-    return result
+    return faces
+
+
+def shape(faces: Sequence[Value], states: Sequence[str]) -> Polyhedron:
+    """Where all of these are at most zero."""
+    if (forms := affine(faces)) is None:
+        return Region(map(expression, faces))
+    rows = coefficients(forms, states)
+    return Polyhedron(rows[:, :-1], 0.0 - rows[:, -1])
+
+
+def region(node: Any, scope: Scope, states: Sequence[str]) -> Polyhedron:
+    """Where conditions hold that have to be affine."""
+    if isinstance(found := shape(conditions(node, scope, states), states), Region):
+        raise ConfigError("", f"should be affine here, unlike {shown(node)}")
+    return found
+
+
+def covariance(node: Any, names: Sequence[str], kind: str, scope: Scope) -> Floats:
+    """From one variance for all, a vector of them, or a matrix."""
+    rows = node.values() if isinstance(node, Mapping) else node if isinstance(node, list) else ()
+    if any(isinstance(row, Mapping | list) for row in rows):
+        return np.array(matrix(node, (names, kind), (names, kind), scope.number))
+    return np.diag(each(node, names, kind, scope.number))
 
 
 def bounds(node: Any, scope: Scope, states: Sequence[str]) -> Box:

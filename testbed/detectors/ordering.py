@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.jit import Ints
-from testbed.model import Box, Model, Parameter, Polyhedron, Reset, Signal, Transition
+from testbed.model import Box, Model, Parameter, Polyhedron, Region, Reset, Signal, Transition
 from testbed.model.automaton import names
 from testbed.model.flows import Affine, Flow
 
@@ -34,11 +34,12 @@ def sorted_model(model: Model) -> Model:
         return Box(old.lower[at], old.upper[at])
 
     def region(old: Polyhedron) -> Polyhedron:
-        return Polyhedron(old.H[:, x], old.h)
+        return old if isinstance(old, Region) else Polyhedron(old.H[:, x], old.h)  # a Region goes by names
 
     def transition(old: Transition) -> Transition:
         reset = old.reset and Reset(old.reset.A[x][:, x], old.reset.c[x])
-        return replace(old, guard=old.guard and region(old.guard), reset=reset)
+        guard, provided = (each and region(each) for each in (old.guard, old.provided))
+        return replace(old, guard=guard, provided=provided, reset=reset)
 
     return replace(
         model,

@@ -7,6 +7,8 @@ import numpy as np
 from testbed.jit import Bools, Floats, apply
 from testbed.model import AffineFlow, AffineMap, LureMap, Model
 from testbed.model.cache import per_model
+from testbed.model.equations.program import program
+from testbed.model.expressions import NoMatrix
 from testbed.model.scales import scales
 from testbed.sets.matrices import exponential
 
@@ -33,8 +35,12 @@ class Largest(NamedTuple):
 def largest(model: Model) -> Largest:
     """The limit is where a rounding error, as the sensors feel it now or within a few samples, becomes
     noticeable in their noise. A value of the size of the model's own numbers may go on until it equals the
-    noise. A wide range says nothing of that size."""
-    felt, gain = np.abs(model.C), np.zeros((len(model.states), len(model.inputs)))
+    noise. A wide range says nothing of that size. Of nonlinear equations, only the sensors' linear terms
+    count, since a slope at one state says nothing of another."""
+    C = model.C
+    if isinstance(C, NoMatrix):
+        C = np.nan_to_num(np.abs(program(model).sensors.constant_slopes())).max(axis=0)
+    felt, gain = np.abs(C), np.zeros((len(model.states), len(model.inputs)))
     middle = {p.name: (p.low + p.high) / 2 for p in model.parameters}
     boxes = [model.initial, *(mode.invariant for mode in model.modes)]
     own = [np.clip(0.0, box.lower, box.upper) for box in boxes]
@@ -46,7 +52,7 @@ def largest(model: Model) -> Largest:
                 own.append(seconds * flow.c)
                 gain = np.maximum(gain, seconds * np.abs(flow.B))
                 step = exponential(flow.A, seconds)[0] if isinstance(flow, AffineFlow) else flow.A
-                rows = model.C
+                rows = C
                 for _ in range(min(len(step) - 1, _STEPS)):
                     felt = np.fmax(felt, np.nan_to_num(np.abs(rows := rows @ step), posinf=0.0))
         noisy = model.sensor_noise.bound > 0
@@ -55,7 +61,7 @@ def largest(model: Model) -> Largest:
             for weights in (felt, felt @ gain)
         )
         states = np.clip(_ORDINARY * np.abs(own).max(axis=0), _NOTICEABLE * states, states)
-    return Largest(states, _NOTICEABLE * inputs, np.abs(model.C) @ gain)
+    return Largest(states, _NOTICEABLE * inputs, np.abs(C) @ gain)
 
 
 class Cancellation:

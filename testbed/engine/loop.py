@@ -35,6 +35,7 @@ from testbed.engine.trace import Trace
 from testbed.errors import ConfigError, TestbedError, below, started
 from testbed.jit import Floats, Ints, any_nan
 from testbed.model.automaton import names
+from testbed.model.equations.program import first_reading
 from testbed.model.sampling import exact, periods
 from testbed.settings import Positive, validated
 
@@ -254,7 +255,7 @@ class Loop:
     def reading_at_rest(self) -> Floats:
         """What the sensors read just before time 0: exactly, where the model says what that is."""
         model, y = self.model, self.truth.outputs()
-        known = np.broadcast_to(model.C @ model.initial.center, y.shape)
+        known = np.broadcast_to(first_reading(model), y.shape)
         certain = np.isclose(y, known, rtol=1e-12, atol=0) | np.isnan(y)
         noise = replace(self._batch, _streams=Stream).stream("sensor noise at rest").noise(model.sensor_noise)
         return np.where(certain, known, y + noise)

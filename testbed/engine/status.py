@@ -9,7 +9,8 @@ from testbed.engine.contracts import Assumption, Simulation, claimed_invariants
 from testbed.engine.divergence import largest
 from testbed.engine.simulators.taylor import BAND
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
-from testbed.model import Box, Model
+from testbed.model import Box, Model, Region
+from testbed.model.equations.program import program
 
 _ROUNDING = 1e-11
 """How far a value may pass a bound, as a share of the largest that it has been."""
@@ -50,12 +51,16 @@ class RunStatus:
         self._entering = np.zeros(runs, dtype=bool)
         self._domain = domain = model.domain if model.domain is not None else Box.everywhere(n)
         self._largest = largest(received).states
+        flat = [region for region in model.unsafe if not isinstance(region, Region)]
+        self._curved = [(k, len(r.faces)) for k, r in enumerate(model.unsafe) if isinstance(r, Region)]
+        self._faces = program(model).unsafe if self._curved else None
+        self._nowhere = np.zeros(runs, dtype=bool)
         self._limits = _Limits(
             np.nan_to_num(np.maximum(domain.lower, -self._largest)),
             np.nan_to_num(np.minimum(domain.upper, self._largest)),
-            np.vstack([np.zeros((0, n)), *(region.H for region in model.unsafe)]),
-            np.concatenate([np.zeros(0), *(region.h for region in model.unsafe)]),
-            np.cumsum([0, *(len(region.h) for region in model.unsafe)]),
+            np.vstack([np.zeros((0, n)), *(region.H for region in flat)]),
+            np.concatenate([np.zeros(0), *(region.h for region in flat)]),
+            np.cumsum([0, *(len(region.h) for region in flat)]),
         )
         self._over, self._states = np.empty(runs, dtype=np.int64), extent(n)
         invariants = [f"the invariant of mode {number}" for number in model.mode_numbers]
@@ -70,11 +75,14 @@ class RunStatus:
 
     def update(self, time: float, truth: Simulation, attack_start: Floats) -> bool:
         """The plant has reached this sample. Returns whether any run goes on."""
+        if self._model.modes[0].readings:  # on a link NaN is a lost packet, which would hide the fault
+            truth._stop_undefined("a sensor's equation", truth.outputs())
+        curved = self._in_curved_region(truth)
         if truth._stops or self._diverging:
             self._stop(time, self._diverging | truth._stops)
             truth._stops, self._diverging = {}, {}
         flags, times = (
-            (self.alive, self.unsafe, self._entering),
+            (curved, self.alive, self.unsafe, self._entering),
             (self.last_sample, self.unsafe_at, self.harmed_at),
         )
         over, going = _follow(
@@ -115,6 +123,22 @@ class RunStatus:
             codes[own] = len(texts) + which
             texts += map(watch.sentence, distinct)
         return texts, codes
+
+    def _in_curved_region(self, truth: Simulation) -> Bools:
+        """As with a flat one, a state that is inside by rounding alone is not."""
+        if self._faces is None:
+            return self._nowhere
+        inside, x, slack = self._nowhere.copy(), truth.state, truth._slack()
+        for k, rows in self._curved:
+            g = self._faces.values(np.full(len(x), k), x, slack=slack)[:, :rows]
+            truth._stop_undefined("the condition `safe`", np.where(np.isinf(g), 0.0, g))
+            if len(runs := np.flatnonzero((g < 0).all(axis=1))):
+                terms = np.abs(
+                    self._faces.jacobians(np.full(len(runs), k), x[runs])[:, :rows] * x[runs, None]
+                )
+                size = np.where(np.isfinite(terms), terms, 0.0).sum(axis=2)
+                inside[runs] |= (g[runs] + BAND * size < 0).all(axis=1)
+        return inside
 
     def _stop(self, time: float, stops: Mapping[int, tuple[str, bool]]) -> None:
         for run, (reason, failed) in stops.items():
@@ -184,6 +208,7 @@ def _follow(
     time: float,
     x: Floats,
     attack_start: Floats,
+    curved: Bools,
     alive: Bools,
     unsafe: Bools,
     entering: Bools,
@@ -203,7 +228,7 @@ def _follow(
             over[count] = r
             count += 1
             continue
-        going, last_sample[r], inside = True, time, False
+        going, last_sample[r], inside = True, time, curved[r]
         for region in range(len(rows) - 1):
             for row in range(np.uint64(rows[region]), np.uint64(rows[region + 1])):
                 value, size = 0.0, abs(h[row])

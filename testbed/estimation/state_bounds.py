@@ -19,6 +19,7 @@ from testbed.estimation.rounding import padding
 from testbed.jit import Bools, Floats
 from testbed.model import Box, Model, Polyhedron, Reset, Transition
 from testbed.model.cache import per_model
+from testbed.model.expressions import Region
 from testbed.model.sampling import periods
 from testbed.sets import Zonotope
 from testbed.sets.box import hull
@@ -102,7 +103,7 @@ def reached_by(model: Model, steps: Sequence[UncertainAffine], samples: int) -> 
 def safe_states(model: Model) -> Box:
     """The invariants' hull. Where it is open, a limit on a single state in the safety property closes it."""
     ends = _ends(hull([mode.invariant for mode in model.modes]))
-    for safe in (_ends(outside(region)) for region in model.unsafe):
+    for safe in (_ends(outside(region)) for region in model.unsafe if not isinstance(region, Region)):
         ends = np.where(np.isinf(ends) & (safe >= -ends[::-1]), safe, ends)
     return Box(-ends[0], ends[1])
 

@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.errors import ConfigError, below, unknown
+from testbed.errors import ConfigError, NotApplicable, below, unknown
 from testbed.jit import Floats
+from testbed.model.expressions import Expression, NoMatrix, Region, check_expressions
 from testbed.model.noise import Noise
 from testbed.model.sampling import SHORTEST_PERIOD, Sampling, exact
 from testbed.sets import Box, Polyhedron
@@ -72,8 +74,10 @@ class Flow(ABC):
     """The base class of the dynamics within one mode.
 
     Detectors and attacks look at a flow's class to learn whether they apply. For dynamics that fit none of
-    `AffineMap`, `AffineFlow` and `LureMap`, use `Opaque` or a subclass of your own.
+    the classes of `testbed.model`, use `Opaque` or a subclass of your own.
     """
+
+    _nonlinear: ClassVar[bool] = False
 
     @abstractmethod
     def check(self, model: "Model") -> None:
@@ -100,6 +104,8 @@ class Mode:
             causes no switch; only guards do that.
         open_lines: In a network with circuit breakers, the lines that are open in this mode. Each is a pair
             of nodes, the lower first.
+        readings: What each sensor reads in this mode, in place of `C x`, as expressions in the states. Give
+            them in every mode or in none.
     """
 
     number: int
@@ -107,6 +113,7 @@ class Mode:
     flow: Flow
     invariant: Box
     open_lines: frozenset[tuple[int, int]] = frozenset()
+    readings: Sequence[Expression] | None = None
 
 
 class Reset:
@@ -122,6 +129,24 @@ class Reset:
         self.c: Floats = np.array(c, dtype=float, ndmin=1)
 
 
+class NonlinearReset(Reset):
+    """The jump of the state at a transition, to any function of it.
+
+    Asking it for `A` or `c` raises `NotApplicable`, so a method that needs an affine reset refuses the model.
+
+    Args:
+        expressions: The new value of each state, in the states before the jump.
+    """
+
+    def __init__(self, expressions: Iterable[Expression]) -> None:
+        self.expressions = tuple(expressions)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("A", "c"):
+            raise NotApplicable("resets that are affine in the states")
+        raise AttributeError(name)
+
+
 @dataclass(frozen=True, eq=False)
 class Transition:
     """A switch from one mode to another, and the event that it gives.
@@ -131,7 +156,7 @@ class Transition:
         target: The number of the mode that it enters.
         event: The event's name. Several transitions may share one.
         guard: The switch is taken as soon as the state lies in this region. Where several guards hold, the
-            first listed wins. Without a guard, only the plant's own code or an attack takes it.
+            first listed wins. Without a guard, only a timer, the plant's own code or an attack takes it.
         observable: Whether controllers and detectors are told of the event.
         reset: The jump of the state. By default the state stays as it is.
         early: Names of states; most models need none. In discrete time, a step follows the mode that it
@@ -139,6 +164,9 @@ class Transition:
             flow already in that step, as a level does that is cut off at a limit. Several transitions that
             name states can share a step: along a shortest way between two modes, those that name every state
             first.
+        after: For a timed switch, which has no `guard`: the seconds from entering the mode until it is taken.
+            A method that knows nothing of timers sees a switch that may come at any time.
+        provided: A timed switch then waits until the state lies in this region.
     """
 
     source: int
@@ -148,6 +176,8 @@ class Transition:
     observable: bool = True
     reset: Reset | None = None
     early: Sequence[str] = ()
+    after: float | None = None
+    provided: Polyhedron | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,7 +192,8 @@ class Model:
         period: Seconds between two samples, at least 1e-7.
         states: The entries of x.
         sensors: The entries of y.
-        C: (sensors, states).
+        C: (sensors, states). Leave it out if the modes have `readings`. Any use of it then raises
+            `NotApplicable`.
         modes: The modes, at least one.
         initial: What is known of the state at time 0.
         initial_modes: The numbers of the modes that are possible at time 0.
@@ -219,7 +250,7 @@ class Model:
     period: float
     states: Sequence[Signal]
     sensors: Sequence[Signal]
-    C: Floats
+    C: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     modes: Sequence[Mode]
     initial: Box
     initial_modes: Sequence[int]
@@ -241,7 +272,8 @@ class Model:
     nominal_error: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "C", np.array(self.C, dtype=float, ndmin=2))
+        C: Any = NoMatrix() if any(mode.readings for mode in self.modes) else np.array(self.C, float, ndmin=2)
+        object.__setattr__(self, "C", C)
         quanta = self.resolution if np.any(self.resolution) else np.zeros(len(self.sensors))
         object.__setattr__(self, "resolution", np.array(quanta, dtype=float))
         blank = np.zeros((len(self.sensors), len(self.disturbances)))
@@ -273,6 +305,14 @@ class Model:
     def sampling(self) -> Sampling:
         """The times of the samples, from `period` and `intervals`."""
         return Sampling(self.period, self.intervals)
+
+    @cached_property
+    def nonlinear(self) -> bool:
+        """Whether a flow, a guard or a reset is known not to be affine, or the sensors have no matrix `C`."""
+        parts = [part for t in self.transitions for part in (t.guard, t.provided, t.reset)]
+        return any(mode.flow._nonlinear or mode.readings for mode in self.modes) or any(
+            isinstance(part, Region | NonlinearReset) for part in parts
+        )
 
     @property
     def state_names(self) -> list[str]:
@@ -346,7 +386,8 @@ class Model:
 
     def _check_sizes(self) -> None:
         n, outputs, inputs = len(self.states), len(self.sensors), len(self.inputs)
-        check_array("C", self.C, (outputs, n))
+        if not isinstance(self.C, NoMatrix):
+            check_array("C", self.C, (outputs, n))
         check_array("D", self.D, (outputs, len(self.disturbances)))
         check_array("resolution", self.resolution, (outputs,))
         check_array("stamp_noise", self.stamp_noise.bound, (1,))
@@ -358,11 +399,19 @@ class Model:
         if self.domain is not None:
             check_array("domain", self.domain.center, (n,))
         for position, region in enumerate(self.unsafe):
-            check_array(f"unsafe.{position}", region.H, (len(region.h), n))
+            self._check_region(f"unsafe.{position}", region)
         for mode in self.modes:
             with below(f"modes.{mode.number}"):
                 mode.flow.check(self)
                 check_array("invariant", mode.invariant.center, (n,))
+                if isinstance(self.C, NoMatrix):
+                    check_expressions("readings", mode.readings or (), outputs, self.state_names)
+
+    def _check_region(self, key: str, region: Polyhedron | None) -> None:
+        if isinstance(region, Region):
+            check_expressions(key, region.faces, max(len(region.faces), 1), self.state_names)
+        elif region is not None:
+            check_array(key, region.H, (len(region.h), len(self.states)))
 
     def _check_transition(self, transition: Transition) -> None:
         n = len(self.states)
@@ -373,9 +422,18 @@ class Model:
         with below("early"):
             for name in transition.early:
                 self.state_index(name)
-        if transition.guard is not None:
-            check_array("guard", transition.guard.H, (len(transition.guard.h), n))
-        if transition.reset is not None:
+        self._check_region("guard", transition.guard)
+        self._check_region("provided", transition.provided)
+        if transition.after is None:
+            if transition.provided is not None:
+                raise ConfigError("provided", "is for a timed switch. Give `after`, or make this the `guard`")
+        elif transition.guard is not None:
+            raise ConfigError("guard", "a timed switch takes its condition as `provided`")
+        elif not 0 < transition.after < np.inf:
+            raise ConfigError("after", f"should be a positive number of seconds, not {transition.after:g}")
+        if isinstance(transition.reset, NonlinearReset):
+            check_expressions("reset", transition.reset.expressions, n, self.state_names)
+        elif transition.reset is not None:
             check_array("reset.A", transition.reset.A, (n, n))
             check_array("reset.c", transition.reset.c, (n,))
 

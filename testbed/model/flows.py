@@ -1,6 +1,6 @@
 """The dynamics within one mode."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Self
 
 import numpy as np
@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import ConfigError, below, unknown
 from testbed.jit import Floats
-from testbed.model.automaton import Flow, Model, check_array
+from testbed.model.automaton import Flow, Model, check_array, names
+from testbed.model.expressions import Expression, check_expressions
 
 
 class Affine(Flow):
@@ -94,6 +95,45 @@ class AffineFlow(Affine):
         E: (states, disturbances). Leave it out only if the model has no disturbances.
         terms: By the name of an uncertain `Parameter` p, another `AffineFlow` of the same shapes. The
             dynamics gain p times its matrices.
+    """
+
+
+class Nonlinear(Flow):
+    """What `NonlinearMap` and `NonlinearFlow` share: an expression for each state."""
+
+    _nonlinear = True
+
+    def __init__(self, expressions: Iterable[Expression]) -> None:
+        self.expressions = tuple(expressions)
+
+    def check(self, model: Model) -> None:
+        known = names([*model.states, *model.inputs, *model.disturbances, *model.parameters])
+        for name in known:
+            if known.count(name) > 1:
+                raise ConfigError("", f"'{name}' names two things, so an expression cannot use it")
+        check_expressions("expressions", self.expressions, len(model.states), known)
+
+
+class NonlinearMap(Nonlinear):
+    """Any dynamics in discrete time: `x(k+1) = f(x(k), u(k), d(k)) + w(k)`.
+
+    Args:
+        expressions: f, with one for each state. They may name the uncertain parameters.
+    """
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if model.intervals is not None:
+            raise ConfigError("", "discrete-time dynamics need regular sampling")
+
+
+class NonlinearFlow(Nonlinear):
+    """Any dynamics in continuous time: `dx/dt = f(x, u, d) + w`.
+
+    Time is in seconds, and u, d and w are held between two samples.
+
+    Args:
+        expressions: f, with one for each state. They may name the uncertain parameters.
     """
 
 

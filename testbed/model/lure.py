@@ -37,6 +37,8 @@ class LureMap(Flow):
         [[1.5708, -0.0981]]
     """
 
+    _nonlinear = True
+
     def __init__(
         self,
         A: ArrayLike,

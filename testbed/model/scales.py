@@ -8,6 +8,8 @@ as an initial value or a guard's level.
 Each scale converts as its signal's unit does. It depends neither on the order of the signals, nor on the unit
 of time, nor on a signal that is not linked to it.
 
+In nonlinear dynamics and sensors, the links are the slopes near the model's start.
+
 Linked signals with no noise, range or constant at all have the same model in any common unit. The first of
 them by name gets the scale `bare`, so their ratios still convert.
 """
@@ -17,9 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.jit import Floats
-from testbed.model.automaton import Flow, Model, names
+from testbed.model.automaton import Model, NonlinearReset, names
 from testbed.model.cache import per_model
-from testbed.model.flows import Affine, AffineFlow
+from testbed.model.equations.program import at_rest, continuous, program, typical_slopes
+from testbed.model.expressions import NoMatrix, Region
+from testbed.model.flows import Affine, AffineFlow, Nonlinear
 from testbed.model.lure import LureMap
 
 
@@ -52,6 +56,7 @@ def scales(model: Model, noiseless: float = 1.0, bare: float = 1.0) -> Scales:
     ends = np.cumsum([len(kind) for kind in kinds])
     n, signals = ends[0], ends[-1]
     regions = [*(t.guard for t in model.transitions if t.guard is not None), *model.unsafe]
+    regions = [region for region in regions if not isinstance(region, Region)]
     arguments = [mode.flow.H for mode in model.modes if isinstance(mode.flow, LureMap)]
     faces = np.vstack([np.zeros((0, n)), *(region.H for region in regions), *arguments])
     levels = np.concatenate([[], *(region.h for region in regions), *(np.ones(len(H)) for H in arguments)])
@@ -60,9 +65,12 @@ def scales(model: Model, noiseless: float = 1.0, bare: float = 1.0) -> Scales:
     # The quantities are the signals, then the value of each face. Link (i, j) is the weight of j in i.
     size = signals + len(faces)
     shown, driven, compared = np.zeros((3, size, size))
-    shown[ends[2] : signals, :n], shown[ends[2] : signals, ends[1] : ends[2]] = abs(model.C), abs(model.D)
-    step = np.max([_weights(model, mode.flow) for mode in model.modes], axis=0)
-    for reset in (t.reset for t in model.transitions if t.reset is not None):
+    modes, C = range(len(model.modes)), model.C
+    if isinstance(C, NoMatrix):
+        C = typical_slopes(program(model).sensors, modes, model).max(axis=0)
+    shown[ends[2] : signals, :n], shown[ends[2] : signals, ends[1] : ends[2]] = abs(C), abs(model.D)
+    step = np.max([_weights(model, q) for q in modes], axis=0)
+    for reset in (t.reset for t in model.transitions if t.reset and not isinstance(t.reset, NonlinearReset)):
         step[:, :n], step[:, -1] = (
             np.maximum(step[:, :n], abs(reset.A)),
             np.maximum(step[:, -1], abs(reset.c)),
@@ -70,8 +78,8 @@ def scales(model: Model, noiseless: float = 1.0, bare: float = 1.0) -> Scales:
     driven[:n, : ends[2]], compared[signals:, :n] = step[:, :-1], faces
 
     noise, width, constant = np.zeros((3, size))
-    continuous = any(isinstance(mode.flow, AffineFlow) for mode in model.modes)
-    noise[:n] = model.process_noise.bound * (model.period if continuous else 1.0)
+    seconds = model.period if any(continuous(mode.flow) for mode in model.modes) else 1.0
+    noise[:n] = model.process_noise.bound * (seconds**0.5 if model.process_noise.density else seconds)
     noise[ends[2] : signals] = np.where(model.sensor_noise.bound, model.sensor_noise.bound, model.resolution)
     constant[:n], constant[signals:] = step[:, -1], levels[:, 0]
     states = [model.initial, *(mode.invariant for mode in model.modes), *filter(None, [model.domain])]
@@ -96,9 +104,12 @@ def scales(model: Model, noiseless: float = 1.0, bare: float = 1.0) -> Scales:
     return Scales(x, y, u, d)
 
 
-def _weights(model: Model, flow: Flow) -> Floats:
+def _weights(model: Model, mode: int) -> Floats:
     """The size of the weight of each of (x, u, d, 1) in each state, over one period."""
-    n, disturbances = len(model.states), len(model.disturbances)
+    n, disturbances, flow = len(model.states), len(model.disturbances), model.modes[mode].flow
+    if isinstance(flow, Nonlinear):
+        slopes = typical_slopes(program(model).flows, [mode], model, at_rest(model))[0]
+        return np.pad(slopes, ((0, 0), (0, disturbances + 1))) * (model.period if continuous(flow) else 1.0)
     if isinstance(flow, LureMap):
         A = abs(flow.A) + abs(flow.G) @ abs(flow.H)
         return np.column_stack([A, abs(flow.B), np.zeros((n, disturbances)), abs(flow.c)])

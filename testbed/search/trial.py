@@ -7,7 +7,8 @@ import numpy as np
 
 from testbed.errors import below
 from testbed.jit import Bools, Floats, Ints
-from testbed.model import Model
+from testbed.model import Model, Region
+from testbed.model.equations.program import near_start, program, typical_slopes
 from testbed.model.scales import scales
 from testbed.search.script import Script, Scripted
 from testbed.study.scenario import Scenario
@@ -165,25 +166,43 @@ class Trial:
 
 class Depth:
     """How far states (runs, states) are inside the unsafe set. Faces are compared in the states' natural
-    scales, so that units do not decide which of them counts."""
+    scales, so that units do not decide which of them counts. For a curved face, the depth is by how much its
+    condition is broken, in that condition's own unit."""
 
     def __init__(self, model: Model) -> None:
-        self._unsafe, scale = model.unsafe, scales(model).states
-        self._lengths = [
-            [(np.linalg.norm(row * scale) or 1.0, np.linalg.norm(row) or 1.0) for row in region.H]
-            for region in model.unsafe
-        ]
+        self._unsafe, self._program, scale = model.unsafe, program(model), scales(model).states
+        self._lengths: list[list[tuple[float, float]]] = []
+        for k, region in enumerate(model.unsafe):
+            if isinstance(region, Region):
+                faces, start = self._program.unsafe, near_start(model)
+                slopes = np.linalg.norm(typical_slopes(faces, [k], model)[0] * scale, axis=1)
+                levels = np.nan_to_num(np.abs(faces.values(np.full(len(start), k), start)), posinf=0).max(
+                    axis=0
+                )
+                lengths = [(slopes[i] or levels[i] or 1.0, 1.0) for i in range(len(region.faces))]
+            else:
+                lengths = [
+                    (float(np.linalg.norm(row * scale)) or 1.0, float(np.linalg.norm(row)) or 1.0)
+                    for row in region.H
+                ]
+            self._lengths.append(lengths)
 
     def __call__(self, x: Floats) -> Floats:
         """(2, runs): the distance from the nearest face of the region that `x` is deepest in, in those scales
         and in the states' units. Outside, it is minus the distance from the plane of the farthest face that
         excludes `x`."""
         deepest = np.full((2, len(x)), -np.inf)
-        for region, lengths in zip(self._unsafe, self._lengths, strict=True):
+        for k, lengths in enumerate(self._lengths):
             inside = np.full((2, len(x)), np.inf)
-            for row, level, length in zip(region.H, region.h, lengths, strict=True):
-                value = sum(row[j] * x[:, j] for j in np.flatnonzero(row))
-                distance = (level - value) / np.array(length)[:, None]
+            for margin, length in zip(self._margins(k, x), lengths, strict=True):
+                distance = margin / np.array(length)[:, None]
                 inside = np.where(distance[0] >= inside[0], inside, distance)
             deepest = np.where(inside[0] > deepest[0], inside, deepest)
         return deepest
+
+    def _margins(self, k: int, x: Floats) -> list[Floats]:
+        """By face of region k, what is positive within it."""
+        if isinstance(region := self._unsafe[k], Region):
+            return list(-self._program.unsafe.values(np.full(len(x), k), x).T[: len(region.faces)])
+        faces = zip(region.H, region.h, strict=True)
+        return [level - sum(row[j] * x[:, j] for j in np.flatnonzero(row)) for row, level in faces]

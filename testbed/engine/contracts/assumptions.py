@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from testbed.model import AffineMap, Box, Model
+from testbed.model import AffineMap, Box, Model, Region
 
 Assumption = Literal["invariants", "ranges"]
 """That the state keeps its mode's invariant, and that commands and disturbances keep their ranges."""
@@ -18,7 +18,9 @@ def claimed_invariants(model: Model) -> list[Box]:
         return boxes
     for transition in model.transitions:
         box, guard = boxes[model.mode_index(transition.target)], transition.guard
-        for row, level in () if guard is None else zip(guard.H, guard.h, strict=True):
+        for row, level in (
+            () if guard is None or isinstance(guard, Region) else zip(guard.H, guard.h, strict=True)
+        ):
             if np.count_nonzero(row) == 1:
                 (j,) = np.flatnonzero(row)
                 for side, endless in ((box.lower, -np.inf), (box.upper, np.inf)):

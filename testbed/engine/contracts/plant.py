@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -12,7 +13,9 @@ from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.events import FORCED, NO_EVENTS, Events
 from testbed.engine.contracts.observation import Observation
 from testbed.jit import Bools, Floats, Ints, apply
-from testbed.model import Model
+from testbed.model import Model, NonlinearReset
+from testbed.model.equations.program import Program, program
+from testbed.model.equations.tape import SLACK
 from testbed.settings import Component
 
 if TYPE_CHECKING:  # it would import pandas
@@ -66,6 +69,10 @@ class Simulation(ABC):
         self._target = np.array([model.mode_index(t.target) for t in model.transitions], dtype=np.int64)
         self._taken: list[tuple[Events, Ints]] = []
         self._stops: dict[int, tuple[str, bool]] = {}
+        self._entered: Floats = np.zeros(batch.size)
+        """When each run entered its mode."""
+        self._peak: Floats = np.abs(self.state)
+        """The largest that each state has been, where a simulation keeps track of that."""
 
     @abstractmethod
     def advance(self, start: float, end: float, u: Floats) -> None:
@@ -78,12 +85,15 @@ class Simulation(ABC):
         """
 
     def outputs(self) -> Floats:
-        """Read the sensors without noise. Override this if they are not `C x + D d`.
+        """Read the sensors without noise. Override this if the model does not say what they read.
 
         Returns:
             A new array (runs, sensors), to which the engine adds the noise.
         """
-        y = apply(self.model.C, self.state)
+        if self.model.modes[0].readings:
+            y = self._program.sensors.values(self.mode, self.state, slack=self._slack())
+        else:
+            y = apply(self.model.C, self.state)
         if self.model.disturbances:
             y += apply(self.model.D, self.disturbance)
         return y
@@ -107,7 +117,7 @@ class Simulation(ABC):
         way = ways[self.mode[runs]]
         self.take(runs[way >= 0], way[way >= 0], time)
         rest = runs[way < 0]
-        self.mode[rest] = target
+        self.mode[rest], self._entered[rest] = target, time
         forced = Events(rest, np.full(len(rest), FORCED), np.full(len(rest), time))
         self._taken.append((forced, self.mode[rest]))
 
@@ -120,10 +130,15 @@ class Simulation(ABC):
             time: The time of the switch, in seconds.
         """
         for k in np.unique(transitions):
-            if (reset := self.model.transitions[k].reset) is not None:
-                these = runs[transitions == k]
+            reset, these = self.model.transitions[k].reset, runs[transitions == k]
+            if isinstance(reset, NonlinearReset):
+                which, slack = np.full(len(these), k), self._slack()[these]
+                following = self._program.resets.values(which, self.state[these], slack=slack)
+                self._stop_undefined("a reset", following, these)
+                self.state[these] = following
+            elif reset is not None:
                 self.state[these] = apply(reset.A, self.state[these]) + reset.c
-        self.mode[runs] = self._target[transitions]
+        self.mode[runs], self._entered[runs] = self._target[transitions], time
         self.emit(runs, transitions, time)
 
     def emit(self, runs: Ints, transitions: Ints, times: ArrayLike, entered: Ints | None = None) -> None:
@@ -166,6 +181,36 @@ class Simulation(ABC):
         """Return what `pending` does, and forget it. The engine calls this once per sample."""
         found, self._taken = self.pending(), []
         return found
+
+    @cached_property
+    def _program(self) -> Program:
+        return program(self.model)
+
+    def _slack(self) -> Floats:
+        return SLACK * np.fmax(self._peak, np.abs(self.state))
+
+    def _stop_undefined(self, what: str, values: Floats, runs: Ints | None = None) -> None:
+        """Fail each run whose row of `values`, which were computed from its state, is not finite."""
+        if not np.isfinite(values).all():
+            rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
+            for run in (rows if runs is None else runs[rows]).tolist():
+                self._fail(run, undefined(what))
+
+    def _fail(self, run: int, reason: str) -> None:
+        """`reason` has a place for the run's state. Only a run's first failure counts."""
+        if np.isfinite(self.state[run]).all() and run not in self._stops:
+            pairs = [f"{s.name} = {x:.4g}" for s, x in zip(self.model.states, self.state[run], strict=True)]
+            where = ", ".join(pairs[:8]) + ", ..." * (len(pairs) > 8)
+            if len(self.model.modes) > 1:
+                where += f" in mode {self.model.mode_numbers[self.mode[run]]}"
+            self.stop_run(run, reason.format(where), failed=True)
+
+
+def undefined(what: str) -> str:
+    return (
+        f"{what} has no finite value at {{}}. Look for a root or logarithm of a negative number, a division "
+        "by zero or an overflow. A root that should stop at zero is sqrt(max(x, 0))"
+    )
 
 
 class Controller(ABC):
@@ -229,7 +274,7 @@ class Plant(Component, ABC):
     """The base class of all plants. Subclass it and write `model` and `simulation`.
 
     A plant holds only settings, so one object serves any number of batches. Its constructor's arguments are
-    config keys, and can be swept. For affine dynamics, `plants.AffinePlant` needs no class at all.
+    config keys, and can be swept. For equations, `plants.AffinePlant` needs no class at all.
 
     Attributes:
         horizon: Seconds per run, unless the study says otherwise.

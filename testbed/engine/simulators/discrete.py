@@ -1,4 +1,4 @@
-"""The simulation of any discrete-time model that is piecewise affine or in Lur'e form."""
+"""The simulation of any discrete-time model."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,18 +7,19 @@ from testbed.engine.contracts import Batch, Simulation
 from testbed.engine.simulators.parameters import per_run
 from testbed.engine.simulators.taylor import BAND
 from testbed.errors import NotApplicable
-from testbed.estimation.dynamics import AffineModes, affine_maps
+from testbed.estimation.dynamics import AffineModes
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
-from testbed.model import AffineMap, LureMap
+from testbed.model import AffineMap, LureMap, NonlinearMap, Region
 
 
 class DiscreteSimulation(Simulation):
     """Simulates a discrete-time model from its own equations. Return it from `Plant.simulation`.
 
-    The modes' flows must all be `AffineMap`s, or all `LureMap`s. Each sample takes one step of the current
-    mode and adds the process noise. If the new state lies in a guard, the run takes that transition at this
-    same sample, reset included, and the next step follows the new mode. A state that misses a guard by
-    rounding alone, as ten steps of 0.1 miss 1, lies in it. `Plant` has an example.
+    Each mode's flow is an `AffineMap`, a `LureMap` or a `NonlinearMap`. Each sample takes one step of the
+    current mode and adds the process noise. If the new state lies in a guard, the run takes that transition
+    at this same sample, reset included, and the next step follows the new mode. A state that misses a guard
+    by rounding alone, as ten steps of 0.1 miss 1, lies in it. A timed switch comes at the first sample at
+    which its time is up. A run whose equations have no value ends as diverged. `Plant` has an example.
 
     Args:
         batch: The runs to simulate.
@@ -38,11 +39,15 @@ class DiscreteSimulation(Simulation):
         super().__init__(batch, x0, mode)
         model = self.model
         self._lure = [mode.flow for mode in model.modes if isinstance(mode.flow, LureMap)]
-        flows = [] if len(self._lure) == len(model.modes) else affine_maps(model)
+        if not all(isinstance(mode.flow, AffineMap | LureMap | NonlinearMap) for mode in model.modes):
+            raise NotApplicable("discrete-time dynamics in every mode")
+        flows = [mode.flow for mode in model.modes if isinstance(mode.flow, AffineMap)]
+        self._general = len(model.modes) not in (len(flows), len(self._lure))
+        self._general_guards = any(t.after or isinstance(t.guard, Region) for t in model.transitions)
         if model.disturbances:
             raise NotApplicable("dynamics without disturbances")
         self.parameters = per_run(batch, parameters)
-        if flows:
+        if flows and not self._general:
             self._flows = AffineModes.of(flows)
             absent = AffineMap(np.zeros_like(flows[0].A), np.zeros_like(flows[0].B))
             self._terms = [
@@ -50,6 +55,7 @@ class DiscreteSimulation(Simulation):
             ]
         self._noise = batch.stream("process noise")
         guards = [(k, t.source, t.guard) for k, t in enumerate(model.transitions) if t.guard is not None]
+        guards = [] if self._general_guards else guards
         self._transition = np.array([k for k, _, _ in guards], dtype=np.int64)
         self._source = np.array([model.mode_index(source) for _, source, _ in guards], dtype=np.int64)
         self._H = np.vstack([np.zeros((0, len(model.states))), *(guard.H for _, _, guard in guards)])
@@ -60,15 +66,46 @@ class DiscreteSimulation(Simulation):
 
     def advance(self, start: float, end: float, u: Floats) -> None:
         following = self._noise.noise(self.model.process_noise)
-        if self._lure:
+        if self._general:
+            self._add_general(u, following)
+        elif self._lure:
             self._add_lure(u, following)
         else:
             self._add_affine(u, following)
         self.state = following
         guards = (self._H, self._h, self._rows, self._source, self._transition)
-        if _find_guards(*guards, self.blocked, self.mode, self.state, self._hit, self._sizes[0]):
+        if (
+            self._find_general_guards(end)
+            if self._general_guards
+            else _find_guards(*guards, self.blocked, self.mode, self.state, self._hit, self._sizes[0])
+        ):
             runs = np.flatnonzero(self._hit >= 0)
             self.take(runs, self._hit[runs], end)
+
+    def _add_general(self, u: Floats, following: Floats) -> None:
+        np.fmax(self._peak, np.abs(self.state), out=self._peak)
+        held = np.hstack([u, self.parameters])
+        following += self._program.flows.values(self.mode, self.state, held, self._slack())
+        self._stop_undefined("an equation of the dynamics", following)
+
+    def _find_general_guards(self, time: float) -> bool:
+        """As `_find_guards`, for guards of any shape and for timers."""
+        model, guards, slack = self.model, self._program.guards, self._slack()
+        self._hit[:] = -1
+        for k, t in enumerate(model.transitions):
+            if not (t.guard or t.after):
+                continue
+            ready = (self.mode == model.mode_index(t.source)) & (self._hit < 0) & ~self.blocked[:, k]
+            if t.after:
+                ready &= self._entered + model.sampling.span(t.after) <= time + model.sampling.slack(time)
+            if len(runs := np.flatnonzero(ready)):
+                which, x = np.full(len(runs), k), self.state[runs]
+                g = guards.values(which, x, slack=slack[runs])
+                self._stop_undefined("a guard", np.where(np.isinf(g), 0.0, g), runs)
+                terms = np.abs(guards.jacobians(which, x) * x[:, None])
+                size = np.where(np.isfinite(terms), terms, 0.0).sum(axis=2)
+                self._hit[runs[(g <= BAND * size).all(axis=1)]] = k
+        return bool((self._hit >= 0).any())
 
     def _add_affine(self, u: Floats, following: Floats) -> None:
         _add_flow(*self._flows, self.mode, self.state, u, following, *self._sizes)

@@ -1,0 +1,1 @@
+"""Evaluating, differentiating and integrating the equations of any model."""

@@ -1,0 +1,301 @@
+"""One step of dx/dt = f(x) + w for one run, with error control.
+
+A sample begins with the explicit pair of Dormand and Prince, of order 5. If stability and not accuracy limits
+its steps, the rest of the sample is taken with the implicit method Radau IIA, also of order 5. Each state's
+error is held against that state's own size, so no unit matters.
+"""
+
+import numpy as np
+
+from testbed.jit import Bools, Floats, Ints, inlined, kernel
+from testbed.model.equations.tape import execute
+
+TOLERANCE = 1e-9
+"""The error of a step, as a share of the state."""
+SMALL = 1e-4
+"""Below this share of the largest that it has been, a state is held to an absolute error."""
+MOST_STEPS = 100_000
+"""Between two samples."""
+SHORTEST = 1e-15
+"""As a share of the time between them."""
+FINE, UNDEFINED, SINGULAR, TOO_FAST = range(4)
+
+STATE, PEAK, NOISE, END, _ROUNDING, _DAMPING, SPARE, _K = range(8)
+"""Rows of the work space: the state, the largest that it has been, w, and the state after the step."""
+_Z, PATH, DEGREE = _K + 4, _K + 7, 4
+"""From the row PATH on are the coefficients of the path, a polynomial in the share of the step."""
+ROWS = PATH + DEGREE + 1
+_STIFF = 5
+"""So many steps at the limit of stability show that the flow is stiff."""
+
+_A = np.array(
+    [
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_QUARTIC = np.array(
+    [
+        *(-12715105075 / 11282082432, 0, 87487479700 / 32700410799, -10690763975 / 1880347072),
+        *(701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423),
+    ]
+)
+_POWERS = np.array([0.4 - 6**0.5 / 10, 0.4 + 6**0.5 / 10, 1.0])[:, None] ** np.arange(4)
+_CUBIC = np.ascontiguousarray(np.linalg.inv(_POWERS[:, 1:]))
+_RADAU = _POWERS[:, 1:] / np.arange(1, 4) @ np.linalg.inv(_POWERS[:, :3])
+_GAMMA = 1 / (3 + 3 ** (2 / 3) - 3 ** (1 / 3))
+"""The real eigenvalue of `_RADAU`."""
+
+
+@inlined
+def workspace(n: int) -> tuple[Floats, Floats]:
+    """The rows, and room for a linear system with its right side and its pivots."""
+    return np.zeros((ROWS, n)), np.empty((3 * n + 2, 3 * n))
+
+
+@inlined
+def begin(work: Floats) -> None:
+    """Call this whenever the state or the flow is new."""
+    for i in range(work.shape[1]):
+        work[PEAK, i] = max(work[PEAK, i], abs(work[STATE, i]))
+        work[_ROUNDING, i] = work[_DAMPING, i] = 0.0
+
+
+@inlined
+def load(registers: Floats, work: Floats, row: int, slack: float) -> None:
+    """Make a row the state of a tape. `slack` is a share of PEAK, and inf for a point that is only tried."""
+    n = work.shape[1]
+    for i in range(n):
+        registers[i], registers[n + i] = work[row, i], slack * (work[PEAK, i] + 1e-300)
+
+
+@inlined
+def point(work: Floats, s: float, row: int) -> None:
+    """Set a row to the state at the share `s` of the step."""
+    for i in range(work.shape[1]):
+        total = 0.0
+        for k in range(DEGREE, -1, -1):
+            total = total * s + work[PATH + k, i]
+        work[row, i] = total
+
+
+@kernel
+def step(
+    code: Ints,
+    registers: Floats,
+    mode: int,
+    work: Floats,
+    system: Floats,
+    h: float,
+    span: float,
+    stiff: float,
+    slack: float,
+) -> tuple[int, float, float, float]:
+    """Find END and PATH for a step of at most `h` from STATE. `stiff` counts the signs of stiffness so far.
+    Returns FINE or the failure, the step's length, the length to try next, and the new count. After a
+    failure the path stays at STATE."""
+    n, outcome, growth = work.shape[1], FINE, 5.0
+    load(registers, work, STATE, slack)
+    at = execute(code, registers, 2 * mode)
+    for i in range(n):
+        work[_K, i], work[PATH, i] = registers[at + i] + work[NOISE, i], work[STATE, i]
+        registers[n + i] = np.inf
+        if not abs(work[_K, i]) < np.inf:
+            outcome = UNDEFINED
+    while outcome == FINE:
+        if stiff >= _STIFF:
+            error = _implicit(code, registers, mode, work, system, h, span)
+        else:
+            error, limited = _explicit(code, registers, mode, work, h, span)
+            stiff += limited and error <= 1 and 20 * h < span
+        if error <= 1:
+            return FINE, h, h * (growth if error < 1e-4 else min(growth, 0.85 * error**-0.2)), stiff
+        if h <= SHORTEST * span:
+            outcome = SINGULAR if error < np.inf else UNDEFINED
+        if growth > 1:  # rounding may be the cause, where a rate is the small difference of large terms
+            _jacobian(code, registers, mode, work)
+        h, growth = h * (max(0.1, 0.85 * error**-0.2) if error < np.inf else 0.25), 1.0
+    for i in range(n):
+        work[END, i] = work[STATE, i]
+        for k in range(1, DEGREE + 1):
+            work[PATH + k, i] = 0.0
+    return outcome, 0.0, h, stiff
+
+
+@kernel
+def arrive(code: Ints, registers: Floats, mode: int, floors: Bools, work: Floats, slack: float) -> bool:
+    """Make END the state. Returns whether the flow has a value there.
+
+    A state stays at zero if a root of it has no value below, and only noise or the step's error took it
+    there."""
+    n, defined = work.shape[1], True
+    for j in range(n):
+        if floors[mode, j] and work[END, j] < 0 <= work[STATE, j]:
+            load(registers, work, END, np.inf)
+            registers[j] = 0.0
+            if registers[execute(code, registers, 2 * mode) + j] >= 0:
+                registers[j], registers[n + j] = work[END, j], 0.0
+                at, valid = execute(code, registers, 2 * mode), True
+                for i in range(n):
+                    valid &= registers[at + i] == registers[at + i]
+                work[END, j] = work[END, j] if valid else 0.0
+    for i in range(n):
+        work[STATE, i] = work[END, i]
+        work[PEAK, i] = max(work[PEAK, i], abs(work[END, i]))
+    load(registers, work, STATE, slack)
+    at = execute(code, registers, 2 * mode)
+    for i in range(n):
+        defined &= abs(registers[at + i]) < np.inf
+    return defined
+
+
+@inlined
+def _allowed(work: Floats, i: int, end: float, h: float, span: float) -> float:
+    """The error that a step may give a state."""
+    if h <= 1e-9 * span and work[PEAK, i] <= abs(end):  # leaving zero, it has no size to compare with yet
+        return 1e3 * abs(end) + 1e-300
+    size = max(abs(work[STATE, i]), abs(end), SMALL * work[PEAK, i])
+    return TOLERANCE * size + work[_ROUNDING, i] * h / (1 + h * work[_DAMPING, i]) + 1e-300
+
+
+@kernel
+def _jacobian(code: Ints, registers: Floats, mode: int, work: Floats) -> tuple[int, int]:
+    """Evaluate it at STATE, and note each rate's rounding error. Returns its register and its width."""
+    n = work.shape[1]
+    load(registers, work, STATE, np.inf)
+    at, width = execute(code, registers, 2 * mode + 1), code[2 * mode + 1, 3] // n
+    for i in range(n):
+        terms = 0.0
+        for j in range(width):
+            k = at + i * width + j
+            registers[k] = registers[k] if abs(registers[k]) < np.inf else 0.0
+            terms += abs(registers[k] * registers[j if j < n else n + j])
+        work[_ROUNDING, i], work[_DAMPING, i] = 1e-15 * terms, abs(registers[at + i * width + i])
+    return at, width
+
+
+@inlined
+def _explicit(
+    code: Ints, registers: Floats, mode: int, work: Floats, h: float, span: float
+) -> tuple[float, bool]:
+    """Returns the error over what is allowed, and whether the step is at the limit of stability."""
+    n = work.shape[1]
+    for stage in range(6):
+        for i in range(n):
+            total = 0.0
+            for k in range(stage + 1):
+                total += _A[stage, k] * work[_K + k, i]
+            work[SPARE, i] = registers[i]
+            registers[i] = work[STATE, i] + h * total
+        at = execute(code, registers, 2 * mode)
+        for i in range(n):
+            work[_K + stage + 1, i] = registers[at + i] + work[NOISE, i]
+    worst = rates = states = 0.0
+    for i in range(n):
+        work[END, i] = registers[i]
+        error = quartic = 0.0
+        for k in range(7):
+            error += _ERROR[k] * work[_K + k, i]
+            quartic += _QUARTIC[k] * work[_K + k, i]
+        weight = 1 / _allowed(work, i, registers[i], h, span)
+        if not abs(error) + abs(registers[i]) < np.inf:
+            return np.inf, False
+        worst = max(worst, abs(h * error) * weight)
+        rates = max(rates, abs(work[_K + 6, i] - work[_K + 5, i]) * weight)
+        states = max(states, abs(registers[i] - work[SPARE, i]) * weight)
+        change, first, last = registers[i] - work[STATE, i], h * work[_K, i], h * work[_K + 6, i]
+        work[PATH + 1, i], work[PATH + 4, i] = first, h * quartic
+        work[PATH + 2, i] = 3 * change - 2 * first - last + h * quartic
+        work[PATH + 3, i] = first + last - 2 * change - 2 * h * quartic
+    return worst, h * rates > 1.5 * states
+
+
+@kernel
+def _implicit(
+    code: Ints, registers: Floats, mode: int, work: Floats, system: Floats, h: float, span: float
+) -> float:
+    """Newton's method finds the three stages' changes Z. Returns the error over what is allowed."""
+    n = work.shape[1]
+    right, (J, width) = 3 * n, _jacobian(code, registers, mode, work)
+    for a in range(3 * n):
+        work[_Z + a // n, a % n] = 0.0
+        for b in range(3 * n):
+            system[a, b] = (a == b) - h * _RADAU[a // n, b // n] * registers[J + a % n * width + b % n]
+    _factor(system, 3 * n)
+    for iteration in range(9):
+        for stage in range(3):
+            for i in range(n):
+                registers[i] = work[STATE, i] + work[_Z + stage, i]
+            at = execute(code, registers, 2 * mode)
+            for i in range(n):
+                work[_K + 1 + stage, i] = registers[at + i] + work[NOISE, i]
+        for a in range(3 * n):
+            system[right, a] = -work[_Z + a // n, a % n]
+            for stage in range(3):
+                system[right, a] += h * _RADAU[a // n, stage] * work[_K + 1 + stage, a % n]
+        _solve(system, 3 * n)
+        settled = True
+        for a in range(3 * n - 1, -1, -1):
+            i = a % n
+            work[_Z + a // n, i] += system[right, a]
+            work[END, i] = work[STATE, i] + work[_Z + 2, i]
+            settled &= abs(system[right, a]) < 0.1 * _allowed(work, i, work[END, i], h, span)
+        if settled:
+            break
+        if iteration == 8:
+            return 1e3
+    for i in range(n):
+        work[PATH + 4, i] = 0.0
+        for k in range(3):
+            work[PATH + 1 + k, i] = 0.0
+            for stage in range(3):
+                work[PATH + 1 + k, i] += _CUBIC[k, stage] * work[_Z + stage, i]
+        # The error is how far the path's first slope is from the true one, damped as the flow damps it.
+        system[right, i] = _GAMMA * (h * work[_K, i] - work[PATH + 1, i])
+        for j in range(n):
+            system[i, j] = (i == j) - h * _GAMMA * registers[J + i * width + j]
+    _factor(system, n)
+    _solve(system, n)
+    worst = 0.0
+    for i in range(n):  # this estimate is of order 3, and so far above the true error
+        if not abs(system[right, i]) < np.inf:
+            return np.inf
+        worst = max(worst, abs(system[right, i]) / (10 * _allowed(work, i, work[END, i], h, span)))
+    return worst
+
+
+@kernel
+def _factor(system: Floats, size: int) -> None:
+    """LU in place. The last row gets the pivots."""
+    for k in range(size):
+        pivot = k
+        for i in range(k + 1, size):
+            if abs(system[i, k]) > abs(system[pivot, k]):
+                pivot = i
+        system[-1, k] = pivot
+        for j in range(k, size):
+            system[k, j], system[pivot, j] = system[pivot, j], system[k, j]
+        for i in range(k + 1, size):
+            if system[i, k] != 0.0:
+                system[i, k] /= system[k, k]
+                for j in range(k + 1, size):
+                    system[i, j] -= system[i, k] * system[k, j]
+
+
+@kernel
+def _solve(system: Floats, size: int) -> None:
+    """The last row but one holds the right side, and then the solution."""
+    for k in range(size):
+        pivot = int(system[-1, k])
+        system[-2, k], system[-2, pivot] = system[-2, pivot], system[-2, k]
+        for i in range(k + 1, size):
+            system[-2, i] -= system[i, k] * system[-2, k]
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            system[-2, i] -= system[i, j] * system[-2, j]
+        system[-2, i] /= system[i, i]
