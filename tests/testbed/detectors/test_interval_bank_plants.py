@@ -214,3 +214,35 @@ def test_refusals():
     ]:
         with pytest.raises(NotApplicable, match=reason):
             IntervalBank().watch(batch_of(model))
+
+
+def room(flow="0.02 - 0.001*T", keys=None, **transition):
+    modes = {"heat": {"dynamics": {"T": flow}}, "cool": {"dynamics": {"T": "-0.001*T"}}}
+    switches = [{"from": "heat", "to": "cool", **transition}, {"from": "cool", "to": "heat", "after": 73}]
+    keys = {"modes": modes, "transitions": switches, "x0": 10, "noise_kind": "corners", **(keys or {})}
+    return ordinary("thermostat without events", **keys)
+
+
+@pytest.mark.parametrize(
+    "switch", [{"after": 125}, {"after": 4, "observable": False}, {"guard": "T*T >= 121"}]
+)
+def test_timers_and_curved_guards_are_known_by_their_events(switch):
+    assert_sound_and_finite(room(**switch))
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"flow": "0.02 - 0.001*sqrt(T)"},
+        {"keys": {"sensors": {"y": {"reads": "sqrt(T)"}}}},
+        {"reset": {"T": "sqrt(T)"}},
+    ],
+)
+def test_nonlinear_equations_are_refused(plant):
+    model, bank = room(after=125, **plant).model(), IntervalBank()
+    with pytest.raises(NotApplicable, match=r"affine|linear"):
+        bank.watch(batch_of(model))
+    with pytest.raises(NotApplicable):
+        bank.analysis(model)
+    with pytest.raises((NotApplicable, NoGuarantee)):
+        bank.guarantee(model, Bias().offset(model, 100.0))
