@@ -197,8 +197,9 @@ def test_after_two_resets_in_a_step_the_readings_bound_the_state_again():
     assert 3 < found.lower[0, 1] < 5 - 9.81 * 0.06 < found.upper[0, 1] < 6
 
 
-def test_gaussian_noise_gets_no_promise():
-    runs = study(ordinary("tank", noise_kind="gaussian"), Bias(size=1, start=5), runs=2).runs
+@pytest.mark.parametrize("keys", [{"noise_kind": "gaussian"}, {"noise_covariance": 1e-4, "noise": 0}])
+def test_gaussian_noise_gets_no_promise(keys):
+    runs = study(ordinary("tank", process_noise=0, **keys), Bias(size=1, start=5), runs=2).runs
     assert runs.detected.all() and runs.alarm_due.isna().all()
 
 
@@ -227,7 +228,7 @@ def room(flow="0.02 - 0.001*T", keys=None, **transition):
     "switch", [{"after": 125}, {"after": 4, "observable": False}, {"guard": "T*T >= 121"}]
 )
 def test_timers_and_curved_guards_are_known_by_their_events(switch):
-    assert_sound_and_finite(room(**switch))
+    assert set(assert_sound_and_finite(room(**switch))["mode"]) == {1, 2}
 
 
 @pytest.mark.parametrize(
