@@ -157,4 +157,4 @@ def _offset(attack: SignalAttack, model: Model, horizon: float, key: str, rise: 
     if rise == math.inf:
         unit = f"{unit}/s".replace("/s/s", "/s²") if unit else "per s"
     signals = (tuple(s.name for s in sensors), tuple(s.name for s in actuators))
-    return Offset(key, unit, -1 if low < 0 else 1, *signals, rise, *attack.window(horizon))
+    return Offset(key, unit, -1 if low < 0 else 1, *signals, rise, *attack.time_limits(horizon))

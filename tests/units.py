@@ -43,6 +43,8 @@ class Change:
         return reset and Reset(self.between(reset.A, self), self(reset.c))
 
     def noise(self, noise):
+        if noise.stated:
+            return Noise.gaussian(self(self(noise.covariance).T), density=noise.density)
         changed = Noise(self(noise.bound), noise.kind)
         changed.variance = self(noise.variance) * self.factor
         return changed

@@ -125,7 +125,7 @@ class Timed(Attack):
         if self.every is not None and self.duration is not None and exact(self.every) < exact(self.duration):
             raise ConfigError("every", f"should be at least the duration of {self.duration:g} s")
 
-    def window(self, horizon: float) -> tuple[float, float, float]:
+    def time_limits(self, horizon: float) -> tuple[float, float, float]:
         """When the attack can act within a run, as an `Offset` states it.
 
         Args:

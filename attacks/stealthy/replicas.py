@@ -1,6 +1,7 @@
 """An attacker's copies of the residual, chi-square and CUSUM tests, solved for the value that they allow."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 
 import numpy as np
 from scipy.special import chdtri
@@ -8,7 +9,7 @@ from scipy.special import chdtri
 from testbed import Batch, Observation
 from testbed.detectors import Chi2, Cusum, Residual
 from testbed.estimation import HybridKalmanFilter, SteadyStateFilter
-from testbed.toolkit import Floats, apply, kernel, scales
+from testbed.toolkit import Floats, Ints, apply, kernel, scales
 
 from .linear import NEGLIGIBLE
 
@@ -16,17 +17,13 @@ from .linear import NEGLIGIBLE
 class Replica(ABC):
     """A detector's filter and test, and what they would make of a sample without taking it in."""
 
-    _filter: HybridKalmanFilter | SteadyStateFilter
-
+    @abstractmethod
     def step(self, seen: Observation) -> None:
         """Take in a sample, as the detector does."""
-        self._filter.step(seen)
 
+    @abstractmethod
     def prediction(self, blank: Observation) -> Floats:
-        """The estimate (runs, states) after a sample without values."""
-        twin = self._filter.copy()
-        twin.step(blank)
-        return twin.x
+        """The readings (runs, sensors) that the filter expects after a sample without values."""
 
     @abstractmethod
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
@@ -41,16 +38,22 @@ def replica_of(detector: Residual | Chi2 | Cusum, batch: Batch) -> Replica:
 
 
 class _ResidualReplica(Replica):
-    _filter: SteadyStateFilter
-
     def __init__(self, detector: Residual, batch: Batch) -> None:
         self._filter = SteadyStateFilter(batch.model, batch.size, detector.theta)
-        self._C, self._scale = np.abs(batch.model.C), scales(batch.model).sensors
+        self._C, self._scale = batch.model.C, scales(batch.model).sensors
+
+    def step(self, seen: Observation) -> None:
+        self._filter.step(seen)
+
+    def prediction(self, blank: Observation) -> Floats:
+        twin = self._filter.copy()
+        twin.step(blank)
+        return apply(self._C, twin.x)
 
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
         twin = self._filter.copy()
         residual = twin.step(base)
-        limit = apply(self._C, twin.theta) + twin.sensor_error
+        limit = apply(np.abs(self._C), twin.theta) + twin.sensor_error
         slope = self._filter.copy().step(moved) - residual
         probe = np.fmax.reduce(np.abs(moved.measured - base.measured) / self._scale, axis=1, keepdims=True)
         slope[np.abs(slope) < NEGLIGIBLE * probe * self._scale] = 0.0
@@ -62,22 +65,39 @@ class _InnovationReplica(Replica):
     def __init__(self, batch: Batch) -> None:
         self._filter = HybridKalmanFilter(batch.model, batch.size)
 
-    def _line(self, base: Observation, moved: Observation) -> tuple[Floats, Floats]:
-        """The normalised innovations at s = 0, and their slope."""
-        first, second = (self._filter.copy().step(seen) for seen in (base, moved))
-        slope = second - first
+    def prediction(self, blank: Observation) -> Floats:
+        twin = self._filter.copy()
+        twin.step(blank)
+        return twin.readings()
+
+    def _line(self, base: Observation, moved: Observation) -> tuple[Floats, Floats, Ints]:
+        """The normalised innovations at s = 0, their slope, and their degrees of freedom. They are linear in
+        the readings, in an extended filter too."""
+        twin = self._filter.copy()
+        first = twin.step(base)
+        slope = self._filter.copy().step(moved) - first
         slope[np.abs(slope) < NEGLIGIBLE * np.fmax.reduce(np.abs(slope), axis=1, keepdims=True)] = 0.0
-        return first, slope
+        return first, slope, twin.degrees
 
 
 class _Chi2Replica(_InnovationReplica):
     def __init__(self, detector: Chi2, batch: Batch) -> None:
         super().__init__(batch)
-        self._levels = np.append(1.0, chdtri(np.arange(1, len(batch.model.sensors) + 1), detector.alpha))
+        most = detector.window * len(batch.model.sensors)
+        self._levels, self._window = chdtri(np.arange(most + 1).clip(1), detector.alpha), detector.window
+        self._earlier: deque[Floats] = deque(maxlen=detector.window - 1)  # sums of squares, and their degrees
+
+    def step(self, seen: Observation) -> None:
+        z = self._filter.step(seen)
+        self._earlier.append(np.array([np.nansum(z**2, axis=1), self._filter.degrees]))
 
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
-        z, slope = self._line(base, moved)
-        return _last_within(z, slope, margin * self._levels[np.count_nonzero(~np.isnan(z), axis=1)])
+        z, slope, degrees = self._line(base, moved)
+        spent, earlier = sum(self._earlier, np.zeros((2, len(z))))
+        left = margin * self._levels[earlier.astype(int) + degrees] - spent
+        # An even share of the window moves the plant further than all of it at once and then nothing.
+        share = margin * self._levels[self._window * degrees] / self._window
+        return _last_within(z, slope, np.minimum(left, share))
 
 
 class _CusumReplica(_InnovationReplica):
@@ -92,7 +112,7 @@ class _CusumReplica(_InnovationReplica):
         np.copyto(self._sums, np.maximum(0.0, self._sums + z - self._k), where=~np.isnan(z))
 
     def largest(self, base: Observation, moved: Observation, margin: Floats) -> Floats:
-        z, slope = (np.hstack([part, -part]) for part in self._line(base, moved))
+        z, slope = (np.hstack([part, -part]) for part in self._line(base, moved)[:2])
         return _last_below(self._sums - self._k + z, slope, margin * self._h)
 
 

@@ -18,7 +18,7 @@ from attacks.base import Between, Names, Timed, TimedIntruder, drawn
 from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Observation
 from testbed.detectors import Chi2, Cusum, Residual
 from testbed.estimation import Theta
-from testbed.toolkit import Floats, NonNegative, Positive, Real, apply, scales, settings
+from testbed.toolkit import Count, Floats, NonNegative, Positive, Real, scales, settings
 
 from .linear import NEGLIGIBLE, positions
 from .replicas import replica_of
@@ -45,6 +45,7 @@ class UnderThreshold(Timed):
         detector: The test to stay under: "residual", "chi2" or "cusum".
         theta: The setting of `testbed.detectors.Residual`, with its default.
         alpha: The setting of `testbed.detectors.Chi2`, with its default.
+        window: Likewise. Each sample takes an even share of what the window allows.
         k: The setting of `testbed.detectors.Cusum`, with its default.
         h: Likewise.
         margin: The share of the threshold to use: a number or a `Between`.
@@ -63,6 +64,7 @@ class UnderThreshold(Timed):
     signal: Names | None = None
     direction: Real | tuple[Real, ...] = 1.0
     limit: Positive | None = None
+    window: Count | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,7 +107,6 @@ class _Shadow(TimedIntruder):
         each = isinstance(attack.direction, tuple)
         weights = np.multiply(attack.direction, 1.0 if each else self._scale[self._attacked])
         self._direction[self._attacked] = weights / np.abs(weights).max()
-        self._C = model.C[self._attacked]
         self._margin = drawn(attack.margin, batch, "margin")
         self._limit = attack.limit or np.inf
         self._events = Events.joined([])
@@ -131,7 +132,7 @@ class _Shadow(TimedIntruder):
     def _falsify(self, seen: Observation) -> None:
         replica, y = self._replica, seen.measured
         base = y.copy()
-        base[:, self._attacked] = apply(self._C, replica.prediction(replace(seen, measured=y * np.nan)))
+        base[:, self._attacked] = replica.prediction(replace(seen, measured=y * np.nan))[:, self._attacked]
         base[np.isnan(y)] = np.nan
         # A probe as large as the values is not lost in their rounding.
         size = np.fmax.reduce(np.abs(base) / self._scale, axis=1, initial=10.0)

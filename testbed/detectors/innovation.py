@@ -13,16 +13,17 @@ from testbed.estimation.ties import TIE, by_name
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.automaton import names
-from testbed.settings import NonNegative, Positive, settings
+from testbed.settings import Count, NonNegative, Positive, settings
 
 
 @settings
 class Chi2(Detector):
-    """The chi-square test: alarms when the readings of one sample are improbable together.
+    """The chi-square test: alarms when the readings of the latest samples are improbable together.
 
-    A `HybridKalmanFilter` gives the innovation `e` and its covariance `S`. The score is `e' S^-1 e`, and the
-    threshold is the level that it passes with the probability `alpha`. If values are missing, the score is
-    scaled to keep that probability.
+    A `HybridKalmanFilter` gives the innovation `e` and its covariance `S`. The score is the sum of
+    `e' S^-1 e` over the last `window` samples, and the threshold is the level that it passes with the
+    probability `alpha`. If values are missing, or the window is not yet full, the score is scaled to keep
+    that probability.
 
     Choose it for sudden attacks under Gaussian noise, when you want to set the rate of false alarms. `Cusum`
     is better at small attacks that last. Both can miss one that grows so slowly that the filter follows it.
@@ -32,6 +33,7 @@ class Chi2(Detector):
 
     Args:
         alpha: The probability of a false alarm per sample, between 0 and 1.
+        window: The number of samples that are summed, at most 10,000. A longer one finds smaller attacks.
 
     Examples:
         A bias of 0.5 m on the train's position is found at once:
@@ -49,12 +51,13 @@ class Chi2(Detector):
     in_order: ClassVar[bool] = True
 
     alpha: Annotated[Positive, Field(lt=1)] = 1e-5
+    window: Annotated[Count, Field(le=10_000)] = 1
 
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
         return filter_relies_on(model)
 
     def watch(self, batch: Batch) -> Monitor:
-        return _Chi2Monitor(batch, self.alpha)
+        return _Chi2Monitor(batch, self.alpha, self.window)
 
 
 @settings
@@ -63,7 +66,8 @@ class Cusum(Detector):
 
     For each sensor, `z` is the innovation of a `HybridKalmanFilter` over its standard deviation. There is one
     sum for each sign, `S = max(0, S + z - k)` and `S = max(0, S - z - k)`. The score is the largest sum, and
-    the diagnosis is its sensor. The sums go on after an alarm.
+    the diagnosis is its sensor. The sums go on after an alarm. Correlated noise spreads one sensor's bias
+    over the others' `z`, so the diagnosis then comes from sums on each innovation given all the others.
 
     Choose it for small attacks that last. It assumes what `Chi2` does, and promises nothing about a single
     run.
@@ -98,39 +102,59 @@ class Cusum(Detector):
 
 
 class _Chi2Monitor(Monitor):
-    def __init__(self, batch: Batch, alpha: float) -> None:
+    def __init__(self, batch: Batch, alpha: float, window: int) -> None:
         self._filter = HybridKalmanFilter(batch.model, batch.size)
-        self._levels = np.concatenate([[1.0], chdtri(np.arange(1, len(batch.model.sensors) + 1), alpha)])
-        """By the number of sensors that have a value. Scores are scaled to the level for all of them."""
+        self._levels = chdtri(np.arange(window * len(batch.model.sensors) + 1).clip(1), alpha)
+        """By the degrees of freedom in the window. Scores are scaled to the level for all of them."""
         self.threshold = float(self._levels[-1])
+        self._squares, self._degrees = (
+            np.zeros((window, batch.size)),
+            np.zeros((window, batch.size), np.int64),
+        )
+        self._count = 0
 
     def step(self, seen: Observation) -> Verdict:
-        return Verdict(_chi_square(self._filter.step(seen), self._levels))
+        z, window = self._filter.step(seen), (self._squares, self._degrees, self._count)
+        self._count += 1
+        return Verdict(_chi_square(z, self._filter.degrees, *window, self._levels))
 
 
 class _CusumMonitor(Monitor):
     def __init__(self, batch: Batch, k: float, h: float) -> None:
-        self._filter = HybridKalmanFilter(batch.model, batch.size)
-        self._k, self.threshold, self._order = k, h, by_name(batch.model.sensors)
-        self.diagnoses = names(batch.model.sensors)
-        self._sums = np.zeros((batch.size, len(self.diagnoses), 2))
+        model = batch.model
+        self._filter = HybridKalmanFilter(model, batch.size)
+        self._k, self.threshold, self._order = k, h, by_name(model.sensors)
+        self.diagnoses = names(model.sensors)
+        self._correlated = model.sensor_noise.mixing is not None or model.process_noise.mixing is not None
+        self._sums, self._isolated_sums = np.zeros((2, batch.size, len(self.diagnoses), 2))
         """Upward and downward."""
 
     def step(self, seen: Observation) -> Verdict:
-        score, sensor = _accumulate(self._filter.step(seen), self._order, self._k, self.threshold, self._sums)
+        z, _, isolated = self._filter._innovations(seen, self._correlated)
+        score, sensor = _accumulate(z, self._order, self._k, self.threshold, self._sums)
+        if self._correlated:
+            _, suspect = _accumulate(isolated, self._order, self._k, 0.0, self._isolated_sums)
+            sensor = np.where((sensor >= 0) & (suspect >= 0), suspect, sensor)
         return Verdict(score, diagnosis=sensor)
 
 
 @kernel
-def _chi_square(z: Floats, levels: Floats) -> Floats:
-    score = np.empty(len(z))
+def _chi_square(z: Floats, new: Ints, squares: Floats, degrees: Ints, count: int, levels: Floats) -> Floats:
+    """Puts the sample into the window, and sums that anew: a running sum would keep the rounding error of a
+    huge value for ever."""
+    slot = count % len(squares)
     for r in range(len(z)):
-        total, present = 0.0, 0
+        squares[slot, r], degrees[slot, r] = 0.0, new[r]
         for j in range(z.shape[1]):
             if not np.isnan(z[r, j]):
-                total += z[r, j] ** 2
-                present += 1
-        score[r] = total * (levels[-1] / levels[present])
+                squares[slot, r] += z[r, j] ** 2
+    score, total = np.zeros(len(z)), np.zeros(len(z), np.int64)
+    for k in range(min(count + 1, len(squares))):
+        for r in range(len(z)):
+            score[r] += squares[k, r]
+            total[r] += degrees[k, r]
+    for r in range(len(z)):
+        score[r] *= levels[-1] / levels[total[r]]
     return score
 
 

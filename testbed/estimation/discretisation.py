@@ -21,7 +21,7 @@ from testbed.jit import Floats
 from testbed.model.automaton import Model
 from testbed.model.cache import per_model
 from testbed.model.flows import AffineFlow, AffineMap, check_array
-from testbed.model.noise import Noise
+from testbed.model.noise import SIGMAS, Noise
 from testbed.sets import Box
 from testbed.sets.box import clipped, hull
 from testbed.sets.intervals import peak
@@ -182,7 +182,7 @@ def _from_maps(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
     rates, n = [UncertainAffine.of(model, flow) for flow in flows], len(model.states)
     boxes = [clipped(mode.invariant, model.domain) for mode in model.modes]
     error = _parameter_error(model, rates, boxes)
-    covariance = np.tile(np.diag(model.process_noise.variance + error**2), (len(flows), 1, 1))
+    covariance = np.tile(model.process_noise.covariance + np.diag(error**2), (len(flows), 1, 1))
     steps, bound = [flow.nominal for flow in rates], model.process_noise.bound + error
     return _built(
         model, steps, boxes, bound, covariance, np.zeros(n), None, any(flow.radius.any() for flow in rates)
@@ -212,8 +212,11 @@ def _from_flows(model: Model, flows: list[AffineMap | AffineFlow]) -> Sampled:
             raise NotApplicable("dynamics that stay finite over one sample; shorten the period")
         steps.append(np.hstack([step, G @ flow.nominal[:, n:]]))
         gains.append(gain)
-        bounds.append(np.abs(G) @ noise.bound + gain @ error)
-        covariance.append((G * noise.variance) @ G.T + np.diag((gain @ error) ** 2))
+        spread = step_covariance(A, noise.covariance, period) if noise.density else G @ noise.covariance @ G.T
+        bounds.append(
+            (SIGMAS * np.sqrt(spread.diagonal()) if noise.density else np.abs(G) @ noise.bound) + gain @ error
+        )
+        covariance.append(spread + np.diag((gain @ error) ** 2))
 
     mismatch = np.zeros(n)
     for (source, _), change, arrival in zip(sides, changes, found.arrivals, strict=True):
@@ -268,6 +271,10 @@ def _built(
 ) -> Sampled:
     n, noise = len(model.states), Noise(bound, model.process_noise.kind)
     noise.variance = covariance.max(axis=0).diagonal().copy()
+    if model.process_noise.stated:  # a model has one noise for all modes
+        noise = Noise.gaussian(
+            covariance[0] if (covariance == covariance[0]).all() else np.diag(noise.variance)
+        )
     modes = [
         replace(mode, flow=AffineMap(step[:, :n], step[:, n:-1], step[:, -1]), invariant=box)
         for mode, step, box in zip(model.modes, steps, boxes, strict=True)

@@ -46,6 +46,13 @@ def with_inputs(model: Model, lower: Floats, upper: Floats) -> tuple[Floats, Flo
     return np.hstack([lower, low]), np.hstack([upper, high])
 
 
+def held_bound(model: Model) -> Floats:
+    """The bound of the process noise. White noise has none; it gets three standard deviations of its mean
+    over a period."""
+    noise = model.process_noise
+    return noise.bound / np.sqrt(model.period) if noise.density else noise.bound
+
+
 class AffineModes(NamedTuple):
     """The matrices of all modes, stacked along a first axis."""
 

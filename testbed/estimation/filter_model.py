@@ -25,7 +25,7 @@ class FilterModel(NamedTuple):
     readout      (states, sensors): row i gives state i from the measurement, or is zero if no row does
     known        (estimates + 1, 3, states): center and radius of a box around the state under each
                  estimate, and 1 where the measurement is tighter; the last is for time 0
-    covariance   (dynamics, states, states): Q with the correlations that sampling brings
+    covariance   (dynamics, states, states): Q with its correlations, those from sampling too
     mismatch     (states,): the further error of a step within which the dynamics change
     """
 
@@ -76,16 +76,20 @@ def filter_model(model: Model) -> FilterModel:
     if np.isinf(known[starts, 1][:, ~readout.any(axis=1)]).any():
         raise NotApplicable("a bound, initial or invariant, on each state that the sensors do not show")
 
-    # A noise-free model still needs a gain, so each variance has a floor.
-    Q, R, fine = model.process_noise.variance, model.sensor_noise.variance, resolution(model)
-    x, y = (Noise(scale, model.sensor_noise.kind).variance for scale in (fine.states, fine.sensors))
-    Q, R = np.where(Q > 0, Q, 1e-6 * x), np.where(R > 0, R, 1e-12 * y)
-    covariance = np.tile(np.diag(Q), (len(first), 1, 1))
-    if isinstance(model, Sampled):
-        covariance = model.covariance[first]
-        covariance += np.diag(Q) * (covariance == 0)
+    least, R = floors(model)
+    Q = np.where(model.process_noise.variance > 0, model.process_noise.variance, least)
+    given = model.covariance[first] if isinstance(model, Sampled) else model.process_noise.covariance[None]
+    covariance = np.broadcast_to(given + np.diag(Q) * (given == 0), A[first].shape).copy()
     flows = (A[first], B[first], c[first], model.C)
     return FilterModel(*flows, w, v, Q, R, dynamics, readout, known, covariance, mismatch_of(model))
+
+
+def floors(model: Model) -> tuple[Floats, Floats]:
+    """A noise-free model still needs a gain. So these are the variance for each state that a step gives none,
+    and each sensor's variance with a floor in the place of a zero."""
+    R, fine = model.sensor_noise.variance, resolution(model)
+    x, y = (Noise(scale, model.sensor_noise.kind).variance for scale in (fine.states, fine.sensors))
+    return 1e-6 * x, np.where(R > 0, R, 1e-12 * y)
 
 
 def readout_of(model: Model, directions: Floats | None = None) -> Floats:
@@ -106,12 +110,12 @@ def readout_of(model: Model, directions: Floats | None = None) -> Floats:
     return rows
 
 
-def linked(C: Floats, A: Floats | float = 0.0) -> Bools:
+def linked(C: Floats, A: Floats | float = 0.0, R: Floats | float = 0.0) -> Bools:
     """Which of the states and then the sensors have to do with each other. A solver leaves rounding errors
     between the others."""
     outputs, n = C.shape
     weights = np.zeros((n + outputs, n + outputs))
-    weights[:n, :n], weights[n:, :n] = np.abs(A), np.abs(C)
+    weights[:n, :n], weights[n:, :n], weights[n:, n:] = np.abs(A), np.abs(C), np.abs(R)
     return paths(weights + weights.T)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.errors import NotApplicable
-from testbed.estimation.dynamics import UncertainAffine, with_inputs
+from testbed.estimation.dynamics import UncertainAffine, held_bound, with_inputs
 from testbed.jit import Floats
 from testbed.model.automaton import Model, Transition
 from testbed.sets import Box, Polyhedron
@@ -138,7 +138,7 @@ def _rates(model: Model, flow: UncertainAffine, states: Box) -> Box:
     lower, upper = with_inputs(model, states.lower, states.upper)
     rows = np.array([-flow.nominal, flow.nominal])
     terms = weighted(rows, np.where(rows > 0, upper, lower))
-    ends = terms.sum(axis=2) + (parameter_error(model, flow, states) + model.process_noise.bound)
+    ends = terms.sum(axis=2) + (parameter_error(model, flow, states) + held_bound(model))
     ends[np.abs(ends) < CANCELLED * np.abs(terms).sum(axis=2)] = 0.0  # a state at rest must not seem to drift
     return Box(np.minimum(-ends[0], ends[1]), ends[1])
 

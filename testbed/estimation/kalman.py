@@ -1,13 +1,20 @@
 """The two steps of the Kalman filter, on plain matrices."""
 
 import warnings
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.errors import ConfigError
-from testbed.jit import Floats, Ints, kernel
+from testbed.errors import ConfigError, below
+from testbed.jit import Extent, Floats, Ints, extent, kernel
+from testbed.model.noise import checked_covariance
 from testbed.sets.intervals import CANCELLED
+
+_OWN_SHARE = 1e-12
+"""The share of a correlated sensor's variance that is added as its own, in case the others fix its value."""
+_RANDOM = 100.0
+"""An innovation whose variance is less than this times its floor is no degree of freedom."""
 
 
 class KalmanFilter:
@@ -56,8 +63,10 @@ class KalmanFilter:
         """
         runs, n = self.x.shape
         c = np.zeros((1, n)) if offset is None else self._stack("offset", offset, n)
-        step = self._stack("A", A, n, n), np.zeros((1, n, 0)), c, self._stack("Q", Q, n, n)
-        predict(self.x, self.P, np.arange(runs), *step, np.zeros((runs, 0)))
+        A, Q, each = self._stack("A", A, n, n), self._stack("Q", Q, n, n), np.arange(runs)
+        propagate(
+            self.P, each, each, A, Q, moved(self.x, np.zeros((runs, 0)), each, transposed(A), c, Q, extent(n))
+        )
 
     def update(self, y: ArrayLike, C: ArrayLike, variance: ArrayLike) -> Floats:
         """Take in the measurement `y = C x + v`, one sensor after the other.
@@ -65,7 +74,8 @@ class KalmanFilter:
         Args:
             y: (runs, sensors), in the sensors' units. NaN is a missing value, which is skipped.
             C: (sensors, states) or (runs, sensors, states).
-            variance: That of each sensor's noise `v`, (sensors,), positive. The noises are independent.
+            variance: That of each sensor's noise `v`, (sensors,), positive. For correlated sensors, their
+                covariance (sensors, sensors), with a positive diagonal.
 
         Returns:
             Each innovation over its standard deviation, (runs, sensors), or NaN where `y` is. Each is
@@ -73,7 +83,9 @@ class KalmanFilter:
             `e' S^-1 e`.
         """
         (runs, n), R = self.x.shape, np.array(variance, dtype=float, ndmin=1)
-        if R.ndim != 1 or not np.all(R > 0):
+        with below("variance"):
+            covariance, R = (np.diag(R), R) if R.ndim == 1 else (checked_covariance(R), R.diagonal().copy())
+        if not np.all(R > 0):
             raise ConfigError("variance", f"should be one positive number per sensor, not {R.tolist()}")
         y = np.array(y, dtype=float, order="C")
         if y.shape != (runs, len(R)):
@@ -81,7 +93,9 @@ class KalmanFilter:
         rows = self._stack("C", C, len(R), n)
         if (CANCELLED * (rows**2 * self.P.diagonal(axis1=1, axis2=2)[:, None]).sum(axis=2) > R).any():
             warnings.warn("P is over 1e13 times a sensor's variance, which is raised to match", stacklevel=2)
-        return update(self.x, self.P, np.arange(runs), rows, R, np.arange(len(R)), y)
+        noise = SensorNoise.of(covariance, R, np.arange(len(R)))
+        errors = read(self.x, y, transposed(rows), noise.variance, extent(len(R)))
+        return update(self.x, self.P, np.arange(runs), rows, noise, *errors).normalised
 
     def _stack(self, key: str, value: ArrayLike, *shape: int) -> Floats:
         """With a first axis, which has one entry for all runs or one for each."""
@@ -91,65 +105,231 @@ class KalmanFilter:
         return array[None] if array.shape == shape else array
 
 
+class SensorNoise(NamedTuple):
+    """
+    variance  (sensors,): that of the independent part, which is positive
+    shared    (sensors, sensors): the covariance of the rest, or (0, 0) if the sensors are independent
+    order     in which the sensors are taken in
+    """
+
+    variance: Floats
+    shared: Floats
+    order: Ints
+
+    @classmethod
+    def of(cls, covariance: Floats, variance: Floats, order: Ints) -> Self:
+        """`variance` is the diagonal of `covariance`, with a floor in the place of each zero."""
+        if np.count_nonzero(covariance) == np.count_nonzero(covariance.diagonal()):
+            return cls(variance, np.zeros((0, 0)), order)
+        return cls(np.where(covariance.diagonal() > 0, _OWN_SHARE * variance, variance), covariance, order)
+
+
+class Innovations(NamedTuple):
+    """
+    normalised  (runs, sensors): each over its standard deviation, given the sensors before it
+    degrees     (runs,): how many of them are random
+    isolated    (runs, sensors): likewise given all other sensors, if that was asked for
+    """
+
+    normalised: Floats
+    degrees: Ints
+    isolated: Floats
+
+
+def transposed(stack: Floats) -> Floats:
+    """The layout in which a kernel multiplies a vector fastest."""
+    return np.ascontiguousarray(stack.transpose(0, 2, 1))
+
+
+def update(
+    x: Floats,
+    P: Floats,
+    group: Ints,
+    C: Floats,
+    noise: SensorNoise,
+    error: Floats,
+    floors: Floats,
+    isolating: bool = False,
+) -> Innovations:
+    """Take in what `read` gives. Run r has the covariance `P[group[r]]`, and the runs of a group must agree
+    in `floors`. `C` has one entry for all groups, or one for each."""
+    return Innovations(*_update(x, P, group, C, *noise, error, floors, isolating))
+
+
 @kernel
-def predict(x: Floats, P: Floats, which: Ints, A: Floats, B: Floats, c: Floats, Q: Floats, u: Floats) -> None:
-    """x = A x + B u + c and P = A P A' + Q. Run r takes the entry `which[r]` of each stack that has several,
-    and is skipped if that is -1."""
-    n = x.shape[1]
-    moved, rounding, AP = np.empty(n), np.empty(n), np.empty((n, n))
+def moved(x: Floats, u: Floats, which: Ints, AB: Floats, c: Floats, Q: Floats, states: Extent) -> Floats:
+    """x = A x + B u + c, with [A B] `transposed`. Run r takes the entry `which[r]` of each stack that has
+    several, and is skipped if that is -1. Returns the variance of its rounding where that is above Q's."""
+    n = len(states)
+    rounding, total, size = np.zeros(x.shape), np.empty(n), np.empty(n)
     for r in range(len(x)):
         entry = which[r]
         if entry < 0:
             continue
-        a, b, q = min(entry, len(A) - 1), min(entry, len(B) - 1), min(entry, len(Q) - 1)
+        a, k, q = min(entry, len(AB) - 1), min(entry, len(c) - 1), min(entry, len(Q) - 1)
         for i in range(n):
-            total = c[min(entry, len(c) - 1), i]
-            size = abs(total)
-            for j in range(n):
-                total += A[a, i, j] * x[r, j]
-                size += abs(A[a, i, j] * x[r, j])
-                covariance = 0.0
-                for k in range(n):
-                    covariance += A[a, i, k] * P[r, k, j]
-                AP[i, j] = covariance
-            for j in range(u.shape[1]):
-                total += B[b, i, j] * u[r, j]
-            moved[i], rounding[i] = total, (CANCELLED * (size + abs(total))) ** 2
+            total[i], size[i] = c[k, i], abs(c[k, i])
+        for j in range(n):
+            value = x[r, j]
+            for i in range(n):
+                total[i] += AB[a, j, i] * value
+                size[i] += abs(AB[a, j, i] * value)
+        for j in range(u.shape[1]):
+            for i in range(n):
+                total[i] += AB[a, n + j, i] * u[r, j]
         for i in range(n):
-            x[r, i] = moved[i]
-            for j in range(i + 1):
-                covariance = max(Q[q, i, i], rounding[i]) if i == j else Q[q, i, j]
-                for k in range(n):
-                    covariance += AP[i, k] * A[a, j, k]
-                P[r, i, j] = P[r, j, i] = covariance
+            x[r, i] = total[i]
+            variance = (CANCELLED * (size[i] + abs(total[i]))) ** 2
+            rounding[r, i] = variance if variance > Q[q, i, i] else 0.0
+    return rounding
 
 
 @kernel
-def update(x: Floats, P: Floats, which: Ints, C: Floats, R: Floats, order: Ints, y: Floats) -> Floats:
-    """Take in the sensors in `order`, and return the normalised innovations. `which` is as in `predict`."""
-    n = x.shape[1]
-    normalised, PC = np.full(y.shape, np.nan), np.empty(n)
-    for r in range(len(x)):
-        c = min(which[r], len(C) - 1)
-        if c < 0:
+def propagate(P: Floats, leader: Ints, which: Ints, A: Floats, Q: Floats, rounding: Floats) -> None:
+    """P = A P A' + Q for each group, as `which` and `rounding` say for the run that leads it."""
+    n = P.shape[1]
+    row, PA = np.empty(n), np.empty((n, n))
+    for g in range(len(P)):
+        entry = which[leader[g]]
+        if entry < 0:
             continue
+        a, q = min(entry, len(A) - 1), min(entry, len(Q) - 1)
+        for i in range(n):
+            for j in range(n):
+                row[j] = 0.0
+            for k in range(n):
+                weight = A[a, i, k]
+                if weight != 0.0:
+                    for j in range(n):
+                        row[j] += weight * P[g, k, j]
+            for j in range(n):
+                PA[j, i] = row[j]
+        for i in range(n):
+            for j in range(i + 1):
+                row[j] = Q[q, i, j]
+            row[i] = max(row[i], rounding[leader[g], i])
+            for k in range(n):
+                weight = A[a, i, k]
+                if weight != 0.0:
+                    for j in range(i + 1):
+                        row[j] += weight * PA[k, j]
+            for j in range(i + 1):
+                P[g, i, j] = P[g, j, i] = row[j]
+
+
+@kernel
+def read(x: Floats, y: Floats, C: Floats, variance: Floats, sensors: Extent) -> tuple[Floats, Floats]:
+    """y - C x, with C `transposed`, for all runs or for each. Also the floors: `variance`, or that of the
+    rounding where this is more, or -1 for a missing value."""
+    error, floors = np.empty(y.shape), np.zeros(y.shape)
+    for r in range(len(x)):
+        c = min(r, len(C) - 1)
+        for s in range(len(sensors)):
+            error[r, s] = y[r, s]
+        for i in range(x.shape[1]):
+            value = x[r, i]
+            for s in range(len(sensors)):
+                error[r, s] -= C[c, i, s] * value
+                floors[r, s] += abs(C[c, i, s] * value)
+        for s in range(len(sensors)):
+            rounding = (CANCELLED * floors[r, s]) ** 2
+            floors[r, s] = -1.0 if np.isnan(y[r, s]) else rounding if rounding > variance[s] else variance[s]
+    return error, floors
+
+
+@kernel
+def _update(
+    x: Floats,
+    P: Floats,
+    group: Ints,
+    C: Floats,
+    variance: Floats,
+    shared: Floats,
+    order: Ints,
+    error: Floats,
+    floors: Floats,
+    isolating: bool,
+) -> tuple[Floats, Ints, Floats]:
+    """One sensor after the other. Correlated noise joins the state for this one sample, so that a missing
+    value and a singular covariance need no rule of their own."""
+    (runs, n), m = x.shape, len(variance)
+    size = n + len(shared)
+    normalised, degrees = np.full((runs, m), np.nan), np.zeros(runs, np.int64)
+    change, isolated = np.zeros((runs, size)), np.zeros((runs, m * isolating))
+    first, following = np.full(len(P), -1), np.empty(runs, np.int64)
+    for r in range(runs - 1, -1, -1):
+        following[r], first[group[r]] = first[group[r]], r
+    joint, PC, weights, entries = (
+        np.empty((size, size)),
+        np.empty(size),
+        np.empty(size),
+        np.empty(size, np.int64),
+    )
+    # For isolating: the change per unit of each error, the same for one innovation, and the diagonal of S^-1
+    gain, row, information = np.empty((size, m)), np.empty(m), np.empty(m)
+    for g in range(len(P)):
+        c, random = min(g, len(C) - 1), 0
+        for i in range(size):
+            for j in range(size):
+                joint[i, j] = P[g, i, j] if max(i, j) < n else shared[i - n, j - n] if min(i, j) >= n else 0.0
+        if isolating:
+            gain.fill(0.0)
+            information.fill(0.0)
         for s in order:
-            if np.isnan(y[r, s]):
+            floor = floors[first[g], s]
+            if floor < 0:
                 continue
-            innovation, variance, size, spread = y[r, s], 0.0, 0.0, 0.0
+            count, total, spread = 0, 0.0, 0.0
+            for i in range(size):
+                PC[i] = 0.0
+                weight = C[c, s, i] if i < n else 1.0 * (i - n == s)
+                if weight != 0.0:
+                    entries[count], weights[count] = i, weight
+                    count += 1
+            for k in range(count):
+                at, weight = entries[k], weights[k]
+                spread += weight**2 * joint[at, at]
+                for i in range(size):
+                    PC[i] += joint[at, i] * weight
+            for k in range(count):
+                total += weights[k] * PC[entries[k]]
+            floor = max(floor, CANCELLED * spread)
+            precision = 1 / (max(total, 0.0) + floor)
+            root = np.sqrt(precision)
+            random += size == n or total > _RANDOM * floor
+            for i in range(size):
+                value = PC[i]
+                for j in range(size):
+                    joint[i, j] -= value * PC[j] * precision
+            if isolating:
+                for j in range(m):
+                    row[j] = 1.0 * (j == s)
+                    for k in range(count):
+                        row[j] -= weights[k] * gain[entries[k], j]
+                    information[j] += row[j] ** 2 * precision
+                for i in range(size):
+                    for j in range(m):
+                        gain[i, j] += PC[i] * precision * row[j]
+            r = first[g]
+            while r >= 0:
+                innovation = error[r, s]
+                for k in range(count):
+                    innovation -= weights[k] * change[r, entries[k]]
+                normalised[r, s] = innovation * root
+                for i in range(size):
+                    change[r, i] += PC[i] * precision * innovation
+                for j in range(isolated.shape[1]):
+                    isolated[r, j] += row[j] * precision * innovation
+                r = following[r]
+        for i in range(n):
+            for j in range(n):
+                P[g, i, j] = joint[i, j]
+        r = first[g]
+        while r >= 0:
+            degrees[r] = random
             for i in range(n):
-                covariance = 0.0
-                for j in range(n):
-                    covariance += P[r, i, j] * C[c, s, j]
-                PC[i] = covariance
-                innovation -= C[c, s, i] * x[r, i]
-                size += abs(C[c, s, i] * x[r, i])
-                spread += C[c, s, i] ** 2 * P[r, i, i]
-                variance += C[c, s, i] * covariance
-            precision = 1 / (max(variance, 0.0) + max(R[s], (CANCELLED * size) ** 2, CANCELLED * spread))
-            normalised[r, s] = innovation * np.sqrt(precision)
-            for i in range(n):
-                x[r, i] += PC[i] * precision * innovation
-                for j in range(n):
-                    P[r, i, j] -= PC[i] * PC[j] * precision
-    return normalised
+                x[r, i] += change[r, i]
+            for j in range(isolated.shape[1]):
+                isolated[r, j] /= np.sqrt(information[j])
+            r = following[r]
+    return normalised, degrees, isolated

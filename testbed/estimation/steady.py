@@ -65,7 +65,7 @@ def steady_gains(model: Model, theta: Theta) -> Gains:
     if isinstance(theta, str) and theta not in ("certified", "nominal"):
         raise ConfigError("theta", unknown("bound", theta, ["certified", "nominal"]))
     n, scale = len(model.states), resolution(model).states
-    K = np.array([_steady_gain(model, A, system) for A in system.A])
+    K = np.array([_steady_gain(model, kind, system) for kind in range(len(system.A))])
     correction = np.eye(n) - K @ system.C
     F = correction @ system.A
     powers, forgotten = [np.broadcast_to(np.eye(n), F.shape)], 1e-14 * scale[:, None] / scale
@@ -97,18 +97,23 @@ def steady_gains(model: Model, theta: Theta) -> Gains:
     return Gains(K, np.abs(power), *bounds, typical is None, least, rounding)
 
 
-def _steady_gain(model: Model, A: Floats, system: FilterModel) -> Floats:
+def _steady_gain(model: Model, kind: int, system: FilterModel) -> Floats:
     """The gain K of the measurement update. For the solver, each signal is brought near its scale."""
-    fine, n = resolution(model), len(A)
+    fine, A, n = resolution(model), system.A[kind], len(model.states)
+    Q, R, links = np.diag(system.Q), np.diag(system.R), linked(system.C, A)[:n, n:]
+    if model.process_noise.stated or model.sensor_noise.stated:  # either may be singular, which 1e-9 mends
+        given = system.covariance[kind], np.where(R > 0, R, model.sensor_noise.covariance)
+        links = linked(system.C, np.abs(A) + np.abs(given[0]), given[1])[:n, n:]
+        Q, R = given[0] + 1e-9 * Q, given[1] + 1e-9 * R
     x, y = (16.0 ** np.trunc(np.log2(s / fine.sensors.max()) / 4) for s in (fine.states, fine.sensors))
-    A, C, Q, R = A * x / x[:, None], system.C * x / y[:, None], system.Q / x**2, system.R / y**2
+    A, C, Q, R = A * x / x[:, None], system.C * x / y[:, None], Q / np.outer(x, x), R / np.outer(y, y)
     scale = R.max()
     try:
-        P = solve_discrete_are(A.T, C.T, np.diag(Q / scale), np.diag(R / scale))
+        P = solve_discrete_are(A.T, C.T, Q / scale, R / scale)
     except (LinAlgError, ValueError):
         raise NotApplicable("sensors from which each mode's state is detectable") from None
-    K = np.linalg.solve(C @ P @ C.T + np.diag(R / scale), C @ P).T
-    return K * x[:, None] / y * linked(C, A)[:n, n:]
+    K = np.linalg.solve(C @ P @ C.T + R / scale, C @ P).T
+    return K * x[:, None] / y * links
 
 
 class Estimates(NamedTuple):

@@ -60,6 +60,7 @@ class Noise:
         self.variance: Floats = _VARIANCE.get(kind, 1 / SIGMAS**2) * self.bound**2
         """The variance that a filter is designed for."""
         self.density = False
+        self.stated = False  # whether it was given by a covariance, and not by bounds
         # For correlated signals: their correlations, and the matrix that makes them from independent draws
         self._correlation: Floats | None = None
         self.mixing: Floats | None = None
@@ -85,14 +86,14 @@ class Noise:
             >>> noise.variance.tolist(), noise.bounded
             ([4.0, 1.0], False)
         """
-        matrix = _checked(covariance)
+        matrix = checked_covariance(covariance)
         noise = cls(SIGMAS * np.sqrt(matrix.diagonal()), "gaussian")
-        noise.density = density
+        noise.density, noise.stated = density, True
         noise._spread(matrix)
         return noise
 
     def __repr__(self) -> str:
-        if self.density or self.mixing is not None:
+        if self.stated:
             return f"Noise.gaussian({self.covariance.tolist()}{', density=True' * self.density})"
         return f"Noise({self.bound.tolist()}, {self.kind!r})"
 
@@ -121,7 +122,8 @@ class Noise:
             Noise whose bound is larger by half a step, and whose variance by a twelfth of its square.
         """
         half = np.asarray(quantum, dtype=float) / 2
-        noise = Noise(self.bound + half, self.kind)
+        noise = copy.copy(self)
+        noise.bound = self.bound + half
         noise._spread(self.covariance + np.eye(len(self.bound)) * half**2 / 3)
         return noise
 
@@ -139,13 +141,13 @@ class Noise:
             self.mixing = square_root(self._correlation)
 
 
-def _checked(covariance: ArrayLike) -> Floats:
+def checked_covariance(covariance: ArrayLike) -> Floats:
     """The tests are on the correlations, so that they do not depend on units."""
     try:
         matrix = np.array(covariance, dtype=float, ndmin=2)
     except (TypeError, ValueError):
         raise ConfigError(
-            "", f"a covariance should be a square matrix of numbers, not {covariance}"
+            "", f"a covariance should be a square matrix of numbers, not {covariance!r}"
         ) from None
     if matrix.shape != (len(matrix), len(matrix)):
         raise ConfigError("", f"a covariance should be a square matrix, not of the shape {matrix.shape}")

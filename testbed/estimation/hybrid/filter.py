@@ -5,13 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from testbed.estimation.discretisation import discretise
-from testbed.estimation.filter_model import begin, filter_model
-from testbed.estimation.kalman import predict, update
+from testbed.estimation.hybrid.affine import AffineFilter
+from testbed.estimation.kalman import Innovations
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.observations import Observation, require_shapes
-from testbed.estimation.ties import by_name
-from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.jit import Floats, Ints
 from testbed.model import Model
 
 
@@ -31,9 +29,8 @@ class HybridKalmanFilter:
         runs: The number of runs in the batch.
 
     Attributes:
-        x: The estimate after the latest sample, (runs, states), in the states' units. Each step changes it in
-            place. It has no meaning while the filter waits.
-        P: The covariance of its error, (runs, states, states).
+        degrees: The degrees of freedom of the latest innovations, (runs,). It is the number that are not NaN,
+            less those that a singular covariance leaves no room to vary.
         mode_observer: The `ModeObserver` that it follows.
 
     Raises:
@@ -53,13 +50,22 @@ class HybridKalmanFilter:
     """
 
     def __init__(self, model: Model, runs: int) -> None:
-        model, n = discretise(model), len(model.states)
-        self._system, self._order = filter_model(model), by_name(model.sensors)
+        self._filter = AffineFilter(model, runs)
+        self._sizes = runs, len(model.sensors), len(model.inputs)
         self.mode_observer = ModeObserver(model, runs)
-        self.x: Floats = np.zeros((runs, n))
-        self.P: Floats = np.zeros((runs, n, n))
-        self._running = np.zeros(runs, dtype=bool)
+        self.degrees: Ints = np.zeros(runs, np.int64)
         self._last: Observation | None = None
+
+    @property
+    def x(self) -> Floats:
+        """The estimate after the latest sample, (runs, states), in the states' units. Each step changes it in
+        place. It has no meaning while the filter waits, and is NaN once it has lost a run."""
+        return self._filter.x
+
+    @property
+    def P(self) -> Floats:
+        """The covariance of the estimate's error, (runs, states, states). It is read-only."""
+        return self._filter.P
 
     def step(self, seen: Observation) -> Floats:
         """Predict with the command of the sample before, and update with this sample's measurements.
@@ -72,49 +78,25 @@ class HybridKalmanFilter:
             of their names, each conditioned on those before it. An entry is NaN if its value is missing, if
             the filter waits, or if it starts from this measurement.
         """
-        system, modes, x, P, y = self._system, self.mode_observer, self.x, self.P, seen.measured
-        require_shapes(seen, len(x), len(system.C), system.B.shape[2])
-        modes.step(seen.events)
-        last, first = self._last or seen, self._last is None
-        self._last = seen
-        start = system.dynamics, system.readout, system.v, system.known
-        moving, updating = _start(*start, x, P, self._running, modes.before, modes.estimate, y, first)
-        predict(x, P, moving, system.A, system.B, system.c, system.covariance, last.command)
-        if len(seen.events.run) and system.mismatch.any():
-            P[(moving >= 0) & (system.dynamics[modes.estimate] != moving)] += np.diag(system.mismatch**2)
-        return update(x, P, updating, system.C[None], system.R, self._order, y)
+        return self._innovations(seen).normalised
+
+    def readings(self) -> Floats:
+        """What the sensors would read at the estimate, without noise.
+
+        Returns:
+            A new array (runs, sensors), in the sensors' units.
+        """
+        return self._filter.readings(self.mode_observer)
 
     def copy(self) -> Self:
         """A filter whose steps leave this one as it is, to try out what a sample would do."""
         twin = copy.copy(self)
-        twin.mode_observer = self.mode_observer.copy()
-        twin.x, twin.P, twin._running = self.x.copy(), self.P.copy(), self._running.copy()
+        twin.mode_observer, twin._filter = self.mode_observer.copy(), self._filter.copy()
         return twin
 
-
-@kernel
-def _start(
-    dynamics: Ints,
-    readout: Floats,
-    v: Floats,
-    known: Floats,
-    x: Floats,
-    P: Floats,
-    running: Bools,
-    before: Ints,
-    now: Ints,
-    y: Floats,
-    first: bool,
-) -> tuple[Ints, Ints]:
-    """Start each filter that cannot predict. Returns `which` for the prediction and for the update."""
-    moving, updating, radius = np.empty(len(x), np.int64), np.zeros(len(x), np.int64), np.empty(x.shape[1])
-    for r in range(len(x)):
-        moving[r] = dynamics[before[r]] if running[r] else -1
-        if moving[r] < 0:
-            measured = begin(readout, v, known[-1 if first else now[r]], y[r], x[r], radius)
-            running[r] = measured >= 0 and dynamics[now[r]] >= 0
-            updating[r] = -1 if measured else 0  # a measurement counts only once
-            for i in range(len(radius)):
-                for j in range(len(radius)):
-                    P[r, i, j] = radius[i] ** 2 / 3 if i == j else 0.0
-    return moving, updating
+    def _innovations(self, seen: Observation, isolating: bool = False) -> Innovations:
+        require_shapes(seen, *self._sizes)
+        self.mode_observer.step(seen.events)
+        found = self._filter.step(self._last, seen, self.mode_observer, isolating)
+        self._last, self.degrees = seen, found.degrees
+        return found
