@@ -1,0 +1,2 @@
+# Any linear system from the errors to the commands.
+_target_: testbed.controllers.Linear

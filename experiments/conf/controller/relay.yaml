@@ -1,0 +1,2 @@
+# On-off control with hysteresis, by rules.
+_target_: testbed.controllers.Relay
