@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -12,6 +12,8 @@ import attacks
 import testbed.detectors
 from testbed import Attack, ConfigError, Detector, NotApplicable, Plant
 from testbed.config import label
+from testbed.controllers import ControlLaw, Lqg, Pid
+from testbed.controllers.lqg import Regulator
 from testbed.engine.contracts import Finding
 from testbed.engine.loop import Loop
 from testbed.estimation.modes import DiscreteObserver
@@ -34,6 +36,7 @@ _TOPICS = (
     "Discernibility",
     "Fault signatures",
     "Stability",
+    "Control",
     "Guarantees",
     "Attackability",
 )
@@ -57,7 +60,9 @@ class Analysis:
         return "\n".join(lines)
 
 
-def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> Analysis:
+def analyze(
+    plant: Plant, detectors: Mapping[str, Detector] | None = None, controller: ControlLaw | None = None
+) -> Analysis:
     """Find what can be known of a plant before any run.
 
     It covers observability, which modes can be told apart, fault signatures, guarantees, whether stealthy
@@ -66,6 +71,7 @@ def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> An
     Args:
         plant: The plant.
         detectors: The detectors to ask, by name. By default every built-in one, with its default settings.
+        controller: The one that takes the place of the plant's own. Of `Lqg`, the design is shown.
 
     Returns:
         The analysis. Print it to read it. Its list `findings` holds each result, with a `topic`, a
@@ -79,8 +85,13 @@ def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> An
         'In every mode the state is observable from the sensors: rank 2 of 2.'
     """
     detectors = detectors or _defaults(testbed.detectors, Detector)
-    model = Loop(_scenario(plant, None, {}), range(1)).model
+    bare = Scenario(plant, None, {}, {}, plant.horizon, 0)
+    scenario = bare.under(controller)
+    loop = Loop(scenario, range(1))
+    model = loop.model
     found = [*_outline(model), *_observability(model), *_attackability(model)]
+    if isinstance(regulator := loop.fresh_controller(loop.runs), Regulator):
+        found += regulator.findings()
     void = unbounded_noise(model) or plant.breach()
     for detector in detectors.values():
         with contextlib.suppress(NotApplicable):
@@ -91,19 +102,18 @@ def analyze(plant: Plant, detectors: Mapping[str, Detector] | None = None) -> An
         )
     found.sort(key=lambda finding: (*_TOPICS, finding.topic).index(finding.topic))
     watched = {name: {} if learns(detector) else {name: detector} for name, detector in detectors.items()}
-    found += _fits("Detectors", {name: _scenario(plant, None, own) for name, own in watched.items()})
+    found += _fits("Detectors", {name: replace(scenario, detectors=own) for name, own in watched.items()})
     found += _fits(
-        "Attacks", {name: _scenario(plant, a, {}) for name, a in _defaults(attacks, Attack).items()}
+        "Attacks", {name: replace(scenario, attack=a) for name, a in _defaults(attacks, Attack).items()}
     )
+    if model.inputs:
+        general = dict.fromkeys(("pid", "relay", "linear"), bare.under(Pid()))  # they need only an input
+        found += _fits("Controllers", {**general, "lqg": bare.under(Lqg())})
     return Analysis(found)
 
 
 def _promises(finding: Finding) -> bool:
     return finding.promises or finding.topic == "Guarantees"
-
-
-def _scenario(plant: Plant, attack: Attack | None, detectors: Mapping[str, Detector]) -> Scenario:
-    return Scenario(plant, attack, detectors, {}, plant.horizon, 0)
 
 
 def _defaults(package: Any, base: type) -> dict[str, Any]:

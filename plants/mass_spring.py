@@ -4,6 +4,7 @@ The model is that of section 7 of the paper on set-membership estimation of hybr
 is commanded 0, the safety limit on x1 and the units are our additions.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal
 
@@ -80,6 +81,7 @@ class MassSpring(Plant):
         Parameter(name='p1', low=0.9, high=1.1, varying=False)
     """
 
+    _controlled: ClassVar[bool] = False
     horizon: ClassVar[float] = 12.0
 
     params: tuple[Real, Real, Real, Real, Real, Real] | Literal["uniform", "corners"] = MIDPOINT
@@ -120,7 +122,7 @@ class MassSpring(Plant):
             states=STATES,
             sensors=[Signal("y1", "m", "measurement of x1"), Signal("y2", "m", "measurement of x3")],
             inputs=[Signal("force", "N/kg", "force on the first mass, per unit of its mass")],
-            input_range=Box([0.0], [0.0]),
+            input_range=Box.everywhere(1) if self._controlled else Box([0.0], [0.0]),
             C=np.array([X1, X3]),
             parameters=[Parameter(f"p{i}", *bounds) for i, bounds in enumerate(self.param_bounds, 1)],
             modes=[
@@ -149,6 +151,12 @@ class MassSpring(Plant):
         given = [] if isinstance(self.params, str) else zip(self.params, self.param_bounds, strict=True)
         outside = any(not low <= value <= high for value, (low, high) in given)
         return "the true parameters lie outside their bounds" if outside else None
+
+    def for_controller(self) -> Plant:
+        """The force is 0 in open loop, and unbounded under a controller."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_controlled", True)
+        return twin
 
     def panels(self) -> Sequence[Panel]:
         limits, thresholds = {"limit": self.limit, "-limit": -self.limit}, {"v0": self.v0, "-v0": -self.v0}

@@ -1,5 +1,6 @@
 """Control areas of a power grid, joined by tie lines with circuit breakers."""
 
+import copy
 from collections.abc import Sequence
 from itertools import combinations
 from typing import ClassVar, Literal
@@ -62,6 +63,7 @@ class PowerGrid(Plant):
         ['all ties', 'area 1 isolated']
     """
 
+    _controlled: ClassVar[bool] = False
     horizon: ClassVar[float] = 15.0
 
     areas: Count = 3
@@ -105,7 +107,7 @@ class PowerGrid(Plant):
             states=signals,
             sensors=signals,
             inputs=[Signal(f"power_{i}", "p.u.", f"mechanical power less demand in area {i}") for i in areas],
-            input_range=Box.around(np.zeros(n)),
+            input_range=Box.everywhere(n) if self._controlled else Box.around(np.zeros(n)),
             C=np.eye(2 * n),
             modes=modes,
             initial=Box.around(self._start(), FIRST_BOX),
@@ -118,6 +120,12 @@ class PowerGrid(Plant):
 
     def simulation(self, batch: Batch) -> Simulation:
         return DiscreteSimulation(batch, self._start(), self.mode)
+
+    def for_controller(self) -> Plant:
+        """The power is 0 in open loop, and unbounded under a controller."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_controlled", True)
+        return twin
 
     def panels(self) -> Sequence[Panel]:
         def columns(signal: str) -> list[str]:

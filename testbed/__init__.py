@@ -1,7 +1,7 @@
 """Monte Carlo studies of attack detection on hybrid control systems.
 
-Start with `Study`, and open stored results with `load`. Plants are in `plants`, attacks in `attacks`, and
-detectors in `testbed.detectors`. The base classes for your own are here.
+Start with `Study`, and open stored results with `load`. Plants are in `plants`, attacks in `attacks`,
+detectors in `testbed.detectors`, and controllers in `testbed.controllers`. The base classes for your own are here.
 """
 
 import importlib
@@ -80,7 +80,7 @@ __all__ = [
     "worst_missed",
 ]
 
-_PACKAGES = ("detectors", "estimation", "model", "tables", "toolkit", "views")
+_PACKAGES = ("controllers", "detectors", "estimation", "model", "tables", "toolkit", "views")
 _HOMES = {
     "ContinuousSimulation": "engine.simulators.continuous",
     "DiscreteSimulation": "engine.simulators.discrete",

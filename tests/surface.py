@@ -26,7 +26,7 @@ from plants import Recording, TrainGate
 from testbed.detectors import Guard, Pca
 
 MODULES = [
-    *("testbed", "testbed.model", "testbed.detectors", "plants", "attacks"),
+    *("testbed", "testbed.model", "testbed.controllers", "testbed.detectors", "plants", "attacks"),
     *("testbed.estimation", "testbed.toolkit", "testbed.tables", "testbed.views", "attacks.base"),
     *("experiments.report", "experiments.reproduce", "experiments.analysis", "experiments.benchmark"),
 ]

@@ -1,10 +1,11 @@
 """Print what can be known of a plant before any run.
 
-It shows observability, discernibility, fault signatures and attackability, and which detectors and attacks
+It shows observability, discernibility, fault signatures and attackability, and which components
 fit. It takes the keys of `testbed run`. Without `detectors` it asks every built-in one.
 
 examples:
   testbed analyze plant=sewer
+  testbed analyze plant=train_gate controller=lqg
   testbed analyze plant=power_grid plant.areas=4
 """
 
@@ -27,5 +28,5 @@ def execute(args: Namespace) -> int:
 
     chosen = any(key_of(word).split(".")[0] == "detectors" for word in args.overrides)
     study = Job.compose(args.overrides, args.config_dir).study
-    say(*str(analyze(study.plant, study.detectors if chosen else None)).splitlines())
+    say(*str(analyze(study.plant, study.detectors if chosen else None, study.controller)).splitlines())
     return OK

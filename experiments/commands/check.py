@@ -1,7 +1,7 @@
-"""Check that a plant, an attack or a detector keeps its contract.
+"""Check that a plant, a controller, an attack or a detector keeps its contract.
 
 It checks shapes, determinism, causality, that the runs of a batch are independent, that shared inputs stay as
-they are, and that missing samples do no harm. An attack or a detector is tried on each built-in plant that it
+they are, and that missing samples do no harm. Any but a plant is tried on each built-in plant that it
 fits, or on the one chosen.
 
 examples:
@@ -61,7 +61,7 @@ def execute(args: Namespace) -> int:
             if (
                 plant_words
                 or isinstance(component, Plant)
-                or not error.key.startswith(("attack", "detectors"))
+                or not error.key.startswith(("controller", "attack", "detectors"))
             ):
                 raise
             reason = f"it needs {error.assumption}" if isinstance(error, NotApplicable) else str(error)

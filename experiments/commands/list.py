@@ -1,4 +1,4 @@
-"""List the experiments, plants, attacks and detectors."""
+"""List the experiments, plants, controllers, attacks and detectors."""
 
 from argparse import ArgumentParser, Namespace
 

@@ -7,7 +7,13 @@ from pathlib import Path
 from testbed.errors import ConfigError, unknown
 from testbed.yaml_file import read_text
 
-GROUPS = {"experiment": "experiment", "plant": "plant", "attack": "attack", "detectors": "detector"}
+GROUPS = {
+    "experiment": "experiment",
+    "plant": "plant",
+    "controller": "controller",
+    "attack": "attack",
+    "detectors": "detector",
+}
 """Each group, and what one of its files is called."""
 PACKAGED = Path(__file__).parents[1] / "conf"
 SUFFIXES = (".yaml", ".yml")

@@ -1,4 +1,4 @@
-"""The config of a plant, an attack or the detectors: choosing one by name, and setting its keys."""
+"""The config of a plant, a controller, an attack or the detectors: choosing one by name, and setting its keys."""
 
 import copy
 import os
@@ -13,7 +13,13 @@ from testbed.errors import ConfigError, unknown
 from testbed.names import numbered
 from testbed.settings import parameters
 
-COMPONENTS = ("plant", "attack", "detectors")
+_ABSENT = {
+    "plant": "no plant is chosen",
+    "controller": "no controller is chosen",
+    "attack": "the attack is none",
+}
+"""The groups that hold one component."""
+COMPONENTS = (*_ABSENT, "detectors")
 
 
 class Options:
@@ -22,7 +28,7 @@ class Options:
 
     def __init__(self, loader: Loader, experiment: dict[str, Any], chosen: dict[str, Any]) -> None:
         self._loader = loader
-        self._known = {(group, chosen.get(group)): experiment.get(group) for group in ("plant", "attack")}
+        self._known = {(group, chosen.get(group)): experiment.get(group) for group in _ABSENT}
         self._known.pop(("attack", "none"), None)  # the experiment may have described an attack in its place
         detectors = (experiment.get("detectors") or {}).items()
         self._detectors = {
@@ -99,15 +105,16 @@ def remove(tree: Any, key: str) -> None:
 def refuse_orphans(config: dict[str, Any], keys: list[str], detector_names: list[str]) -> None:
     """Refuse settings, in `config` or among `keys`, of a component that is not part of the study."""
     detectors = config.get("detectors") or {}
-    owners = {group: config.get(group) for group in ("plant", "attack")}
+    owners = {group: config.get(group) for group in _ABSENT}
     owners |= {f"detectors.{name}": node for name, node in detectors.items()}
     present = {owner for owner, node in owners.items() if isinstance(node, dict) and TARGET in node}
     stored = [f"{owner}.{key}" for owner, node in owners.items() if isinstance(node, dict) for key in node]
     for key in keys + stored:
         group, *path = key.removeprefix("sweep.").removeprefix("paired.").split(".")
-        if group in ("plant", "attack") and path and group not in present:
-            state = "the attack is none" if group == "attack" else "no plant is chosen"
-            raise ConfigError(key, f"{state}, so there is nothing to set. Choose one with {group}=NAME")
+        if group in _ABSENT and path and group not in present:
+            raise ConfigError(
+                key, f"{_ABSENT[group]}, so there is nothing to set. Choose one with {group}=NAME"
+            )
         if group == "detectors" and len(path) > 1 and f"detectors.{path[0]}" not in present:
             name, selected = path[0], [name for name in detectors if f"detectors.{name}" in present]
             if name in detector_names:

@@ -2,6 +2,7 @@
 defaults:
   - _self_
   - plant: null
+  - controller: null
   - attack: none
   - detectors: null
   - experiment: null

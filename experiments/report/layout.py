@@ -18,6 +18,7 @@ _SECTIONS = {
     "study": {
         "Summary": ["summary"],
         "Harm": ["harm"],
+        "Control": ["control"],
         "Detection and false alarms": ["detection_rate", "false_alarm_rate", "rates"],
         "Guarantees": ["guarantees"],
         "Delay": ["delays"],

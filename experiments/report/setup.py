@@ -38,6 +38,7 @@ def _settings(study: Stored) -> list[tuple[str, Cell]]:
     runs = _distinct(f"{point['runs']:,}" for point in study.points)
     return [
         ("Plant", _component(config["plant"])),
+        *([("Controller", _component(config["controller"]))] if config.get("controller") else []),
         ("Attack", _component(config.get("attack"))),
         *((f"Detector {name}", _component(node or "swept")) for name, node in detectors.items()),
         ("Runs", Cell(runs + (" at each point" if len(values) > 1 else ""))),

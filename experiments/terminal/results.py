@@ -64,6 +64,8 @@ def outcome_lines(rows: pd.DataFrame) -> list[str]:
     ]
     if not text.missing(left := run.get("left_model_at")):
         notes.append(f"The run left the model at {text.seconds(left)}: {run['left_model_reason']}")
+    scores = [key for key in run if key.startswith(("control_cost", "tracking_error."))]
+    notes += [f"{key}: {text.number(run[key])}" for key in scores if not text.missing(run[key])]
     title = ", ".join(f"{key}: {text.seconds(run[key])}" for key in ("attack_start", "unsafe_at"))
     return as_lines(replace(_stored(title, rows, _OF_A_DETECTOR), notes=notes))
 

@@ -20,7 +20,9 @@ def read_control(node: Any, scope: Scope, inputs: list[str], sensors: list[str],
     with below("setpoint"):
         setpoint = each(given.get("setpoint"), sensors, "sensor", scope.number)
     with below("offset"):
-        offset = each(given.get("offset"), inputs, "input", lambda x: x if x is None else scope.number(x), None)
+        offset = each(
+            given.get("offset"), inputs, "input", lambda x: x if x is None else scope.number(x), None
+        )
     with below("period"):
         if (count := periods(max(scope.number(given.get("period", sample)), 0.0), sample)) < 1:
             raise ConfigError("", f"should be at least the sample period of {sample:g} s")

@@ -22,7 +22,6 @@ from testbed import (
 from testbed.model import Box, Model, NoiseKind
 from testbed.toolkit import Floats, Positive, plain, settings, unknown
 
-from .control import Feedback
 from .panels import signal_panels
 from .sources import file_document, system_keys
 from .translation import Translation
@@ -193,7 +192,7 @@ class AffinePlant(Plant):
 
     def controller(self, batch: Batch) -> Controller | None:
         law = None if self.control is None else Translation(vars(self)).law
-        return None if law is None else Feedback(law, batch)
+        return None if law is None else law.controller(batch)
 
     def for_controller(self) -> Plant:
         """An input without a `range` rests at 0 in open loop, and is unbounded under any controller."""

@@ -28,7 +28,7 @@ from testbed.model import (
 from testbed.toolkit import Floats, below, unknown, validated
 
 from . import values
-from .control import Law
+from .control import read_control
 from .notation import ONE, Form, Scope, Value, expression
 from .values import affine, coefficients, each, entries, label, matrix
 
@@ -49,7 +49,7 @@ class Translation:
         with below("control"):
             signals = (list(self._inputs), list(self._sensors))
             given = keys["control"]
-            self.law = None if given is None else Law.read(given, self._scope, *signals, keys["period"])
+            self.law = None if given is None else read_control(given, self._scope, *signals, keys["period"])
         with below("mode"):
             first = modes[0].number if keys["mode"] is None else self._number(keys["mode"])
         with below("safe"):

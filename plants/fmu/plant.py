@@ -6,8 +6,7 @@ The states are the variables that a sensor or the safety property names.
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -15,10 +14,11 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from testbed import Batch, ConfigError, Controller, Panel, Plant, Simulation
+from testbed.controllers import Pid
 from testbed.model import Box, Mode, Model, Noise, NoiseKind, Opaque, Polyhedron
 from testbed.toolkit import File, Floats, Positive, below, exact, locate, periods, plain, settings, started
 
-from ..affine.control import Feedback, Law
+from ..affine.control import read_control
 from ..affine.notation import Scope
 from ..affine.panels import signal_panels
 from ..affine.values import box, each, interval, region
@@ -85,7 +85,7 @@ class FMU(Plant):
     def controller(self, batch: Batch) -> Controller | None:
         setup = self._built
         if setup.factory is None:
-            return None if setup.law is None else Feedback(setup.law, batch)
+            return None if setup.law is None else setup.law.controller(batch)
         with below("control"):
             return started(setup.factory, batch, Controller)  # type: ignore[type-abstract]
 
@@ -146,19 +146,14 @@ class _Setup:
         self.wiring = Wiring(archive, list(states.values()), [variable for variable, _ in inputs], values)
         with below("noise"):
             self._noise = Noise(each(plant.noise, y, "sensor", scope.number), plant.noise_kind)
-        self._law: Law | None = None
+        self.law: Pid | None = None
         self.factory: Callable[[Batch], Controller] | None = None
         with below("control"):
             control = locate(plant.control) if isinstance(plant.control, str) else plant.control
             if callable(control):
                 self.factory = control
             elif control is not None:
-                self._law = Law.read(control, scope, u, y, period)
-                offset = control.get("offset")
-                given = (
-                    {} if offset is None else offset if isinstance(offset, Mapping) else dict.fromkeys(u, 0)
-                )
-                self._has_offset = [given.get(name) is not None for name in u]
+                self.law = read_control(control, scope, u, y, period)
 
     def _period(self, given: float | None) -> float:
         """Between its internal steps an FMU would give the values of another instant."""
@@ -176,15 +171,6 @@ class _Setup:
                 raise ConfigError("", f"should be {rule}, such as {choices}, not {given:.12g}")
             self.remarks.append(f"The period is {longer:.12g} s, since the default step is not {rule}")
         return longer
-
-    @property
-    def law(self) -> Law | None:
-        """An input without an offset works around its start value, and stays there if it has no gains."""
-        if self._law is None:
-            return None
-        return replace(
-            self._law, offset=np.where(self._has_offset, self._law.offset, self.model.input_range.center)
-        )
 
     @cached_property
     def model(self) -> Model:

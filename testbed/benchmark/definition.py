@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from testbed.config import build, describe, plain
 from testbed.detectors.trivial import Always, Random
-from testbed.engine.contracts import Attack, Plant
+from testbed.engine.contracts import Attack, ControlLaw, Own, Plant
 from testbed.errors import ConfigError
 from testbed.model.automaton import names
 from testbed.settings import Component, check_arguments, settings
@@ -60,6 +60,7 @@ class BenchmarkDefinition(Definition):
 
     suite: Suite
     plant: Plant = field(init=False, repr=False)
+    controller: ControlLaw | None = field(init=False, default=None, repr=False)
     attack: Attack | None = field(init=False, default=None, repr=False)
     sweep: Mapping[str, Any] = field(init=False, default_factory=dict, repr=False)
 
@@ -78,6 +79,8 @@ class BenchmarkDefinition(Definition):
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Keys that `config` leaves out have the suite's values."""
         given = dict(config)
+        if build(given.pop("controller", None)) not in (None, Own()):
+            raise ConfigError("controller", "the benchmark runs each plant under its own controller")
         for key in ("plant", "attack", "sweep"):
             if given.pop(key, None):
                 problem = "the benchmark's suite sets the plants and the attacks"

@@ -1,4 +1,4 @@
-"""Small named checks that a plant, an attack or a detector keeps its contract."""
+"""Small named checks that a plant, a controller, an attack or a detector keeps its contract."""
 
 import dataclasses
 import warnings
@@ -14,6 +14,7 @@ from testbed.checks.departure import departure
 from testbed.engine.contracts import (
     Attack,
     Batch,
+    ControlLaw,
     Detector,
     Events,
     Intruder,
@@ -22,6 +23,7 @@ from testbed.engine.contracts import (
     Plant,
     Simulation,
 )
+from testbed.engine.contracts.control import FAILED
 from testbed.engine.loop import Loop
 from testbed.errors import USER_FAULTS, ConfigError, NotApplicable, StudyWarning, described
 from testbed.jit import Floats
@@ -35,9 +37,11 @@ _RUNS, _MOST_SAMPLES, _NAME = 3, 600, "detector"
 
 
 def check(
-    component: Plant | Attack | Detector, plant: Plant | None = None, horizon: float | None = None
+    component: Plant | ControlLaw | Attack | Detector,
+    plant: Plant | None = None,
+    horizon: float | None = None,
 ) -> None:
-    """Check that a plant, an attack or a detector keeps the testbed's rules. It is made for use in pytest.
+    """Check that a plant, controller, attack or detector keeps the testbed's rules. It is made for pytest.
 
     It checks shapes, that a seed fixes a run, that the runs of a batch are independent, that the future does
     not change the past, and that missing samples do no harm. A difference that is only rounding gives a
@@ -45,7 +49,7 @@ def check(
 
     Args:
         component: What to check.
-        plant: The plant to try an attack or a detector on.
+        plant: The plant to try any other component on.
         horizon: Seconds per run. By default at most 600 samples.
 
     Raises:
@@ -100,11 +104,11 @@ class _Fault(Exception):
 
 class _Trial:
     def __init__(self, component: object, plant: Plant | None, horizon: float | None) -> None:
-        if not isinstance(component, Plant | Attack | Detector):
-            bases = "testbed.SampleDetector, Detector, Attack or Plant"
+        if not isinstance(component, Plant | ControlLaw | Attack | Detector):
+            bases = "testbed.SampleDetector, Detector, Attack or Plant, or of a base in testbed.controllers"
             raise ConfigError("", f"{type(component).__name__} should be a subclass of {bases}")
         if (plant := component if isinstance(component, Plant) else plant) is None:
-            raise ConfigError("plant", "is needed, to try an attack or a detector on")
+            raise ConfigError("plant", "is needed, to try a controller, an attack or a detector on")
         self._component, self._plant, self._horizon = component, plant, horizon
         self.rounded: list[str] = []
         """The latest difference that was only rounding, in words."""
@@ -114,7 +118,7 @@ class _Trial:
         plant, component = self._plant, self._component
         horizon = self._horizon or min(plant.horizon, _MOST_SAMPLES * plant.model().period)
         scenario = Scenario(plant, component if isinstance(component, Attack) else None, {}, {}, horizon, 0)
-        scenario = as_recorded(scenario)
+        scenario = as_recorded(scenario).under(component if isinstance(component, ControlLaw) else None)
         if isinstance(component, Detector):
             if learning.learns(component):
                 component = learning.fitted(_NAME, component, scenario.training(10))
@@ -126,6 +130,8 @@ class _Trial:
         return self._trace()
 
     def shapes(self) -> str | None:
+        if isinstance(self._component, ControlLaw):
+            self._finite_commands(self._first)
         return None if len(self._first) else "no run has a single sample inside the model's domain"
 
     def shared_inputs(self) -> str | None:
@@ -158,11 +164,14 @@ class _Trial:
 
     def gaps(self) -> str | None:
         try:
-            self._trace(links={"sensors": Link(loss=0.3)} if self._plant.model().sensors else {})
+            trace = self._trace(links={"sensors": Link(loss=0.3)} if self._plant.model().sensors else {})
+            if isinstance(self._component, ControlLaw):
+                self._finite_commands(trace)
         except NotApplicable:
             return None
         except _Fault as fault:
-            return f"{fault}. A missing sample is NaN in `measured`"
+            held = isinstance(self._component, ControlLaw)
+            return f"{fault}. A missing sample {'shows in `age`' if held else 'is NaN in `measured`'}"
         return None
 
     def declared_offset(self) -> str | None:
@@ -197,9 +206,17 @@ class _Trial:
                 )
         return None
 
+    def _finite_commands(self, trace: pa.Table) -> None:
+        for name in self._plant.model().input_names:
+            if len(wrong := np.flatnonzero(~np.isfinite(trace[f"command.{name}"].to_numpy()))):
+                raise _Fault(f"at {trace['time'][wrong[0]].as_py():g} s its command for {name} is not finite")
+
     def _shared(self) -> str | None:
         try:
-            return joblib.hash([self._scenario.plant, self._scenario.attack, dict(self._scenario.detectors)])
+            scenario = self._scenario
+            return joblib.hash(
+                [scenario.plant, scenario.controller, scenario.attack, dict(scenario.detectors)]
+            )
         except Exception:  # it holds something that only the workers' pickler can take
             return None
 
@@ -235,6 +252,10 @@ class _Trial:
             if len(failed := np.flatnonzero(np.isfinite(tally.failed_at))):
                 run = int(failed[np.argmin(tally.failed_at[failed])])
                 raise _Fault(f"in run {runs[run]} at {tally.failed_at[run]:g} s: {tally.reason(run)}")
+        if isinstance(self._component, ControlLaw):
+            for run, reason in loop.status.reasons.items():
+                if reason.startswith(FAILED):
+                    raise _Fault(f"in run {runs[run]} at {loop.status.last_sample[run]:g} s {reason}")
         if _content(loop.model) != published:
             raise _Fault("it changed the model, which is read-only")
         assert loop.trace is not None

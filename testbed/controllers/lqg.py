@@ -72,7 +72,9 @@ class Regulator(Controller):
         if not model.sampling.regular or model.sampling.shortest != model.period:
             raise NotApplicable("regular sampling")
         if (hold := periods(period_of(law.period, model), model.period)).denominator > 1:
-            raise ConfigError("period", f"should be a whole multiple of the sample period, {model.period:g} s")
+            raise ConfigError(
+                "period", f"should be a whole multiple of the sample period, {model.period:g} s"
+            )
         self.period, self._hold = model.period, int(hold)
         self._reference = reference = reference_of(law, model)
         weights = Weights(*weights_of(law, model), _integral_weights(law, model, reference.tracked))

@@ -62,7 +62,9 @@ class Pid(ControlLaw):
 def offset_of(node: Any, model: Model) -> Floats:
     """A plant without equations works around its inputs' rest values."""
     with below("offset"):
-        given = np.array(each(node, (model.input_names, "input"), lambda x: np.nan if x is None else number(x)))
+        given = np.array(
+            each(node, (model.input_names, "input"), lambda x: np.nan if x is None else number(x))
+        )
     rest = model.input_range.center if isinstance(model.modes[0].flow, Opaque) else 0.0
     return np.where(np.isnan(given), rest, given)
 

@@ -106,7 +106,9 @@ def _augmented(A: Floats, B: Floats, summed: Floats, ages: Floats) -> Floats:
     return step
 
 
-def _optimal(step: Floats, cost: Floats, m: int, hold: int, where: str, integrates: bool) -> tuple[Floats, float]:
+def _optimal(
+    step: Floats, cost: Floats, m: int, hold: int, where: str, integrates: bool
+) -> tuple[Floats, float]:
     total, power, n = np.zeros_like(cost), np.eye(len(step)), len(step) - m
     for _ in range(hold):
         total, power = total + power.T @ cost @ power, step @ power

@@ -82,7 +82,9 @@ def _checked(A: Floats, B: Floats, C: Floats, D: Floats) -> Matrices:
         D = np.zeros(direct)
     elif D.ndim < 2 and 1 in direct and D.size == max(direct):
         D = D.reshape(direct)
-    for key, array, shape in zip("ABCD", (A, B, C, D), ((n, n), (n, direct[1]), (len(C), n), direct), strict=True):
+    for key, array, shape in zip(
+        "ABCD", (A, B, C, D), ((n, n), (n, direct[1]), (len(C), n), direct), strict=True
+    ):
         if array.shape != shape:
             raise ConfigError(key, f"should have the shape {shape}, not {array.shape}")
     return A, B, C, D

@@ -13,6 +13,7 @@ from testbed.engine.contracts import (
     NO_EVENTS,
     Attack,
     Batch,
+    ControlLaw,
     Controller,
     Detector,
     Events,
@@ -25,6 +26,8 @@ from testbed.engine.contracts import (
     as_received,
     links_by_signal,
 )
+from testbed.engine.contracts.control import EachRun, period_of, replaces
+from testbed.engine.cost import Cost
 from testbed.engine.divergence import Cancellation
 from testbed.engine.network import Network
 from testbed.engine.random import Stream, Streams
@@ -32,7 +35,7 @@ from testbed.engine.referee import Referee
 from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally
 from testbed.engine.trace import Trace
-from testbed.errors import ConfigError, TestbedError, below, started
+from testbed.errors import ConfigError, NotApplicable, TestbedError, below, started
 from testbed.jit import Floats, Ints, any_nan
 from testbed.model.automaton import names
 from testbed.model.equations.program import first_reading
@@ -57,6 +60,14 @@ class LoopSetup:
     guarantees: Mapping[str, Guarantee] = field(default_factory=dict)
     """Those that the runs are checked against, by detector."""
     stop_at_harm: bool = False
+    controller: ControlLaw | None = None
+    """Set it with `under`."""
+
+    def under(self, controller: ControlLaw | None) -> Self:
+        """With this controller, and the plant as it finds it."""
+        with below("plant"):
+            plant = self.plant.for_controller() if replaces(controller) else self.plant
+        return replace(self, plant=plant, controller=controller)
 
 
 class Loop:
@@ -66,6 +77,7 @@ class Loop:
 
     time    of the latest sample
     truth   the plant's simulation, and `true_events` what it emitted on the way to that sample
+    cost    how well the runs are controlled, if the controller has a reference or weights
     lag     samples for which detectors that need them in order wait for the links
     """
 
@@ -74,6 +86,7 @@ class Loop:
     def __init__(
         self, scenario: LoopSetup, runs: range | Ints, traced: int = 0, streams: Streams = Stream
     ) -> None:
+        self.scenario = scenario
         self.runs = np.arange(runs.start, runs.stop) if isinstance(runs, range) else runs
         with below("plant"):
             self.model = model = scenario.plant.model()
@@ -87,9 +100,10 @@ class Loop:
         self._control_batch = replace(batch, model=own).part("controller")
         with below("plant"):
             self.truth = scenario.plant.simulation(batch.part("plant"))
-            self._controller = scenario.plant.controller(self._control_batch)
-            if self._controller is not None and self._controller.period is not None:
-                validated("controller.period", self._controller.period, Positive)
+        self._controller = self._started(self._control_batch)
+        with below("controller"):
+            cost = scenario.controller and Cost(scenario.controller, model, scenario.horizon, batch.size)
+            self.cost = cost if cost and (cost.weighted or cost.tracked) else None
         with below("attack"):
             attack = scenario.attack
             self.intruder = Intruder(batch) if attack is None else attack.launch(remote.part("attack"))
@@ -104,7 +118,6 @@ class Loop:
         self.status = RunStatus(model, remote.model, batch.size)
         self._cancellation = None if attack is None else Cancellation(remote.model, batch.size)
 
-        self.scenario = scenario
         self._samples = model.sampling.count(scenario.horizon)
         self.trace = Trace(model, self.runs[:traced], self._samples) if traced else None
         self._sensor_noise, self._stamp_noise = batch.stream("sensor noise"), batch.stream("stamp noise")
@@ -154,6 +167,25 @@ class Loop:
         """The controller's period in sample periods; 0 if it has none of its own."""
         period = None if self._controller is None else self._controller.period
         return periods(period or 0.0, self.model.period)
+
+    def _started(self, batch: Batch) -> Controller | None:
+        law, model = self.scenario.controller, batch.model
+        if law is None or not replaces(law):
+            with below("plant"):
+                own = self.scenario.plant.controller(batch)
+                if own is not None and own.period is not None:
+                    validated("controller.period", own.period, Positive)
+            return own
+        with below("controller"):
+            if not model.inputs:
+                raise NotApplicable("an input to command, and the plant has none")
+            if not model.input_range.radius.any():
+                raise NotApplicable("an input to command, and the range of each is a single value")
+            made = started(law.controller, batch, Controller, "its method controller")  # type: ignore[type-abstract]
+            if made.period is None and law.period is not None:
+                made.period = period_of(validated("period", law.period, Positive), model)
+            validated("period", made.period, Positive | None)
+        return made
 
     def _schedule(self) -> Iterator[int]:
         """Sets the clock up, and returns the samples' instants. A controller's period is a ratio to the
@@ -225,11 +257,16 @@ class Loop:
         self._unread_events = NO_EVENTS
         self._command = self._asked(self._controller, seen)
         self.status.commanded(time, self._command)
+        if isinstance(self._controller, EachRun):
+            for run, reason in self._controller.errors.items():
+                self.truth.stop_run(run, reason, failed=True)
 
     def _asked(self, controller: Controller, seen: Observation) -> Floats:
         command = np.array(controller.command(seen), dtype=float, order="C")
         if command.shape != self._command.shape:
             raise TestbedError(f"the controller's command has the shape {command.shape}, not (runs, inputs)")
+        if replaces(self.scenario.controller):
+            np.clip(command, self.model.input_range.lower, self.model.input_range.upper, out=command)
         if any_nan(command):  # on a link NaN is a lost packet, which would hide the fault
             command[np.isnan(command)] = np.inf
         return _frozen(command)
@@ -271,9 +308,14 @@ class Loop:
 
     def fresh_controller(self, runs: Ints) -> Controller | None:
         """A controller at time 0 that is no part of the loop."""
-        return self.scenario.plant.controller(replace(self._control_batch, _runs=runs, _streams=Stream))
+        return self._started(replace(self._control_batch, _runs=runs, _streams=Stream))
 
     def _detect(self, time: float) -> None:
+        if self.cost:
+            self.cost.step(time, self.truth, self._applied, self.status.alive)
+            if self.trace and self.cost.tracked:
+                wanted = np.tile(self.cost.wanted, (len(self.runs), 1))
+                self.trace.put("reference", wanted, self.cost.tracked)
         uplink, backlog = self._uplink, self._backlog
         now = Observation(time, uplink.arrived, self._command, self._events, uplink.age)
         backlog.append(Observation(time, uplink.surviving, self._downlink.held, self._events))

@@ -52,6 +52,9 @@ class Kind:
     def conclude(self, store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> bool:
         """Write the final tables. Returns whether that could be done without the `failed` runs."""
         store.unify("traces")
+        if len({tuple(setup["tracked"]) for setup in plan.setups.values()}) > 1:
+            store.unify("runs")
+            store.unify("attack_free")
         rows = summary_table(store, plan, failed, self.metrics)
         store.write_table("summary.parquet", rows.replace_schema_metadata())
         return True

@@ -10,6 +10,7 @@ from testbed.engine.loop import Loop
 from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally
 from testbed.jit import Floats
+from testbed.study.control import control_columns
 
 NO_DETECTOR = "none"
 """In the column `detector` of a study that has none."""
@@ -18,6 +19,8 @@ NO_DETECTOR = "none"
 def run_rows(loop: Loop) -> pa.Table:
     """One row per run and detector, ordered by run. Without detectors there is one per run."""
     tables = [_detector_rows(loop, name, tally) for name, tally in loop.tallies.items()] or [_unwatched(loop)]
+    for name, column in control_columns(loop).items():
+        tables = [table.append_column(name, column) for table in tables]
     by_run = np.arange(len(tables) * len(loop.runs)).reshape(len(tables), -1).T.ravel()
     return pa.concat_tables(tables).take(by_run).combine_chunks()
 

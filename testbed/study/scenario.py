@@ -1,5 +1,6 @@
 """What a study asks of its plant: a loop, its rows, data to learn from, and a description."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import ClassVar
 
@@ -7,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from testbed.config import label, plain
-from testbed.engine.contracts import Batch, Detector, Events, Monitor, Observation, Training, Verdict
+from testbed.engine.contracts import Batch, Detector, Events, Monitor, Observation, Panel, Training, Verdict
 from testbed.engine.loop import Loop, LoopSetup
 from testbed.engine.random import Stream, Streams
 from testbed.jit import Ints
+from testbed.model import Model
 from testbed.study.rows import run_rows
 from testbed.study.storage.manifest import Setup
 
@@ -46,7 +48,8 @@ class Scenario(LoopSetup):
 
     def setup(self) -> Setup:
         loop = self.loop(range(1))
-        model = loop.model
+        model, cost = loop.model, loop.cost
+        tracked = cost.tracked if cost else []
         return {
             "plant": str(getattr(self.plant, "name", None) or label(type(self.plant))),
             "period": model.period,
@@ -57,8 +60,12 @@ class Scenario(LoopSetup):
             "inputs": [asdict(signal) for signal in model.inputs],
             "disturbances": [asdict(signal) for signal in model.disturbances],
             "modes": [{"number": mode.number, "name": mode.name} for mode in model.modes],
-            "panels": [plain(asdict(panel)) for panel in self.plant.panels()],
-            "remarks": list(self.plant.remarks()),
+            "panels": [
+                plain(asdict(panel)) for panel in _with_references(self.plant.panels(), tracked, model)
+            ],
+            "remarks": [*self.plant.remarks(), *(cost.remarks if cost else ())],
+            "weighted": bool(cost and cost.weighted),
+            "tracked": tracked,
             "relying": [
                 name
                 for name, detector in self.detectors.items()
@@ -67,6 +74,20 @@ class Scenario(LoopSetup):
             "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
             "warnings": [],
         }
+
+
+def _with_references(panels: Sequence[Panel], tracked: list[str], model: Model) -> list[Panel]:
+    """Each beside its sensor's readings, or else in a plot of its own."""
+    found = list(panels)
+    for sensor in (sensor for sensor in model.sensors if sensor.name in tracked):
+        measured, wanted = f"measured.{sensor.name}", f"reference.{sensor.name}"
+        if not any(measured in panel.columns and panel.x == "time" for panel in found):
+            found.append(Panel(f"{sensor.name} ({sensor.unit})" if sensor.unit else sensor.name, [measured]))
+        found = [
+            replace(p, columns=[*p.columns, wanted]) if measured in p.columns and p.x == "time" else p
+            for p in found
+        ]
+    return found
 
 
 class _Recorder(Detector, Monitor):

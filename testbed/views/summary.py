@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.views import guarantees, text
+from testbed.views import control, guarantees, text
 from testbed.views.cells import Cell, Column
 from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
@@ -46,6 +46,7 @@ def overview(study: Stored) -> Iterator[tuple[str, Table]]:
     if study.detectors:
         yield "summary", tabulate("Detection", SUMMARY, records, study.points, legend=_SIGNS)
     yield "harm", tabulate("Harm", HARM, _by_point(study), study.points)
+    yield from control.tables(study)
     yield from guarantees.tables(study)
 
 

@@ -1,8 +1,9 @@
-"""What a plant, an attack and a detector must provide, and what they are given."""
+"""What a plant, a controller, an attack and a detector must provide, and what they are given."""
 
 from testbed.engine.contracts.assumptions import Assumption, claimed_invariants
 from testbed.engine.contracts.attack import Attack, Intruder
 from testbed.engine.contracts.batch import Batch
+from testbed.engine.contracts.control import ControlLaw, Own, SampleController
 from testbed.engine.contracts.detector import Detector, Monitor, Verdict
 from testbed.engine.contracts.events import FORCED, NO_EVENTS, Events
 from testbed.engine.contracts.finding import Finding

@@ -23,6 +23,7 @@ from testbed.model.sampling import exact, periods
 from testbed.settings import Component, Positive, settings, validated
 
 Data = Annotated[Any, BeforeValidator(as_data)]
+FAILED = "the controller failed"
 
 
 class ControlLaw(Component, ABC):
@@ -137,7 +138,9 @@ def weights_of(law: ControlLaw, model: Model) -> tuple[Floats, Floats]:
 def period_of(seconds: float | None, model: Model, key: str = "period") -> float:
     """As exactly the number of sample periods that it stands for."""
     if (count := periods(seconds or model.period, model.period)) < 1:
-        raise ConfigError(key, f"should be at least the sample period of {model.period:g} s, not {seconds:g} s")
+        raise ConfigError(
+            key, f"should be at least the sample period of {model.period:g} s, not {seconds:g} s"
+        )
     return float(count * exact(model.period))
 
 
@@ -240,12 +243,16 @@ class EachRun(Controller):
             if run not in self.errors:
                 known = seen.measured[run], missing[run], age[run], seen.command[run], events.get(run, ())
                 try:
-                    _fill(u[run], own.command(Sample(seen.time, *known, self._names, dict(reference))), self._inputs)
+                    _fill(
+                        u[run],
+                        own.command(Sample(seen.time, *known, self._names, dict(reference))),
+                        self._inputs,
+                    )
                 except MemoryError:
                     raise
                 except USER_FAULTS as error:
                     cause = str(error) if isinstance(error, TestbedError) else described(error)
-                    self.errors[run] = f"the controller failed: {cause}"
+                    self.errors[run] = f"{FAILED}: {cause}"
                     if not seen.time:
                         raise TestbedError(self.errors[run]) from error
         return u

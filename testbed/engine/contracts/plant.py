@@ -216,8 +216,8 @@ def undefined(what: str) -> str:
 class Controller(ABC):
     """A feedback law for a batch of runs. Subclass it and write `command`.
 
-    `Plant.controller` returns it. It sees only what arrives from the sensors, so a falsified measurement
-    moves the plant.
+    `Plant.controller` returns it, or the `ControlLaw` that a study has as its `controller`. It sees only what
+    arrives from the sensors, so a falsified measurement moves the plant.
 
     Attributes:
         period: Seconds between two commands. By default it runs at every sample.

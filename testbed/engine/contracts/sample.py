@@ -3,7 +3,8 @@
 import copy
 from abc import abstractmethod
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from testbed.model.automaton import names
 class Sample:
     """What the operator knows of one run at one sample. `SampleDetector.score` gets it.
 
+    So does `SampleController.command`, for which the sample before is that of its last call.
     `sample["position"]` is the value of the sensor or the command of that name, in its unit.
 
     Attributes:
@@ -27,8 +29,9 @@ class Sample:
         measured: (sensors,): the latest value of each, in the order of `model.sensors`.
         missing: (sensors,) of bool: which delivered nothing at this sample.
         age: (sensors,): the seconds since each value in `measured` was taken.
-        command: (inputs,): the commands that act from now on.
+        command: (inputs,): the commands that act from now on. A controller sees its last ones.
         events: The observable events since the last sample, each as (name, timestamp in seconds).
+        reference: For a controller: by name, what each sensor with a reference should read now.
     """
 
     time: float
@@ -38,6 +41,7 @@ class Sample:
     command: Floats
     events: tuple[tuple[str, float], ...]
     _names: list[str]
+    reference: Mapping[str, float] = field(default_factory=dict)
 
     def __getitem__(self, signal: str) -> float:
         if signal not in self._names:

@@ -43,7 +43,9 @@ def each(node: Any, axis: Axis, read: Callable[[Any], T]) -> list[T]:
         items = [(name, node.get(name)) for name in names]
     elif isinstance(node, list):
         if len(node) != len(names):
-            raise ConfigError("", f"should have one entry for each {kind} ({', '.join(names)}), not {len(node)}")
+            raise ConfigError(
+                "", f"should have one entry for each {kind} ({', '.join(names)}), not {len(node)}"
+            )
         items = [(str(k), item) for k, item in enumerate(node)]
     else:
         items = [("", node)] * len(names)

@@ -59,7 +59,9 @@ def targets(model: Model, horizon: float, reference: Reference, W: Floats, U: Fl
 
 
 @per_model
-def _solved(model: Model, tracked: Bools, levels: Floats, W: Floats, U: Floats) -> tuple[Floats, Floats, Bools]:
+def _solved(
+    model: Model, tracked: Bools, levels: Floats, W: Floats, U: Floats
+) -> tuple[Floats, Floats, Bools]:
     problems = [_Problem(model, q, tracked, W, U) for q in range(len(model.modes))]
     with np.errstate(all="ignore"):
         found, n = np.array([problem.solved(levels) for problem in problems]), len(model.states)
@@ -86,9 +88,7 @@ class _Problem:
         self._start = np.concatenate([model.initial.center, model.input_range.center])
         self._scale = np.concatenate([scales(model).states, scales(model).inputs])
         self._fixed = (model.input_range.radius == 0) | (self._plant is None)
-        H = block_diag(W, U)
-        size = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1.0))
-        self._root = square_root(H / np.outer(size, size)).T * size
+        self._root = square_root(block_diag(W, U)).T
         self.matters = self._mattering(W)
 
     def solved(self, levels: Floats) -> Floats:

@@ -13,7 +13,7 @@ from testbed.study.definition.study import Definition
 from testbed.study.definition.sweep import assign, expand, lookup
 from testbed.study.scenario import Scenario
 
-_SWEEPABLE = ("plant", "attack", "detectors", "links", "horizon", "seed", "runs")
+_SWEEPABLE = ("plant", "controller", "attack", "detectors", "links", "horizon", "seed", "runs")
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ def points_of(study: Definition) -> list[Point]:
         scenario = Scenario(
             variant.plant, variant.attack, variant.detectors, variant.links, horizon, variant.seed
         )
-        scenario = replace(scenario, stop_at_harm=study.stop_at_harm)
+        with naming(values):
+            scenario = replace(scenario, stop_at_harm=study.stop_at_harm).under(variant.controller)
         points.append(
             Point(number, values, scenario, variant.runs, baselines.setdefault(without_attack, number))
         )

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field
 
 from testbed.config import build, describe, plain
-from testbed.engine.contracts import Attack, Detector, Link, Plant
+from testbed.engine.contracts import Attack, ControlLaw, Detector, Link, Plant
 from testbed.errors import ConfigError, below
 from testbed.names import GROUPS, named, resolved
 from testbed.settings import Count, Positive, Whole, check_arguments, settings
@@ -22,6 +22,7 @@ class Definition:
     """The settings of `testbed.Study`, which documents them."""
 
     plant: Annotated[Plant, named("plant")]
+    controller: Annotated[ControlLaw | None, named("controller")] = None
     attack: Annotated[Attack | None, named("attack")] = None
     detectors: Annotated[Mapping[str, Detector], named("detectors")] = field(default_factory=dict)
     links: Mapping[str, Link] = field(default_factory=dict)
@@ -38,6 +39,8 @@ class Definition:
     def __post_init__(self) -> None:
         if self.calibrate is not None and not self.detectors:
             raise ConfigError("calibrate", "sets the detectors' thresholds, and there is no detector")
+        if "reference" in self.detectors and self.controller is not None:
+            raise ConfigError("detectors", "'reference' cannot be a name in a study with a controller")
         for name in self.detectors:
             if not name or "." in name or name in _TRACE_PREFIXES:
                 reserved = ", ".join(_TRACE_PREFIXES)

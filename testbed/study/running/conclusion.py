@@ -6,6 +6,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from testbed.study.control import control_names, summarise_control
 from testbed.study.definition.points import Point
 from testbed.study.rows import NO_DETECTOR
 from testbed.study.running.preparation import Plan
@@ -23,13 +24,22 @@ def summary_table(store: Store, plan: Plan, failed: set[tuple[int, bool]], metri
     """Holds one point in memory at a time, and of that only the columns that it needs. `failed` holds (point,
     whether attack-free). What such runs left is not summarised, since the batches that got through need not
     be typical."""
-    columns = metrics.columns
+    tracked = list(dict.fromkeys(name for setup in plan.setups.values() for name in setup["tracked"]))
+    columns = [*metrics.columns, *control_names(tracked)]
     any_part = next(path for point in plan.points for path in store.parts("runs", point.number))
-    nothing = parquet.schema(any_part).empty_table().select(columns)
+    schema = parquet.schema(any_part)
+    blank = [pa.field(name, pa.float64()) for name in columns if name not in schema.names]
+    nothing = pa.schema([*schema, *blank]).empty_table().select(columns)
 
     def read(table: str, point: Point, lost: bool) -> pa.Table:
         parts = store.parts(table, point.number)
-        return nothing if lost else parquet.read(parts, columns, coded=["detector", "status"])
+        if lost:
+            return nothing
+        own = plan.setups[str(point.baseline)]["tracked"]
+        rows = parquet.read(parts, [*metrics.columns, *control_names(own)], coded=["detector", "status"])
+        for name in (name for name in columns if name not in rows.column_names):
+            rows = rows.append_column(name, pa.nulls(len(rows), pa.float64()))
+        return rows
 
     def of(rows: pa.Table, detector: str) -> pd.DataFrame:
         return rows.filter(pc.field("detector") == detector).to_pandas()
@@ -45,10 +55,13 @@ def summary_table(store: Store, plan: Plan, failed: set[tuple[int, bool]], metri
             plan.answers[plan.answer[point.number]],
         )
         relying = plan.setups[str(baseline)]["relying"]
+        names = list(point.scenario.detectors) or [NO_DETECTOR]
+        control = summarise_control(of(runs, names[0]), of(attack_free, names[0]), tracked)
         rows = pd.DataFrame(
             {"detector": name}
             | metrics.summarise(of(runs, name), of(attack_free, name), stated.get(name, {}), name in relying)
-            for name in point.scenario.detectors or [NO_DETECTOR]
+            | control
+            for name in names
         )
         values = {key: column[point.number] for key, column in swept.items()}
         tables[point.number] = labelled(pa.Table.from_pandas(rows), point.number, values)

@@ -46,6 +46,8 @@ class Setup(TypedDict):
     """What a reader of the results needs to know of the plant and the detectors.
 
     relying         the detectors that rely on invariants or ranges
+    weighted        whether there is a control cost
+    tracked         the sensors that have a reference
     own_thresholds  as they were before `calibrated` detectors got theirs
     """
 
@@ -63,6 +65,8 @@ class Setup(TypedDict):
     own_thresholds: NotRequired[dict[str, float]]
     calibrated: NotRequired[list[str]]
     stop_at_harm: NotRequired[bool]
+    weighted: NotRequired[bool]
+    tracked: NotRequired[list[str]]
     relying: NotRequired[list[str]]
     warnings: NotRequired[list[str]]
 

@@ -17,6 +17,7 @@ from testbed.views.figures.style import ATTACK, COLOURS, FAINT, INK, Entries, Lo
 _KINDS: dict[str, dict[str, Any]] = {
     "true": {"color": INK, "linewidth": 1.1, "zorder": 3},
     "measured": {"color": "#7fa6cf", "linewidth": 0.8, "zorder": 2},
+    "reference": {"color": "#1b9e77", "linewidth": 1.1, "linestyle": (0, (5, 2)), "zorder": 3.4},
     "command": {"color": "#a6611a", "linewidth": 1.0, "linestyle": (0, (3, 1.5)), "zorder": 2.5},
 }
 _OTHER: dict[str, Any] = {"color": FAINT, "linewidth": 1.0, "linestyle": ":"}
