@@ -1,7 +1,8 @@
 """Monte Carlo studies of attack detection on hybrid control systems.
 
 Start with `Study`, and open stored results with `load`. Plants are in `plants`, attacks in `attacks`,
-detectors in `testbed.detectors`, and controllers in `testbed.controllers`. The base classes for your own are here.
+detectors in `testbed.detectors`, and controllers in `testbed.controllers`. The base classes for your own
+are here, and with the controllers.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""The config of a plant, a controller, an attack or the detectors: choosing one by name, and setting its keys."""
+"""The config of a component or of the detectors: choosing one by name, and setting its keys."""
 
 import copy
 import os

@@ -25,6 +25,7 @@ class Study(Definition):
 
     Args:
         plant: The plant. It may also be the path of a YAML file.
+        controller: One of `testbed.controllers`, in the place of the plant's own.
         attack: The attack, or a list of names for several at once. Without one, the study measures only false
             alarms.
         detectors: A list, in which each is named after its class, or a dict by name. Without any, the

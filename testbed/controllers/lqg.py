@@ -33,8 +33,8 @@ class Lqg(ControlLaw):
     It is designed from the plant's model and its noise, for the weights alone. It steers to the steady state
     that meets the `reference`; of several, to the one with the least cost about zero. Each mode has its own
     gain. A nonlinear plant is linearised at that steady state, and estimated with the extended filter. It
-    allows for the links' delays. It also takes the other keys of `ControlLaw`; `period` must be a whole number
-    of samples.
+    allows for the links' delays. It also takes the other keys of `ControlLaw`; `period` must be a whole
+    number of samples.
 
     Args:
         state_weight: W in the cost x'Wx + u'Uu per sample: a number, a diagonal or a matrix, as lists or by

@@ -9,8 +9,8 @@ from testbed.jit import Bools, Floats, apply
 from testbed.model import Model
 
 _UNKNOWN = (
-    "The plant's steady state is unknown. So control_cost takes each state about its reference, or about 0 if "
-    "it has none, and each input about its rest value"
+    "The plant's steady state is unknown. So control_cost takes each state about its reference, or about 0 "
+    "if it has none, and each input about its rest value"
 )
 
 

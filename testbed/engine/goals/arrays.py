@@ -68,8 +68,8 @@ def matrix(node: Any, rows: Axis, columns: Axis) -> Floats:
     if not isinstance(node, dict | list | None) and node != 0 and shape != (1, 1):
         raise ConfigError(
             "",
-            f"should be a list of rows, {shape[0]} by {shape[1]} ({rows[1]}s by {columns[1]}s), not {node!r}. "
-            f"Or name the entries, as in {{{rows[0][0]}: {{{columns[0][0]}: 1}}}}",
+            f"should be a list of rows, {shape[0]} by {shape[1]} ({rows[1]}s by {columns[1]}s), "
+            f"not {node!r}. Or name the entries, as in {{{rows[0][0]}: {{{columns[0][0]}: 1}}}}",
         )
     if shape[0] == 1 and isinstance(node, list) and _flat(node):
         return np.array([row(node)])
