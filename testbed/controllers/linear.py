@@ -13,10 +13,12 @@ from testbed.controllers.systems import Matrices, as_keys, matrices_of
 from testbed.engine.contracts import Batch, ControlLaw, Controller, Observation
 from testbed.engine.contracts.control import Data, period_of, reference_of
 from testbed.engine.goals.arrays import Axis, position
+from testbed.engine.goals.targets import equations_known
 from testbed.errors import ConfigError, below
 from testbed.estimation.discretisation import zero_order_hold
+from testbed.estimation.linearisation import Linearisation
 from testbed.jit import Floats, apply
-from testbed.model import AffineFlow, Model
+from testbed.model import Model
 from testbed.model.sampling import periods
 from testbed.settings import Positive, settings, validated
 
@@ -107,8 +109,13 @@ def _sampled(law: Linear, model: Model) -> tuple[Matrices, float]:
         raise ConfigError("period", f"differs from the system's own, which is {own:g} s")
     h = period_of(own, model, "system.period") if own else period_of(law.period, model)
     time = time or law.time
-    if time is None and len(A) and not own and isinstance(model.modes[0].flow, AffineFlow):
-        raise ConfigError("time", "needs a value on a continuous-time plant: continuous or discrete")
+    if (
+        time is None
+        and len(A)
+        and not own
+        and (not equations_known(model) or Linearisation(model).continuous)
+    ):
+        raise ConfigError("time", "needs a value on this plant: continuous or discrete")
     if time != "continuous" or not len(A):
         return (A, B, C, D), h
     if law.discretisation == "zoh":
