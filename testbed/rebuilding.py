@@ -9,7 +9,7 @@ from testbed.digests import attributes, digest, is_internal
 from testbed.errors import ConfigError
 from testbed.libraries import is_ours
 
-_ON_A_COPY = ("fit", "start", "score")
+_ON_A_COPY = ("fit", "start", "score", "command")
 _ABSENT = object()
 
 

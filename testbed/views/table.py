@@ -92,7 +92,7 @@ def abridged(table: Table, most: int, rest: str, per_point: int = 1) -> Table:
     are to be found."""
     groups = [rows for _, rows in _groups(table)]
     if len(groups) > 1:
-        kept = text.spread(groups, max(2, most // per_point))
+        kept = text.spread(groups, max(2, most // max(per_point, 1)))
         rows, shown = [row for rows in kept for row in rows], f"{len(kept):,} of {len(groups):,} points"
     else:
         rows, shown = list(table.rows[:most]), f"The first {most:,} of {len(table.rows):,} rows"

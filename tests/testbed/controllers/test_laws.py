@@ -78,6 +78,7 @@ def test_every_form_of_a_linear_system_gives_the_same_commands(keys):
     np.testing.assert_allclose(commands(Linear(**keys, reference=0.5), Y[:, 0]), expected, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:Badly conditioned")
 def test_a_matrix_of_transfer_functions_with_tustin_and_chosen_signals():
     system = control.tf([[[1, 2], [3]], [[0], [1, 0]]], [[[1, 5], [1]], [[1], [2, 1]]])
     found = commands(Linear(system=system, discretisation="tustin", sensors=["b", "a"]), Y)

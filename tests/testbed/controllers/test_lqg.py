@@ -85,7 +85,7 @@ def test_on_lossy_links_to_the_actuator_it_beats_a_design_for_ideal_ones():
         simulate(walk(), detectors=[], controller=law, links=links, runs=20).summary.iloc[0]
         for law in (Lqg(), Unaware())
     )
-    assert aware.control_cost_high < unaware.control_cost_low
+    assert 2 * aware.control_cost_high < unaware.control_cost
 
 
 def test_on_a_continuous_plant_the_gain_is_that_of_python_control():
@@ -102,8 +102,8 @@ def test_on_a_continuous_plant_the_gain_is_that_of_python_control():
 
 def test_a_held_command_is_the_best_for_the_cost_of_every_sample():
     """Against least squares over the whole run."""
-    A, B = control.c2d(control.ss([[0, 1], [2, -0.5]], [[0], [1.5]], np.eye(2), 0), 0.05), None
-    A, B, x, rows = A.A, A.B, np.column_stack([[1, -0.5], np.zeros((2, 60))]), []
+    sampled = control.c2d(control.ss([[0, 1], [2, -0.5]], [[0], [1.5]], np.eye(2), 0), 0.05)
+    A, B, x, rows = sampled.A, sampled.B, np.column_stack([[1, -0.5], np.zeros((2, 60))]), []
     for k in range(240):
         u = np.eye(61)[[1 + k // 4]]
         rows, x = [*rows, x, u], A @ x + B @ u
