@@ -10,8 +10,8 @@ from pydantic import BeforeValidator
 
 from testbed.controllers.pid import error_of, offset_of
 from testbed.controllers.systems import Matrices, as_keys, matrices_of
-from testbed.engine.contracts import Batch, ControlLaw, Controller, Observation
-from testbed.engine.contracts.control import Data, period_of, reference_of
+from testbed.engine.contracts import Batch, Controller, Observation
+from testbed.engine.contracts.control import CheckedLaw, Data, period_of, reference_of
 from testbed.engine.goals.arrays import Axis, position
 from testbed.engine.goals.targets import equations_known
 from testbed.errors import ConfigError, below
@@ -27,7 +27,7 @@ Names = Annotated[list[str] | None, BeforeValidator(lambda node: [node] if isins
 
 
 @settings
-class Linear(ControlLaw):
+class Linear(CheckedLaw):
     """Any linear system K as the controller `u = offset + K (reference - measured)`.
 
     This is negative feedback. A sensor without a reference has the reference 0, so K then gets minus its

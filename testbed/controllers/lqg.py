@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.controllers.regulator import Gains, Weights, arrivals, gains
-from testbed.engine.contracts import Batch, ControlLaw, Controller, Finding, Observation
-from testbed.engine.contracts.control import Data, period_of, reference_of, weights_of
+from testbed.engine.contracts import Batch, Controller, Finding, Observation
+from testbed.engine.contracts.control import CheckedLaw, Data, period_of, reference_of, weights_of
 from testbed.engine.goals.arrays import each, number
 from testbed.engine.goals.targets import equations_known, targets
 from testbed.errors import ConfigError, NotApplicable, below
@@ -27,7 +27,7 @@ from testbed.settings import settings
 
 
 @settings
-class Lqg(ControlLaw):
+class Lqg(CheckedLaw):
     """Optimal state feedback on a Kalman estimate that includes the current sample.
 
     It is designed from the plant's model and its noise, for the weights alone. It steers to the steady state
@@ -96,7 +96,7 @@ class Regulator(Controller):
         # Until the first command arrives, the actuators hold one like it.
         self._sent[:, 1:] = self._sent[:, :-1] if self._sample else self._u[:, None]
         self._sent[:, 0] = self._u
-        self._estimator.applied(sum(share * self._sent[:, age] for age, share in enumerate(self._ages)))
+        self._estimator.applied((self._ages * self._sent).cumsum(axis=1)[:, -1])
         self._sample += 1
         return self._u.copy()
 

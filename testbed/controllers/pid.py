@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from testbed.engine.contracts import Batch, ControlLaw, Controller, Observation
-from testbed.engine.contracts.control import Data, period_of, reference_of
+from testbed.engine.contracts import Batch, Controller, Observation
+from testbed.engine.contracts.control import CheckedLaw, Data, period_of, reference_of
 from testbed.engine.goals.arrays import each, matrix, number
 from testbed.engine.goals.reference import Reference
 from testbed.errors import ConfigError, below
@@ -25,7 +25,7 @@ _LARGEST_ERROR = 1e150
 
 
 @settings
-class Pid(ControlLaw):
+class Pid(CheckedLaw):
     """PID control of the error `reference - measured`, with a filtered derivative and anti-windup.
 
     A gain is a matrix of inputs by sensors: a list of rows, or by name as in `{"pump": {"level": 2}}`. One

@@ -84,7 +84,7 @@ def gains(model: Model, goal: Targets, weights: Weights, hold: int, ages: Floats
         kept = np.concatenate([goal.matters[q], np.ones(ends[2] - n, dtype=bool), movable])
         part, where = np.ix_(kept, kept), f" in mode {model.modes[q].number}" * (modes > 1)
         gain, slowest[q, level] = _optimal(
-            step[part], (cost * np.outer(units, units))[part], int(movable.sum()), hold, where, summed.any()
+            step[part], (cost * np.outer(units, units))[part], int(movable.sum()), hold, where, any(summed)
         )
         K[q, level][np.ix_(movable, kept[:-m])] = gain * scale.inputs[movable, None] / units[:-m][kept[:-m]]
         shown = C[0] * scale.states / scale.sensors[:, None]

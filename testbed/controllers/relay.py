@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from testbed.engine.contracts import Batch, ControlLaw, Controller, Observation
-from testbed.engine.contracts.control import reference_of
+from testbed.engine.contracts import Batch, Controller, Observation
+from testbed.engine.contracts.control import CheckedLaw, reference_of
 from testbed.engine.goals.arrays import Axis, position
 from testbed.errors import ConfigError, below
 from testbed.jit import Floats
@@ -34,7 +34,7 @@ def _listed(node: Any) -> Any:
 
 
 @settings
-class Relay(ControlLaw):
+class Relay(CheckedLaw):
     """On-off control with hysteresis, such as a thermostat.
 
     A rule commands `below` once its reading is at most `low`, and `above` once it is at least `high`. In

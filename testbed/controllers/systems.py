@@ -25,7 +25,7 @@ def as_keys(system: Any) -> dict[str, Any] | None:
     if from_scipy and not hasattr(system, "A"):
         system = system.to_tf() if hasattr(system, "to_tf") else system
         rows = np.atleast_2d(system.num)
-        keys = {"num": [[row] for row in rows], "den": [[system.den]] * len(rows)}
+        keys: dict[str, Any] = {"num": [[row] for row in rows], "den": [[system.den]] * len(rows)}
     elif all(hasattr(system, name) for name in (*"ABCD", "dt")):
         keys = {name: getattr(system, name) for name in "ABCD"}
     elif all(hasattr(system, name) for name in ("num", "den", "dt")):

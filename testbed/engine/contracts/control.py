@@ -145,7 +145,18 @@ def period_of(seconds: float | None, model: Model, key: str = "period") -> float
 
 
 @settings
-class Own(ControlLaw):
+class CheckedLaw(ControlLaw):
+    """The base of the built-in ones. It repeats the keys for type checkers."""
+
+    reference: Data = None
+    interpolation: Literal["hold", "linear"] = "hold"
+    period: Positive | None = None
+    state_weight: Data = None
+    input_weight: Data = None
+
+
+@settings
+class Own(CheckedLaw):
     """The plant's own controller, which a study has by default.
 
     Name it to score that controller against a `reference` or with weights, as `ControlLaw` describes them.

@@ -5,13 +5,10 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from scipy.linalg import solve_discrete_are
 
-import attacks
 from plants import AffinePlant, MassSpring, TrainGate
 from testbed import ConfigError, Link
-from testbed.controllers import Linear, Lqg, Pid
-from testbed.detectors import Chi2
+from testbed.controllers import Lqg, Pid
 from testbed.model import Box, Opaque
 from testbed.study.scenario import Scenario
 from tests.support import ModelPlant, simulate
@@ -72,7 +69,8 @@ def test_with_lost_packets_the_command_follows_an_intermittent_kalman_filter():
         x, P = x + u, P + 1
         if not np.isnan(y):
             x, P = x + P / (P + 0.1) * (y - x), 0.1 * P / (P + 0.1)
-        assert command == pytest.approx(u := (1 - GOLDEN) * x, abs=1e-6)
+        u = (1 - GOLDEN) * x
+        assert command == pytest.approx(u, abs=1e-6)
 
 
 def test_on_lossy_links_to_the_actuator_it_beats_a_design_for_ideal_ones():
