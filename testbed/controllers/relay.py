@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator
 
 from testbed.engine.contracts import Batch, Controller, Observation
 from testbed.engine.contracts.control import CheckedLaw, reference_of
@@ -61,7 +61,7 @@ class Relay(CheckedLaw):
         [1.0, 0.3]
     """
 
-    rules: Annotated[list[Rule], Field(min_length=1), BeforeValidator(_listed)]
+    rules: Annotated[tuple[Rule, ...], BeforeValidator(_listed)] = ()
 
     def controller(self, batch: Batch) -> Controller:
         return _Relay(self, batch)
@@ -69,6 +69,8 @@ class Relay(CheckedLaw):
 
 class _Relay(Controller):
     def __init__(self, law: Relay, batch: Batch) -> None:
+        if not law.rules:
+            raise ConfigError("rules", "needs a rule, such as [{low: 18, high: 22, below: 1, above: 0}]")
         model = batch.model
         self._reference = reference_of(law, model)
         self._u = np.tile(model.input_range.center, (batch.size, 1))
