@@ -9,11 +9,16 @@ from scipy.special import chdtri
 from testbed.detectors.filter_response import filter_relies_on
 from testbed.engine.contracts import Assumption, Batch, Detector, Monitor, Observation, Verdict
 from testbed.estimation import HybridKalmanFilter
+from testbed.estimation.hybrid.filter import is_affine
 from testbed.estimation.ties import TIE, by_name
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Model
 from testbed.model.automaton import names
 from testbed.settings import Count, NonNegative, Positive, settings
+
+_LOST = (
+    "the extended Kalman filter lost the plant: the model's equations have no finite value at its estimate"
+)
 
 
 @settings
@@ -28,8 +33,9 @@ class Chi2(Detector):
     Choose it for sudden attacks under Gaussian noise, when you want to set the rate of false alarms. `Cusum`
     is better at small attacks that last. Both can miss one that grows so slowly that the filter follows it.
 
-    It assumes affine modes without resets or disturbances, whose switches show in observable events, and
-    Gaussian noise for its nominal rate. It promises nothing about a single run.
+    It assumes known equations without disturbances, whose switches and resets show in observable events. Its
+    nominal rate needs Gaussian noise, and equations that are nearly linear over the filter's error. It
+    promises nothing about a single run.
 
     Args:
         alpha: The probability of a false alarm per sample, between 0 and 1.
@@ -54,7 +60,7 @@ class Chi2(Detector):
     window: Annotated[Count, Field(le=10_000)] = 1
 
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
-        return filter_relies_on(model)
+        return _relies_on(model)
 
     def watch(self, batch: Batch) -> Monitor:
         return _Chi2Monitor(batch, self.alpha, self.window)
@@ -95,15 +101,28 @@ class Cusum(Detector):
     h: Positive = 12.0
 
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
-        return filter_relies_on(model)
+        return _relies_on(model)
 
     def watch(self, batch: Batch) -> Monitor:
         return _CusumMonitor(batch, self.k, self.h)
 
 
-class _Chi2Monitor(Monitor):
+def _relies_on(model: Model) -> tuple[Assumption, ...]:
+    return filter_relies_on(model) if is_affine(model) else ()
+
+
+class _FilterMonitor(Monitor):
+    def __init__(self, batch: Batch) -> None:
+        self._filter, self._extended = HybridKalmanFilter(batch.model, batch.size), not is_affine(batch.model)
+        self.errors = dict.fromkeys(range(batch.size * self._extended), _LOST)
+
+    def _unless_lost(self, score: Floats) -> Floats:
+        return np.where(np.isnan(self._filter.x[:, 0]), np.nan, score) if self._extended else score
+
+
+class _Chi2Monitor(_FilterMonitor):
     def __init__(self, batch: Batch, alpha: float, window: int) -> None:
-        self._filter = HybridKalmanFilter(batch.model, batch.size)
+        super().__init__(batch)
         self._levels = chdtri(np.arange(window * len(batch.model.sensors) + 1).clip(1), alpha)
         """By the degrees of freedom in the window. Scores are scaled to the level for all of them."""
         self.threshold = float(self._levels[-1])
@@ -116,13 +135,13 @@ class _Chi2Monitor(Monitor):
     def step(self, seen: Observation) -> Verdict:
         z, window = self._filter.step(seen), (self._squares, self._degrees, self._count)
         self._count += 1
-        return Verdict(_chi_square(z, self._filter.degrees, *window, self._levels))
+        return Verdict(self._unless_lost(_chi_square(z, self._filter.degrees, *window, self._levels)))
 
 
-class _CusumMonitor(Monitor):
+class _CusumMonitor(_FilterMonitor):
     def __init__(self, batch: Batch, k: float, h: float) -> None:
+        super().__init__(batch)
         model = batch.model
-        self._filter = HybridKalmanFilter(model, batch.size)
         self._k, self.threshold, self._order = k, h, by_name(model.sensors)
         self.diagnoses = names(model.sensors)
         self._correlated = model.sensor_noise.mixing is not None or model.process_noise.mixing is not None
@@ -135,7 +154,7 @@ class _CusumMonitor(Monitor):
         if self._correlated:
             _, suspect = _accumulate(isolated, self._order, self._k, 0.0, self._isolated_sums)
             sensor = np.where((sensor >= 0) & (suspect >= 0), suspect, sensor)
-        return Verdict(score, diagnosis=sensor)
+        return Verdict(self._unless_lost(score), diagnosis=sensor)
 
 
 @kernel

@@ -6,6 +6,7 @@
 | An estimate with a worst-case bound on its error | `SteadyStateFilter` |
 | The modes that the observed events allow | `ModeObserver` |
 | A Kalman filter on matrices of your own | `KalmanFilter` |
+| A model's equations and their Jacobians, nonlinear ones too | `Linearisation` |
 | A discrete-time model, or its matrices | `discretise`, `zero_order_hold` |
 | Where the state can be without any measurement | `reachable_states` |
 
@@ -15,6 +16,7 @@ Each filter works on a batch. The first axis of its arrays is the run, and no ru
 from testbed.estimation.discretisation import discretise, zero_order_hold
 from testbed.estimation.hybrid import HybridKalmanFilter
 from testbed.estimation.kalman import KalmanFilter
+from testbed.estimation.linearisation import Linearisation
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.state_bounds import reachable_states
 from testbed.estimation.steady import SteadyStateFilter, Theta
@@ -22,6 +24,7 @@ from testbed.estimation.steady import SteadyStateFilter, Theta
 __all__ = [
     "HybridKalmanFilter",
     "KalmanFilter",
+    "Linearisation",
     "ModeObserver",
     "SteadyStateFilter",
     "Theta",

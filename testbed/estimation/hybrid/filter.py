@@ -5,12 +5,28 @@ from typing import Self
 
 import numpy as np
 
+from testbed.errors import NotApplicable
+from testbed.estimation.discretisation import Sampled, discretise
+from testbed.estimation.filter_model import filter_model
 from testbed.estimation.hybrid.affine import AffineFilter
+from testbed.estimation.hybrid.extended import ExtendedFilter
 from testbed.estimation.kalman import Innovations
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.observations import Observation, require_shapes
 from testbed.jit import Floats, Ints
 from testbed.model import Model
+
+
+def is_affine(model: Model) -> bool:
+    """Whether the affine filter serves. It counts uncertain parameters and switches between samples at their
+    worst, which suits noise that is given by bounds. Noise with a covariance calls for exact statistics."""
+    try:
+        sampled = discretise(model)
+        filter_model(sampled)
+    except NotApplicable:
+        return False
+    stated = model.process_noise.stated or model.sensor_noise.stated
+    return not (stated and isinstance(sampled, Sampled) and sampled.conditional)
 
 
 class HybridKalmanFilter:
@@ -23,9 +39,14 @@ class HybridKalmanFilter:
     It starts each state from the model's initial box or from the first measurement, whichever is tighter.
     While the events leave the dynamics open it waits, and then starts in the same way from the invariants.
 
+    With nonlinear equations or resets it is the extended Kalman filter, linearised at each run's estimate.
+    That starts from the initial box, switches at each event's timestamp, and estimates uncertain parameters
+    along with the states. It also serves the affine models that `discretise` refuses or can only bound, the
+    latter if their noise is given by a covariance.
+
     Args:
-        model: The plant's model. It needs affine modes without resets, a sensor, and observable events that
-            reveal the current dynamics. A continuous-time or uncertain one goes through `discretise`.
+        model: The plant's model. It needs known equations without disturbances, a sensor, and observable
+            events that reveal the current dynamics and each reset.
         runs: The number of runs in the batch.
 
     Attributes:
@@ -34,7 +55,7 @@ class HybridKalmanFilter:
         mode_observer: The `ModeObserver` that it follows.
 
     Raises:
-        NotApplicable: If the model lacks one of these things.
+        NotApplicable: If the model lacks one of these things, or is too far from linear at its start.
 
     Examples:
         The train starts at rest at 0 m. A first reading of 0.2 m is six standard deviations off:
@@ -50,7 +71,7 @@ class HybridKalmanFilter:
     """
 
     def __init__(self, model: Model, runs: int) -> None:
-        self._filter = AffineFilter(model, runs)
+        self._filter = (AffineFilter if is_affine(model) else ExtendedFilter)(model, runs)
         self._sizes = runs, len(model.sensors), len(model.inputs)
         self.mode_observer = ModeObserver(model, runs)
         self.degrees: Ints = np.zeros(runs, np.int64)
@@ -76,7 +97,8 @@ class HybridKalmanFilter:
         Returns:
             Each innovation over its standard deviation, (runs, sensors). The sensors are taken in the order
             of their names, each conditioned on those before it. An entry is NaN if its value is missing, if
-            the filter waits, or if it starts from this measurement.
+            the filter waits, or if it starts from this measurement. It is infinite once the run is lost,
+            because the equations have no value at its estimate.
         """
         return self._innovations(seen).normalised
 

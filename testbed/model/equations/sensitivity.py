@@ -18,14 +18,14 @@ _TERMS = 12
 
 
 @kernel
-def flow(tape: Tape, floors: Bools, mode: Ints, x: Floats, held: Floats, span: float, S: Floats) -> Floats:
-    """Returns the states after `span` seconds, with NaN where they have no value. Unless it is empty, `S`
+def flow(tape: Tape, floors: Bools, mode: Ints, x: Floats, held: Floats, spans: Floats, S: Floats) -> Floats:
+    """Returns the states after `spans` seconds, with NaN where they have no value. Unless it is empty, `S`
     (runs, states, 2 states + inputs) gets their derivatives by (x, u, w)."""
     (code, start), (runs, n) = tape, x.shape
     registers, out, (work, system) = start.copy(), np.empty((runs, n)), solver.workspace(n)
     slopes, square = np.empty((2, n, max(S.shape[2] - n, n))), np.empty((5, n, max(S.shape[2], n)))
     for r in range(runs):
-        q = mode[r]
+        q, span = mode[r], spans[r]
         for j in range(held.shape[1]):
             registers[2 * n + j] = held[r, j]
         for i in range(n):

@@ -1,0 +1,259 @@
+"""The extended Kalman filter: the model is linearised at each run's own estimate.
+
+An event comes with its time, so the estimate switches when the plant does, and not when it meets the guard.
+The error then goes through the reset's Jacobian J alone. The saltation matrix, which is for an estimate that
+switches at a time of its own, would count the error in that time where there is none. A timestamp's noise is
+such an error, and adds its variance along the saltation's direction J f(before) - f(after).
+
+That the state is on the guard at the event is not used as a measurement. So the filter does not rely on
+guards, and its covariance is the mean over the times at which the event might have come.
+"""
+
+import copy
+import functools
+from typing import Self
+
+import numpy as np
+
+from testbed.errors import NotApplicable
+from testbed.estimation.discretisation import held_covariance
+from testbed.estimation.filter_model import floors
+from testbed.estimation.hybrid.covariances import allocated
+from testbed.estimation.hybrid.extended_model import first_box, switching, with_parameters_as_states
+from testbed.estimation.kalman import Innovations, SensorNoise, propagate, update
+from testbed.estimation.linearisation import Linearisation
+from testbed.estimation.modes import ModeObserver
+from testbed.estimation.observations import Observation
+from testbed.estimation.ties import by_name
+from testbed.jit import Bools, Floats, Ints
+from testbed.model import AffineFlow, Model
+from testbed.sets.intervals import CANCELLED
+from testbed.sets.matrices import square_root
+
+_AT_ONCE = 10**6
+"""Entries in the Jacobians of the runs that are linearised together."""
+_STRAIGHT, _BENT = 0.1, 1.0
+"""What curvature adds to a reading's mean, in standard deviations: so little that it does not matter, and so
+much that the filter cannot be trusted."""
+_ITERATIONS = 12
+
+Switches = tuple[Ints, Ints, Floats]
+"""The run, the event and its seconds since the last sample."""
+
+
+class ExtendedFilter:
+    def __init__(self, model: Model, runs: int) -> None:
+        self._equations = Linearisation(model)
+        if model.disturbances:
+            raise NotApplicable("dynamics without disturbances")
+        if not model.sensors:
+            raise NotApplicable("at least one sensor")
+        self._switching, self._shown = switching(model), len(model.states)
+        if model.parameters:
+            self._equations = Linearisation(model := with_parameters_as_states(model))
+        self._model, box, n = model, first_box(model), len(model.states)
+        self._least, variance = floors(model)
+        self._noise = SensorNoise.of(model.sensor_noise.covariance, variance, by_name(model.sensors))
+        self._held = functools.cache(self._held_covariance)
+        self._x = np.tile(box.center, (runs, 1))
+        self._prior = self._x.copy()
+        self._P = allocated(runs, n)
+        self._P[:, range(n), range(n)] = box.radius**2 / 3
+        self._unread = np.tile(self._require_mild(box.center, np.diag(box.radius**2 / 3)), (runs, 1))
+        """(runs, sensors): those that bend within the initial box, until their first value."""
+
+    @property
+    def x(self) -> Floats:
+        return self._x[:, : self._shown]
+
+    @property
+    def P(self) -> Floats:
+        P = self._P[:, : self._shown, : self._shown]
+        return np.broadcast_to(P, P.shape)
+
+    def readings(self, modes: ModeObserver) -> Floats:
+        return self._equations.readings(self._x, self._switching.mode[modes.estimate])[0]
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._x, twin._prior, twin._P, twin._unread = map(
+            np.copy, (self._x, self._prior, self._P, self._unread)
+        )
+        return twin
+
+    def step(
+        self, last: Observation | None, seen: Observation, modes: ModeObserver, isolating: bool
+    ) -> Innovations:
+        model, events, runs = self._model, seen.events, len(self._x)
+        since = (last or seen).time
+        seconds = min(model.intervals or [model.period], key=lambda step: abs(since + step - seen.time))
+        seconds = 0.0 if last is None else seconds
+        switches, u = (events.run, events.event, events.time - since), np.array((last or seen).command, float)
+        size, found = max(_AT_ONCE // (self._P.shape[1] * (self._P.shape[1] + len(model.sensors))), 1), []
+        with np.errstate(all="ignore"):
+            for part in (slice(start, start + size) for start in range(0, max(runs, 1), size)):
+                mode = self._switching.mode[modes.estimate[part]]
+                linearised = self._predict(part, u, modes.before, switches, seconds, mode)
+                found.append(self._update(part, seen.measured[part], mode, *linearised, isolating))
+        return Innovations(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _predict(
+        self, part: slice, u: Floats, before: Ints, switches: Switches, seconds: float, mode: Ints
+    ) -> tuple[Floats, Floats]:
+        """Returns the readings at the prediction, and their Jacobian. A measurement may have taken an
+        estimate to where the equations have no value. Then the one from before it is used, or else the run is
+        lost."""
+
+        def tried(x: Floats, runs: Ints) -> tuple[list[Floats], Bools]:
+            own = np.isin(switches[0], runs)
+            taken = np.searchsorted(runs, switches[0][own]), switches[1][own], switches[2][own]
+            step = self._across(x[runs], u[runs], before[runs], taken, seconds)
+            found = [*step, *self._equations.readings(step[0], mode[runs - part.start])]
+            return found, ~np.isfinite(sum(each.reshape(len(runs), -1).sum(axis=1) for each in found))
+
+        runs = np.arange(len(self._x))[part]
+        found, lost = tried(self._x, runs)
+        if (again := np.flatnonzero(lost & ~np.isnan(self._prior[part, 0]))).size:
+            second, lost[again] = tried(self._prior, runs[again])
+            for whole, rows in zip(found, second, strict=True):
+                whole[again] = rows
+        x, A, Q, y, C = found
+        x[lost] = np.nan
+        self._x[part] = self._prior[part] = x
+        if seconds or len(switches[0]):
+            each = np.arange(len(x))
+            least = np.maximum((CANCELLED * x) ** 2, self._least * (Q.diagonal(axis1=1, axis2=2) == 0))
+            propagate(self._P[part], each, each, A, Q, least * (seconds > 0))
+        return y, C
+
+    def _across(
+        self, x: Floats, u: Floats, estimate: Ints, switches: Switches, seconds: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """The step with its switches: the next state, its Jacobian, and the covariance that the step adds."""
+        equations, table, (runs, n) = self._equations, self._switching, x.shape
+        mode = table.mode[estimate]
+        if seconds:
+            following, A, _, Q = equations.step(x, u, mode, seconds)
+        else:
+            following, A, Q = x, np.tile(np.eye(n), (runs, 1, 1)), np.zeros((runs, n, n))
+        if not len(switches[0]):
+            return following, A, Q
+        between, switched = equations.continuous and seconds > 0, np.unique(switches[0])
+        # The plant holds one w for the whole sample, so its effect G is followed through all the pieces.
+        G, done, estimate = np.zeros_like(A), np.zeros(runs), estimate.copy()
+        if between:
+            following[switched], A[switched], Q[switched] = x[switched], np.eye(n), 0.0
+
+        def follow(these: Ints, to: Floats, J: Floats) -> None:
+            following[these], A[these], G[these] = to, J @ A[these], J @ G[these]
+            Q[these] = J @ Q[these] @ J.transpose(0, 2, 1)
+
+        def flow(these: Ints, until: Floats | float) -> None:
+            until = np.clip(until, done[these], seconds)
+            to, J, gained = equations._stretch(
+                following[these], u[these], table.mode[estimate[these]], until - done[these]
+            )
+            follow(these, to, J)
+            G[these] += gained
+            done[these] = until
+
+        run, event, time = switches
+        while len(run):  # each run's first, then its second, and so on
+            these, first = np.unique(run, return_index=True)
+            if between:
+                flow(these, np.nan_to_num(time[first], nan=seconds))
+            old, transition = table.mode[estimate[these]], table.transition[estimate[these], event[first]]
+            estimate[these], start = table.following[estimate[these], event[first]], following[these]
+            follow(these, *equations.jump(start, transition))
+            # A timestamp is cut to the sample, which limits its error.
+            if late := min(self._model.stamp_noise.variance[0], between * seconds**2 / 3) ** 0.5:
+                shift = equations.advance(following[these], u[these], table.mode[estimate[these]], late)
+                shift -= equations.jump(equations.advance(start, u[these], old, late), transition)[0]
+                Q[these] += shift[:, :, None] * shift[:, None]
+            run, event, time = (np.delete(each, first) for each in (run, event, time))
+        if between:
+            flow(switched, seconds)
+            for q in np.unique(mode[switched]).tolist():
+                these = switched[mode[switched] == q]
+                Q[these] += G[these] @ self._held(q, seconds) @ G[these].transpose(0, 2, 1)
+        return following, A, Q
+
+    def _held_covariance(self, mode: int, seconds: float) -> Floats:
+        """That of the w which the simulators hold in a step that starts in this mode."""
+        flow, noise = self._model.modes[mode].flow, self._model.process_noise
+        if noise.density and isinstance(flow, AffineFlow):
+            return held_covariance(flow.A, noise.covariance, seconds)
+        return noise.covariance / (seconds if noise.density else 1.0)
+
+    def _update(
+        self, part: slice, y: Floats, mode: Ints, expected: Floats, C: Floats, isolating: bool
+    ) -> Innovations:
+        x, P, unread, present = self._x[part], self._P[part], self._unread[part], ~np.isnan(y)
+        lost, starting = np.isnan(x[:, 0]), np.flatnonzero((unread & present).any(axis=1))
+        if len(starting):
+            x[starting], P[starting] = self._iterated(x[starting], P[starting], y[starting], mode[starting])
+            unread &= ~present
+            y = y.copy()
+            y[starting] = np.nan
+        found = self._corrected(x, P, y, expected, C, isolating)
+        found.normalised[lost] = np.inf
+        return found
+
+    def _corrected(
+        self, x: Floats, P: Floats, y: Floats, expected: Floats, C: Floats, isolating: bool = False
+    ) -> Innovations:
+        rounding = (CANCELLED * np.abs(C * x[:, None]).sum(axis=2)) ** 2
+        least = np.where(np.isnan(y), -1.0, np.fmax(rounding, self._noise.variance))
+        return update(
+            x, P, np.arange(len(x)), np.ascontiguousarray(C), self._noise, y - expected, least, isolating
+        )
+
+    def _iterated(self, prior: Floats, P: Floats, y: Floats, mode: Ints) -> tuple[Floats, Floats]:
+        """The update, with the sensors linearised at its own result. That point stays inside the prior's box,
+        at whose edge they may have no slope."""
+        x, reach = prior, 0.999 * np.sqrt(3 * P.diagonal(axis1=1, axis2=2))
+        for _ in range(_ITERATIONS):
+            point = np.clip(x, prior - reach, prior + reach)
+            expected, C = self._equations.readings(point, mode)
+            x, covariance = prior.copy(), P.copy()
+            self._corrected(x, covariance, y, expected + (C * (prior - point)[:, None]).sum(axis=2), C)
+        return x, covariance
+
+    def _require_mild(self, x: Floats, P: Floats) -> Bools:
+        """Raises NotApplicable if curvature spoils the first prediction. Returns which sensors bend in P."""
+        model, equations = self._model, self._equations
+        mode = np.full(2 * len(x) + 1, model.mode_index(model.initial_modes[0]))
+        u = np.tile(model.input_range.center, (len(mode), 1))
+
+        def bend(at: Floats, spread: Floats, stepped: bool) -> Floats:
+            """The mean of the second-order terms, from the readings one standard deviation to each side."""
+            root = square_root(spread).T
+            points = at + np.vstack([np.zeros_like(at), root, -root])
+            y = equations.readings(
+                equations.advance(points, u, mode, model.period) if stepped else points, mode
+            )[0]
+            return np.nansum((y[1:] - y[0]).reshape(2, len(at), -1).sum(axis=0), axis=0) / 2
+
+        if not model.nonlinear:
+            return np.zeros(len(model.sensors), dtype=bool)
+        noise = np.maximum(model.sensor_noise.variance, self._noise.variance)
+        with np.errstate(all="ignore"):
+            y, C = equations.readings(x[None], mode[:1])
+            following, A, _, Q = (each[0] for each in equations.step(x[None], u[:1], mode[:1], model.period))
+            if not all(np.isfinite(each).all() for each in (y, C, following, A, Q)):
+                raise NotApplicable(
+                    "equations with a finite value and slope at the middle of the initial states"
+                )
+            bent, P = np.abs(bend(x, P, False)) > _STRAIGHT * np.sqrt(noise), P.copy()
+            self._corrected(x[None].copy(), P[None], y, y, C)
+            C = equations.readings(following[None], mode[:1])[1][0]
+            deviation = np.sqrt((C @ (A @ P @ A.T + Q) @ C.T).diagonal() + noise)
+            error = np.abs(bend(x, P, True) + bend(following, Q, False)) / deviation
+        if error[worst := np.nan_to_num(error).argmax()] > _BENT:
+            raise NotApplicable(
+                "equations that are nearly linear over the error of its extended Kalman filter, but their "
+                f"curvature shifts the first prediction of {model.sensor_names[worst]} by {error[worst]:.2g} "
+                "standard deviations. Narrow the intervals of the initial states and the parameters, shorten "
+                "the period, or measure more states"
+            )
+        return bent
