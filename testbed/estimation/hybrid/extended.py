@@ -76,9 +76,8 @@ class ExtendedFilter:
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin._x, twin._prior, twin._P, twin._unread = map(
-            np.copy, (self._x, self._prior, self._P, self._unread)
-        )
+        twin._x, twin._prior = self._x.copy(), self._prior.copy()
+        twin._P, twin._unread = self._P.copy(), self._unread.copy()
         return twin
 
     def step(
@@ -170,7 +169,7 @@ class ExtendedFilter:
                 shift = equations.advance(following[these], u[these], table.mode[estimate[these]], late)
                 shift -= equations.jump(equations.advance(start, u[these], old, late), transition)[0]
                 Q[these] += shift[:, :, None] * shift[:, None]
-            run, event, time = (np.delete(each, first) for each in (run, event, time))
+            run, event, time = np.delete(run, first), np.delete(event, first), np.delete(time, first)
         if between:
             flow(switched, seconds)
             for q in np.unique(mode[switched]).tolist():

@@ -41,7 +41,7 @@ def switching(model: Model) -> Switching:
     for position, estimate in enumerate(observer.estimates):
         modes = [mode for mode in model.modes if mode.number in estimate]
         if position in reachable and len({_content((mode.flow, mode.readings)) for mode in modes}) > 1:
-            listed = ", ".join(str(mode.name or mode.number) for mode in modes[:4])
+            listed = ", ".join(repr(mode.name or mode.number) for mode in modes[:4])
             raise NotApplicable(
                 "observable events that reveal the current dynamics and sensors (current-state "
                 f"observability), but the modes {listed}{', ...' * (len(modes) > 4)} cannot be told apart"

@@ -1,6 +1,7 @@
 """The time-varying Kalman filter of a hybrid model."""
 
 import copy
+from contextlib import suppress
 from typing import Self
 
 import numpy as np
@@ -10,13 +11,16 @@ from testbed.estimation.discretisation import Sampled, discretise
 from testbed.estimation.filter_model import filter_model
 from testbed.estimation.hybrid.affine import AffineFilter
 from testbed.estimation.hybrid.extended import ExtendedFilter
+from testbed.estimation.hybrid.extended_model import first_box, switching, with_parameters_as_states
 from testbed.estimation.kalman import Innovations
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.observations import Observation, require_shapes
 from testbed.jit import Floats, Ints
 from testbed.model import Model
+from testbed.model.cache import per_model
 
 
+@per_model
 def is_affine(model: Model) -> bool:
     """Whether the affine filter serves. It counts uncertain parameters and switches between samples at their
     worst, which suits noise that is given by bounds. Noise with a covariance calls for exact statistics."""
@@ -26,7 +30,12 @@ def is_affine(model: Model) -> bool:
     except NotApplicable:
         return False
     stated = model.process_noise.stated or model.sensor_noise.stated
-    return not (stated and isinstance(sampled, Sampled) and sampled.conditional)
+    if stated and isinstance(sampled, Sampled) and sampled.conditional:
+        with suppress(NotApplicable):  # only the affine filter can wait for the mode, for one
+            switching(model)
+            first_box(with_parameters_as_states(model))
+            return False
+    return True
 
 
 class HybridKalmanFilter:

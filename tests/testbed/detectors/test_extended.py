@@ -254,7 +254,7 @@ def test_a_filter_that_has_lost_the_plant_says_so():
         (BALL | {"transitions": [BALL["transitions"][0] | {"observable": False}]}, "event at each reset"),
         (
             THERMOSTAT | {"transitions": [t | {"observable": False} for t in THERMOSTAT["transitions"]]},
-            "on, off cannot be told apart",
+            "'on', 'off' cannot be told apart",
         ),
         (
             BALL

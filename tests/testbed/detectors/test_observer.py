@@ -120,7 +120,8 @@ JUMPING = [replace(t, reset=Reset(np.eye(2), [0, 1])) for t in oven().transition
     ("detector", "model", "assumption"),
     [
         (Residual(), oven(transitions=HIDDEN), "current-state observability"),
-        (Chi2(), oven(transitions=JUMPING), "not reset"),
+        (Residual(), oven(transitions=JUMPING), "not reset"),
+        (Chi2(), oven(transitions=HIDDEN), "current-state observability"),
         (Residual(), oven(initial=Box.everywhere(2)), "a bound"),
         (Residual(), replace(scalar(a=2, w=1), C=[[0]], sensor_noise=Noise([1])), "detectable"),
         (Conflict(), scalar(), "invariants"),

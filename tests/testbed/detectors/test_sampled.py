@@ -230,7 +230,7 @@ def test_no_guarantee_for_an_actuator_of_an_uncertain_plant(detector):
         detector.guarantee(model, Bias(signal="u1", size=1, start=10).offset(model, 100))
 
 
-@pytest.mark.parametrize("detector", [Residual(), Chi2(), Conflict(), Guard(), Parity()])
+@pytest.mark.parametrize("detector", [Residual(), Conflict(), Guard(), Parity()])
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
