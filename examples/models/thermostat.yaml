@@ -1,4 +1,5 @@
-# A room with a heater that a thermostat switches on at 18 °C and off at 22 °C.
+# A room whose heater switches on its true temperature, to show modes and events.
+# For a thermostat that an attack on its sensor can mislead, see plant=thermostat.
 time: continuous
 period: 10
 horizon: 3000
