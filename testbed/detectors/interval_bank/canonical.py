@@ -29,11 +29,11 @@ _DEPENDENT = 1e-9
 
 
 @per_model
-def with_canonical(model: Model) -> System:
+def with_canonical(model: Model, refine: bool) -> System:
     """The system for the state (x, T x), or for x alone if the past shows no more than the present."""
-    plain, n = system(model), len(model.states)
+    plain, n = system(model, refine), len(model.states)
     shown = inverse_rows(model.C)[0]
-    if len(shown) == n:
+    if len(shown) == n or not refine:
         return plain
     sensors, T = _coordinates(plain.dynamics.linear[len(model.modes), :, :n], model.C, order(model.sensors))
     if len(T) == len(sensors):

@@ -29,7 +29,7 @@ _HEADROOM = "no state grows beyond 100 times its start, plus 10,000 first steps 
 
 
 @per_model
-def guarantee(model: Model, offset: Offset, switching: bool) -> Guarantee:
+def guarantee(model: Model, offset: Offset, switching: bool, refine: bool) -> Guarantee:
     """With `switching`, for the observer that allows any switching; else for those of the initial modes."""
     if not (model.initial.bounded and model.input_range.bounded):
         raise NoGuarantee("the initial box or the range of the commands is unbounded")
@@ -37,7 +37,7 @@ def guarantee(model: Model, offset: Offset, switching: bool) -> Guarantee:
         raise NoGuarantee("a reset of the state can hide the offset")
     times = schedule(offset, model.period, _MOST_SAMPLES)
     with np.errstate(over="ignore", invalid="ignore"):  # a bound that overflows proves nothing
-        plants = {len(plant.lift): plant for plant in (system(model), with_canonical(model))}
+        plants = {len(plant.lift): plant for plant in (system(model, refine), with_canonical(model, refine))}
         proofs = [_Boxes(model, plant, offset, times, switching) for plant in plants.values()]
         best, boxes = min(((each.least(len(times.low)), each) for each in proofs), key=lambda pair: pair[0])
         if best == np.inf:

@@ -39,7 +39,7 @@ from testbed.engine.contracts import (
 )
 from testbed.errors import ConfigError, NotApplicable
 from testbed.jit import Bools, Floats, Ints
-from testbed.model import Model
+from testbed.model import AffineFlow, Model
 from testbed.model.automaton import names
 from testbed.settings import Count, Positive, Real, Whole, settings
 
@@ -75,6 +75,9 @@ class IntervalBank(Detector):
         lipschitz: The policy's largest slope, in the unit of the false data per unit of the argument.
         memory: The number of cells per channel in which each observer keeps what it learns.
         patience: The samples for which an explanation must stand before it is called a change of mode.
+        refine: Whether to narrow the bounds beyond the paper's method, on states without a sensor and under
+            uncertain dynamics. By default it does so only on plants that the paper does not cover: those in
+            continuous time, or with transitions.
 
     Examples:
         A bias of 1 rad on an angle of the power grid:
@@ -101,6 +104,7 @@ class IntervalBank(Detector):
     lipschitz: Annotated[Positive, Field(le=1e50)] = 4.0
     memory: Annotated[Whole, Field(le=1000)] = 64
     patience: Annotated[Count, Field(le=10**9)] = 100
+    refine: bool | None = None
 
     def __post_init__(self) -> None:
         prior_of(self)
@@ -114,7 +118,11 @@ class IntervalBank(Detector):
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         if self.alarm == "mode":
             raise NoGuarantee("with alarm=mode, false data need not raise an alarm")
-        return guarantee(model, offset, self.alarm == "data")
+        return guarantee(model, offset, self.alarm == "data", self._refines(model))
+
+    def _refines(self, model: Model) -> bool:
+        beyond_the_paper = bool(model.transitions) or isinstance(model.modes[0].flow, AffineFlow)
+        return beyond_the_paper if self.refine is None else self.refine
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         return findings(model, prior_of(self) if self.learning else None)
@@ -143,7 +151,11 @@ class Bank(Monitor):
 
     def __init__(self, batch: Batch, options: IntervalBank, substitute: bool = True) -> None:
         model, runs = batch.model, batch.size
-        self._system, self._prior, self._places = with_canonical(model), prior_of(options), Places.of(model)
+        self._system, self._prior, self._places = (
+            with_canonical(model, options._refines(model)),
+            prior_of(options),
+            Places.of(model),
+        )
         self._n, p, modes = len(self._system.lift), len(model.channels), len(model.modes)
         if options.alarm == "mode" and modes == 1:
             raise NotApplicable("more than one mode, for alarm=mode")

@@ -64,11 +64,11 @@ class _Matrix(NamedTuple):
     spread: Floats
 
 
-def steps(model: Model, G: Floats) -> Steps:
+def steps(model: Model, G: Floats, refine: bool = True) -> Steps:
     """`G` is (modes, states, terms): the weights of the Lur'e terms."""
     n, continuous = len(model.states), isinstance(model.modes[0].flow, AffineFlow)
     flows = [_affine(model, mode.flow) for mode in model.modes]
-    origin, modes = _origin(model, flows), []
+    origin, modes = _origin(model, flows) if refine else np.zeros(n), []
     for flow, weights in zip(flows, G, strict=True):
         middle = _about(flow.nominal, origin, 0.0 if continuous else origin)
         spread = sum((abs(_about(term, origin, 0.0)) for term in flow.terms.values()), np.zeros_like(middle))

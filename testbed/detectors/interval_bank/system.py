@@ -73,7 +73,7 @@ class System(NamedTuple):
 
 
 @per_model
-def system(model: Model) -> System:
+def system(model: Model, refine: bool = False) -> System:
     flows = [mode.flow for mode in model.modes]
     if not any(all(isinstance(flow, kind) for flow in flows) for kind in (AffineFlow, AffineMap | LureMap)):
         raise NotApplicable("affine dynamics in every mode, or discrete-time ones in Lur'e form")
@@ -96,7 +96,7 @@ def system(model: Model) -> System:
                 T[model.input_index(channel.actuator), j] = 1.0
             if channel.sensor is not None:
                 S[model.sensor_index(channel.sensor), j] = 1.0
-    return System(_dynamics(model, T), _outputs(model, S, argument), np.eye(len(model.states)))
+    return System(_dynamics(model, T, refine), _outputs(model, S, argument), np.eye(len(model.states)))
 
 
 def inverse_rows(M: Floats) -> tuple[Ints, Floats]:
@@ -135,7 +135,7 @@ def _outputs(model: Model, S: Floats, argument: Ints) -> Outputs:
     return Outputs(M, W, model.sensor_noise.bound, argument, shown_by, scales(model).sensors, row_order)
 
 
-def _dynamics(model: Model, T: Floats) -> Dynamics:
+def _dynamics(model: Model, T: Floats, refine: bool) -> Dynamics:
     n, flows = len(model.states), [mode.flow for mode in model.modes]
     terms: dict[tuple[float, ...], int] = {}
     places = [[terms.setdefault(term, len(terms)) for term in _terms(flow)] for flow in flows]
@@ -143,7 +143,7 @@ def _dynamics(model: Model, T: Floats) -> Dynamics:
     for q, flow in enumerate(flows):
         if isinstance(flow, LureMap):
             np.add.at(G[q].T, places[q], flow.G.T)
-    found, inputs = steps(model, G), n + len(terms)
+    found, inputs = steps(model, G, refine), n + len(terms)
     both = found.middle, found.spread
     linear, spread = (
         np.dstack([M[..., :n], M[..., inputs:-1] @ T, M[..., inputs:]]) for M in both

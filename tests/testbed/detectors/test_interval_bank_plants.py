@@ -22,7 +22,11 @@ RESET = ["bouncing ball", "batch tank, discrete"]
 
 
 def study(plant, attack=None, runs=8, **options):
-    options = {"detectors": {"b": IntervalBank()}, "horizon": SAMPLES * plant.model().period, **options}
+    options = {
+        "detectors": {"b": IntervalBank(refine=True)},
+        "horizon": SAMPLES * plant.model().period,
+        **options,
+    }
     results = simulate(plant, attack, runs=runs, **options)
     assert (results.runs.status == "ok").all(), results.runs.error[0]
     return results
@@ -59,7 +63,7 @@ def test_rounding_alone_raises_no_alarm(name):
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ten_noise_bounds_are_detected_in_any_units(name):
     plant = ordinary(name)
-    model, bank = plant.model(), IntervalBank()
+    model, bank = plant.model(), IntervalBank(refine=True)
     attack = Bias(
         signal=model.sensor_names[0], size=10 * model.sensor_noise.bound[0], start=60 * model.period
     )
@@ -86,14 +90,16 @@ def test_the_guarantee_holds_at_the_corners(name, kind, signal):
     plant = ordinary(name, draw="corners", noise_kind=("corners", "held_corner")[turn % 2])
     model, key = plant.model(), "size" if kind is Bias else "slope"
     attack = kind(signal=signal or model.sensor_names[0], start=10 * model.period, **{key: 1.0})
-    magnitude = IntervalBank().guarantee(model, attack.offset(model, SAMPLES * model.period)).magnitude
+    magnitude = (
+        IntervalBank(refine=True).guarantee(model, attack.offset(model, SAMPLES * model.period)).magnitude
+    )
     runs = study(plant, replace(attack, **{key: (-1) ** (turn // 2) * 1.0001 * magnitude}), runs=32).runs
     assert runs.alarm_due.notna().all() and not runs.guarantee_violated.any()
 
 
 def test_a_tank_has_the_guarantee_of_its_closed_form():
     model, a = ordinary("tank").model(), np.exp(-0.05)
-    stated = IntervalBank().guarantee(model, Bias(start=5, duration=0.5).offset(model, 10.0))
+    stated = IntervalBank(refine=True).guarantee(model, Bias(start=5, duration=0.5).offset(model, 10.0))
     assert stated.magnitude == pytest.approx(2 * (0.02 + a * 0.02 + 0.002 * (1 - a) / 0.05), rel=1e-4)
 
 
@@ -206,7 +212,7 @@ def test_gaussian_noise_gets_no_promise(keys):
 def test_refusals():
     ball, tank = ordinary("bouncing ball").model(), ordinary("tank").model()
     with pytest.raises(NoGuarantee, match="reset"):
-        IntervalBank().guarantee(ball, Bias().offset(ball, 1.0))
+        IntervalBank(refine=True).guarantee(ball, Bias().offset(ball, 1.0))
     for model, reason in [
         (replace(ball, transitions=[replace(ball.transitions[0], observable=False)]), "event at each reset"),
         (replace(tank, intervals=[1, 2]), "regular sampling"),
@@ -214,7 +220,7 @@ def test_refusals():
         (replace(ordinary("mass, spring and damper").model(), period=500), "shorten the period"),
     ]:
         with pytest.raises(NotApplicable, match=reason):
-            IntervalBank().watch(batch_of(model))
+            IntervalBank(refine=True).watch(batch_of(model))
 
 
 def room(flow="0.02 - 0.001*T", keys=None, **transition):
@@ -240,7 +246,7 @@ def test_timers_and_curved_guards_are_known_by_their_events(switch):
     ],
 )
 def test_nonlinear_equations_are_refused(plant):
-    model, bank = room(after=125, **plant).model(), IntervalBank()
+    model, bank = room(after=125, **plant).model(), IntervalBank(refine=True)
     with pytest.raises(NotApplicable, match=r"affine|linear"):
         bank.watch(batch_of(model))
     with pytest.raises(NotApplicable):
