@@ -20,7 +20,8 @@ from experiments.terminal.text import say
 from testbed.errors import ConfigError, NotApplicable
 from testbed.views.text import wrapped
 
-_NEED_FILES = ("fmu", "recording")
+_PLANTS = ("mass_spring", "power_grid", "sewer", "switching_server", "t_junction", "train_gate")
+"""Those that need neither a file nor a controller, and are no examples of plant files."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -30,7 +31,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> int:
-    from experiments.composition.catalog import Catalog
     from experiments.composition.components import put
     from experiments.composition.compose import compose
     from experiments.composition.overrides import key_of, parse
@@ -49,8 +49,7 @@ def execute(args: Namespace) -> int:
     horizon = validated("horizon", tree.pop("horizon", None), Positive | None)
     refuse_shadowed(tree)
     component = build(tree)
-    built_in = [name for name in Catalog(None).names("plant") if name not in _NEED_FILES]
-    choices = [plant_words] if plant_words else [[f"plant={name}"] for name in built_in]
+    choices = [plant_words] if plant_words else [[f"plant={name}"] for name in _PLANTS]
     configs = (compose(words, args.config_dir).config.get("plant") for words in choices)
     plants = [component] if isinstance(component, Plant) else map(build, configs)
     tried = broken = 0

@@ -24,6 +24,7 @@ PLANTS = {
     "mass_spring": (["plant.hysteresis=0.001"], 12),
 }
 """Settings, and a horizon in whose last three quarters the plant switches if it ever does."""
+EXAMPLES = ("pendulum", "platoon", "quadruple_tank", "reactor", "thermostat")
 QUEUES, HIDDEN = {"switching_server", "t_junction"}, {"sewer", "power_grid", "mass_spring"}
 
 ON_A_SIGNAL = {
@@ -80,7 +81,7 @@ def attack_config(name):
 
 def test_the_tables_here_are_complete():
     catalog = Catalog(None)
-    assert set(catalog.names("plant")) - {"fmu", "recording"} == set(PLANTS)  # those two need files
+    assert set(catalog.names("plant")) - {"fmu", "recording", *EXAMPLES} == set(PLANTS)  # two need files
     assert {name for name in catalog.names("attack") if not name.startswith("sewer_")} == {"none", *ATTACKS}
 
 
