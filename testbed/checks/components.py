@@ -130,8 +130,6 @@ class _Trial:
         return self._trace()
 
     def shapes(self) -> str | None:
-        if isinstance(self._component, ControlLaw):
-            self._finite_commands(self._first)
         return None if len(self._first) else "no run has a single sample inside the model's domain"
 
     def shared_inputs(self) -> str | None:
@@ -164,9 +162,7 @@ class _Trial:
 
     def gaps(self) -> str | None:
         try:
-            trace = self._trace(links={"sensors": Link(loss=0.3)} if self._plant.model().sensors else {})
-            if isinstance(self._component, ControlLaw):
-                self._finite_commands(trace)
+            self._trace(links={"sensors": Link(loss=0.3)} if self._plant.model().sensors else {})
         except NotApplicable:
             return None
         except _Fault as fault:
@@ -205,11 +201,6 @@ class _Trial:
                     "not apply. Correct that method, or delete it"
                 )
         return None
-
-    def _finite_commands(self, trace: pa.Table) -> None:
-        for name in self._plant.model().input_names:
-            if len(wrong := np.flatnonzero(~np.isfinite(trace[f"command.{name}"].to_numpy()))):
-                raise _Fault(f"at {trace['time'][wrong[0]].as_py():g} s its command for {name} is not finite")
 
     def _shared(self) -> str | None:
         try:

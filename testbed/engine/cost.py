@@ -7,6 +7,7 @@ from testbed.engine.contracts.control import reference_of, weights_of
 from testbed.engine.goals.targets import equations_known, targets
 from testbed.jit import Bools, Floats, apply
 from testbed.model import Model
+from testbed.model.scales import scales
 
 _UNKNOWN = (
     "The plant's steady state is unknown. So control_cost takes each state about its reference, or about 0 "
@@ -45,6 +46,21 @@ class Cost:
                 away = value - target[truth.mode, level]
                 self._sum += np.where(alive, (apply(W, away) * away).sum(axis=1), 0.0)
         self._sample += 1
+
+    def warnings(self, model: Model) -> list[str]:
+        """Of targets that no controller can hold."""
+        if not self.weighted:
+            return []
+        u, limits = np.concatenate(self._targets.u), model.input_range
+        excess = np.maximum(limits.lower - u, u - limits.upper) - 1e-6 * np.maximum(
+            abs(u), scales(model).inputs
+        )
+        return [
+            f"The controller's target is out of reach. Its steady state needs {model.input_names[i]} = "
+            f"{u[excess[:, i].argmax(), i]:.4g}, and the range is {limits.lower[i]:g} to {limits.upper[i]:g}. "
+            "The control cost is taken about that state. To choose another, set controller.reference."
+            for i in np.flatnonzero((excess > 0).any(axis=0))[:1]
+        ]
 
     def means(self) -> tuple[Floats, Floats]:
         """The cost (runs,), and the squared errors (runs, tracked). NaN where there is none."""

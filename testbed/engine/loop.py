@@ -26,7 +26,7 @@ from testbed.engine.contracts import (
     as_received,
     links_by_signal,
 )
-from testbed.engine.contracts.control import EachRun, period_of, replaces
+from testbed.engine.contracts.control import FAILED, EachRun, period_of, replaces
 from testbed.engine.cost import Cost
 from testbed.engine.divergence import Cancellation
 from testbed.engine.network import Network
@@ -257,9 +257,12 @@ class Loop:
         self._unread_events = NO_EVENTS
         self._command = self._asked(self._controller, seen)
         self.status.commanded(time, self._command)
-        if isinstance(self._controller, EachRun):
-            for run, reason in self._controller.errors.items():
-                self.truth.stop_run(run, reason, failed=True)
+        if replaces(self.scenario.controller) and not (finite := np.isfinite(self._command)).all():
+            errors = self._controller.errors if isinstance(self._controller, EachRun) else {}
+            for run in np.flatnonzero(self.status.alive & ~finite.all(axis=1)).tolist():
+                self.truth.stop_run(
+                    run, f"{FAILED}: {errors.get(run, 'its command is not finite')}", failed=True
+                )
 
     def _asked(self, controller: Controller, seen: Observation) -> Floats:
         command = np.array(controller.command(seen), dtype=float, order="C")

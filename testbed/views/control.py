@@ -28,7 +28,9 @@ def tables(study: Stored) -> Iterator[tuple[str, Table]]:
         for name, meaning in _LEGEND.items()
         if name == "Brackets" or any(record["figure"].text.startswith(name) for record in records)
     }
-    notes = []
+    notes = list(
+        {f"{line}." for setup in study.setups for line in setup["remarks"] if "control_cost" in line}
+    )
     if any(record["figure"].notes for record in records):
         notes.append(
             "A run that the plant itself ends counts with the samples that it has. If a run diverged or was "

@@ -158,6 +158,14 @@ def test_a_python_controller_closes_the_loop_and_is_stored_by_name(files):
         simulate(FMU(file=files[2], control=lambda batch: None))
 
 
+def test_a_studys_pid_is_the_key_control_and_leaves_other_inputs_at_their_start(files):
+    pid = testbed.controllers.Pid(kp={"u": {"x": 1.5}}, reference={"x": 2})
+    own = FMU(file=files[2], control={"kp": {"u": {"x": 1.5}}, "setpoint": {"x": 2}})
+    traces = simulate(FMU(file=files[2]), controller=pid, runs=1).traces
+    assert traces.drop(columns="reference.x").equals(simulate(own, runs=1).traces)
+    assert set(traces["applied.feed"]) == {0.25}
+
+
 def test_the_safety_limit_can_name_a_variable_without_a_sensor(files):
     plant = FMU(file=files[2], safe=["tank.clock <= 325e-2 and x >= 0"])
     assert [sensor.name for sensor in plant.model().sensors] == ["x"]

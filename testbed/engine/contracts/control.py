@@ -226,7 +226,7 @@ class SampleController(ControlLaw):
 
 
 class EachRun(Controller):
-    """`errors` says, by position, why a run has no controller any more."""
+    """`errors` says, by position, why a run's command is NaN."""
 
     def __init__(self, law: SampleController, batch: Batch) -> None:
         self._model = model = batch.model
@@ -262,10 +262,10 @@ class EachRun(Controller):
                 except MemoryError:
                     raise
                 except USER_FAULTS as error:
-                    cause = str(error) if isinstance(error, TestbedError) else described(error)
-                    self.errors[run] = f"{FAILED}: {cause}"
+                    self.errors[run] = str(error) if isinstance(error, TestbedError) else described(error)
                     if not seen.time:
-                        raise TestbedError(self.errors[run]) from error
+                        raise TestbedError(f"{FAILED}: {self.errors[run]}") from error
+        u[list(self.errors)] = np.nan
         return u
 
 

@@ -26,7 +26,7 @@ class Doubts:
 
     def examine(self, baseline: int, loop: Loop) -> None:
         if baseline not in self.found:
-            self.found[baseline] = _odd_period(loop)
+            self.found[baseline] = _odd_period(loop) + (loop.cost.warnings(loop.model) if loop.cost else [])
         if loop.scenario.attack is None or not loop.model.unsafe or loop.intruder.attacked_sensors == ():
             return
         if baseline not in self._unused:

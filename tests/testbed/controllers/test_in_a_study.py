@@ -134,6 +134,18 @@ def test_an_error_in_one_run_ends_only_that_run():
         testbed.check(Fragile(), tank())
 
 
+def test_a_command_that_is_not_a_number_is_not_taken_for_saturation():
+    with pytest.warns(StudyWarning, match="diverged"):
+        results = simulate(tank(), controller=Batched(gain=np.nan, reference=2), runs=1)
+    assert results.runs.error[0] == "the controller failed: its command is not finite"
+
+
+def test_a_target_beyond_the_range_is_warned_of():
+    with pytest.warns(StudyWarning, match="needs pump = 12.5, and the range is 0 to 10"):
+        simulate(tank(), controller=Lqg(reference=[[0, 4], [9, 5]]), runs=1)
+    assert not simulate(tank(), controller=Lqg(reference=4), runs=1).manifest["setups"]["0"]["warnings"]
+
+
 def test_check_finds_a_controller_that_mixes_runs():
     class Mixing(ControlLaw, testbed.Controller):
         def controller(self, batch):

@@ -5,10 +5,13 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_are
 
+import attacks
 from plants import AffinePlant, MassSpring, TrainGate
 from testbed import ConfigError, Link
-from testbed.controllers import Lqg, Pid
+from testbed.controllers import Linear, Lqg, Pid
+from testbed.detectors import Chi2
 from testbed.model import Box, Opaque
 from testbed.study.scenario import Scenario
 from tests.support import ModelPlant, simulate
@@ -214,3 +217,32 @@ def test_without_equations_the_cost_is_about_the_reference_and_the_rest_value():
     x, u = results.traces["true.x"], results.traces["applied.u"]
     assert results.runs.control_cost[0] == pytest.approx((3 * (x - 2) ** 2 + 5 * (u - 1) ** 2).mean())
     assert "steady state is unknown" in results.manifest["setups"]["0"]["remarks"][0]
+
+
+def test_a_nonlinear_plant_is_designed_at_the_steady_state_of_each_reference():
+    tank = plant(time="continuous", period=0.5, dynamics={"x": "u - 0.4*sqrt(x)"}, x0=1)
+    run = trace(tank, Lqg(reference=[[0, 4], [30, 9]]), 60)
+    for level, samples in ((4, slice(0, 60)), (9, slice(60, None))):
+        K = control.dlqr(control.c2d(control.ss(-0.2 / level**0.5, 1, 1, 0), 0.5), 1, 1)[0].item()
+        x, u = run["true.x"][samples], run["command.u"][samples]
+        np.testing.assert_allclose(u, 0.4 * level**0.5 - K * (x - level), atol=1e-5)
+        assert x.iloc[-1] == pytest.approx(level)
+
+
+def test_an_attack_under_the_threshold_shifts_the_state_as_murguia_and_ruths_say():
+    A, B, C = np.array([[0.84, 0.23], [-0.47, 0.12]]), np.array([[0.07], [0.23]]), np.array([[1.0, 0]])
+    K, Q = np.array([[-1.85, -0.96]]), [[0.45, -0.11], [-0.11, 0.20]]
+    P = solve_discrete_are(A.T, C.T, Q, 1)
+    L = A @ P @ C.T / (P[0, 0] + 1)
+    results = simulate(
+        plant(states=["a", "b"], sensors=["a"], A=A, B=B, process_noise_covariance=Q, noise_covariance=1),
+        attacks.UnderThreshold(start=20, detector="chi2", alpha=0.05, margin=0.9999),
+        [Chi2(alpha=0.05)],
+        controller=Linear(A=A + B @ K - L @ C, B=-L, C=K),
+        runs=200,
+        traces=200,
+        horizon=700,
+    )
+    late = results.traces.query("time > 100")
+    assert late[["true.a", "true.b"]].mean().tolist() == pytest.approx([-0.6073, -0.0207], abs=0.02)
+    assert not late["chi2.alarm"].any()
