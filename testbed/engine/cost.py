@@ -57,8 +57,9 @@ class Cost:
         )
         return [
             f"The controller's target is out of reach. Its steady state needs {model.input_names[i]} = "
-            f"{u[excess[:, i].argmax(), i]:.4g}, and the range is {limits.lower[i]:g} to {limits.upper[i]:g}. "
-            "The control cost is taken about that state. To choose another, set controller.reference."
+            f"{u[excess[:, i].argmax(), i]:.4g}, and the range is {limits.lower[i]:g} to "
+            f"{limits.upper[i]:g}. The control cost is taken about that state. To choose another, set "
+            "controller.reference."
             for i in np.flatnonzero((excess > 0).any(axis=0))[:1]
         ]
 
