@@ -20,7 +20,8 @@ from testbed.estimation.modes import DiscreteObserver
 from testbed.jit import Floats
 from testbed.model import Model, Signal
 from testbed.model.automaton import names
-from testbed.model.flows import Affine, Opaque
+from testbed.model.equations.program import at_rest, program
+from testbed.model.flows import Affine, Nonlinear, Opaque
 from testbed.model.lure import LureMap
 from testbed.model.scales import scales
 from testbed.study.running.guarantees import unbounded_noise
@@ -164,9 +165,16 @@ def _observability(model: Model) -> Iterator[Finding]:
     n, middle = len(model.states), {p.name: (p.low + p.high) / 2 for p in model.parameters}
     by_rank: dict[int, list[str]] = {}
     for mode in model.modes:
+        if isinstance(mode.flow, Nonlinear) or (mode.readings and isinstance(mode.flow, Affine)):
+            yield from _local_observability(model, mode.number) if mode.number in model.initial_modes else ()
+            continue
         if isinstance(mode.flow, Affine):
-            rank = _observable_rank(mode.flow.at(middle).A, model)
-        elif isinstance(mode.flow, LureMap) and _observable_rank(np.zeros((n, n)), model) == n:
+            rank = _observable_rank(mode.flow.at(middle).A, model.C, model)
+        elif (
+            isinstance(mode.flow, LureMap)
+            and not mode.readings
+            and _observable_rank(np.zeros((n, n)), model.C, model) == n
+        ):
             rank = n
         else:
             continue
@@ -188,12 +196,27 @@ def _observability(model: Model) -> Iterator[Finding]:
         yield Finding("Observability", statement)
 
 
-def _observable_rank(A: Floats, model: Model) -> int:
+def _local_observability(model: Model, number: int) -> Iterator[Finding]:
+    equations, n = program(model), len(model.states)
+    point = np.array([model.mode_index(number)]), model.initial.center[None]
+    A = equations.flows.jacobians(*point, at_rest(model)[None])[0, :, :n]
+    C = equations.sensors.jacobians(*point)[0]
+    if np.isfinite(A).all() and np.isfinite(C).all():
+        rank = _observable_rank(A, C, model)
+        verdict = "observable" if rank == n else "not observable"
+        yield Finding(
+            "Observability",
+            f"Linearised at its start in mode {number}, with each input at the middle of its range, the "
+            f"state is {verdict} from the sensors: rank {rank} of {n}. Elsewhere that can differ.",
+        )
+
+
+def _observable_rank(A: Floats, C: Floats, model: Model) -> int:
     """By orthogonal steps, since the powers in the observability matrix hide its rank."""
     from scipy.linalg import orth
 
     scale = scales(model).states
-    A, C = A * scale / scale[:, None], model.C * scale / scales(model).sensors[:, None]
+    A, C = A * scale / scale[:, None], C * scale / scales(model).sensors[:, None]
     step = A - np.trace(A) / len(A) * np.eye(len(A))
     step = step / (np.linalg.norm(step) or 1.0)
     seen = orth(C.T) if C.any() else np.zeros((len(A), 0))
@@ -216,7 +239,12 @@ def _attackability(model: Model) -> Iterator[Finding]:
         ("A zero-dynamics attack", attacks.zero_attackability, "actuators", model.inputs),
     )
     for title, test, kind, signals in tests:
-        if not (whole := test(model)):
+        try:
+            whole = test(model)
+        except NotApplicable as error:
+            yield Finding("Attackability", f"{title} is not analysed, since that needs {error.assumption}.")
+            continue
+        if not whole:
             yield Finding("Attackability", f"{title} is impossible: {whole.reason}.")
             continue
         factor = np.real_if_close(whole.factor or 0.0)

@@ -133,10 +133,7 @@ class RunStatus:
             g = self._faces.values(np.full(len(x), k), x, slack=slack)[:, :rows]
             truth._stop_undefined("the condition `safe`", np.where(np.isinf(g), 0.0, g))
             if len(runs := np.flatnonzero((g < 0).all(axis=1))):
-                terms = np.abs(
-                    self._faces.jacobians(np.full(len(runs), k), x[runs])[:, :rows] * x[runs, None]
-                )
-                size = np.where(np.isfinite(terms), terms, 0.0).sum(axis=2)
+                size = self._faces.sizes(np.full(len(runs), k), x[runs])[:, :rows]
                 inside[runs] |= (g[runs] + BAND * size < 0).all(axis=1)
         return inside
 

@@ -193,12 +193,13 @@ class Simulation(ABC):
         """Fail each run whose row of `values`, which were computed from its state, is not finite."""
         if not np.isfinite(values).all():
             rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
-            for run in (rows if runs is None else runs[rows]).tolist():
+            runs = rows if runs is None else runs[rows]
+            for run in runs[np.isfinite(self.state[runs]).all(axis=1)].tolist():
                 self._fail(run, undefined(what))
 
     def _fail(self, run: int, reason: str) -> None:
         """`reason` has a place for the run's state. Only a run's first failure counts."""
-        if np.isfinite(self.state[run]).all() and run not in self._stops:
+        if run not in self._stops:
             pairs = [f"{s.name} = {x:.4g}" for s, x in zip(self.model.states, self.state[run], strict=True)]
             where = ", ".join(pairs[:8]) + ", ..." * (len(pairs) > 8)
             if len(self.model.modes) > 1:

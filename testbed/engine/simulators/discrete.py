@@ -91,20 +91,18 @@ class DiscreteSimulation(Simulation):
     def _find_general_guards(self, time: float) -> bool:
         """As `_find_guards`, for guards of any shape and for timers."""
         model, guards, slack = self.model, self._program.guards, self._slack()
-        self._hit[:] = -1
+        self._hit[:], going = -1, np.isfinite(self.state).all(axis=1)
         for k, t in enumerate(model.transitions):
             if not (t.guard or t.after):
                 continue
-            ready = (self.mode == model.mode_index(t.source)) & (self._hit < 0) & ~self.blocked[:, k]
+            ready = going & (self.mode == model.mode_index(t.source)) & (self._hit < 0) & ~self.blocked[:, k]
             if t.after:
                 ready &= self._entered + model.sampling.span(t.after) <= time + model.sampling.slack(time)
             if len(runs := np.flatnonzero(ready)):
                 which, x = np.full(len(runs), k), self.state[runs]
                 g = guards.values(which, x, slack=slack[runs])
                 self._stop_undefined("a guard", np.where(np.isinf(g), 0.0, g), runs)
-                terms = np.abs(guards.jacobians(which, x) * x[:, None])
-                size = np.where(np.isfinite(terms), terms, 0.0).sum(axis=2)
-                self._hit[runs[(g <= BAND * size).all(axis=1)]] = k
+                self._hit[runs[(g <= BAND * guards.sizes(which, x)).all(axis=1)]] = k
         return bool((self._hit >= 0).any())
 
     def _add_affine(self, u: Floats, following: Floats) -> None:

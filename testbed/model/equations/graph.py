@@ -65,6 +65,12 @@ class Functions:
         rows, columns = self._shape
         return self._run(2 * which + 1, x, held, None, rows * columns).reshape(len(x), rows, columns)
 
+    def sizes(self, which: Ints, x: Floats) -> Floats:
+        """(runs, rows): the size of the terms in each value, which is the scale of its rounding error."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            terms = np.abs(self.jacobians(which, x) * x[:, None])
+        return np.asarray(np.where(np.isfinite(terms), terms, 0.0).sum(axis=2))
+
     def constant_slopes(self) -> Floats:
         """(functions, rows, states + inputs) for functions of one length: NaN where the Jacobian varies."""
         return np.array(self._fixed).reshape(len(self._fixed), *self._shape)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed import ConfigError, DiscreteSimulation, NotApplicable
-from testbed.model import Box, LureMap, Mode, Polyhedron, Transition
+from testbed.model import Box, LureMap, Mode, Opaque, Polyhedron, Transition
 from tests.support import batch_of, oven, scalar
 
 PENDULUM = {"A": [[1, 0.01], [0, 1]], "G": [[0], [-0.0981]], "H": [[1, 0]]}
@@ -71,6 +71,6 @@ def test_what_cannot_be_simulated_is_refused():
         flow.step(np.zeros((4, 3)), np.zeros((4, 0)))
     with pytest.raises(ConfigError, match="regular sampling"):
         model_of(flow, intervals=[1.0, 2.0])
-    mixed = oven(modes=[oven().modes[0], Mode(2, "swinging", flow, Box.everywhere(2))])
+    mixed = oven(modes=[oven().modes[0], Mode(2, "unknown", Opaque(), Box.everywhere(2))])
     with pytest.raises(NotApplicable, match="in every mode"):
         DiscreteSimulation(batch_of(mixed), [0, 0], 1)
