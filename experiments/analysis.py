@@ -18,7 +18,7 @@ from testbed.engine.contracts import Finding
 from testbed.engine.loop import Loop
 from testbed.estimation.modes import DiscreteObserver
 from testbed.jit import Floats
-from testbed.model import Model, Signal
+from testbed.model import Model, NonlinearReset, Signal
 from testbed.model.automaton import names
 from testbed.model.equations.program import at_rest, program
 from testbed.model.flows import Affine, Nonlinear, Opaque
@@ -229,6 +229,11 @@ def _attackability(model: Model) -> Iterator[Finding]:
     if any(isinstance(mode.flow, Opaque) for mode in model.modes):
         yield Finding("Attackability", "Unknown, since this plant does not publish its dynamics.")
         return
+    if any(isinstance(mode.flow, Nonlinear) or mode.readings for mode in model.modes) or any(
+        isinstance(t.reset, NonlinearReset) for t in model.transitions
+    ):
+        yield Finding("Attackability", "Unknown, since the tests need linear dynamics, sensors and resets.")
+        return
     tests = (
         (
             "A stealthy attack along an eigenvector",
@@ -239,12 +244,7 @@ def _attackability(model: Model) -> Iterator[Finding]:
         ("A zero-dynamics attack", attacks.zero_attackability, "actuators", model.inputs),
     )
     for title, test, kind, signals in tests:
-        try:
-            whole = test(model)
-        except NotApplicable as error:
-            yield Finding("Attackability", f"{title} is not analysed, since that needs {error.assumption}.")
-            continue
-        if not whole:
+        if not (whole := test(model)):
             yield Finding("Attackability", f"{title} is impossible: {whole.reason}.")
             continue
         factor = np.real_if_close(whole.factor or 0.0)

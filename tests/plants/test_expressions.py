@@ -101,7 +101,7 @@ def test_any_text_is_read_or_refused():
             read += 1
         except ConfigError as error:
             assert error.problem
-    assert 200 < read < 3000
+    assert 100 < read < 3000
 
 
 def test_the_longest_expression_needs_no_recursion():

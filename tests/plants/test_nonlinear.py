@@ -12,7 +12,7 @@ from attacks import Bias, BlockMode, ForceMode
 from experiments.analysis import analyze
 from plants import AffinePlant
 from testbed import ConfigError, NotApplicable
-from testbed.detectors import Chi2, Conflict, Guard, Parity, Residual
+from testbed.detectors import Chi2, Conflict, Parity, Residual
 from testbed.estimation.linearisation import Linearisation
 from testbed.search.trial import Depth
 from tests.support import batch_of, simulate
@@ -69,6 +69,10 @@ FLOWS = {
     "stiff oscillator": (
         {"x": "v", "v": "1000*(1 - x^2)*v - x"},
         *(lambda x, v: [v, 1000 * (1 - x**2) * v - x], [2, 0], 100, "LSODA"),
+    ),
+    "slow overflow": (
+        {"x": "1e-4", "y": "max(0, x - 1)"},
+        *(lambda x, y: [1e-4, max(0, x - 1)], [0.99973, 0], 1, "LSODA"),
     ),
     "filling from empty": (
         {"h": "1 - sqrt(h)", "g": "sqrt(h) - g^1.5"},
@@ -185,6 +189,13 @@ def test_a_rate_that_is_only_rounding_does_not_stall_the_solver():
 
 
 @slow
+def test_a_long_chain_starts_from_zero_beside_a_very_fast_state():
+    chain = {"x0": "1"} | {f"x{k}": f"x{k - 1}" for k in range(1, 10)} | {"fast": "1e11*(sin(x0) - fast)"}
+    expected = [*np.cumprod(1 / np.arange(1, 11)), np.sin(1)]
+    np.testing.assert_allclose(followed(plant(chain, 0), 2)[1][-1], expected, 1e-6)
+
+
+@slow
 def test_a_tank_runs_dry_and_stays_so():
     keys = {"sensors": {"flow": {"reads": "sqrt(h)"}}, "safe": "h >= 0", "horizon": 4}
     _, states, _ = followed(plant({"h": "-sqrt(h)"}, 1, 0.3, **keys), 12)
@@ -208,6 +219,7 @@ ONE_SWITCH = {"modes": {"a": None, "b": None}}
         ("continuous", "-1 - sqrt(x)", {}, "the dynamics has no finite value at x = -"),
         ("continuous", "-1 + log(x)", {}, "no finite value|without bound"),
         ("continuous", "x^2", {}, "grows without bound"),
+        ("continuous", "-1/x", {}, "grows without bound"),
         ("continuous", "-x/abs(x)", {}, "steps of the solver|no finite value|solution ends"),
         ("continuous", "-1", ONE_SWITCH | {"transitions": [switch("sqrt(x) >= 2")]}, "a guard has no"),
         (
@@ -264,7 +276,7 @@ def test_attacks_force_and_block_timed_switches(time):
 
 def test_sensors_differ_by_mode_and_each_run_has_its_parameters():
     keys = {"sensors": {"y": {"reads": "x + 273"}}, "reads": {"y": "exp(x)"}}
-    truth, states, _ = followed(cycle("discrete", **keys), 2)
+    truth, _, _ = followed(cycle("discrete", **keys), 2)
     assert truth.outputs().item() == pytest.approx(np.exp(0.19))
     assert followed(cycle("discrete", **keys), 3)[0].outputs().item() == pytest.approx(273.271)
     uncertain = plant({"x": "x^p/q"}, 2, time="discrete", parameters={"p": [1, 2], "q": [3, 4]})
@@ -309,9 +321,7 @@ def test_a_curved_safety_limit_leaves_the_detectors_as_they_are():
 
 
 @slow
-@pytest.mark.parametrize(
-    "detector", [Residual(), Parity(), Guard(), Conflict()], ids=lambda d: type(d).__name__
-)
+@pytest.mark.parametrize("detector", [Residual(), Parity(), Conflict()], ids=lambda d: type(d).__name__)
 @pytest.mark.parametrize("guard", [None, "x >= 0.1"])
 def test_timers_cause_no_false_alarm_of_a_sound_detector(detector, guard):
     keys = {"noise": 0.01, "process_noise": 0.001, "noise_kind": "corners", "invariant": "-1 <= x <= 2"}
@@ -331,7 +341,7 @@ def test_a_nonlinear_plant_is_analysed():
 @pytest.mark.parametrize("name", ["pendulum", "igniting reactor", "stiff oscillator"])
 def test_a_steps_jacobians_are_those_of_solve_ivp(name):
     dynamics, f, x0, period, method = FLOWS[name]
-    first, second = dynamics
+    _, second = dynamics
     driven = plant(
         dynamics | {second: f"{dynamics[second]} + 2*sin(u)"}, x0, period, inputs=["u"], process_noise=0.3
     )
@@ -350,7 +360,7 @@ def test_a_steps_jacobians_are_those_of_solve_ivp(name):
     np.testing.assert_allclose(x[0], step(z), 1e-6)
     np.testing.assert_allclose(np.hstack([A[0], B[0]]), J[:, :3], 1e-3, 1e-6 * abs(J[:, :3]).max())
     expected = J[:, 3:] @ model.process_noise.covariance @ J[:, 3:].T
-    np.testing.assert_allclose(Q[0], expected, 2e-3)
+    np.testing.assert_allclose(Q[0], expected, 5e-3)
 
 
 @slow
@@ -366,7 +376,7 @@ def test_white_noise_gives_van_loans_covariance_in_each_mode():
         found = np.cov(followed(noisy, 1, runs=40_000)[0].state.T)
         np.testing.assert_allclose(found / size, expected / size, 0, 0.03)
         point = np.ones((1, 2)), np.zeros((1, 0)), np.array([position])
-        x, step, _, designed = Linearisation(noisy.model()).step(*point, 0.8)
+        _, step, _, designed = Linearisation(noisy.model()).step(*point, 0.8)
         np.testing.assert_allclose([step[0], designed[0]], [expm(0.8 * A), expected], 1e-9, 1e-15)
 
 

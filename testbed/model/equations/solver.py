@@ -157,7 +157,7 @@ def arrive(code: Ints, registers: Floats, mode: int, floors: Bools, work: Floats
 @inlined
 def _allowed(work: Floats, i: int, end: float, h: float, span: float) -> float:
     """The error that a step may give a state."""
-    if h <= 1e-9 * span and work[PEAK, i] <= abs(end):  # leaving zero, it has no size to compare with yet
+    if h <= 100 * SHORTEST * span and work[PEAK, i] == 0:  # leaving zero, it has no size to compare with yet
         return 1e3 * abs(end) + 1e-300
     size = max(abs(work[STATE, i]), abs(end), SMALL * work[PEAK, i])
     return TOLERANCE * size + work[_ROUNDING, i] * h / (1 + h * work[_DAMPING, i]) + 1e-300
@@ -168,6 +168,8 @@ def _jacobian(code: Ints, registers: Floats, mode: int, work: Floats) -> tuple[i
     """Evaluate it at STATE, and note each rate's rounding error. Returns its register and its width."""
     n = work.shape[1]
     load(registers, work, STATE, np.inf)
+    for i in range(n):  # on a kink, the slope ahead counts
+        registers[i] += 1e-14 * abs(registers[i]) * np.sign(work[_K, i])
     at, width = execute(code, registers, 2 * mode + 1), code[2 * mode + 1, 3] // n
     for i in range(n):
         terms = 0.0
