@@ -218,7 +218,7 @@ ONE_SWITCH = {"modes": {"a": None, "b": None}}
     [
         ("continuous", "-1 - sqrt(x)", {}, "the dynamics has no finite value at x = -"),
         ("continuous", "-1 + log(x)", {}, "no finite value|without bound"),
-        ("continuous", "x^2", {}, "grows without bound"),
+        ("continuous", "x^2", {}, "grows without bound|overflow"),
         ("continuous", "-1/x", {}, "grows without bound"),
         ("continuous", "-x/abs(x)", {}, "steps of the solver|no finite value|solution ends"),
         ("continuous", "-1", ONE_SWITCH | {"transitions": [switch("sqrt(x) >= 2")]}, "a guard has no"),
@@ -252,6 +252,15 @@ def test_timers_count_whole_samples_without_drift(time):
     truth, _, found = followed(cycle(time), 300)
     assert found.tolist() == [(10 * k + part) / 10 for k in range(30) for part in (3, 10)]
     assert truth.mode.item() == 0
+
+
+@slow
+@pytest.mark.parametrize("rate", [1, 1e6])
+def test_an_affine_mode_is_followed_to_rounding_beside_a_timer(rate):
+    lag = plant({"x": f"{rate}*(y - x)", "y": "-y/2"}, [0, 1], transitions=[switch(after=0.7)], **ONE_SWITCH)
+    t = 0.5 * np.arange(11)
+    expected = rate / (rate - 0.5) * (np.exp(-t / 2) - np.exp(-rate * t))
+    np.testing.assert_allclose(followed(lag, 10)[1][:, 0], expected, 2e-13)
 
 
 @slow

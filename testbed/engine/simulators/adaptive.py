@@ -40,6 +40,8 @@ class Automaton(NamedTuple):
     lower: Floats
     upper: Floats
     """The domain, with finite sides."""
+    tolerance: Floats
+    """By mode."""
 
 
 class Runs(NamedTuple):
@@ -65,7 +67,7 @@ def advance(
 ) -> tuple[int, int, int]:
     """As `taylor.advance`. A timer that runs out within `slack` of the sample does so at the sample."""
     x, mode, entered, peak, size, failure, held, noise, blocked = runs
-    (code, registers), floors, (tests, faces), (jumps, values), source, target, after, lower, upper = model
+    (code, registers), floors, (tests, faces), (jumps, values), source, target, after, lower, upper, _ = model
     registers, faces, values = registers.copy(), faces.copy(), values.copy()
     n, count, span, most = x.shape[1], 0, end - start, 0
     for k in range(len(source)):
@@ -81,7 +83,7 @@ def advance(
             work[STATE, i], work[PEAK, i], work[NOISE, i] = x[r, i], peak[r, i], noise[r, i]
         for j in range(held.shape[1]):
             registers[2 * n + j] = held[r, j]
-        solver.begin(work)
+        solver.begin(work, model.tolerance[mode[r]])
         elapsed, switched, h, stiff, steps, burst, before = 0.0, 0.0, span, 0.0, 0, 0, count
         while going:
             q, stop, waiting = mode[r], span, False
@@ -139,7 +141,7 @@ def advance(
                 break
             for i in range(n):
                 work[STATE, i] = values[at + i]
-            solver.begin(work)
+            solver.begin(work, model.tolerance[target[taken]])
             mode[r], entered[r] = target[taken], end if elapsed >= span else start + elapsed
             log.run[count], log.transition[count], log.elapsed[count] = r, taken, elapsed
             burst = burst + 1 if elapsed - switched < INSTANT * span else 0

@@ -42,8 +42,8 @@ class ContinuousSimulation(Simulation):
 
     It follows each mode's `AffineFlow` to rounding error, with the inputs, the disturbances and the process
     noise held between two samples. If a flow, a guard or a reset is nonlinear, or a switch is timed, it takes
-    steps with a relative error of 1e-9, by an implicit method where the flow is stiff. A run whose equations
-    have no value ends as diverged, with the reason.
+    steps with a relative error of 1e-9 (1e-13 in an affine mode), by an implicit method where the flow is
+    stiff. A run whose equations have no value ends as diverged, with the reason.
 
     A transition is taken at the time when the flow enters its guard, or at once if the state is strictly
     inside: at the start, after another switch, or when it is no longer blocked. A state that leaves a guard's
@@ -167,6 +167,9 @@ def _as_tapes(model: Model, program: Program) -> adaptive.Automaton:
         after=np.array([model.sampling.span(t.after) if t.after else 0.0 for t in transitions]),
         lower=np.nan_to_num(domain.lower),
         upper=np.nan_to_num(domain.upper),
+        tolerance=np.where(
+            [isinstance(m.flow, AffineFlow) for m in model.modes], solver.FINEST, solver.TOLERANCE
+        ),
     )
 
 

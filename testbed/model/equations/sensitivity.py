@@ -32,7 +32,7 @@ def flow(tape: Tape, floors: Bools, mode: Ints, x: Floats, held: Floats, spans: 
             work[STATE, i], work[PEAK, i], work[NOISE, i] = x[r, i], 0.0, 0.0
             for j in range(S.shape[2]):
                 S[r, i, j] = i == j
-        solver.begin(work)
+        solver.begin(work, solver.TOLERANCE)
         left, h, stiff, steps, outcome = span, span, 0.0, 0, solver.FINE
         while left > 0 and outcome == solver.FINE and steps < solver.MOST_STEPS:
             outcome, taken, h, stiff = solver.step(

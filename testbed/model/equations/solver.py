@@ -10,8 +10,9 @@ import numpy as np
 from testbed.jit import Bools, Floats, Ints, inlined, kernel
 from testbed.model.equations.tape import execute
 
-TOLERANCE = 1e-9
-"""The error of a step, as a share of the state."""
+TOLERANCE, FINEST = 1e-9, 1e-13
+"""The error of a step, as a share of the state. The second is for affine flows, where detectors with exact
+bounds allow for rounding alone."""
 SMALL = 1e-4
 """Below this share of the largest that it has been, a state is held to an absolute error."""
 MOST_STEPS = 100_000
@@ -20,7 +21,7 @@ SHORTEST = 1e-15
 """As a share of the time between them."""
 FINE, UNDEFINED, SINGULAR, TOO_FAST = range(4)
 
-STATE, PEAK, NOISE, END, _ROUNDING, _DAMPING, SPARE, _K = range(8)
+STATE, PEAK, NOISE, END, SPARE, _SHARE, _STARTING, _ROUNDING, _DAMPING, _K = range(10)
 """Rows of the work space: the state, the largest that it has been, w, and the state after the step."""
 _Z, PATH, DEGREE = _K + 4, _K + 7, 4
 """From the row PATH on are the coefficients of the path, a polynomial in the share of the step."""
@@ -59,11 +60,11 @@ def workspace(n: int) -> tuple[Floats, Floats]:
 
 
 @inlined
-def begin(work: Floats) -> None:
+def begin(work: Floats, tolerance: float) -> None:
     """Call this whenever the state or the flow is new."""
     for i in range(work.shape[1]):
         work[PEAK, i] = max(work[PEAK, i], abs(work[STATE, i]))
-        work[_ROUNDING, i] = work[_DAMPING, i] = 0.0
+        work[_SHARE, i], work[_STARTING, i], work[_ROUNDING, i], work[_DAMPING, i] = tolerance, 1.0, 0.0, 0.0
 
 
 @inlined
@@ -114,6 +115,8 @@ def step(
             error, limited = _explicit(code, registers, mode, work, h, span)
             stiff += limited and error <= 1 and 20 * h < span
         if error <= 1:
+            for i in range(n if h > 1e6 * SHORTEST * span else 0):
+                work[_STARTING, i] = work[PEAK, i] == 0 and work[END, i] == 0
             return FINE, h, h * (growth if error < 1e-4 else min(growth, 0.85 * error**-0.2)), stiff
         if h <= SHORTEST * span:
             outcome = SINGULAR if error < np.inf else UNDEFINED
@@ -157,10 +160,10 @@ def arrive(code: Ints, registers: Floats, mode: int, floors: Bools, work: Floats
 @inlined
 def _allowed(work: Floats, i: int, end: float, h: float, span: float) -> float:
     """The error that a step may give a state."""
-    if h <= 100 * SHORTEST * span and work[PEAK, i] == 0:  # leaving zero, it has no size to compare with yet
-        return 1e3 * abs(end) + 1e-300
+    if h <= 100 * SHORTEST * span and work[_STARTING, i]:  # leaving zero, it has no size to compare with
+        return np.inf
     size = max(abs(work[STATE, i]), abs(end), SMALL * work[PEAK, i])
-    return TOLERANCE * size + work[_ROUNDING, i] * h / (1 + h * work[_DAMPING, i]) + 1e-300
+    return work[_SHARE, i] * size + work[_ROUNDING, i] * h / (1 + h * work[_DAMPING, i]) + 1e-300
 
 
 @kernel
