@@ -30,6 +30,7 @@ docs: $(VENV)/.tools
 
 pictures: $(VENV)/.installed
 	$(BIN)/python -m tests.pages docs/tutorial.md
+	$(BIN)/python -m tests.pages docs/built_in/examples.md
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12 ...")'

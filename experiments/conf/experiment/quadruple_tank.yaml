@@ -6,3 +6,4 @@ defaults:
 
 attack:
   start: 100
+stop_at_harm: true
