@@ -209,6 +209,16 @@ def test_a_tank_runs_dry_and_stays_so():
     np.testing.assert_allclose(level[-1], [2, 2], 1e-8)
 
 
+@slow
+def test_a_dry_tank_takes_a_trickle_and_fills_again():
+    assert 0 <= followed(plant({"h": "q - sqrt(h)", "q": "-q"}, [1, 1], 1), 60)[1][-1, 0] < 1e-15
+    for noise in (1e-3, 1e-6, 1e-8, 1e-11):
+        assert 0 <= followed(plant({"h": "-sqrt(h)"}, 1, process_noise=noise), 30)[1][-1, 0] <= 1e-6
+    # From t = 3.2 on, h = (s/2)^2 solves dh/ds = s - sqrt(h), with s = t - 3.2.
+    refilled = plant({"h": "1e-12 + max(t - 3.2, 0) - sqrt(h)", "t": 1}, [1, 0])
+    assert followed(refilled, 10)[1][-1, 0] == pytest.approx(0.9**2, 1e-6)
+
+
 ONE_SWITCH = {"modes": {"a": None, "b": None}}
 
 

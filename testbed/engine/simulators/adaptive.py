@@ -92,7 +92,7 @@ def advance(
                 if source[k] == q and elapsed < due <= stop:
                     stop, waiting = due, True
             outcome, length, h, stiff = solver.step(
-                code, registers, q, work, system, min(h, stop - elapsed), span, stiff, SLACK
+                code, registers, q, floors, work, system, min(h, stop - elapsed), span, stiff, SLACK
             )
             reached, steps = length >= stop - elapsed, steps + 1
             if steps > solver.MOST_STEPS + 10 * (count - before):

@@ -36,7 +36,7 @@ def flow(tape: Tape, floors: Bools, mode: Ints, x: Floats, held: Floats, spans: 
         left, h, stiff, steps, outcome = span, span, 0.0, 0, solver.FINE
         while left > 0 and outcome == solver.FINE and steps < solver.MOST_STEPS:
             outcome, taken, h, stiff = solver.step(
-                code, registers, q, work, system, min(h, left), span, stiff, np.inf
+                code, registers, q, floors, work, system, min(h, left), span, stiff, np.inf
             )
             left, steps = left - taken, steps + 1
             if S.shape[2] and outcome == solver.FINE:

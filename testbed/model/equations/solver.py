@@ -15,13 +15,16 @@ TOLERANCE, FINEST = 1e-9, 1e-13
 bounds allow for rounding alone."""
 SMALL = 1e-4
 """Below this share of the largest that it has been, a state is held to an absolute error."""
+DRY = 1e-16
+"""A state under a root is at zero below that share. It rests there unless its inflow can lift it higher: the
+root's slope would be too steep for any step."""
 MOST_STEPS = 100_000
 """Between two samples."""
 SHORTEST = 1e-15
 """As a share of the time between them."""
 FINE, UNDEFINED, SINGULAR, TOO_FAST = range(4)
 
-STATE, PEAK, NOISE, END, SPARE, _SHARE, _STARTING, _ROUNDING, _DAMPING, _K = range(10)
+STATE, PEAK, NOISE, END, SPARE, _SHARE, _LEAST, _FREE, _STARTING, _ROUNDING, _DAMPING, _K = range(12)
 """Rows of the work space: the state, the largest that it has been, w, and the state after the step."""
 _Z, PATH, DEGREE = _K + 4, _K + 7, 4
 """From the row PATH on are the coefficients of the path, a polynomial in the share of the step."""
@@ -90,6 +93,7 @@ def step(
     code: Ints,
     registers: Floats,
     mode: int,
+    floors: Bools,
     work: Floats,
     system: Floats,
     h: float,
@@ -108,12 +112,24 @@ def step(
         registers[n + i] = np.inf
         if not abs(work[_K, i]) < np.inf:
             outcome = UNDEFINED
+    for j in range(n):
+        work[_FREE, j], work[_LEAST, j] = 1.0, (1e6 * DRY if floors[mode, j] else SMALL) * work[PEAK, j]
+        if floors[mode, j] and 0 <= work[STATE, j] < DRY * work[PEAK, j]:
+            low = _rate(code, registers, mode, work, j, 0.0)
+            if low > 0 > _rate(code, registers, mode, work, j, DRY * work[PEAK, j]):
+                work[_FREE, j] = work[_K, j] = 0.0
+            registers[j] = work[STATE, j]
     while outcome == FINE:
         if stiff >= _STIFF:
             error = _implicit(code, registers, mode, work, system, h, span)
         else:
             error, limited = _explicit(code, registers, mode, work, h, span)
             stiff += limited and error <= 1 and 20 * h < span
+        for j in range(n):
+            if not work[_FREE, j] and error <= 1:  # it may have had to rise within the step
+                load(registers, work, END, np.inf)
+                rise = h * _rate(code, registers, mode, work, j, DRY * work[PEAK, j])
+                error = max(error, rise / (TOLERANCE * SMALL * work[PEAK, j]))
         if error <= 1:
             for i in range(n if h > 1e6 * SHORTEST * span else 0):
                 work[_STARTING, i] = work[PEAK, i] == 0 and work[END, i] == 0
@@ -157,12 +173,19 @@ def arrive(code: Ints, registers: Floats, mode: int, floors: Bools, work: Floats
     return defined
 
 
+@kernel
+def _rate(code: Ints, registers: Floats, mode: int, work: Floats, j: int, value: float) -> float:
+    """That of state j if it has this value, and the others are as in the registers."""
+    registers[j] = value
+    return registers[execute(code, registers, 2 * mode) + j] + work[NOISE, j]
+
+
 @inlined
 def _allowed(work: Floats, i: int, end: float, h: float, span: float) -> float:
     """The error that a step may give a state."""
     if h <= 100 * SHORTEST * span and work[_STARTING, i]:  # leaving zero, it has no size to compare with
         return np.inf
-    size = max(abs(work[STATE, i]), abs(end), SMALL * work[PEAK, i])
+    size = max(abs(work[STATE, i]), abs(end), work[_LEAST, i])
     return work[_SHARE, i] * size + work[_ROUNDING, i] * h / (1 + h * work[_DAMPING, i]) + 1e-300
 
 
@@ -178,7 +201,7 @@ def _jacobian(code: Ints, registers: Floats, mode: int, work: Floats) -> tuple[i
         terms = 0.0
         for j in range(width):
             k = at + i * width + j
-            registers[k] = registers[k] if abs(registers[k]) < np.inf else 0.0
+            registers[k] = work[_FREE, i] * registers[k] if abs(registers[k]) < np.inf else 0.0
             terms += abs(registers[k] * registers[j if j < n else n + j])
         work[_ROUNDING, i], work[_DAMPING, i] = 1e-15 * terms, abs(registers[at + i * width + i])
     return at, width
@@ -199,7 +222,7 @@ def _explicit(
             registers[i] = work[STATE, i] + h * total
         at = execute(code, registers, 2 * mode)
         for i in range(n):
-            work[_K + stage + 1, i] = registers[at + i] + work[NOISE, i]
+            work[_K + stage + 1, i] = work[_FREE, i] * (registers[at + i] + work[NOISE, i])
     worst = rates = states = 0.0
     for i in range(n):
         work[END, i] = registers[i]
@@ -238,7 +261,7 @@ def _implicit(
                 registers[i] = work[STATE, i] + work[_Z + stage, i]
             at = execute(code, registers, 2 * mode)
             for i in range(n):
-                work[_K + 1 + stage, i] = registers[at + i] + work[NOISE, i]
+                work[_K + 1 + stage, i] = work[_FREE, i] * (registers[at + i] + work[NOISE, i])
         for a in range(3 * n):
             system[right, a] = -work[_Z + a // n, a % n]
             for stage in range(3):
