@@ -28,13 +28,11 @@ from testbed.estimation.ties import by_name
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import AffineFlow, Model
 from testbed.sets.intervals import CANCELLED
-from testbed.sets.matrices import square_root
 
 _AT_ONCE = 10**6
 """Entries in the Jacobians of the runs that are linearised together."""
-_STRAIGHT, _BENT = 0.1, 1.0
-"""What curvature adds to a reading's mean, in standard deviations: so little that it does not matter, and so
-much that the filter cannot be trusted."""
+_STRAIGHT = 0.3
+"""A sensor counts as linear while it keeps within so many standard deviations of its tangent."""
 _ITERATIONS = 12
 
 Switches = tuple[Ints, Ints, Floats]
@@ -42,7 +40,8 @@ Switches = tuple[Ints, Ints, Floats]
 
 
 class ExtendedFilter:
-    def __init__(self, model: Model, runs: int) -> None:
+    def __init__(self, model: Model, runs: int, P: Floats | None = None) -> None:
+        """By default the first covariance `P` is that of an even spread over the initial box."""
         self._equations = Linearisation(model)
         if model.disturbances:
             raise NotApplicable("dynamics without disturbances")
@@ -58,8 +57,8 @@ class ExtendedFilter:
         self._x = np.tile(box.center, (runs, 1))
         self._prior = self._x.copy()
         self._P = allocated(runs, n)
-        self._P[:, range(n), range(n)] = box.radius**2 / 3
-        self._unread = np.tile(self._require_mild(box.center, np.diag(box.radius**2 / 3)), (runs, 1))
+        self._P[:] = P = np.diag(box.radius**2 / 3) if P is None else P
+        self._unread = np.tile(self._bent(box.center, P), (runs, 1))
         """(runs, sensors): those that bend within the initial box, until their first value."""
 
     @property
@@ -218,41 +217,16 @@ class ExtendedFilter:
             self._corrected(x, covariance, y, expected + (C * (prior - point)[:, None]).sum(axis=2), C)
         return x, covariance
 
-    def _require_mild(self, x: Floats, P: Floats) -> Bools:
-        """Raises NotApplicable if curvature spoils the first prediction. Returns which sensors bend in P."""
-        model, equations = self._model, self._equations
-        mode = np.full(2 * len(x) + 1, model.mode_index(model.initial_modes[0]))
-        u = np.tile(model.input_range.center, (len(mode), 1))
-
-        def bend(at: Floats, spread: Floats, stepped: bool) -> Floats:
-            """The mean of the second-order terms, from the readings one standard deviation to each side."""
-            root = square_root(spread).T
-            points = at + np.vstack([np.zeros_like(at), root, -root])
-            y = equations.readings(
-                equations.advance(points, u, mode, model.period) if stepped else points, mode
-            )[0]
-            return np.nansum((y[1:] - y[0]).reshape(2, len(at), -1).sum(axis=0), axis=0) / 2
-
-        if not model.nonlinear:
+    def _bent(self, x: Floats, P: Floats) -> Bools:
+        """Which sensors leave their tangent at the faces of the prior's box, or at two of its corners."""
+        model, reach = self._model, np.diag(np.sqrt(3 * P.diagonal()))
+        if not model.modes[0].readings:
             return np.zeros(len(model.sensors), dtype=bool)
+        moves = np.vstack([np.zeros_like(x), reach, -reach, reach.diagonal(), -reach.diagonal()])
+        y, C = self._equations.readings(
+            x + moves, np.full(len(moves), model.mode_index(model.initial_modes[0]))
+        )
+        with np.errstate(invalid="ignore"):
+            apart = np.abs(y - y[0] - moves @ C[0].T)
         noise = np.maximum(model.sensor_noise.variance, self._noise.variance)
-        with np.errstate(all="ignore"):
-            y, C = equations.readings(x[None], mode[:1])
-            following, A, _, Q = (each[0] for each in equations.step(x[None], u[:1], mode[:1], model.period))
-            if not all(np.isfinite(each).all() for each in (y, C, following, A, Q)):
-                raise NotApplicable(
-                    "equations with a finite value and slope at the middle of the initial states"
-                )
-            bent, P = np.abs(bend(x, P, False)) > _STRAIGHT * np.sqrt(noise), P.copy()
-            self._corrected(x[None].copy(), P[None], y, y, C)
-            C = equations.readings(following[None], mode[:1])[1][0]
-            deviation = np.sqrt((C @ (A @ P @ A.T + Q) @ C.T).diagonal() + noise)
-            error = np.abs(bend(x, P, True) + bend(following, Q, False)) / deviation
-        if error[worst := np.nan_to_num(error).argmax()] > _BENT:
-            raise NotApplicable(
-                "equations that are nearly linear over the error of its extended Kalman filter, but their "
-                f"curvature shifts the first prediction of {model.sensor_names[worst]} by {error[worst]:.2g} "
-                "standard deviations. Narrow the intervals of the initial states and the parameters, shorten "
-                "the period, or measure more states"
-            )
-        return bent
+        return np.asarray(~(apart <= _STRAIGHT * np.sqrt(noise)).all(axis=0))

@@ -12,6 +12,7 @@ from testbed.estimation.filter_model import filter_model
 from testbed.estimation.hybrid.affine import AffineFilter
 from testbed.estimation.hybrid.extended import ExtendedFilter
 from testbed.estimation.hybrid.extended_model import first_box, switching, with_parameters_as_states
+from testbed.estimation.hybrid.trial import require_mild
 from testbed.estimation.kalman import Innovations
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.observations import Observation, require_shapes
@@ -81,6 +82,8 @@ class HybridKalmanFilter:
 
     def __init__(self, model: Model, runs: int) -> None:
         self._filter = (AffineFilter if is_affine(model) else ExtendedFilter)(model, runs)
+        if isinstance(self._filter, ExtendedFilter) and (model.nonlinear or model.parameters):
+            require_mild(model)
         self._sizes = runs, len(model.sensors), len(model.inputs)
         self.mode_observer = ModeObserver(model, runs)
         self.degrees: Ints = np.zeros(runs, np.int64)

@@ -106,6 +106,8 @@ PLANTS = {
     "pendulum without process noise": PENDULUM | {"process_noise_covariance": 0},
     "pendulum of uncertain length": PENDULUM
     | {"parameters": {"g": [9, 11]}, "dynamics": {"angle": "speed", "speed": "torque - g*sin(angle)"}},
+    "pendulum seen from above": PENDULUM
+    | {"sensors": {"y": {"reads": "sin(angle)"}}, "x0": {"angle": [-0.8, 0.8], "speed": [-1, 1]}},
     "reactor": REACTOR,
     "tanks": TANKS,
     "ball": BALL,
@@ -270,8 +272,9 @@ def test_a_filter_that_has_lost_the_plant_says_so():
         (
             LOGARITHM
             | {"sensors": {"y": {"reads": "x^2"}}, "dynamics": {"x": "x/2 + u"}, "x0": {"x": [-3, 3]}},
-            "curvature shifts the first prediction of y",
+            "curvature made the innovation of y",
         ),
+        (PENDULUM | {"noise_covariance": 0, "process_noise_covariance": 0}, "give the sensors noise"),
     ],
 )
 def test_what_the_filter_cannot_follow_is_refused(keys, reason):
