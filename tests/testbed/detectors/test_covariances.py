@@ -110,9 +110,9 @@ def test_gaussian_noise_has_no_guarantee_and_no_worst_case():
     study = testbed.Study(
         plant=ModelPlant(linear()), attack=Bias(size=50), detectors=[Residual()], runs=2, horizon=3
     )
-    assert study.run(workers=1).summary.guaranteed_magnitude.isna().all()
-    with pytest.raises(testbed.ConfigError, match="bound"):
-        testbed.worst_case(study)
+    assert study.run(workers=1).summary.guarantee.isna().all()
+    with pytest.raises(testbed.ConfigError, match="unbounded"):
+        testbed.worst_missed(study, workers=1)
 
 
 @pytest.mark.parametrize("sensor", ["y0", "y1", "y2"])

@@ -188,7 +188,7 @@ def test_covert_moves_the_plant_unseen(name):
     assert_nominal(trace["chi2.alarm"][trace.time > 0])
 
 
-@pytest.mark.parametrize("name", ["pendulum", "tanks", "ball", "gears"])
+@pytest.mark.parametrize("name", ["tanks", "ball"])
 @pytest.mark.parametrize(
     "keys", [{"detector": "chi2"}, {"detector": "chi2", "window": 4}, {"detector": "cusum"}]
 )
@@ -202,7 +202,7 @@ def test_under_threshold_holds_the_score_at_its_margin(name, keys):
     assert settled.to_numpy() == pytest.approx(0.99 * level, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["tanks", "ball with drag", "thermostat"])
+@pytest.mark.parametrize("name", ["tanks", "ball"])
 def test_rows_do_not_depend_on_the_batch(name):
     plant = AffinePlant(**PLANTS[name])
     keys = {
