@@ -393,6 +393,9 @@ class Model:
         check_array("stamp_noise", self.stamp_noise.bound, (1,))
         check_array("process_noise", self.process_noise.bound, (n,))
         check_array("sensor_noise", self.sensor_noise.bound, (outputs,))
+        for key in ("sensor_noise", "stamp_noise"):
+            if getattr(self, key).density:
+                raise ConfigError(key, "is drawn for each value, so it should be a covariance, not a density")
         check_array("input_range", self.input_range.center, (inputs,))
         check_array("disturbance_range", self.disturbance_range.center, (len(self.disturbances),))
         check_array("initial", self.initial.center, (n,))
@@ -447,6 +450,13 @@ def check_array(key: str, array: Floats, shape: tuple[int, ...]) -> None:
         raise ConfigError(key, f"should have the shape {shape}, not {array.shape}")
     if not np.isfinite(array).all():
         raise ConfigError(key, "should hold finite numbers only")
+
+
+def check_discrete(model: Model) -> None:
+    if model.intervals is not None:
+        raise ConfigError("", "discrete-time dynamics need regular sampling")
+    if model.process_noise.density:
+        raise ConfigError("", "discrete-time dynamics need the covariance of a step's noise, not a density")
 
 
 def _position(kind: str, name: object, known: Sequence[object]) -> int:

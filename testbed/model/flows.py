@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import ConfigError, below, unknown
 from testbed.jit import Floats
-from testbed.model.automaton import Flow, Model, check_array, names
+from testbed.model.automaton import Flow, Model, check_array, check_discrete, names
 from testbed.model.expressions import Expression, check_expressions
 
 
@@ -79,8 +79,7 @@ class AffineMap(Affine):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        if model.intervals is not None:
-            raise ConfigError("", "discrete-time dynamics need regular sampling")
+        check_discrete(model)
 
 
 class AffineFlow(Affine):
@@ -123,8 +122,7 @@ class NonlinearMap(Nonlinear):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        if model.intervals is not None:
-            raise ConfigError("", "discrete-time dynamics need regular sampling")
+        check_discrete(model)
 
 
 class NonlinearFlow(Nonlinear):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import ConfigError, unknown
 from testbed.jit import Floats, Ints, inlined, kernel
-from testbed.model.automaton import Flow, Model, check_array
+from testbed.model.automaton import Flow, Model, check_array, check_discrete
 
 Function = Literal["sin", "tanh"]
 FUNCTIONS: tuple[Function, ...] = get_args(Function)
@@ -79,8 +79,7 @@ class LureMap(Flow):
 
     def check(self, model: Model) -> None:
         self._check_sizes(len(model.states), len(model.inputs))
-        if model.intervals is not None:
-            raise ConfigError("", "discrete-time dynamics need regular sampling")
+        check_discrete(model)
 
     def _check_sizes(self, n: int, inputs: int) -> None:
         terms = len(self.H)

@@ -1,5 +1,7 @@
 """Noise with a covariance: its checks, its draws, and white noise over a sample."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -8,6 +10,7 @@ from testbed import ConfigError, NotApplicable
 from testbed.engine.random import Stream
 from testbed.estimation.discretisation import held_covariance
 from testbed.model import Noise
+from tests.support import scalar
 
 
 def drawn(noise, runs=20_000):
@@ -59,6 +62,12 @@ def test_a_held_noise_gives_van_loans_covariance_in_any_units(seed):
     G = np.linalg.solve(A, linalg.expm(A) - np.eye(3))
     held = held_covariance(A * unit[:, None] / unit, root @ root.T * np.outer(unit, unit), 1.0)
     assert G @ (held / np.outer(unit, unit)) @ G.T == pytest.approx(block[3:, 3:].T @ block[:3, 3:])
+
+
+@pytest.mark.parametrize("key", ["process_noise", "sensor_noise", "stamp_noise"])
+def test_only_a_flow_takes_a_density(key):
+    with pytest.raises(ConfigError, match="not a density"):
+        replace(scalar(), **{key: Noise.gaussian([[1.0]], density=True)})
 
 
 def test_a_stiff_mode_has_its_stationary_variance():
