@@ -81,10 +81,12 @@ class _Linear(Controller):
         self._reference, self._offset = reference_of(law, model), offset_of(law.offset, model)
         (A, B, C, D), self.period = _sampled(law, model)
         sensors, tracked = law.sensors, np.array(model.sensor_names)[self._reference.tracked].tolist()
+        sensors = _labelled(law, "input_labels", model.sensor_names) if sensors is None else sensors
+        inputs = _labelled(law, "output_labels", model.input_names) if law.inputs is None else law.inputs
         if sensors is None and len(tracked) == D.shape[1]:
             sensors = tracked
         read = _selection(sensors, (model.sensor_names, "sensor"), D.shape[1], "reads")
-        driven = _selection(law.inputs, (model.input_names, "input"), len(D), "commands").T
+        driven = _selection(inputs, (model.input_names, "input"), len(D), "commands").T
         self._system = tuple(map(np.ascontiguousarray, (A, B @ read, driven @ C, driven @ D @ read)))
         self._z = np.zeros((batch.size, len(A)))
 
@@ -92,6 +94,12 @@ class _Linear(Controller):
         (A, B, C, D), z, error = self._system, self._z, error_of(self._reference, seen)
         self._z = apply(A, z) + apply(B, error)
         return self._offset + apply(C, z) + apply(D, error)
+
+
+def _labelled(law: Linear, key: str, names: list[str]) -> list[str] | None:
+    """The system's own labels, if they are names of the plant's."""
+    labels = (law.system or {}).get(key)
+    return labels if isinstance(labels, list) and all(label in names for label in labels) else None
 
 
 def _sampled(law: Linear, model: Model) -> tuple[Matrices, float]:

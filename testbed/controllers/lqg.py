@@ -15,11 +15,12 @@ import numpy as np
 
 from testbed.controllers.regulator import Gains, Weights, arrivals, gains
 from testbed.engine.contracts import Batch, Controller, Finding, Observation
-from testbed.engine.contracts.control import CheckedLaw, Data, period_of, reference_of, weights_of
+from testbed.engine.contracts.control import Advised, CheckedLaw, Data, period_of, reference_of, weights_of
 from testbed.engine.goals.arrays import each, number
 from testbed.engine.goals.targets import equations_known, targets
 from testbed.errors import ConfigError, NotApplicable, below
 from testbed.estimation.hybrid import HybridKalmanFilter
+from testbed.estimation.linearisation import Linearisation
 from testbed.jit import Bools, Floats, Ints, apply
 from testbed.model import Model
 from testbed.model.sampling import periods
@@ -64,7 +65,7 @@ class Lqg(CheckedLaw):
         return Regulator(self, batch)
 
 
-class Regulator(Controller):
+class Regulator(Advised):
     def __init__(self, law: Lqg, batch: Batch) -> None:
         self._model = model = batch.model
         if not equations_known(model):
@@ -84,7 +85,7 @@ class Regulator(Controller):
         self._estimator = _Estimator(batch)
         self._integral = np.zeros((batch.size, self._summed.sum()))
         self._sent = np.zeros((batch.size, *self._ages.shape))  # from the newest on
-        self._sample = 0
+        self._sample, self._links = 0, batch.links
 
     def command(self, seen: Observation) -> Floats:
         x, mode = self._estimator.step(seen)
@@ -118,6 +119,32 @@ class Regulator(Controller):
         K = self._gains.integrals[mode, min(level, self._gains.integrals.shape[1] - 1)]
         winding = (self._excess[:, :, None] * K * step[:, None] < 0).any(axis=1)
         self._integral += np.where(winding, 0.0, step)
+
+    def warnings(self) -> list[str]:
+        model, found = self._model, []
+        q = model.mode_index(model.initial_modes[0])
+        x, u, mode = self._goal.x[q, :1].copy(), self._goal.u[q, :1].copy(), np.array([q])
+        plant = Linearisation(model)
+        (_, A, _, Q), (_, C) = plant.step(x, u, mode, model.period), plant.readings(x, mode)
+        noisy = Q[0].diagonal() > 0
+        for _ in range(len(noisy)):
+            noisy = noisy | (A[0][:, noisy] != 0).any(axis=1)
+        if blind := [
+            name for name, row in zip(model.sensor_names, C[0], strict=True) if not row[noisy].any()
+        ]:
+            found.append(
+                f"The filter of lqg may ignore {', '.join(blind)}. No process noise reaches what is measured "
+                "there, so it trusts its model, and a lack of harm does not show that lqg withstands an "
+                "attack. Give the plant process noise."
+            )
+        links = {name: self._links[name] for name in model.input_names if name in self._links}
+        if unsure := [name for name, link in links.items() if link.loss or link.jitter]:
+            found.append(
+                f"The controller lqg is not optimal with loss or jitter on the way to {', '.join(unsure)}. "
+                "It takes the expected command for the one that arrived, so its estimate can stay off, and "
+                "under heavy loss the loop can be unstable."
+            )
+        return found
 
     def findings(self) -> list[Finding]:
         """Of the design at time 0."""

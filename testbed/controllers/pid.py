@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from testbed.engine.contracts import Batch, Controller, Observation
-from testbed.engine.contracts.control import CheckedLaw, Data, period_of, reference_of
+from testbed.engine.contracts.control import Advised, CheckedLaw, Data, period_of, reference_of
 from testbed.engine.goals.arrays import each, matrix, number
 from testbed.engine.goals.reference import Reference
 from testbed.errors import ConfigError, below
@@ -74,7 +74,7 @@ def error_of(reference: Reference, seen: Observation) -> Floats:
     return np.clip(wanted - seen.measured, -_LARGEST_ERROR, _LARGEST_ERROR)
 
 
-class _Pid(Controller):
+class _Pid(Advised):
     def __init__(self, law: Pid, batch: Batch) -> None:
         model = batch.model
         self.period = period = period_of(law.period, model)
@@ -87,6 +87,13 @@ class _Pid(Controller):
         self._integral = np.zeros((batch.size, len(model.inputs)))
         self._slope = np.zeros((batch.size, len(model.sensors)))
         self._last: Floats | None = None
+
+    def has_set_point(self) -> bool:
+        return bool(np.nan_to_num(self._reference(0.0)).any())
+
+    def warnings(self) -> list[str]:
+        idle = not (self._kp.any() or self._ki.any() or self._derives)
+        return ["The controller pid has no gain. It commands only its offset. Set controller.kp."] * idle
 
     def _gain(self, key: str, node: Any, model: Model) -> Floats:
         tracked = self._reference.tracked

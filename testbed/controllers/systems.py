@@ -11,11 +11,11 @@ from testbed.errors import ConfigError, unknown
 from testbed.jit import Floats
 
 Matrices = tuple[Floats, Floats, Floats, Floats]
-_KEYS = ("A", "B", "C", "D", "num", "den", "time", "period")
+_KEYS = ("A", "B", "C", "D", "num", "den", "time", "period", "input_labels", "output_labels")
 
 
 def as_keys(system: Any) -> dict[str, Any] | None:
-    """A, B, C and D, or num and den; and `time` and `period` where the system states them."""
+    """A, B, C and D, or num and den; and `time`, `period` and labels where the system states them."""
     if system is None or isinstance(system, Mapping):
         for key in system or ():
             if key not in _KEYS:
@@ -37,7 +37,8 @@ def as_keys(system: Any) -> dict[str, Any] | None:
         keys["time"] = "discrete" if system.dt else "continuous"
     if system.dt and system.dt is not True:
         keys["period"] = float(system.dt)
-    return as_data(keys)
+    labels = {key: list(getattr(system, key)) for key in _KEYS[-2:] if hasattr(system, key)}
+    return as_data(keys) | labels
 
 
 def matrices_of(keys: Mapping[str, Any]) -> Matrices:

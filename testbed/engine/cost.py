@@ -27,8 +27,8 @@ class Cost:
         self.tracked = [name for name, has in zip(model.sensor_names, reference.tracked, strict=True) if has]
         self.weighted = law.state_weight is not None or law.input_weight is not None
         if self.weighted:
-            self._weights = weights_of(law, model)
-            self._targets = targets(model, horizon, reference, *self._weights)
+            self.weights = weights_of(law, model)
+            self._targets = targets(model, horizon, reference, *self.weights)
         self.remarks = [_UNKNOWN] if self.weighted and not equations_known(model) else []
         self._sample, self._count, self._sum = 0, np.zeros(runs), np.zeros(runs)
         self._squares = np.zeros((runs, len(self.tracked)))
@@ -42,7 +42,7 @@ class Cost:
             self._squares += np.where(alive[:, None], error**2, 0.0)
         if self.weighted:
             goal, level = self._targets, self._targets.level[self._sample]
-            for value, target, W in zip((truth.state, u), (goal.x, goal.u), self._weights, strict=True):
+            for value, target, W in zip((truth.state, u), (goal.x, goal.u), self.weights, strict=True):
                 away = value - target[truth.mode, level]
                 self._sum += np.where(alive, (apply(W, away) * away).sum(axis=1), 0.0)
         self._sample += 1

@@ -26,7 +26,7 @@ from testbed.engine.contracts import (
     as_received,
     links_by_signal,
 )
-from testbed.engine.contracts.control import FAILED, EachRun, period_of, replaces
+from testbed.engine.contracts.control import FAILED, Advised, EachRun, period_of, replaces
 from testbed.engine.cost import Cost
 from testbed.engine.divergence import Cancellation
 from testbed.engine.network import Network
@@ -167,6 +167,21 @@ class Loop:
         """The controller's period in sample periods; 0 if it has none of its own."""
         period = None if self._controller is None else self._controller.period
         return periods(period or 0.0, self.model.period)
+
+    def control_warnings(self) -> list[str]:
+        """Of a study's controller, and of how it is scored."""
+        law, found = self.scenario.controller, self.cost.warnings(self.model) if self.cost else []
+        if replaces(law) and isinstance(self._controller, Advised):
+            found += self._controller.warnings()
+        if law is not None and law.reference is None and (self.cost or replaces(law)):
+            own = self.scenario.plant.controller(replace(self._control_batch, _streams=Stream))
+            if isinstance(own, Advised) and own.has_set_point():
+                found.append(
+                    "The plant's own set point is not the controller's reference. Without a reference, a "
+                    "controller in the place of the plant's own steers to zero, and costs are taken about "
+                    "zero. Set controller.reference."
+                )
+        return found
 
     def _started(self, batch: Batch) -> Controller | None:
         law, model = self.scenario.controller, batch.model

@@ -225,6 +225,16 @@ class SampleController(ControlLaw):
         return EachRun(self, batch)
 
 
+class Advised(Controller):
+    """A built-in controller, which can say when its results are easy to misread."""
+
+    def has_set_point(self) -> bool:
+        return False
+
+    @abstractmethod
+    def warnings(self) -> list[str]: ...
+
+
 class EachRun(Controller):
     """`errors` says, by position, why a run's command is NaN."""
 

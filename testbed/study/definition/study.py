@@ -48,7 +48,7 @@ class Definition:
                     "detectors", f"'{name}' cannot be a name: it has a dot or is one of {reserved}"
                 )
         with below("sweep"):
-            object.__setattr__(self, "sweep", _with_components(self.sweep))
+            object.__setattr__(self, "sweep", _with_components(self, self.sweep))
             expand(self.sweep)
         if self.calibration_runs is not None:
             if self.calibrate is None:
@@ -67,17 +67,22 @@ class Definition:
         return plain(describe(self))
 
 
-def _with_components(sweep: Mapping[str, Any]) -> dict[str, Any]:
+def _with_components(study: Definition, sweep: Mapping[str, Any]) -> dict[str, Any]:
     """Where a sweep lists names, it holds what they stand for, so that its config is complete."""
     found = dict(sweep)
     for key, values in sweep.items():
         with below(str(key)):
             if key == PAIRED and isinstance(values, Mapping):
-                found[key] = _with_components(values)
+                found[key] = _with_components(study, values)
             elif (group := str(key).removeprefix(f"{PAIRED}.")) in GROUPS and isinstance(
                 values, list | tuple
             ):
                 found[key] = [
                     value if isinstance(value, Mapping) else resolved(group, value) for value in values
                 ]
+                own = getattr(study, group) if group in ("controller", "attack") else None
+                fresh = [new for old, new in zip(values, found[key], strict=True) if isinstance(old, str)]
+                if own is not None and fresh and plain(describe(own)) not in plain(describe(fresh)):
+                    problem = f"names would drop the settings of the study's {group}. List objects here"
+                    raise ConfigError("", problem)
     return found

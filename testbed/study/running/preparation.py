@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from testbed.engine.contracts import Guarantee, Offset
+from testbed.engine.contracts.control import replaces
 from testbed.study.definition.points import Point, naming
 from testbed.study.definition.study import Definition
 from testbed.study.running import guarantees, learning, tasks, wiring
@@ -88,6 +89,12 @@ class Preparation:
             with naming(point.values):
                 ready = {name: detector for name, detector in own.items() if not learning.learns(detector)}
                 doubts.examine(point.baseline, replace(point.scenario, detectors=ready).loop(range(1)))
+            idle = [key for key in point.values if key.startswith("plant.control")]
+            if idle and point.baseline == point.number and replaces(point.scenario.controller):
+                doubts.found[point.number].append(
+                    f"The swept key {idle[0]} may have no effect. The study's controller takes the place of "
+                    "the plant's own."
+                )
         return doubts.found
 
     def set_up(self, point: Point) -> tuple[Point, Setup]:

@@ -21,12 +21,13 @@ class Doubts:
 
     def __init__(self) -> None:
         self.found: dict[int, list[str]] = {}
+        self._weights: tuple[Floats, Floats] | None = None
         self._unused: dict[int, set[int]] = {}
         self._falsified: dict[type, set[int]] = {}
 
     def examine(self, baseline: int, loop: Loop) -> None:
         if baseline not in self.found:
-            self.found[baseline] = _odd_period(loop) + (loop.cost.warnings(loop.model) if loop.cost else [])
+            self.found[baseline] = [*_odd_period(loop), *loop.control_warnings(), *self._other_weights(loop)]
         if loop.scenario.attack is None or not loop.model.unsafe or loop.intruder.attacked_sensors == ():
             return
         if baseline not in self._unused:
@@ -41,6 +42,17 @@ class Doubts:
                 "and modes switch on the true state. So a lack of harm does not show that the plant "
                 "withstands it."
             )
+
+    def _other_weights(self, loop: Loop) -> list[str]:
+        if not (loop.cost and loop.cost.weighted):
+            return []
+        self._weights = self._weights or loop.cost.weights
+        if all(map(np.array_equal, self._weights, loop.cost.weights)):
+            return []
+        return [
+            "The control costs use different weights, so they cannot be compared. A weight that is not given "
+            "is 1 for lqg and 0 for the other controllers. Set controller.state_weight and input_weight."
+        ]
 
     def _attacked(self, loop: Loop) -> set[int]:
         if (named := loop.intruder.attacked_sensors) is not None:
