@@ -7,6 +7,10 @@ such an error, and adds its variance along the saltation's direction J f(before)
 
 That the state is on the guard at the event is not used as a measurement. So the filter does not rely on
 guards, and its covariance is the mean over the times at which the event might have come.
+
+What the tangents leave out counts as further noise: always for the sensors, and for the dynamics while a
+missing value may have left the start's wide error in place. It is far from Gaussian, so it is taken near its
+worst and not at its mean.
 """
 
 import copy
@@ -19,6 +23,7 @@ from testbed.errors import NotApplicable
 from testbed.estimation.discretisation import held_covariance
 from testbed.estimation.filter_model import floors
 from testbed.estimation.hybrid.covariances import allocated
+from testbed.estimation.hybrid.curvature import off_tangent
 from testbed.estimation.hybrid.extended_model import first_box, switching, with_parameters_as_states
 from testbed.estimation.kalman import Innovations, SensorNoise, propagate, update
 from testbed.estimation.linearisation import Linearisation
@@ -27,6 +32,7 @@ from testbed.estimation.observations import Observation
 from testbed.estimation.ties import by_name
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import AffineFlow, Model
+from testbed.model.equations.program import program
 from testbed.sets.intervals import CANCELLED
 
 _AT_ONCE = 10**6
@@ -34,14 +40,22 @@ _AT_ONCE = 10**6
 _STRAIGHT = 0.3
 """A sensor counts as linear while it keeps within so many standard deviations of its tangent."""
 _ITERATIONS = 12
+_FAR, _COUNTED = 4.0, 3.0
+"""A sensor's distance from its tangent at `_FAR` standard deviations of the state counts as `_COUNTED` of a
+noise."""
+_START = 10
+"""The steps in which the dynamics' curvature counts. It widens the covariance over which it is measured, so
+without an end it could grow for ever."""
 
 Switches = tuple[Ints, Ints, Floats]
 """The run, the event and its seconds since the last sample."""
 
 
 class ExtendedFilter:
-    def __init__(self, model: Model, runs: int, P: Floats | None = None) -> None:
-        """By default the first covariance `P` is that of an even spread over the initial box."""
+    def __init__(self, model: Model, runs: int, P: Floats | None = None, wary: bool = True) -> None:
+        """By default the first covariance `P` is that of an even spread over the initial box. Only a `wary`
+        filter counts curvature as noise."""
+        self._wary = wary and model.nonlinear
         self._equations = Linearisation(model)
         if model.disturbances:
             raise NotApplicable("dynamics without disturbances")
@@ -59,7 +73,9 @@ class ExtendedFilter:
         self._P = allocated(runs, n)
         self._P[:] = P = np.diag(box.radius**2 / 3) if P is None else P
         self._unread = np.tile(self._bent(box.center, P), (runs, 1))
-        """(runs, sensors): those that bend within the initial box, until their first value."""
+        """(runs, sensors): those that bend within the initial box, until all of them are read at once."""
+        self._missed, self._steps = np.zeros(runs, dtype=bool), 0
+        """Which runs have missed a value, and the number of samples so far."""
 
     @property
     def x(self) -> Floats:
@@ -76,7 +92,7 @@ class ExtendedFilter:
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin._x, twin._prior = self._x.copy(), self._prior.copy()
-        twin._P, twin._unread = self._P.copy(), self._unread.copy()
+        twin._P, twin._unread, twin._missed = self._P.copy(), self._unread.copy(), self._missed.copy()
         return twin
 
     def step(
@@ -93,6 +109,8 @@ class ExtendedFilter:
                 mode = self._switching.mode[modes.estimate[part]]
                 linearised = self._predict(part, u, modes.before, switches, seconds, mode)
                 found.append(self._update(part, seen.measured[part], mode, *linearised, isolating))
+        self._missed |= np.isnan(seen.measured).any(axis=1)
+        self._steps += 1
         return Innovations(*map(np.concatenate, zip(*found, strict=True)))
 
     def _predict(
@@ -117,12 +135,27 @@ class ExtendedFilter:
                 whole[again] = rows
         x, A, Q, y, C = found
         x[lost] = np.nan
+        if self._wary and self._steps <= _START and (wide := runs[self._missed[part] & ~lost]).size:
+            Q[wide - part.start] += self._step_curvature(wide, u[wide], before[wide], seconds)
         self._x[part] = self._prior[part] = x
         if seconds or len(switches[0]):
             each = np.arange(len(x))
             least = np.maximum((CANCELLED * x) ** 2, self._least * (Q.diagonal(axis1=1, axis2=2) == 0))
             propagate(self._P[part], each, each, A, Q, least * (seconds > 0))
         return y, C
+
+    def _step_curvature(self, runs: Ints, u: Floats, estimate: Ints, seconds: float) -> Floats:
+        """The covariance for it, from the edge of an even spread, in the mode in which the step starts."""
+        equations, x, mode = self._equations, self._x[runs], self._switching.mode[estimate]
+        A = equations.step(x, u, mode, seconds)[1]
+        apart = off_tangent(
+            lambda points, run: equations.advance(points, u[run], mode[run], seconds),
+            x,
+            A,
+            self._P[runs],
+            3**0.5,
+        )
+        return apart[:, :, None] ** 2 * np.eye(x.shape[1])
 
     def _across(
         self, x: Floats, u: Floats, estimate: Ints, switches: Switches, seconds: float
@@ -187,13 +220,26 @@ class ExtendedFilter:
         self, part: slice, y: Floats, mode: Ints, expected: Floats, C: Floats, isolating: bool
     ) -> Innovations:
         x, P, unread, present = self._x[part], self._P[part], self._unread[part], ~np.isnan(y)
-        lost, starting = np.isnan(x[:, 0]), np.flatnonzero((unread & present).any(axis=1))
+        lost, starting = (
+            np.isnan(x[:, 0]),
+            np.flatnonzero(unread.any(axis=1) & (present | ~unread).all(axis=1)),
+        )
         if len(starting):
             x[starting], P[starting] = self._iterated(x[starting], P[starting], y[starting], mode[starting])
-            unread &= ~present
+            unread[starting] = False
             y = y.copy()
             y[starting] = np.nan
-        found = self._corrected(x, P, y, expected, C, isolating)
+        if self._wary and self._model.modes[0].readings:
+            # Each sensor's curvature joins the state for this one sample.
+            sensors, (runs, m, n) = program(self._model).sensors, C.shape
+            apart = off_tangent(lambda points, run: sensors.values(mode[run], points), x, C, P, _FAR)
+            wider, joint = np.pad(x, ((0, 0), (0, m))), np.pad(P, ((0, 0), (0, m), (0, m)))
+            joint[:, n:, n:] = (apart[:, :, None] / _COUNTED) ** 2 * np.eye(m)
+            C = np.concatenate([C, np.tile(np.eye(m), (runs, 1, 1))], axis=2)
+            found = self._corrected(wider, joint, y, expected, C, isolating)
+            x[:], P[:] = wider[:, :n], joint[:, :n, :n]
+        else:
+            found = self._corrected(x, P, y, expected, C, isolating)
         found.normalised[lost] = np.inf
         return found
 

@@ -2,7 +2,8 @@
 
 The truth starts one standard deviation to each side along each direction, and moves without noise or
 switches. On a linear model, half the squares of a normalised innovation then sum to the share of its variance
-that is due to the start, which is at most 1. Anything above that is curvature.
+that is due to the start, which is at most 1. Anything above that is curvature. The filter on trial does not
+count curvature as noise, or it could pass by ignoring its sensors.
 """
 
 from typing import NamedTuple
@@ -54,7 +55,7 @@ def require_mild(model: Model) -> None:
         # One step's noise counts too, or a start that is known exactly would always pass.
         P = np.diag(box.radius**2 / 3) + step[3][0]
         x = x + np.vstack([root := square_root(P).T, -root])
-        kalman, modes, last = ExtendedFilter(model, runs, P), ModeObserver(model, runs), None
+        kalman, modes, last = ExtendedFilter(model, runs, P, wary=False), ModeObserver(model, runs), None
         for k in range(_SAMPLES):
             seen = _Sample(k * seconds, equations.readings(x, mode)[0], u)
             z = np.where(np.isfinite(seen.measured), kalman.step(last, seen, modes, False).normalised, 0.0)
