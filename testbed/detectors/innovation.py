@@ -34,8 +34,8 @@ class Chi2(Detector):
     is better at small attacks that last. Both can miss one that grows so slowly that the filter follows it.
 
     It assumes known equations without disturbances, whose switches and resets show in observable events. Its
-    nominal rate needs Gaussian noise, and equations that are nearly linear over the filter's error. It
-    promises nothing about a single run.
+    nominal rate needs Gaussian noise, and equations that are nearly linear over the filter's error. Where
+    they are not, set the study's `calibrate`. It promises nothing about a single run.
 
     Args:
         alpha: The probability of a false alarm per sample, between 0 and 1.

@@ -8,9 +8,9 @@ such an error, and adds its variance along the saltation's direction J f(before)
 That the state is on the guard at the event is not used as a measurement. So the filter does not rely on
 guards, and its covariance is the mean over the times at which the event might have come.
 
-What the tangents leave out counts as further noise: always for the sensors, and for the dynamics while a
-missing value may have left the start's wide error in place. It is far from Gaussian, so it is taken near its
-worst and not at its mean.
+What the tangents leave out counts as further noise: always for the sensors, and for the dynamics in the
+first steps, while the start's wide error may remain. It is neither Gaussian nor white, so it is taken near
+its worst and not at its mean.
 """
 
 import copy
@@ -40,7 +40,7 @@ _AT_ONCE = 10**6
 _STRAIGHT = 0.3
 """A sensor counts as linear while it keeps within so many standard deviations of its tangent."""
 _ITERATIONS = 12
-_FAR, _COUNTED = 4.0, 3.0
+_FAR, _COUNTED = 4.0, 2.0
 """A sensor's distance from its tangent at `_FAR` standard deviations of the state counts as `_COUNTED` of a
 noise."""
 _START = 10
@@ -74,8 +74,7 @@ class ExtendedFilter:
         self._P[:] = P = np.diag(box.radius**2 / 3) if P is None else P
         self._unread = np.tile(self._bent(box.center, P), (runs, 1))
         """(runs, sensors): those that bend within the initial box, until all of them are read at once."""
-        self._missed, self._steps = np.zeros(runs, dtype=bool), 0
-        """Which runs have missed a value, and the number of samples so far."""
+        self._steps = 0
 
     @property
     def x(self) -> Floats:
@@ -92,7 +91,7 @@ class ExtendedFilter:
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin._x, twin._prior = self._x.copy(), self._prior.copy()
-        twin._P, twin._unread, twin._missed = self._P.copy(), self._unread.copy(), self._missed.copy()
+        twin._P, twin._unread = self._P.copy(), self._unread.copy()
         return twin
 
     def step(
@@ -109,7 +108,6 @@ class ExtendedFilter:
                 mode = self._switching.mode[modes.estimate[part]]
                 linearised = self._predict(part, u, modes.before, switches, seconds, mode)
                 found.append(self._update(part, seen.measured[part], mode, *linearised, isolating))
-        self._missed |= np.isnan(seen.measured).any(axis=1)
         self._steps += 1
         return Innovations(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -135,8 +133,8 @@ class ExtendedFilter:
                 whole[again] = rows
         x, A, Q, y, C = found
         x[lost] = np.nan
-        if self._wary and self._steps <= _START and (wide := runs[self._missed[part] & ~lost]).size:
-            Q[wide - part.start] += self._step_curvature(wide, u[wide], before[wide], seconds)
+        if self._wary and 0 < self._steps <= _START and (kept := runs[~lost]).size:
+            Q[~lost] += self._step_curvature(kept, u[kept], before[kept], seconds)
         self._x[part] = self._prior[part] = x
         if seconds or len(switches[0]):
             each = np.arange(len(x))

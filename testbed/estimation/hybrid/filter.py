@@ -51,8 +51,9 @@ class HybridKalmanFilter:
 
     With nonlinear equations or resets it is the extended Kalman filter, linearised at each run's estimate.
     That starts from the initial box, switches at each event's timestamp, and estimates uncertain parameters
-    along with the states. It also serves the affine models that `discretise` refuses or can only bound, the
-    latter if their noise is given by a covariance.
+    along with the states. It counts the curvature of the sensors as noise, and in the first steps that of the
+    dynamics. It also serves the affine models that `discretise` refuses or can only bound, the latter if
+    their noise is given by a covariance.
 
     Args:
         model: The plant's model. It needs known equations without disturbances, a sensor, and observable

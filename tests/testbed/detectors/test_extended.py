@@ -152,6 +152,47 @@ def test_it_does_so_at_the_samples_that_follow_a_switch(plant):
     assert_nominal(trace["chi2.alarm"][[sample in after for sample in samples]])
 
 
+WIDE = {
+    "time": "continuous",
+    "period": 0.1,
+    "states": ["a", "w"],
+    "dynamics": {"a": "-0.1*a", "w": "-0.1*w"},
+    "sensors": ["a"],
+    "x0": {"a": [-1, 1]},
+    "noise_covariance": 1e-4,
+    "process_noise_covariance": [0, 1e-4],
+}
+CIRCLE = {"c": {"reads": "cos(a)"}, "s": {"reads": "sin(a)"}}
+CLIPPED = WIDE | {
+    "dynamics": {"a": "1 - a", "w": "-w"},
+    "sensors": {"y": {"reads": "min(a, 1)"}},
+    "x0": {"a": 0},
+    "process_noise_covariance": 1e-2,
+}
+
+
+@pytest.mark.parametrize(
+    ("keys", "loss"),
+    [
+        *(({"sensors": {"y": {"reads": odd}}}, 0) for odd in ["sin(a)", "tanh(a)", "a^3 + a"]),
+        ({"dynamics": {"a": "sin(w)", "w": "-0.1*w"}, "x0": {"w": [-1.2, 1.2]}}, 0),
+        ({"dynamics": {"a": "w", "w": "-9.81*sin(a)"}, "x0": {"a": [-1.5, 1.5]}}, 0.3),
+        ({"dynamics": {"a": "w", "w": "3 - w"}, "x0": {"a": [-1, 1], "w": 3}, "sensors": CIRCLE}, 0.5),
+    ],
+)
+def test_a_wide_start_raises_no_false_alarms(keys, loss):
+    """The nominal rates give about 0.3 alarms in all."""
+    plant, links = AffinePlant(**WIDE | keys), {"sensors": Link(loss=loss)}
+    runs = simulate(plant, None, [Chi2(), Cusum()], runs=300, horizon=4, links=links).runs
+    assert (runs.status == "ok").all() and runs.first_alarm.notna().sum() <= 2
+
+
+def test_a_sensor_at_its_kink_raises_no_false_alarms_and_still_shows_an_attack():
+    attack = Bias(size=1, start=8)
+    runs = simulate(AffinePlant(**CLIPPED), attack, [Chi2()], runs=100, horizon=9).runs
+    assert runs.first_alarm.to_numpy() == pytest.approx(8)
+
+
 def test_a_bounce_between_samples_has_its_closed_form():
     """The speed is 0 +- 1, and one held w of the variance q / T acts before and after the bounce."""
     model = AffinePlant(**BALL | {"x0": {"h": 0.01, "v": [-(3**0.5), 3**0.5]}}).model()
