@@ -1,6 +1,7 @@
 """What truly happens to each run: when it is unsafe, leaves its model, diverges or ends."""
 
 from collections.abc import Collection, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -125,16 +126,25 @@ class RunStatus:
         return texts, codes
 
     def _in_curved_region(self, truth: Simulation) -> Bools:
-        """As with a flat one, a state that is inside by rounding alone is not."""
+        """As with a flat one, a state that is inside by rounding alone is not. A condition without a value
+        fails a run only if the other conditions leave open whether it is safe."""
         if self._faces is None:
             return self._nowhere
         inside, x, slack = self._nowhere.copy(), truth.state, truth._slack()
+        unknown = self._nowhere.copy()
         for k, rows in self._curved:
             g = self._faces.values(np.full(len(x), k), x, slack=slack)[:, :rows]
-            truth._stop_undefined("the condition `safe`", np.where(np.isinf(g), 0.0, g))
+            unknown |= np.isnan(g).any(axis=1)
             if len(runs := np.flatnonzero((g < 0).all(axis=1))):
                 size = self._faces.sizes(np.full(len(runs), k), x[runs])[:, :rows]
                 inside[runs] |= (g[runs] + BAND * size < 0).all(axis=1)
+        if len(runs := np.flatnonzero(unknown & ~inside & np.isfinite(x).all(axis=1))):
+            _, _, H, h, starts = self._limits
+            terms = H * x[runs, None]
+            within = terms.sum(axis=2) + BAND * (np.abs(terms).sum(axis=2) + np.abs(h)) < h
+            for first, last in pairwise(starts):
+                inside[runs] |= within[:, first:last].all(axis=1)
+            truth._stop_undefined("the condition `safe`", np.where(inside[runs, None], 0.0, np.nan), runs)
         return inside
 
     def _stop(self, time: float, stops: Mapping[int, tuple[str, bool]]) -> None:

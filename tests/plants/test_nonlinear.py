@@ -151,6 +151,82 @@ def test_a_dip_into_a_guard_within_one_step_is_found(guard, time):
 
 
 @slow
+@pytest.mark.parametrize(("period", "unit"), [(1, 1), (20, 1e-9), (0.4, 1e12)])
+def test_a_state_that_has_decayed_grows_again(period, unit):
+    states = followed(plant({"x": "(t - 10)*x", "t": 1}, [unit, 0], period), round(20 / period))[1]
+    assert states[-1, 0] / unit == pytest.approx(1, rel=1e-6)
+
+
+@slow
+def test_predators_and_prey_come_back_from_near_extinction():
+    states = followed(plant({"x": "x - x*y", "y": "x*y - y"}, [30, 1]), 200)[1]
+    logs = reference(lambda a, b: [1 - np.exp(b), np.exp(a) - 1], [np.log(30), 0], 0.5 * np.arange(201))
+    np.testing.assert_allclose(states, np.exp(logs.y.T), rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize(
+    "rate", ["1 - exp(x)", "-1e5*x - x^3", "1e4*(1 - exp(x))", "-50*abs(x)", "1 - (1 + x)^3"]
+)
+def test_a_decay_into_rounding_does_not_stall_the_solver(rate):
+    states = followed(plant({"x": rate, "y": "max(0, x) - 9*y"}, [1, 0], 1), 60)[1]
+    assert np.abs(states[-1]).max() < 1e-13
+
+
+@slow
+def test_a_state_at_rest_bears_the_rounding_of_one_that_drives_it():
+    states = followed(plant({"x": "v", "v": "100*sin(x + pi) - 20*v"}, [1, 0], 50), 4)[1]
+    assert np.abs(states[-1]).max() < 1e-12
+
+
+@slow
+@pytest.mark.parametrize("x0", [0, 1])
+@pytest.mark.parametrize(
+    ("rate", "area"),
+    [
+        ("max(0, 0.24 - abs(t - 0.55))", 0.24**2),
+        ("1e4*max(0, 0.001 - abs(t - 0.55))", 0.01),
+        ("1e4*max(0, 0.01^2 - (t - 0.55)^2)", 0.04 / 3),
+        ("1e4*max(0, t - 0.41)*max(0, 0.42 - t)", 0.01 / 6),
+        ("max(0, sin(20*pi*t) - 0.99)", (np.sqrt(1 - 0.99**2) - 0.99 * np.arccos(0.99)) / np.pi),
+    ],
+)
+def test_a_bump_between_the_stages_of_a_step_counts(rate, area, x0):
+    states = followed(plant({"x": rate, "t": 1}, [x0, 0], 1), 1)[1]
+    assert states[-1, 0] == pytest.approx(x0 + area, rel=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("guard", "time"),
+    [
+        ("max(0, 0.05 - abs(x - 0.41)) >= 0.01", 0.37),
+        ("max(0, 1e-4 - (x - 0.41)^2) >= 0.75e-4", 0.405),
+        ("cos(2*pi*100*x) <= 0", 0.0025),
+        ("cos(2*pi*1000*x) <= 0", 0.00025),
+    ],
+)
+def test_a_guard_is_found_behind_a_kink_or_in_a_fast_wave(guard, time):
+    modes = {"a": {"dynamics": {"x": 1}}, "b": {"dynamics": {"x": 0}}}
+    ramp = AffinePlant(time="continuous", period=1, states=["x"], modes=modes, transitions=[switch(guard)])
+    assert followed(ramp, 1)[2].tolist() == pytest.approx([time], rel=1e-8)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("safe", "status", "unsafe_at"),
+    [
+        ("h >= 0.05 and sqrt(h) <= 2", "ok", 0.4),
+        ("sqrt(h) <= 2 and h^3 >= 1e-4", "ok", 0.4),
+        ("h >= -9 and sqrt(h) <= 2", "diverged", np.nan),
+    ],
+)
+def test_a_limit_without_a_value_matters_only_if_the_others_do_not_decide(safe, status, unsafe_at):
+    run = simulate(plant({"h": -3}, 1, 0.1, safe=safe, horizon=1), None, [], runs=1).runs.iloc[0]
+    assert (run["status"], run["unsafe_at"]) == (status, pytest.approx(unsafe_at, nan_ok=True))
+
+
+@slow
 def test_two_modes_share_a_curved_boundary():
     back = [switch("x^3 + x >= 0"), switch("x^3 + x <= 0", "b", "a")]
     swing = plant({"x": "v", "v": "-pi^2*x"}, [-1, 0], 0.25, modes={"a": None, "b": None}, transitions=back)

@@ -2,28 +2,25 @@
 
 The solver gives each step's path as a polynomial. Each row of a guard is interpolated along it, and
 `guards.first_entry` finds where the path enters the guard. A step is halved while a row that might matter is
-not yet close to its polynomial.
+not yet close to its polynomial, and it ends where a guard has a kink.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.simulators.guards import first_entry, value, variation
+from testbed.engine.simulators.guards import first_entry
 from testbed.engine.simulators.taylor import BURST, FINE, INSTANT, MOST_SWITCHES, STUCK, TOO_MANY, Log
 from testbed.jit import Bools, Floats, Ints, inlined, kernel
 from testbed.model.equations import solver
-from testbed.model.equations.solver import DEGREE, END, NOISE, PATH, PEAK, SPARE, STATE
-from testbed.model.equations.tape import SLACK, Tape, execute
+from testbed.model.equations.polynomials import variation
+from testbed.model.equations.solver import DEGREE, END, NODES, NOISE, PATH, PEAK, SPARE, STATE
+from testbed.model.equations.tape import SLACK, Tape, execute, kinks
 
 BAND = 1e-11
 """The half-width of a guard's boundary, relative to the size of the terms in its row."""
 BAD_GUARD, BAD_RESET = range(solver.TOO_FAST + 1, solver.TOO_FAST + 3)
 """Further failures of a run, after the solver's."""
-
-_NODES = np.array([0.0, 0.15, 0.5, 0.85, 1.0, 0.31, 0.67])
-"""A row is fitted at the first five, and the fit is tested at the others."""
-_FIT = np.ascontiguousarray(np.linalg.inv(_NODES[: DEGREE + 1, None] ** np.arange(DEGREE + 1)))
 
 
 class Automaton(NamedTuple):
@@ -73,7 +70,7 @@ def advance(
     for k in range(len(source)):
         most = max(most, tests[2 * k, 3])
     work, system = solver.workspace(n)
-    g, levels, tolerance = np.empty((most, DEGREE + 1)), np.empty((most, len(_NODES))), np.empty(most)
+    g, levels, tolerance = np.empty((most, DEGREE + 1)), np.empty((most, len(NODES))), np.empty(most)
     for r in range(first, len(x)):
         if count + MOST_SWITCHES > len(log.run):
             return r, count, FINE
@@ -85,6 +82,7 @@ def advance(
             registers[2 * n + j] = held[r, j]
         solver.begin(work, model.tolerance[mode[r]])
         elapsed, switched, h, stiff, steps, burst, before = 0.0, 0.0, span, 0.0, 0, 0, count
+        cuts, uncut = 0, 0.0
         while going:
             q, stop, waiting = mode[r], span, False
             for k in range(len(source)):
@@ -98,7 +96,7 @@ def advance(
             if steps > solver.MOST_STEPS + 10 * (count - before):
                 failure[r] = solver.TOO_FAST
                 break
-            taken, s, on_boundary, rough = -1, np.inf, False, False
+            taken, s, on_boundary, rough, kink = -1, np.inf, False, False, 1.0
             for k in range(len(source)):
                 if source[k] != q or blocked[r, k]:
                     continue
@@ -109,15 +107,21 @@ def advance(
                         tests, faces, k, work, size, r, g[:rows], levels, tolerance, after[k]
                     )
                     on_boundary |= touches
+                    if length > 0 and tests[kinks(tests, k), 3]:
+                        kink = min(kink, solver.first_kink(tests, faces, k, work, length / span))
                 if entry != entry:
                     outcome = BAD_GUARD
                 elif entry < 0:
                     rough |= length > 1e3 * solver.SHORTEST * span
                 elif entry < s - 1e-12:
                     taken, s = k, entry
-            if rough and s > 0:
-                h = length / 2
+            if 0 < kink < 1 and s > 0 and cuts < solver.MOST_CUTS:
+                h, cuts, uncut = length * kink, cuts + 1, max(uncut, length)
                 continue
+            if (rough or kink < 0) and s > 0:
+                h, uncut = length / 2, 0.0
+                continue
+            h, cuts, uncut = max(h, uncut), 0, 0.0
             if outcome != solver.FINE and s > 0:
                 failure[r] = outcome
                 break
@@ -180,8 +184,8 @@ def _entry(
     boundary. The share is inf if it stays out, -1 if the step is too long to tell, and NaN if the guard has
     no value at the start."""
     n, rows = work.shape[1], len(g)
-    for node in range(len(_NODES)):
-        solver.point(work, _NODES[node], SPARE)
+    for node in range(len(NODES)):
+        solver.point(work, NODES[node], SPARE)
         solver.load(registers, work, SPARE, SLACK if node == 0 else np.inf)
         at = execute(code, registers, 2 * k)
         for row in range(rows):
@@ -193,13 +197,7 @@ def _entry(
         first = levels[row, 0]
         if first != first:
             return np.nan, False
-        scale = misfit = 0.0
-        for power in range(DEGREE + 1):
-            g[row, power] = first if power == 0 else 0.0
-            for node in range(1, DEGREE + 1 if power else 0):
-                g[row, power] += _FIT[power, node] * (levels[row, node] - first)
-        for node in range(DEGREE + 1, len(_NODES)):
-            misfit += abs(value(g, row, DEGREE, _NODES[node]) - levels[row, node])
+        scale, misfit = 0.0, solver.fit(levels, g, row)
         for j in range(n):
             term = abs(registers[at + row * n + j]) * max(abs(work[STATE, j]), size[r, j])
             scale += term if term < np.inf else 0.0

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.simulators.guards import REACH, first_entry, value, variation
+from testbed.engine.simulators.guards import first_entry
 from testbed.jit import Bools, Floats, Ints, inlined, kernel
+from testbed.model.equations.polynomials import REACH, value, variation
 
 BAND = 1e-13
 """The half-width of a guard's boundary, relative to the size of the terms in its row."""

@@ -45,13 +45,15 @@ class Functions:
         columns = [*range(n), *range(2 * n, 2 * n + inputs)]
         self._shape = (max(map(len, functions), default=0), len(columns))
         self.floors: Bools = np.zeros((len(functions), n), dtype=bool)
-        blocks, zero = [], graph.number(0.0)
+        blocks, further, zero = [], [], graph.number(0.0)
         for k, function in enumerate(functions):
             graph.rooted.clear()
             values = [graph.read(expression) for expression in function]
             self.floors[k, list(graph.rooted)] = True
             blocks += [values, [row.get(j, zero) for row in map(graph.gradient, values) for j in columns]]
-        self.tape = graph.tape(blocks)
+            kinks = graph.kinks(values)
+            further += [kinks, list(map(graph.size, kinks + values))]
+        self.tape = graph.tape(blocks + further)
         self._fixed = [[graph.constants.get(node, np.nan) for node in block] for block in blocks[1::2]]
 
     def values(
@@ -123,7 +125,28 @@ class _Graph:
         return stack.pop()
 
     def gradient(self, root: int) -> dict[int, int]:
-        """By argument, the node of the derivative. It is accumulated backwards from the root."""
+        """By argument, the node of the derivative."""
+        return {node: weight for node, weight in self._weights(root).items() if node < self._arguments}
+
+    def size(self, root: int) -> int:
+        """The node of the root's rounding error over that of one operation. Every intermediate result counts,
+        so it is about 1 for exp(x) - 1 however small x is."""
+        total = self.number(0.0)
+        for node, weight in self._weights(root).items():
+            total = self._node(t.ADD, total, self._node(t.ABS, self._node(t.TIMES, weight, node)))
+        return total
+
+    def kinks(self, results: Sequence[int]) -> list[int]:
+        """The nodes whose signs choose the branches of abs, min and max."""
+        found = [
+            a if op == t.ABS else self._node(t.SUB, a, b)
+            for op, a, b in map(self._operations.__getitem__, self._needed(results, slack=False))
+            if op in (t.ABS, t.MIN, t.MAX)
+        ]
+        return list(dict.fromkeys(found))
+
+    def _weights(self, root: int) -> dict[int, int]:
+        """By node, that of the root's derivative by it. They are accumulated backwards from the root."""
         weights = {root: self.number(1.0)}
         for node in reversed(self._needed([root])):
             for operand, slope in self._slopes(node) if node in weights else ():
@@ -132,7 +155,7 @@ class _Graph:
                     weights[operand] = (
                         self._node(t.ADD, weights[operand], term) if operand in weights else term
                     )
-        return {node: weight for node, weight in weights.items() if node < self._arguments}
+        return weights
 
     def tape(self, blocks: Sequence[Sequence[int]]) -> t.Tape:
         registers = [self.constants.get(node, 0.0) for node in range(self._arguments + len(self._nodes))]
@@ -180,13 +203,14 @@ class _Graph:
             allowed = self._node(t.ADD, allowed, self._node(t.TIMES, self._node(t.ABS, slope), self._n + j))
         return self._node(t.FLOOR, a, allowed) if slopes else a
 
-    def _needed(self, results: Sequence[int]) -> list[int]:
-        """The operations on which these nodes rest, in order."""
+    def _needed(self, results: Sequence[int], slack: bool = True) -> list[int]:
+        """The operations on which these nodes rest, in order, with or without those for a root's slack."""
         found, waiting = set(), list(results)
         while waiting:
             if (node := waiting.pop()) in self._operations and node not in found:
                 found.add(node)
-                waiting += self._operations[node][1:]
+                op, a, b = self._operations[node]
+                waiting += [a, b] if slack or op != t.FLOOR else [a]
         return sorted(found)
 
     def _slopes(self, y: int) -> list[tuple[int, int]]:

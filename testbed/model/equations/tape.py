@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.jit import Floats, Ints, kernel
+from testbed.jit import Floats, Ints, inlined, kernel
 
 (ADD, SUB, MUL, DIV, TIMES, OVER, FLOOR, STEP, MIN, MAX, ABS, SQRT, POWER, ROOT) = range(14)
 SIN, COS, TAN, TANH, EXP, LOG = range(14, 20)
@@ -22,6 +22,7 @@ SLACK = 1e-8
 
 class Tape(NamedTuple):
     """Block 2 k computes the values of function k, and block 2 k + 1 its Jacobian, row by row.
+    As many blocks again follow: see `kinks`.
 
     code       a row for each block, with its first and last instruction and the register and number of its
                results; then the instructions, each with its operation, its result and its two operands
@@ -30,6 +31,13 @@ class Tape(NamedTuple):
 
     code: Ints
     registers: Floats
+
+
+@inlined
+def kinks(code: Ints, k: int) -> int:
+    """The block of what changes sign where an abs, min or max of function k changes its branch. The next
+    block has the size of the terms in each of these, and then in each of the function's values."""
+    return code[0, 0] // 2 + 2 * k
 
 
 @kernel
