@@ -1,5 +1,4 @@
-# A room whose heater switches on its true temperature, to show modes and events.
-# For a thermostat that an attack on its sensor can mislead, see plant=thermostat.
+# A room whose heater switches on its true temperature. For one that a sensor attack misleads, see plant=thermostat.
 time: continuous
 period: 10
 horizon: 3000

@@ -107,7 +107,8 @@ def test_the_names_of_unlike_sensors_do_not_matter():
 def test_rank_tests(case):
     def ranks(model):
         found = Parity().analysis(model)
-        return found[0].statement, [row[:2] for row in found[1].table]
+        k = [finding.topic for finding in found].index("Fault signatures")
+        return [finding.statement for finding in found[:k]], [row[:2] for row in found[k].table]
 
     model = CASES[case][0].model()
     assert ranks(Units(model, 0).model(model)) == ranks(model)
