@@ -116,6 +116,7 @@ def test_under_denial_of_service_the_last_value_holds_and_the_train_never_brakes
     assert results.runs.unsafe_at.between(7.5, 8.5).all()
 
 
+@pytest.mark.slow
 def test_random_attacks_do_not_depend_on_the_batch():
     start = Between(low=1, high=4)
     parts = [

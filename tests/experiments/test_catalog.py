@@ -128,6 +128,12 @@ def test_an_attack_acts_as_documented_or_is_refused(plant_name, attack_name):
         assert not trace[truth].equals(honest[truth])
 
 
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_plant_starts_safe(name):
+    runs = simulate(name, None, [], runs=2, horizon=built("plant", f"plant={name}").period * 3).runs
+    assert (runs.status == "ok").all() and runs.unsafe_at.isna().all()
+
+
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_plants_experiment_runs_to_a_report(name, tmp_path):
     assert main(["run", f"experiment={name}", "runs=2", "workers=1", f"out={tmp_path}"]) == 0

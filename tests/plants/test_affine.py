@@ -136,6 +136,7 @@ def test_sound_detectors_keep_their_promises_with_intervals(detector, kind):
 @pytest.mark.parametrize(
     ("path", "detector"), [(THERMOSTAT, Guard()), (TANK, Residual())], ids=["room", "tank"]
 )
+@pytest.mark.slow
 def test_sound_detectors_keep_their_promises_on_the_examples(path, detector, kind):
     check_promises(AffinePlant.read(path, noise_kind=kind, draw="corners", horizon=800), detector, start=100)
 

@@ -79,6 +79,7 @@ def test_the_trains_gain_and_certified_error():
     assert gains.theta[0] == pytest.approx([0.262, 0.156], abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_certified_error_is_reached_by_the_worst_noise():
     """In one dimension all weights are positive, so constant opposite corners are the worst case."""
     model = scalar(a=0.9, w=0.2, v=0.5, kind="uniform")

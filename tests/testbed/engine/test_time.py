@@ -119,6 +119,7 @@ def test_a_controller_that_just_misses_its_samples_is_warned_of():
 
 
 @pytest.mark.parametrize("period", [1e-7, 1e-6 / 3, 1 / 30, 86400 / 7])
+@pytest.mark.slow
 def test_the_unit_of_time_changes_no_outcome(period):
     def rows(T):
         plant = AffinePlant(
@@ -158,6 +159,7 @@ def test_only_rounding_makes_a_count_whole():
 
 @pytest.mark.filterwarnings("ignore:plant.train holds the test data")
 @pytest.mark.parametrize("rate", [3, 6, 30, 1024])
+@pytest.mark.slow
 def test_windows_on_a_recording_with_rounded_times_and_a_gap(rate, tmp_path):
     rows = [*range(4 * rate + 60), 9 * rate + 60]
     (file := tmp_path / "data.csv").write_text(

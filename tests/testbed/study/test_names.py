@@ -20,6 +20,7 @@ def by_command(*words):
 
 
 @pytest.mark.parametrize("group", ["plant", "attack", "detectors"])
+@pytest.mark.slow
 def test_every_name_means_what_it_does_to_the_command(group):
     for name in sorted(set(Catalog().names(group)) - NEEDS_SETTINGS):
         keys = {"plant": "train_gate", group: name}
@@ -66,6 +67,7 @@ def test_without_a_detector_the_plant_does_the_same():
 
 
 @pytest.mark.drawing
+@pytest.mark.slow
 def test_the_command_draws_a_plant_without_a_detector(tmp_path, capsys):
     words = ["run", "plant=train_gate", "runs=2", "horizon=3", "workers=1", f"out={tmp_path}"]
     assert main(words) == main(words) == main(["replay", str(tmp_path)]) == 0
