@@ -11,7 +11,7 @@ from testbed.config import TARGET, build, label, locate
 from testbed.errors import ConfigError, unknown
 from testbed.yaml_file import read_yaml
 
-GROUPS = ("plant", "controller", "attack", "detectors")
+COMPONENTS = ("plant", "controller", "attack", "detectors")
 
 
 def named(group: str) -> BeforeValidator:

@@ -19,7 +19,6 @@ _ABSENT = {
     "attack": "the attack is none",
 }
 """The groups that hold one component."""
-COMPONENTS = (*_ABSENT, "detectors")
 
 
 class Options:

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from experiments.composition.catalog import Catalog
-from experiments.composition.components import COMPONENTS, Options, put, refuse_orphans, remove
+from experiments.composition.components import Options, put, refuse_orphans, remove
 from experiments.composition.interpolation import resolved
 from experiments.composition.loader import Loader
 from experiments.composition.overrides import Override, for_hydra, key_of, parse
 from experiments.composition.sweeps import Sweep, put_in_each
 from testbed.config import TARGET
 from testbed.errors import ConfigError
+from testbed.names import COMPONENTS
 
 
 @dataclass(frozen=True)

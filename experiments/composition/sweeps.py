@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from experiments.composition.components import COMPONENTS, Options, put, takes
+from experiments.composition.components import Options, put, takes
 from experiments.composition.overrides import Override
 from testbed.errors import ConfigError, below, unknown
+from testbed.names import COMPONENTS
 from testbed.study.definition.sweep import PAIRED
 
 _RANGE_KEYS = ("from", "to", "points", "step", "log")

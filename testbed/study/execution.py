@@ -77,10 +77,8 @@ def _run(study: Definition, kind: Kind, folder: Path, how: Execution) -> None:
             continuing.continue_from(stored, folder, manifest)
         found = store.stock(config, manifest, stored)
         jobs = jobs_of(plan.points, kind.layout, found.finished)
-        total, missing = (
-            sum(job.point.runs for job in jobs),
-            sum(len(runs) for job in jobs for runs in job.missing),
-        )
+        total = sum(job.point.runs for job in jobs)
+        missing = sum(len(runs) for job in jobs for runs in job.missing)
         manifest["progress"] |= {"done": total - missing, "total": total}
         if stored is None or missing or found.damage() or not stored["progress"]["complete"]:
             store.begin(config, manifest, found.kept, [*found.faults, *found.strays])

@@ -91,10 +91,8 @@ class ResultFolder:
         """If rows are lost, the results of an unfinished study, which has no rates."""
         if not self._inventory.lacks_rows:
             return self
-        results, progress = (
-            copy.copy(self),
-            {"complete": False, "summarised": False, "done": self._inventory.done},
-        )
+        progress = {"complete": False, "summarised": False, "done": self._inventory.done}
+        results = copy.copy(self)
         results.manifest = self.manifest | {"progress": self.manifest["progress"] | progress}
         return results
 
@@ -160,11 +158,8 @@ class ResultFolder:
             columns: The columns to read. By default all.
             **equal: Only rows that have these values, by column.
         """
-        layout, progress, table = (
-            self.kind.layout,
-            self._manifest["progress"],
-            (given := table).removesuffix(".parquet").rstrip("/"),
-        )
+        layout, progress = self.kind.layout, self._manifest["progress"]
+        given, table = table, table.removesuffix(".parquet").rstrip("/")
         if table in layout.parts:
             parts, point = self._inventory.parts[table], equal.get("point")
             names = [part.name for part in parts if point is None or part.point == point]

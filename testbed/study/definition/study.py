@@ -1,7 +1,7 @@
 """A study: what to simulate, how often, and over which values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import field
 from typing import Annotated, Any, Self
 
@@ -10,7 +10,7 @@ from pydantic import Field
 from testbed.config import build, describe, plain
 from testbed.engine.contracts import Attack, ControlLaw, Detector, Link, Plant
 from testbed.errors import ConfigError, below
-from testbed.names import GROUPS, named, resolved
+from testbed.names import COMPONENTS, named, resolved
 from testbed.settings import Count, Positive, Whole, check_arguments, settings
 from testbed.study.definition.sweep import PAIRED, expand
 
@@ -71,18 +71,19 @@ def _with_components(study: Definition, sweep: Mapping[str, Any]) -> dict[str, A
     """Where a sweep lists names, it holds what they stand for, so that its config is complete."""
     found = dict(sweep)
     for key, values in sweep.items():
+        group = str(key).removeprefix(f"{PAIRED}.")
         with below(str(key)):
             if key == PAIRED and isinstance(values, Mapping):
                 found[key] = _with_components(study, values)
-            elif (group := str(key).removeprefix(f"{PAIRED}.")) in GROUPS and isinstance(
-                values, list | tuple
-            ):
-                found[key] = [
-                    value if isinstance(value, Mapping) else resolved(group, value) for value in values
-                ]
-                own = getattr(study, group) if group in ("controller", "attack") else None
-                fresh = [new for old, new in zip(values, found[key], strict=True) if isinstance(old, str)]
-                if own is not None and fresh and plain(describe(own)) not in plain(describe(fresh)):
-                    problem = f"names would drop the settings of the study's {group}. List objects here"
-                    raise ConfigError("", problem)
+            elif group in COMPONENTS and isinstance(values, list | tuple):
+                found[key] = _components(study, group, values)
     return found
+
+
+def _components(study: Definition, group: str, values: Sequence[Any]) -> list[Any]:
+    made = [value if isinstance(value, Mapping) else resolved(group, value) for value in values]
+    own = getattr(study, group) if group in ("controller", "attack") else None
+    fresh = [new for old, new in zip(values, made, strict=True) if isinstance(old, str)]
+    if own is not None and fresh and plain(describe(own)) not in plain(describe(fresh)):
+        raise ConfigError("", f"names would drop the settings of the study's {group}. List objects here")
+    return made
