@@ -19,8 +19,9 @@ from testbed.settings import NonNegative, validated
 from testbed.study.definition.study import Definition
 from testbed.study.definition.sweep import assign, expand, lookup
 from testbed.study.running import memory
+from testbed.study.running.calibration import Simulate
 from testbed.study.running.guarantees import LEFT_MODEL
-from testbed.study.running.preparation import Preparation, Simulate
+from testbed.study.running.preparation import Preparation
 from testbed.study.running.tasks import LARGEST_BATCH
 from testbed.study.scenario import Scenario
 from testbed.study.storage.manifest import Setup

@@ -1,23 +1,18 @@
 """All that precedes a study's runs: checks, fitting, calibration and guarantees."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from testbed.engine.contracts import Guarantee, Offset
 from testbed.engine.contracts.control import replaces
 from testbed.study.definition.points import Point, naming
 from testbed.study.definition.study import Definition
 from testbed.study.running import guarantees, learning, tasks, wiring
+from testbed.study.running.calibration import Simulate, calibrated
 from testbed.study.storage.manifest import Setup
-
-Simulate = Callable[[Sequence[Point]], Iterable[tuple[Point, pa.Table]]]
-"""Runs each point, and yields its rows in pieces."""
 
 
 @dataclass
@@ -53,17 +48,8 @@ class Preparation:
             baselines[point.number], setup = self.set_up(point)
             setup["warnings"] = warnings.get(point.number, [])
             plan.setups[str(point.number)] = setup
-        for point, thresholds in self._calibrated(list(baselines.values()), simulate):
-            baselines[point.number] = point.changed(thresholds=thresholds)
-            setup = plan.setups[str(point.number)]
-            setup["own_thresholds"], setup["calibrated"] = setup["thresholds"], list(thresholds)
-            setup["thresholds"] = setup["thresholds"] | thresholds
-            setup["warnings"] += [
-                f"The detector '{name}' is not calibrated, because it scored too few calibration runs. "
-                "It keeps its own threshold."
-                for name, detector in point.scenario.detectors.items()
-                if detector.adjustable and name not in thresholds
-            ]
+        for point in calibrated(self.study, [*baselines.values()], plan.setups, simulate, self.peak_scores):
+            baselines[point.number] = point
         known: dict[tuple[int, Offset | str], tuple[int, dict[str, Guarantee]]] = {}
         models = {number: point.scenario.plant.model() for number, point in baselines.items()}
         for point in points:
@@ -132,32 +118,6 @@ class Preparation:
         with naming(point.values):
             fitted = {name: learning.fitted(name, detector, training) for name, detector in learners.items()}
         return point.changed(detectors={**detectors, **fitted})
-
-    def _calibrated(
-        self, baselines: list[Point], simulate: Simulate
-    ) -> Iterator[tuple[Point, dict[str, float]]]:
-        if (rate := self.study.calibrate) is None:
-            return
-        peaks: dict[tuple[int, str], list[np.ndarray]] = {}
-        jobs = []
-        for point in baselines:
-            if detectors := {name: d for name, d in point.scenario.detectors.items() if d.adjustable}:
-                quiet = point.changed(
-                    attack=None, detectors=detectors, purpose="calibration", stop_at_harm=False
-                )
-                jobs.append(
-                    replace(quiet, runs=self.study.calibration_runs or max(point.runs, math.ceil(5 / rate)))
-                )
-        for point, rows in simulate(jobs):
-            frame = self.peak_scores(rows.select(["detector", "status", "score"]).to_pandas())
-            for name, scores in frame.groupby("detector")["score"]:
-                peaks.setdefault((point.number, name), []).append(scores.dropna().to_numpy())
-        for point in baselines:
-            found = {
-                name: learning.calibrated(np.concatenate(peaks.get((point.number, name), [[]])), rate)
-                for name in point.scenario.detectors
-            }
-            yield point, {name: threshold for name, threshold in found.items() if threshold is not None}
 
 
 def _promised(answers: dict[str, guarantees.Answer]) -> dict[str, Guarantee]:
