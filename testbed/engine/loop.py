@@ -26,7 +26,7 @@ from testbed.engine.contracts import (
     as_received,
     links_by_signal,
 )
-from testbed.engine.contracts.control import FAILED, Advised, EachRun, period_of, replaces
+from testbed.engine.contracts.control import FAILED, EachRun, period_of, replaces
 from testbed.engine.cost import Cost
 from testbed.engine.divergence import Cancellation
 from testbed.engine.network import Network
@@ -100,7 +100,7 @@ class Loop:
         self._control_batch = replace(batch, model=own).part("controller")
         with below("plant"):
             self.truth = scenario.plant.simulation(batch.part("plant"))
-        self._controller = self._started(self._control_batch)
+        self.controller = self._started(self._control_batch)
         with below("controller"):
             cost = scenario.controller and Cost(scenario.controller, model, scenario.horizon, batch.size)
             self.cost = cost if cost and (cost.weighted or cost.tracked) else None
@@ -165,23 +165,8 @@ class Loop:
     @property
     def control_ratio(self) -> Fraction:
         """The controller's period in sample periods; 0 if it has none of its own."""
-        period = None if self._controller is None else self._controller.period
+        period = None if self.controller is None else self.controller.period
         return periods(period or 0.0, self.model.period)
-
-    def control_warnings(self) -> list[str]:
-        """Of a study's controller, and of how it is scored."""
-        law, found = self.scenario.controller, self.cost.warnings(self.model) if self.cost else []
-        if replaces(law) and isinstance(self._controller, Advised):
-            found += self._controller.warnings()
-        if law is not None and law.reference is None and (self.cost or replaces(law)):
-            own = self.scenario.plant.controller(replace(self._control_batch, _streams=Stream))
-            if isinstance(own, Advised) and own.has_set_point():
-                found.append(
-                    "The plant's own set point is not the controller's reference. Without a reference, a "
-                    "controller in the place of the plant's own steers to zero, and costs are taken about "
-                    "zero. Set controller.reference."
-                )
-        return found
 
     def _started(self, batch: Batch) -> Controller | None:
         law, model = self.scenario.controller, batch.model
@@ -218,7 +203,7 @@ class Loop:
         if step:
             last = sampling.tick(self._samples - 1) * finer
             clock.schedule(Stage.CONTROLLER, range(0, last + 1, step.numerator), self._control)
-        elif self._controller is not None:
+        elif self.controller is not None:
             stages[Stage.CONTROLLER] = self._control
         for stage, action in stages.items():
             clock.schedule(stage, (tick * finer for tick in sampling.ticks(horizon)), action)
@@ -260,20 +245,20 @@ class Loop:
         if watch:
             self.status.swamp_noise(watch.on_sensors(honest, y))
         self._uplink.carry(time, y)
-        if self._controller is not None and len(self._events):
+        if self.controller is not None and len(self._events):
             self._unread_events = Events.joined([self._unread_events, self._events])
         if self.trace:
             self.trace.put("measured", self._uplink.arrived, self._sensors)
             self.trace.put("attack", y - honest, self._sensors)
 
     def _control(self, time: float) -> None:
-        assert self._controller is not None
+        assert self.controller is not None
         seen = Observation(time, self._uplink.held, self._command, self._unread_events, self._uplink.held_age)
         self._unread_events = NO_EVENTS
-        self._command = self._asked(self._controller, seen)
+        self._command = self._asked(self.controller, seen)
         self.status.commanded(time, self._command)
         if replaces(self.scenario.controller) and not (finite := np.isfinite(self._command)).all():
-            errors = self._controller.errors if isinstance(self._controller, EachRun) else {}
+            errors = self.controller.errors if isinstance(self.controller, EachRun) else {}
             for run in np.flatnonzero(self.status.alive & ~finite.all(axis=1)).tolist():
                 self.truth.stop_run(
                     run, f"{FAILED}: {errors.get(run, 'its command is not finite')}", failed=True
@@ -326,7 +311,11 @@ class Loop:
 
     def fresh_controller(self, runs: Ints) -> Controller | None:
         """A controller at time 0 that is no part of the loop."""
-        return self._started(replace(self._control_batch, _runs=runs, _streams=Stream))
+        return self._started(self.control_batch(runs))
+
+    def control_batch(self, runs: Ints) -> Batch:
+        """What such a controller is made from."""
+        return replace(self._control_batch, _runs=runs, _streams=Stream)
 
     def _detect(self, time: float) -> None:
         if self.cost:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.engine.contracts import NO_EVENTS, Intruder, Observation
+from testbed.engine.contracts.control import Advised, replaces
 from testbed.engine.loop import Loop, LoopSetup
 from testbed.errors import USER_FAULTS
 from testbed.jit import Floats
@@ -27,7 +28,7 @@ class Doubts:
 
     def examine(self, baseline: int, loop: Loop) -> None:
         if baseline not in self.found:
-            self.found[baseline] = [*_odd_period(loop), *loop.control_warnings(), *self._other_weights(loop)]
+            self.found[baseline] = [*_odd_period(loop), *_of_control(loop), *self._other_weights(loop)]
         if loop.scenario.attack is None or not loop.model.unsafe or loop.intruder.attacked_sensors == ():
             return
         if baseline not in self._unused:
@@ -72,6 +73,22 @@ def _odd_period(loop: Loop) -> list[str]:
         f"older readings, and its commands wait for the next sample. For a whole number, set it to "
         f"{round(ratio) * period:.12g} s."
     ]
+
+
+def _of_control(loop: Loop) -> list[str]:
+    """Of a study's controller, and of how it is scored."""
+    law, found = loop.scenario.controller, loop.cost.warnings(loop.model) if loop.cost else []
+    if replaces(law) and isinstance(loop.controller, Advised):
+        found += loop.controller.warnings()
+    if law is not None and law.reference is None and (loop.cost or replaces(law)):
+        own = loop.scenario.plant.controller(loop.control_batch(loop.runs))
+        if isinstance(own, Advised) and own.has_set_point():
+            found.append(
+                "The plant's own set point is not the controller's reference. Without a reference, a "
+                "controller in the place of the plant's own steers to zero, and costs are taken about "
+                "zero. Set controller.reference."
+            )
+    return found
 
 
 def _falsified(scenario: LoopSetup) -> set[int]:
