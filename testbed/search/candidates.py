@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from testbed.engine.script import Script, Source
 from testbed.jit import Floats
-from testbed.search.script import Script, Source
 
 Candidates = np.ndarray
 """(runs, values), in single precision to spare memory."""

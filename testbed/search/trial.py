@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from testbed.engine.script import Script, Scripted
 from testbed.errors import below
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model, Region
 from testbed.model.equations.program import near_start, program, typical_slopes
 from testbed.model.scales import scales
-from testbed.search.script import Script, Scripted
 from testbed.study.scenario import Scenario
 
 _LEAST_EXCESS, _MOST_EXCESS = 1e-6, 1e6

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from testbed.engine.script import Script, Scripted, survey
 from testbed.errors import ConfigError, TestbedError
 from testbed.recordings.kind import RecordingKind
 from testbed.search.candidates import Layout
 from testbed.search.kind import SearchKind
 from testbed.search.optimise import Optimiser
 from testbed.search.scope import Span, ranged, scope_of
-from testbed.search.script import Script, Scripted, survey
 from testbed.search.trial import Deadline, Depth, Trial
 from testbed.study.comparison import Replay, compared
 from testbed.study.definition.study import Definition

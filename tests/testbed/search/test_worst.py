@@ -10,8 +10,8 @@ from attacks import AddedNoise, Between, Bias, Ramp
 from plants import MassSpring, TrainGate
 from testbed import ConfigError, Promise, Study, worst_missed
 from testbed.detectors import Always, Guard
+from testbed.engine.script import Scripted, survey
 from testbed.model import AffineMap, Box, Mode, Noise, Polyhedron, Signal
-from testbed.search.script import Scripted, survey
 from testbed.study.scenario import Scenario
 from tests.support import ModelPlant, Scoring, Silent, oven, scalar
 from tests.testbed.study.test_guarantees import Limit

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.engine.loop import Loop
+from testbed.engine.loop import Loop, LoopSetup
 from testbed.engine.random import Stream
 from testbed.errors import ConfigError
 from testbed.jit import Bools, Floats, Ints
 from testbed.model import Noise
-from testbed.study.scenario import Scenario
 
 Script = Mapping[str, np.ndarray]
 """By stream, such as "plant/process noise": (runs, draws, signals), each value a share of its bound in
@@ -64,7 +63,7 @@ class Source:
     rate: float
 
 
-def survey(scenario: Scenario) -> list[Source]:
+def survey(scenario: LoopSetup) -> list[Source]:
     """The bounded draws of the plant, its sensors and the attack, as seen in a few runs. What the links and
     the detectors draw is not among them. Raises a ConfigError at unbounded noise."""
     opened: list[_Surveyed] = []
