@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.engine.contracts import Assumption, Simulation, claimed_invariants
+from testbed.engine.contracts import Assumption, Simulation
 from testbed.engine.divergence import largest
 from testbed.engine.simulators.taylor import BAND
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
 from testbed.model import Box, Model, Region
+from testbed.model.claims import claimed_invariants
 from testbed.model.equations.program import program
 
 _ROUNDING = 1e-11

@@ -1,6 +1,6 @@
 """What a plant, a controller, an attack and a detector must provide, and what they are given."""
 
-from testbed.engine.contracts.assumptions import Assumption, claimed_invariants
+from testbed.engine.contracts.assumptions import Assumption
 from testbed.engine.contracts.attack import Attack, Intruder
 from testbed.engine.contracts.batch import Batch
 from testbed.engine.contracts.control import ControlLaw, Own, SampleController
