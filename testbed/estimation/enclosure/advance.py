@@ -42,7 +42,7 @@ class Advance:
         n, links, start = len(model.states), variants.links, around(model, model.initial)
         pinned = np.isfinite(claimed.radius)
         links = links & ~pinned[:, None]
-        feeds, endless = paths(1.0 * links[:, :n]), np.isinf(start.radius)
+        feeds, endless = paths(links[:, :n].astype(float)), np.isinf(start.radius)
         sources = (endless[:n] | variants.jumps.any(axis=0) | links[:, n:] @ endless[n:]) & ~pinned
         needed = outputs.rows[:, :n].any(axis=0) @ feeds
         self._free: Bools = needed & ~pinned & ~(feeds @ sources)

@@ -29,7 +29,7 @@ class Follower:
         self._command = np.zeros((runs, len(model.inputs)))
         self._on_states, self._on_disturbances = sums.rows[:, :n], sums.rows[:, n : n + self._E.shape[1]]
         self._observer = Observer(model, runs) if sums.rows[:, : n + self._E.shape[1]].any() else None
-        self._feeds = paths(1.0 * design.variants.links[:, :n]).astype(float)
+        self._feeds = paths(design.variants.links[:, :n].astype(float)).astype(float)
         self._closures = [
             sums.closure(abs(self._on_states) @ step.reach @ abs(design.deviation.channels))
             for step in (design.steps if design.variants.continuous and len(sums.rows) else ())
