@@ -209,11 +209,14 @@ class Loop:
             clock.schedule(stage, (tick * finer for tick in sampling.ticks(horizon)), action)
         return (tick * finer for tick in sampling.ticks(horizon))
 
+    def _move(self, time: float) -> None:
+        if time > self.time:
+            self.truth.advance(self.time, time, self._applied)
+        self.time = time
+
     def _advance(self, time: float) -> None:
         truth = self.truth
-        if time > self.time:
-            truth.advance(self.time, time, self._applied)
-        self.time = time
+        self._move(time)
         truth.blocked.fill(False)
         self.intruder.observe(time, truth, truth.pending()[0])
         events, entered = truth.collect()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.engine.contracts import Events, Guarantee, Intruder
-from testbed.jit import Floats, Ints
+from testbed.jit import Bools, Floats, Ints
 from testbed.model import Model
 
 
@@ -27,6 +27,10 @@ class Referee:
         self._mode: Ints | None = None
         self._finished = False
         self._sampling = model.sampling
+
+    def finished(self, alive: Bools) -> bool:
+        """Whether no alarm can still fall due in the first runs of the batch, of which these go on."""
+        return not (self._open[: len(alive)] & alive).any()
 
     def step(self, time: float, intruder: Intruder, mode: Ints, events: Events) -> None:
         if self._finished:

@@ -1,0 +1,238 @@
+"""The largest offset b that an affine model can hide, as one sparse linear program.
+
+Both runs get the same commands, so the difference d of their states obeys
+
+    d(k+1) = A d(k) + G e(k) + b p(k) a         |e(k)| <= its widths, and |d(0)| <= the first box's
+    |C d(k) + D e(k) + b p(k) s| <= 2 v
+
+where e is the difference of their process noises and disturbances, and p is the attack's profile.
+
+A long run is cut into blocks. Within one, e is a straight line in time, less a feedback that holds unstable
+modes. That keeps the program small, and its solution is then a lower bound.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.jit import Bools, Floats, Ints
+from testbed.limits.holding import holding_gain
+from testbed.limits.problem import SLIVER, Problem
+from testbed.model import AffineFlow
+from testbed.model.flows import Affine
+from testbed.sets.matrices import exponential
+
+MOST_VALUES = 8000
+"""Samples times states, up to which each sample has variables of its own."""
+LARGE = 1e3
+"""Stands for an offset of any size, in natural scales."""
+_FEWEST_SAMPLES = 200
+_ROUNDS = 5
+_CANCELLED = 1e-12
+
+
+class Difference(NamedTuple):
+    """The attacked run less the attack-free one, in the signals' units, with a row for each sample.
+
+    whole  whether each sample had its own variables, so that no larger magnitude is possible
+    """
+
+    magnitude: float
+    start: Floats
+    noise: Floats
+    disturbances: Floats
+    readings: Floats
+    whole: bool
+    unbounded: bool
+
+
+class Program:
+    """All in natural scales. `profile` and `sent` have a row for each sample up to the deadline, `start`
+    (2, states) bounds d(0), and `swing` (disturbances,) bounds the difference of those."""
+
+    def __init__(self, problem: Problem, flow: Affine, profile: Floats, start: Floats, swing: Floats) -> None:
+        model, self._profile = problem.model, profile
+        self._n, self._sent = len(model.states), problem.sent(len(profile))
+        steps = [_step(flow, seconds) for seconds in model.intervals or [model.period]]
+        self._y = y = 2 * problem.scales.sensors
+        self._x = x = _state_scales(steps[0][0], model.C / y[:, None], len(profile), problem.scales.states)
+        widths = np.concatenate([2 * model.process_noise.bound, swing])
+        self._free = np.flatnonzero(widths)
+        natural = np.concatenate([problem.scales.states, problem.scales.disturbances])
+        self._e = e = np.where(np.isfinite(widths), widths, natural)[self._free]
+        self._A = np.array([A * x / x[:, None] for A, _ in steps])
+        self._G = np.array([np.hstack([G, G @ flow.E])[:, self._free] * e / x[:, None] for _, G in steps])
+        self._C = model.C * x / y[:, None]
+        self._D = np.hstack([np.zeros_like(model.C), model.D])[:, self._free] * e / y[:, None]
+        a, s = np.array([G @ flow.B @ problem.on_actuators / x for _, G in steps]), problem.on_sensors / y
+        self._b = 1 / (max(np.abs(a).max(), np.abs(s).max()) * np.abs(profile).max() or 1.0)
+        self._a, self._s = a * self._b, s * self._b
+        self._start, self._rests = start / x, problem.waits
+        self._widths, self._bound = widths[self._free] / e, 2 * model.sensor_noise.bound / y
+        self._gain, self._disturbances = np.zeros((len(e), self._n)), len(swing)
+
+    def solve(self, equal_until: int | None = None) -> Difference | None:
+        """With `equal_until`, the two runs are the same up to that sample. None if the solver fails."""
+        first, samples = equal_until or 0, len(self._profile)
+        knots = _knots(first, self._profile, max(MOST_VALUES // self._n, _FEWEST_SAMPLES))
+        long = np.flatnonzero(np.diff(knots) > 1).tolist()
+        if long and (gain := holding_gain(self._A[0], self._G[0], samples)) is not None:
+            self._gain = gain
+        checked = {
+            j: set(np.linspace(knots[j], knots[j + 1] - 1, self._n + 3).astype(int).tolist()) for j in long
+        }
+        start = self._start if equal_until is None else np.zeros_like(self._start)
+        best = None
+        for _ in range(_ROUNDS):
+            with np.errstate(all="ignore"):
+                if (solution := self._optimum(knots, checked, start)) is None:
+                    break
+                b, z, unbounded = solution
+                d, e = self._path(knots, long, z, b)
+                y = d @ self._C.T + e @ self._D.T + b * self._profile[:, None] * self._s
+                used = np.maximum(_use(y * self._sent, self._bound), _use(e, self._widths))
+            share = (1 - SLIVER) / max(used.max(), 1.0)
+            if np.isfinite(used).all() and (best is None or share * b * self._b > best.magnitude):
+                inputs = np.zeros((samples, self._n + self._disturbances))
+                inputs[:, self._free] = share * e * self._e
+                noise, rain = np.split(inputs, [self._n], axis=1)
+                parts = (share * d[0] * self._x, noise, rain, share * y * self._y)
+                best = Difference(share * b * self._b, *parts, not long, unbounded)
+            if not long or share > 0.995:
+                break
+            for j in long:
+                checked[j].add(int(knots[j] + used[knots[j] : knots[j + 1]].argmax()))
+        return best
+
+    def _optimum(
+        self, knots: Ints, checked: dict[int, set[int]], start: Floats
+    ) -> tuple[float, Floats, bool] | None:
+        """Block j has the variables z = (d, e, the change of e) at knots[j]. They are followed by b. Each
+        group of rows is (blocks, their weights on z and b, bounds)."""
+        n, m, at = self._n, len(self._e), knots[:-1]
+        blocks, phase, profile = np.arange(len(at)), at % len(self._A), self._profile[at, None, None]
+        steps = np.concatenate(
+            [self._A[phase], self._G[phase], np.zeros((len(at), n, m)), profile * self._a[phase, :, None]], 2
+        )
+        reading = np.hstack([self._C, self._D, np.zeros_like(self._D), self._s[:, None]])
+        readings = np.tile(reading, (len(at), 1, 1))
+        readings[:, :, -1:] *= profile
+        short = ~np.isin(blocks, list(checked))
+        groups = [(blocks[short], readings[short], np.where(self._sent[at[short]], self._bound, np.inf))]
+        if self._rests and not at[0]:
+            groups.append((blocks[:1], reading[None] * (np.arange(n + 2 * m + 1) < n + m), self._bound[None]))
+        for j, samples in checked.items():
+            for k, d, e in self._block(knots[j], knots[j + 1], np.eye(n + 2 * m + 1)):
+                if k in samples:
+                    y = self._C @ d + self._D @ e
+                    y[:, -1] += self._profile[k] * self._s
+                    bound = np.concatenate([np.where(self._sent[k], self._bound, np.inf), self._widths])
+                    groups.append((blocks[j : j + 1], np.vstack([y, e])[None], bound[None]))
+            steps[j] = d
+        upper = np.full((len(at), n + 2 * m), np.inf)
+        upper[short, n:] = np.concatenate([self._widths, np.zeros(m)])
+        lower = -upper
+        lower[0, :n], upper[0, :n] = start
+        return _maximum(steps[:-1], groups, lower, upper)
+
+    def _block(self, first: int, end: int, z: Floats) -> Iterator[tuple[int, Floats, Floats]]:
+        """The sample, d and e along a block, and then d at its end. `z` has a row for each variable."""
+        d, held, change, (b,) = np.split(z, np.cumsum([self._n, len(self._e), len(self._e)]))
+        pushes = self._a[:, :, None] * b
+        for k in range(first, end):
+            e, phase = held + change * ((k - first) / (end - first)) - self._gain @ d, k % len(self._A)
+            yield k, d, e
+            d = self._A[phase] @ d + self._G[phase] @ e + self._profile[k] * pushes[phase]
+        yield end, d, e
+
+    def _path(self, knots: Ints, long: list[int], z: Floats, b: float) -> tuple[Floats, Floats]:
+        n, m = self._n, len(self._e)
+        path = np.zeros((len(self._profile), n + m))
+        path[knots[:-1]] = z[:, : n + m]
+        for j in long:
+            for k, d, e in self._block(knots[j], knots[j + 1], np.append(z[j], b)[:, None]):
+                if k < knots[j + 1]:
+                    path[k, :n], path[k, n:] = d[:, 0], e[:, 0]
+        return path[:, :n], path[:, n:]
+
+
+def _maximum(
+    steps: Floats, groups: list[tuple[Ints, Floats, Floats]], lower: Floats, upper: Floats
+) -> tuple[float, Floats, bool] | None:
+    """The largest b, each block's variables, and whether b had to be held at `LARGE`."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    (blocks, size), n = lower.shape, steps.shape[1]
+
+    def rows(block: Ints, weights: Floats) -> sparse.csr_array:
+        group, row, column = np.nonzero(weights)
+        place = np.where(column == size, blocks * size, block[group] * size + column)
+        entries = (weights[group, row, column], (group * weights.shape[1] + row, place))
+        return sparse.csr_array(entries, shape=(len(block) * weights.shape[1], blocks * size + 1))
+
+    following = np.broadcast_to(np.eye(n, size + 1), steps.shape)
+    dynamics = rows(np.arange(blocks - 1), steps) - rows(np.arange(1, blocks), following)
+    limits = np.concatenate([bound.ravel() for _, _, bound in groups])
+    limited = sparse.vstack([rows(block, weights) for block, weights, _ in groups], format="csr")
+    limited, limits = limited[np.isfinite(limits)], limits[np.isfinite(limits)]
+    matrix = sparse.block_array([[dynamics, None], [limited, -sparse.eye_array(len(limits))]], format="csc")
+    if not np.isfinite(matrix.data).all():
+        return None
+    cost = np.zeros(matrix.shape[1])
+    cost[blocks * size] = -1
+    options = dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), 1e-9)
+    for method in ("highs-ds", "highs-ipm"):
+        for most in (np.inf, LARGE):
+            sides = [(*lower.ravel(), 0, *-limits), (*upper.ravel(), most, *limits)]
+            zero = np.zeros(matrix.shape[0])
+            found = linprog(cost, None, None, matrix, zero, np.transpose(sides), method, options=options)
+            if found.status == 0:
+                b = max(float(found.x[blocks * size]), 0.0)
+                return b, found.x[: blocks * size].reshape(blocks, size), b >= most
+            if found.status != 3 and "unbounded" not in found.message:
+                break
+    return None
+
+
+def _step(flow: Affine, seconds: float) -> tuple[Floats, Floats]:
+    return exponential(flow.A, seconds) if isinstance(flow, AffineFlow) else (flow.A, np.eye(len(flow.A)))
+
+
+def _state_scales(A: Floats, C: Floats, samples: int, otherwise: Floats) -> Floats:
+    """How far each state must differ for that to show in a reading, now or later."""
+    felt, growth = np.abs(C).max(axis=0), np.abs(np.linalg.eigvals(A)).max()
+    rows = C
+    for _ in range(min(len(A), samples)):
+        rows = _product(rows, A / max(growth, 1.0))
+        felt = np.maximum(felt, np.abs(rows).max(axis=0))
+    for _ in range(int(np.log2(samples))):
+        if (growth := growth**2) > 10:
+            break
+        A = _product(A, A)
+        felt = np.maximum(felt, np.abs(_product(C, A)).max(axis=0))
+    return np.divide(1, felt, out=otherwise.copy(), where=felt > 0)
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    product = left @ right
+    return np.where(np.abs(product) > _CANCELLED * (np.abs(left) @ np.abs(right)), product, 0.0)
+
+
+def _knots(first: int, profile: Floats, most: int) -> Ints:
+    """The first sample of each block, and then the count of samples. Blocks are single samples around the
+    run's start, the attack's start and the deadline, and grow with the distance from those."""
+    samples = len(profile)
+    if samples - first <= most:
+        return np.arange(first, samples + 1)
+    near = np.arange(most // 16)
+    away = np.concatenate([near, np.geomspace(len(near), samples, 24).astype(int)])
+    marks = np.array([first, np.argmax(profile != 0), samples])[:, None]
+    return np.unique(np.clip(np.hstack([marks - away, marks + away]), first, samples))
+
+
+def _use(values: Floats, bounds: Floats) -> Floats:
+    """(samples,): the largest share of a bound."""
+    noisy: Bools = bounds > 0
+    return np.asarray((np.abs(values[:, noisy]) / bounds[noisy]).max(axis=1, initial=0.0))

@@ -1,0 +1,102 @@
+"""From a study's setup to its best pair."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.engine.contracts import Offset, Promise
+from testbed.engine.loop import LoopSetup
+from testbed.errors import USER_FAULTS, described
+from testbed.limits.affine import affine_pair, known_affine
+from testbed.limits.difference import LARGE
+from testbed.limits.pair import Pair
+from testbed.limits.pilot import Pilot, Timing, pilot
+from testbed.limits.problem import Problem
+from testbed.limits.steered import NoLimit
+
+
+def find_pair(
+    setup: LoopSetup,
+    offset: Offset,
+    promises: Sequence[Promise] | None,
+    as_configured: bool = False,
+    effort: float = 1.0,
+) -> Pair | str:
+    """The pair with the largest magnitude, or a clause that completes "There is no detection limit, because".
+
+    The deadline is the one that the referee gives the attacked run for these `promises`. With None, it is the
+    end of the attack or of the run. With `as_configured`, the attacked run must follow from its script alone.
+    `effort` multiplies the work that a search may do.
+    """
+    try:
+        return _best(Problem(setup, offset, promises, as_configured), effort)
+    except NoLimit as reason:
+        return str(reason)
+    except MemoryError:
+        raise
+    except USER_FAULTS as error:  # of a component, in runs that the study itself may never make
+        return f"looking for a pair of runs raised {described(error)}"
+
+
+def _best(problem: Problem, effort: float) -> Pair:
+    first = pilot(problem)
+    if not first.timings:
+        raise NoLimit("a run without noise is over before the deadline")
+    if problem.as_configured and any(s.switched_off and np.any(s.bound) for s in first.run.streams.values()):
+        raise NoLimit("the noise is switched off")
+    for timing in first.timings:
+        if (pair := _unseen(problem, first, timing)) is not None:
+            return pair
+    found = [affine_pair(problem, first, timing) for timing in first.timings]
+    pairs = [pair for pair, _ in found if pair is not None and pair.as_configured >= problem.as_configured]
+    best = max(pairs, key=lambda pair: (pair.unbounded, pair.magnitude), default=None)
+    if best is not None and (
+        best.unbounded or (all(optimal for _, optimal in found) and _linear(problem, first))
+    ):
+        return replace(best, exact=best.unbounded or (best.exact and _covered(problem, first)))
+    if best is None:
+        raise NoLimit("no pair of runs within the model was found that reaches the deadline")
+    return replace(best, exact=False)
+
+
+def _unseen(problem: Problem, first: Pilot, timing: Timing) -> Pair | None:
+    """Any offset hides if none has reached a sensor or moved the plant by the deadline."""
+    profile = timing.profile
+    read = profile[:, None] * problem.on_sensors * problem.sent(len(profile))
+    if read.any() or (problem.offset.actuators and profile[:-1].any()):
+        return None
+    scales = [
+        *problem.scales.sensors[problem.on_sensors != 0],
+        *problem.scales.inputs[problem.on_actuators != 0],
+    ]
+    large = LARGE * min(scales) / problem.offset.profile(max(problem.model.period, 0.0))
+    pair = problem.verified(float(large), first.zeros() | timing.draws, first.zeros())
+    return pair and replace(pair, exact=True, unbounded=True)
+
+
+def _linear(problem: Problem, first: Pilot) -> bool:
+    """Whether the linear program leaves nothing to search for: the model is known and affine, and neither the
+    attack's start nor its deadline depends on the run."""
+    model, offset = problem.model, problem.offset
+    if problem.promises is None:
+        fixed = (first.run.due < first.run.status.last_sample[0]).all() or first.run.status.alive.all()
+    else:
+        modes = set(model.mode_numbers)
+        fixed = all(p.event is None and modes <= (p.modes or modes) for p in problem.promises)
+    drawn = problem.as_configured and bool(first.run.at_outset)
+    timed = first.ranged or offset.earliest == offset.latest
+    return bool(known_affine(model) and fixed and timed and not drawn and not problem.quanta.any())
+
+
+def _covered(problem: Problem, first: Pilot) -> bool:
+    """Whether the program had all the freedom that the model and the links give."""
+    model, (timing, *_) = problem.model, first.timings
+    links = [link for name, link in problem.links.items() if name in model.sensor_names]
+    late = any(link.latency for link in links) and problem.promises is None
+    return bool(
+        not (first.ranged or problem.as_configured or late or any(link.loss for link in links))
+        and not (problem.waits and timing.first == 0 and model.initial.radius.any())
+        and first.states[model.initial.radius > 0].all()
+        and first.disturbances.all()
+    )

@@ -1,0 +1,138 @@
+"""What a pair is sought for, and the test that it must pass."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.engine.contracts import Guarantee, Link, Offset, Promise, links_by_signal
+from testbed.engine.loop import LoopSetup
+from testbed.jit import Bools, Floats
+from testbed.limits.pair import Pair
+from testbed.limits.steered import DIRECT, Choices, NoLimit, Steered
+from testbed.model.scales import scales
+
+SLIVER = 1e-6
+"""The share of each noise bound that a pair leaves unused. It covers the two runs' rounding errors."""
+ROUNDING = 1e-9
+"""By which share of its natural scale a signal without noise may differ between them."""
+
+
+class Problem:
+    """
+    setup    without detectors; its only guarantee holds the promises
+    quanta   (sensors,): the step to which each one's link rounds, or 0
+    waits    whether a link can be late with its first packet, so that a reading at rest stands in
+    """
+
+    def __init__(
+        self, setup: LoopSetup, offset: Offset, promises: Sequence[Promise] | None, as_configured: bool
+    ) -> None:
+        guarantees = {} if promises is None else {"": Guarantee(0.0, tuple(promises), "")}
+        self.setup = replace(setup, detectors={}, guarantees=guarantees, stop_at_harm=False)
+        self.offset, self.promises, self.as_configured = offset, promises, as_configured
+        self.model = model = setup.plant.model()
+        noises = {"process": model.process_noise, "measurement": model.sensor_noise}
+        for kind, noise in (noises | {"timestamp": model.stamp_noise}).items():
+            if not noise.bounded:
+                raise NoLimit(f"the {kind} noise is unbounded")
+        if setup.plant.recorded() is not None:
+            raise NoLimit("a recording cannot be simulated with other noise")
+        if (breach := setup.plant.breach()) is not None:
+            raise NoLimit(breach)
+        self.scales, self.times = scales(model), model.sampling.times(setup.horizon)
+        self.links = links = links_by_signal(setup.links, model)
+        self.quanta = np.array([links.get(name, Link()).quantum or 0.0 for name in model.sensor_names])
+        self.waits = any(link.latency or link.loss for link in links.values())
+        self.on_sensors, self.on_actuators = offset.on_sensors(model), offset.on_actuators(model)
+
+    def sample(self, time: float) -> int:
+        """The number of the first sample at or after `time`."""
+        return int(np.searchsorted(self.times, time))
+
+    def sent(self, samples: int) -> Bools:
+        """(samples, sensors): which readings are sent. All of them must agree, whichever get lost."""
+        times, sent = self.times[:samples], np.ones((samples, len(self.quanta)), dtype=bool)
+        for i, name in enumerate(self.model.sensor_names):
+            if name in self.links and (period := self.links[name].period):
+                slack = np.array([self.model.sampling.slack(time) for time in times])
+                sent[1:, i] = np.diff(np.floor((times + slack) / period)) > 0
+        return sent
+
+    def verified(self, magnitude: float, attacked: Choices, attack_free: Choices) -> Pair | None:
+        """Simulates each run on its own, as it is stored. There is no pair if they differ by the deadline,
+        or leave the model."""
+        pair = Pair.from_table(Pair(magnitude, self.offset.sign, 0.0, 0.0, attacked, attack_free).table())
+        shares = [v for run in (attacked, attack_free) for name, v in run.items() if name not in DIRECT]
+        if not all((np.abs(values) <= 1).all() for values in shares):
+            return None
+        first = pair.loop(self.setup, attacked=True)
+        clock = Deadlines(self, first)
+        seen = [_observed(first) for _ in iter(clock.step, False)]
+        if not np.isfinite(deadline := float(clock.due[0])):
+            return None
+        seen, second = seen[: self.sample(deadline) + 1], pair.loop(self.setup, attacked=False)
+        other = [_observed(second) for _ in seen if second.step()]
+        for loop in (first, second):
+            if loop.status.last_sample[0] < deadline or loop.status.left_at()[0] <= deadline:
+                return None
+        if not self._agree(seen, other):
+            return None
+        silent = any(s.switched_off and np.any(attacked.get(name, 0)) for name, s in first.streams.items())
+        plain = not silent and not any(name in attacked for name in DIRECT)
+        return replace(pair, start=float(first.intruder.started[0]), deadline=deadline, as_configured=plain)
+
+    def _agree(self, one: list["_Seen"], other: list["_Seen"]) -> bool:
+        model = self.model
+        if [seen.events for seen in one] != [seen.events for seen in other]:
+            return False
+        y, u, stamps = (
+            np.array([np.concatenate([getattr(seen, name) for seen in run]) for run in (one, other)])
+            for name in ("measured", "commands", "stamps")
+        )
+        bound, stamp = model.sensor_noise.bound, model.stamp_noise.bound[0]
+        room = np.where(bound > 0, SLIVER * bound, ROUNDING * self.scales.sensors)
+        return bool(
+            ((np.abs(y[0] - y[1]) <= room) | (np.isnan(y[0]) & np.isnan(y[1]))).all()
+            and (np.abs(u[0] - u[1]) <= SLIVER * np.tile(self.scales.inputs, 2)).all()
+            and (np.abs(stamps[0] - stamps[1]) <= (SLIVER * stamp or ROUNDING * model.period)).all()
+        )
+
+
+class Deadlines:
+    """Steps a loop until the deadline of each of its first `runs` is known."""
+
+    def __init__(self, problem: Problem, loop: Steered, runs: int = 1) -> None:
+        self._problem, self._loop, self._runs = problem, loop, runs
+        self._last, self._acting = np.full(runs, np.inf), np.zeros(runs, dtype=bool)
+
+    @property
+    def due(self) -> Floats:
+        """(runs,), and inf where there is none. Without promises it is the last sample that the attack
+        reaches, which for an actuator is the one after its last offset."""
+        if self._problem.promises is None:
+            return self._last
+        due = self._loop.referees[""].due[: self._runs]
+        return np.where(due <= self._loop.status.last_sample[: self._runs], due, np.inf)
+
+    def step(self) -> bool:
+        loop, runs = self._loop, self._runs
+        if self._problem.promises is not None:
+            return not loop.referees[""].finished(loop.status.alive[:runs]) and loop.step()
+        if going := loop.step():
+            before, self._acting = self._acting, ~np.isnan(loop.intruder.magnitude()[:runs])
+            reached = self._acting | before if self._problem.offset.actuators else self._acting
+            self._last[reached & loop.status.alive[:runs]] = loop.time
+        return going
+
+
+class _Seen(NamedTuple):
+    measured: Floats
+    commands: Floats
+    events: list[int]
+    stamps: Floats
+
+
+def _observed(loop: Steered) -> _Seen:
+    return _Seen(*loop.observed(), loop._events.event.tolist(), loop._events.time)
