@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.engine.contracts import claimed_invariants
 from testbed.estimation.dynamics import UncertainAffine, augmented
 from testbed.jit import Floats
 from testbed.limits.difference import Difference, Program
@@ -13,6 +12,7 @@ from testbed.limits.pilot import Pilot, Timing
 from testbed.limits.problem import SLIVER, Problem
 from testbed.limits.steered import AT_REST, DISTURBANCES, PARAMETERS, PROCESS, SENSORS, START
 from testbed.model import Box, Model
+from testbed.model.claims import claimed_invariants
 from testbed.model.flows import Affine
 
 
