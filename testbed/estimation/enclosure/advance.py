@@ -20,10 +20,10 @@ from testbed.model import Box, Model
 from testbed.sets.intervals import HUGE, PAD, VAST, peak
 from testbed.sets.matrices import paths, spectral_radius
 
-_MOST_PARTS, _MOST_CUTS, _MOST_CORNERED = 64, 8, 4
+_MOST_PARTS, _MOST_CUTS, _MOST_CORNERED = 81, 8, 4
 """Parts of the parameters' box, parts of one interval, and states whose corners are taken one by one."""
 _FEWEST_CELLS, _MOST_CELLS = 64, 4096
-_PRODUCTS, _ENTRIES = 1e9, 4e6
+_PRODUCTS, _ENTRIES = 1.5e9, 4e6
 """What one set of responses may cost, in products and in numbers kept."""
 _TURN, _MOST_SUBSTEPS = 0.07, 8
 """A cell is so short that the fastest motion turns by this many radians, within a limit per sample."""
@@ -54,6 +54,7 @@ class Advance:
         self.box = around(model, Box(*states))
         self._known = np.isfinite(self.box.radius)
         self._lost: Bools = outputs.errors((outputs.rows != 0) @ np.where(self._known, 0.0, 1.0)) > 0
+        self._gains: dict[bytes, Floats] = {}
         self._intervals = np.array(model.intervals or [model.period])
         fastest = max(spectral_radius(f.nominal[:, :n] * self._free[:, None]) for f in variants.each)
         substeps = min(max(math.ceil(fastest * self._intervals.mean() / _TURN - 1e-6), 1), _MOST_SUBSTEPS)
@@ -71,10 +72,12 @@ class Advance:
         """
         offset = np.zeros(len(self.box))
         offset[-1 - len(direction) : -1] = direction
-        gains = self._table(0 * offset, abs(offset), self._responses[:1]).max(axis=0)
+        if (key := offset.tobytes()) not in self._gains:  # of any level between -1 and 1, at any time
+            self._gains[key] = self._table(0 * offset, abs(offset), self._responses[:1]).max(axis=0)
+        gains = np.minimum(self._gains[key], VAST)
         if not self._free.any():
-            return self._finished(np.outer(high, np.minimum(gains, VAST)))
-        found, phases = np.outer(np.maximum.accumulate(high), np.minimum(gains, VAST)), len(self._intervals)
+            return self._finished(np.outer(high, gains))
+        found, phases = np.outer(np.maximum.accumulate(high), gains), len(self._intervals)
         for cells, responses in self._responses:
             first, last = self._cells_of(min(len(high), cells + 2 * phases), range(phases))
             if steps := np.count_nonzero(last < cells):
@@ -122,10 +125,13 @@ class Advance:
         return found
 
     def _parts(self) -> Iterator[tuple[dict[str, float], int]]:
-        """The middle of each part of the constant parameters' box (-1 to 1), and the parts per interval."""
-        free, each = self._free, self._variants.each
-        moving = {name for flow in each for name, term in flow.terms.items() if term[free, : len(free)].any()}
-        names = [p.name for p in self._model.parameters if p.name in moving and not p.varying]
+        """The middle of each part of the constant parameters' box (-1 to 1), and the parts per interval.
+
+        Little is gained by cutting a parameter that some mode lacks, since the modes are taken together.
+        """
+        free, flows = self._free, self._variants.each[: self._variants.flows]
+        moving = [{p for p, term in flow.terms.items() if term[free, : len(free)].any()} for flow in flows]
+        names = [p.name for p in self._model.parameters if all(p.name in m for m in moving) and not p.varying]
         cuts = max(k for k in range(1, _MOST_CUTS + 1) if k ** len(names) <= _MOST_PARTS)
         for middles in product((2 * np.arange(cuts) + 1) / cuts - 1, repeat=len(names)):
             yield dict(zip(names, middles, strict=True)), cuts

@@ -18,7 +18,7 @@ from testbed.jit import Bools, Floats, Ints
 from testbed.model import Box, Model
 from testbed.model.scales import scales
 from testbed.sets.intervals import HUGE, peak
-from testbed.sets.matrices import paths
+from testbed.sets.matrices import paths, product
 
 _CELLS = 32
 _NEARLY_STRAIGHT = 0.1
@@ -57,7 +57,7 @@ def design(model: Model) -> Design:
     told, usual = is_told(model, found), _usual(model, found)
     inputs = len(model.inputs)
     middle = deviation(found.each, found.flows, usual.center, names, inputs, mixed=found.mixed, told=told)
-    A, intervals = middle.middle[:, :n], list(model.intervals or [model.period])
+    A, intervals = middle.middle[:, :n].copy(), list(model.intervals or [model.period])
     steps = [step_of(A, seconds if found.continuous else None) for seconds in intervals]
     if found.continuous and not all(np.all(step.reach < HUGE) for step in steps):
         raise NotApplicable("dynamics that stay finite over one sample; shorten the period")
@@ -137,7 +137,7 @@ def _between_samples(
     rest = h * np.array([step.bend for step in steps]) @ abs(A @ channels)
     rest = np.minimum(rest, whole + abs(ends).sum(axis=0))
     straight = ((rest <= _NEARLY_STRAIGHT * whole) | (channels == 0)).all(axis=(0, 1))
-    straight &= np.array([len(reached(A, g[:, None], names)[1]) > 1 for g in channels.T], dtype=bool)
+    straight &= np.array([len(distinct(np.array([g, product(A, g)]))[0]) > 1 for g in channels.T], dtype=bool)
     box = _boxed(reached(A, channels, names), np.where(straight, rest, whole), terms)
     return [*(_Columns(end[..., straight], terms[straight]) for end in ends), box]
 

@@ -3,8 +3,8 @@
 The difference is `channels @ e`, and each entry of e is linear in z for given parameters and mode.
 """
 
+import itertools
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,12 @@ from testbed.estimation.dynamics import UncertainAffine
 from testbed.estimation.enclosure.spans import basis, difference, distinct
 from testbed.jit import Floats, Ints
 from testbed.sets.intervals import VAST
+from testbed.sets.matrices import product
 
 _MOST_JOINED = 4
 """A sum of up to this many magnitudes is taken corner by corner."""
+_DOUBLINGS, _NEGLIGIBLE = 16, 1e-15
+"""A geometric series gets 2 to that power terms, and ends at one that is this share of its sum."""
 
 
 class Sums(NamedTuple):
@@ -48,9 +51,6 @@ class Sums(NamedTuple):
         return np.where(power @ total > _NEGLIGIBLE * total, VAST, total)
 
 
-_DOUBLINGS, _NEGLIGIBLE = 16, 1e-15
-
-
 class Deviation(NamedTuple):
     middle: Floats
     """(states, z)."""
@@ -67,7 +67,7 @@ class Deviation(NamedTuple):
             (j, variant, rows)
             for j in range(self.channels.shape[1])
             for variant, parts in enumerate(self.parts)
-            for rows in (_corners(parts[:, j]) if joined else [parts[:, j]])
+            for rows in _stacks(parts[:, j], joined)
         ]
         if not found:
             nothing = np.zeros(0, dtype=np.int64)
@@ -99,31 +99,32 @@ def deviation(
     first, unknown = stacks[0][0], np.ones(len(center), dtype=bool)
     unknown[given] = not told
     changes = [difference(stack[0], first) for stack in stacks]
-    columns = np.hstack([*(change[:, unknown] for change in changes), *(t for s in stacks for t in s[1:])])
+    uncertain = [*(change[:, unknown] for change in changes), *(t for stack in stacks for t in stack[1:])]
+    columns = np.hstack([matrix[:, matrix.any(axis=0)] for matrix in uncertain])
     if mixed:
         leading = np.flatnonzero(columns.any(axis=1))
         channels = np.eye(n)[:, leading]
     else:
         channels, leading = basis(columns, names)
-    centered = np.array([change[leading] @ shift for change in changes[:flows]])
+    centered = np.array([product(change[leading], shift) for change in changes[:flows]])
     radii = np.array([abs(stack[1:, leading] @ shift).sum(axis=0) for stack in stacks[:flows]])
     step = difference((centered + radii).max(axis=0), (radii - centered).max(axis=0)) / 2
-    step[:, -1] -= step[:, :-1] @ center[:-1]
+    step[:, -1] = product(step, np.append(-center[:-1], 1.0))
     middle, parts, drives = first + channels @ step, [], []
     for stack, change in zip(stacks, changes, strict=True):
         rest = difference(change[leading], step)
         if told:
             rest[:, given] = 0.0
-            rest[:, -1] = -rest @ center
+            rest[:, -1] = -product(rest, center)
         drives.append(((stack[0] - channels @ rest) if told else middle)[:, given])
         parts.append(np.array([rest, *stack[1:, leading]]))
     return Deviation(middle, channels, parts, np.array(drives))
 
 
-def _corners(parts: Floats) -> list[Floats]:
+def _stacks(parts: Floats, joined: bool) -> list[Floats]:
     """Stacks of rows, so that the largest sum of magnitudes in a stack bounds the error."""
     rows, multiples = distinct(parts)
-    if not 1 < len(rows) <= _MOST_JOINED:
-        return [parts]
-    signs = np.array([(1.0, *rest) for rest in product((1.0, -1.0), repeat=len(rows) - 1)])
+    if not (joined and 1 < len(rows) <= _MOST_JOINED):
+        return [rows * multiples.sum(axis=0)[:, None] if len(rows) else parts[:1]]
+    signs = np.array([(1.0, *rest) for rest in itertools.product((1.0, -1.0), repeat=len(rows) - 1)])
     return list((signs * multiples.sum(axis=0) @ rows)[:, None])

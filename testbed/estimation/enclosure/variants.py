@@ -35,11 +35,8 @@ class Variants(NamedTuple):
     jumps: Bools
     """(transitions + 1, states): what a reset moves in a way that no variant covers. The last row is for
     parameters without bounds."""
-
-    @property
-    def links(self) -> Bools:
-        """(states, z): whether an entry can enter a state's equation."""
-        return np.any([(flow.nominal != 0) | (flow.radius != 0) for flow in self.each], axis=0)
+    links: Bools
+    """(states, z): whether an entry can enter a state's equation."""
 
 
 def variants(model: Model) -> Variants:
@@ -74,7 +71,8 @@ def variants(model: Model) -> Variants:
             flow = flow if continuous else _then_reset(flow, t.reset, noise * bound)
         of_transition.append(position(flow))
     modes, transitions = (np.array(found, dtype=np.int64) for found in (of_mode, of_transition))
-    return Variants(each, flows, modes, transitions, continuous, mixed, noise, bound, jumps)
+    links = np.any([(flow.nominal != 0) | (flow.radius != 0) for flow in each], axis=0)
+    return Variants(each, flows, modes, transitions, continuous, mixed, noise, bound, jumps, links)
 
 
 def claimed_states(model: Model) -> Box:
