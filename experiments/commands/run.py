@@ -12,6 +12,7 @@ keys:
   horizon=SECONDS        the length of a run (default: the plant's)
   traces=N               runs per point that are kept in full
   calibrate=RATE         sets every threshold to this false-alarm rate per run
+  limit=false            do not look for the detection limit of a bias, pulse or ramp
   workers=N  batch=N     processes, and runs simulated at once; they change no result
   cluster=ADDRESS        a Dask scheduler to run on
   stop_on_failure=true   stop at the first point that fails
@@ -23,7 +24,7 @@ examples:
   testbed run plant=train_gate attack=bias attack.size=0.5 detectors=guard
   testbed run experiment=train_gate +detectors.mine._target_=my_module.Mine
 
-exit codes: 0 done, 2 bad input, 1 another failure, 130 interrupted
+exit codes: 0 done, 2 bad input, 1 a wrong guarantee or another failure, 130 interrupted
 """
 
 from argparse import ArgumentParser, Namespace

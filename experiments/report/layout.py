@@ -21,6 +21,7 @@ _SECTIONS = {
         "Control": ["control"],
         "Detection and false alarms": ["detection_rate", "false_alarm_rate", "rates"],
         "Guarantees": ["guarantees"],
+        "What can hide": ["pair_"],
         "Delay": ["delays"],
         "Diagnoses": ["diagnoses"],
         "Example run": ["example_"],

@@ -10,7 +10,9 @@ from testbed import Results
 from testbed.errors import TestbedError
 from testbed.study.comparison import Replay
 from testbed.study.storage.files import local
+from testbed.study.storage.manifest import Limit
 from testbed.views.figures import style as figures
+from testbed.views.figures.pair import draw_pair
 from testbed.views.figures.run import Run, draw_run, estimate_rows, plant_rows, score_rows
 from testbed.views.stored import Stored
 
@@ -46,6 +48,14 @@ def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
         raise TestbedError(f"no report can be written. {results._complaint}")
     study = Stored(results)
     return write_page(results.folder, *layout.heading(study), layout.sections(study))
+
+
+def write_pair(results: Results, replay: Replay, point: int, limit: Limit, folder: Path) -> Path:
+    """Draw a replayed pair as PNG and PDF in `folder`. Returns the PNG's path."""
+    with results._blaming_damage():
+        draw = partial(draw_pair, Stored(results), point, limit, replay.trace, replay.events, replay.rows)
+        write_files(folder, figures.render("pair", draw))
+    return folder / "pair.png"
 
 
 def write_replay(results: Results, replay: Replay, point: int, run: int, folder: str | PathLike[str]) -> Path:

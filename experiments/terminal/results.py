@@ -8,7 +8,8 @@ import pandas as pd
 from experiments.terminal.text import say, warn
 from testbed import Results
 from testbed.study.problems import cause_of
-from testbed.views import text
+from testbed.study.storage.manifest import Limit
+from testbed.views import limits, text
 from testbed.views.catalog import tables_of
 from testbed.views.cells import Column
 from testbed.views.stored import Stored
@@ -68,6 +69,11 @@ def outcome_lines(rows: pd.DataFrame) -> list[str]:
     notes += [f"{key}: {text.number(run[key])}" for key in scores if not text.missing(run[key])]
     title = ", ".join(f"{key}: {text.seconds(run[key])}" for key in ("attack_start", "unsafe_at"))
     return as_lines(replace(_stored(title, rows, _OF_A_DETECTOR), notes=notes))
+
+
+def pair_lines(rows: pd.DataFrame, limit: Limit) -> list[str]:
+    columns = ["attacked", "detector", "status", "first_alarm", "alarm_due", "guarantee_violated"]
+    return as_lines(_stored(limits.sentence(limit), rows, columns))
 
 
 def event_lines(events: pd.DataFrame) -> list[str]:

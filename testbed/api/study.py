@@ -39,6 +39,8 @@ class Study(Definition):
         calibrate: A false-alarm rate per run, from 0 to 1. Every threshold is then set to give that rate.
         calibration_runs: The attack-free runs for that. By default `runs`, and at least `5 / calibrate`.
         stop_at_harm: End a run at the sample at which it becomes unsafe.
+        limit: Find the detection limit of a bias, pulse or ramp, and test each guarantee against it. It
+            changes no run.
         sweep: Lists of values by config key, such as `{"attack.slope": [0.01, 0.02]}`. Each combination
             is one point.
 

@@ -62,6 +62,7 @@ class BenchmarkDefinition(Definition):
     plant: Plant = field(init=False, repr=False)
     controller: ControlLaw | None = field(init=False, default=None, repr=False)
     attack: Attack | None = field(init=False, default=None, repr=False)
+    limit: bool = field(init=False, default=False, repr=False)
     sweep: Mapping[str, Any] = field(init=False, default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
@@ -81,6 +82,8 @@ class BenchmarkDefinition(Definition):
         given = dict(config)
         if build(given.pop("controller", None)) not in (None, Own()):
             raise ConfigError("controller", "the benchmark runs each plant under its own controller")
+        if given.pop("limit", False):
+            raise ConfigError("limit", "the benchmark finds no detection limits")
         for key in ("plant", "attack", "sweep"):
             if given.pop(key, None):
                 problem = "the benchmark's suite sets the plants and the attacks"

@@ -13,6 +13,8 @@ from testbed.study import summary
 from testbed.study.definition.points import Point
 from testbed.study.definition.study import Definition
 from testbed.study.kind import Kind
+from testbed.study.running.preparation import Plan
+from testbed.study.running.runner import Runner
 
 
 def _summarise(
@@ -39,6 +41,9 @@ def _summarise(
 class RecordingKind(Kind):
     name = "recording"
     metrics = summary.Metrics(_summarise, [*summary.USUAL.columns, *SHARES, "attack_delays", "score"])
+
+    def plan(self, study: Definition, runner: Runner) -> Plan:
+        return replace(super().plan(study, runner), finds_limits=False)
 
     def points(self, study: Definition) -> list[Point]:
         """A study of simulated plants keeps its points as they are."""

@@ -17,6 +17,7 @@ import pyarrow as pa
 from testbed.errors import TestbedError, described, no_exit
 from testbed.study.definition.study import Definition
 from testbed.study.kind import Kind
+from testbed.study.limits import Limits
 from testbed.study.running import continuing, identity
 from testbed.study.running.conclusion import swept_columns
 from testbed.study.running.preparation import Plan
@@ -75,14 +76,17 @@ def _run(study: Definition, kind: Kind, folder: Path, how: Execution) -> None:
         manifest = _manifest(kind, arguments, plan, inputs)
         if (stored := require_same(store.open(), True)) is not None:
             continuing.continue_from(stored, folder, manifest)
+        limits = Limits(plan, manifest)
         found = store.stock(config, manifest, stored)
+        limits.keep(stored, found.faults)
         jobs = jobs_of(plan.points, kind.layout, found.finished)
         total = sum(job.point.runs for job in jobs)
         missing = sum(len(runs) for job in jobs for runs in job.missing)
         manifest["progress"] |= {"done": total - missing, "total": total}
-        if stored is None or missing or found.damage() or not stored["progress"]["complete"]:
+        same = stored and stored["progress"]["complete"] and ("limits" in stored) == ("limits" in manifest)
+        if not same or missing or found.damage() or limits.open:
             store.begin(config, manifest, found.kept, [*found.faults, *found.strays])
-            _Writer(store, manifest, plan).fill(kind, runner, jobs)
+            _Writer(store, manifest, plan).fill(kind, runner, jobs, limits)
 
 
 def _manifest(kind: Kind, arguments: dict[str, Any], plan: Plan, inputs: dict[str, str]) -> Manifest:
@@ -119,7 +123,7 @@ class _Writer:
         self._swept = swept_columns(plan.points)
         self._failed: dict[tuple[int, bool], Exception] = {}
 
-    def fill(self, kind: Kind, runner: Runner, jobs: list[Job]) -> None:
+    def fill(self, kind: Kind, runner: Runner, jobs: list[Job], limits: Limits) -> None:
         plan, how, progress, saved_at = self.plan, runner.how, self.manifest["progress"], time.monotonic()
         tasks = tasks_of(jobs, plan.study.traces, lambda: runner.workers.count, how.batch)
         outcomes: Any = runner.workers.performed(
@@ -142,6 +146,7 @@ class _Writer:
                         saved_at = time.monotonic()
             if all((point.number, False) in self._failed for point in plan.points):
                 raise next(iter(self._failed.values()))
+            limits.find(self.store, runner)
             progress["summarised"] = kind.conclude(self.store, plan, set(self._failed))
             progress["complete"] = not self._failed
         except BaseException:

@@ -1,6 +1,7 @@
 """A kind of study: how its points are made and prepared, and what its folder holds."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from testbed.errors import ConfigError
@@ -8,6 +9,7 @@ from testbed.study import summary
 from testbed.study.comparison import Replay
 from testbed.study.definition.points import Point, points_of
 from testbed.study.definition.study import Definition
+from testbed.study.pairs import pair_again, stored_limit
 from testbed.study.problems import problems
 from testbed.study.replay import replayed, run_again
 from testbed.study.results import Problem, ResultFolder
@@ -47,7 +49,7 @@ class Kind:
             size = f"{len(points):,} points with {total:,} runs in all"
             raise ConfigError("runs", f"{size} are more than the limit of {MOST_RUNS:,}")
         runner.require_room(study, points)
-        return self.preparation(study).plan(points, runner.calibration)
+        return replace(self.preparation(study).plan(points, runner.calibration), finds_limits=study.limit)
 
     def conclude(self, store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> bool:
         """Write the final tables. Returns whether that could be done without the `failed` runs."""
@@ -67,5 +69,20 @@ class Kind:
     ) -> Replay:
         def again(study: Definition) -> Replay:
             return run_again(results, self.preparation(study), self.points(study), point, run, attack_free)
+
+        return replayed(results, study, self.definition.from_config, again)
+
+    def replay_pair(
+        self, results: ResultFolder, study: Definition | None, point: int, detector: str | None
+    ) -> Replay:
+        name, limit = stored_limit(results, point, detector)
+
+        def again(study: Definition) -> Replay:
+            chosen = self.points(study)[point]
+            chosen = chosen.changed(
+                detectors={n: d for n, d in chosen.scenario.detectors.items() if n == name}
+            )
+            setup = results.manifest["setups"][str(chosen.baseline)]
+            return pair_again(results, limit, self.preparation(study).restore(chosen, setup).scenario, point)
 
         return replayed(results, study, self.definition.from_config, again)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from testbed.errors import StudyWarning
 from testbed.study.results import Problem, ResultFolder
+from testbed.study.storage.manifest import Verdict, limits_at
 from testbed.study.summary import MOST_UNKNOWN
 
 _UNKNOWN = f"A rate is not given if over {MOST_UNKNOWN:.0%} of its outcomes are unknown."
@@ -34,6 +35,7 @@ def problems(results: ResultFolder) -> Iterator[Problem]:
             ],
             _replay(results, first, "runs"),
         )
+    yield from _below_the_limit(results)
     for table, noun in _tables(results):
         if len(diverged := _stopped(results, table, "diverged").drop_duplicates(["point", "run"])):
             yield _example(results, table, diverged, f"{_count(diverged, noun)} diverged.", DIVERGED)
@@ -83,6 +85,52 @@ def violations(results: ResultFolder) -> pd.DataFrame:
     if not results.manifest["progress"]["summarised"] or not results.summary["guarantee_violations"].any():
         return pd.DataFrame(columns=columns)
     return results.read("runs", columns, guarantee_violated=True)
+
+
+def wrong_guarantee(results: ResultFolder) -> bool:
+    """Whether a run of the study, or a pair, has refuted one."""
+    return bool(len(violations(results))) or any(v == "missed" for _, v in _tried(results))
+
+
+def pair_command(results: ResultFolder, point: int, detector: str) -> str:
+    folder, name = shlex.quote(str(results.folder)), shlex.quote(detector)
+    return f"testbed replay {folder} --pair --point {point} --detector {name}"
+
+
+def _tried(results: ResultFolder) -> dict[tuple[str, Verdict], int]:
+    """By detector and verdict, the first point at which a stated guarantee lies below the limit."""
+    found: dict[tuple[str, Verdict], int] = {}
+    if results.manifest["progress"]["summarised"] and any(
+        "verdict" in limit for limits in results.manifest.get("limits", ()) for limit in limits.values()
+    ):
+        for point, name in results.summary.dropna(subset="guarantee")[["point", "detector"]].to_numpy():
+            if verdict := limits_at(results.manifest, point).get(name, {}).get("verdict"):
+                found.setdefault((name, verdict), point)
+    return found
+
+
+def _below_the_limit(results: ResultFolder) -> Iterator[Problem]:
+    """False alarms are no news where a threshold was calibrated to give some."""
+    manifest = results.manifest
+    for (name, verdict), point in _tried(results).items():
+        record, limit = manifest["points"][point], limits_at(manifest, point)[name]
+        stated, unit = manifest["guarantees"][record["guarantees"]][name], f" {limit['unit']}".rstrip()
+        size, bound = (f"{limit['sign'] * x['magnitude']:.6g}{unit}" for x in (limit, stated))
+        fact = (
+            f"At point {point} it is {bound}, but an attack of {size} gives the same readings as a run "
+            f"without one, until the deadline at {limit['deadline']:.6g} s."
+        )
+        command = pair_command(results, point, name)
+        if verdict == "missed":
+            assumed = [f"Check that this run keeps its assumption that {a}." for a in stated["assumptions"]]
+            headline = f"The guarantee of '{name}' is VIOLATED: it lies below the detection limit."
+            yield Problem(headline, [f"{fact} The detector raises no alarm in time.", *assumed], command)
+        elif verdict == "false alarm" and name not in manifest["setups"][str(record["baseline"])].get(
+            "calibrated", ()
+        ):
+            headline = f"The detector '{name}' can raise false alarms with all noise within its bounds."
+            lead = "Its guarantee lies below the detection limit."
+            yield Problem(headline, [f"{lead} {fact} The detector alarms in both runs."], command)
 
 
 def cause_of(error: object) -> str:

@@ -53,6 +53,10 @@ class Reading(Protocol):
         self, results: "ResultFolder", study: Definition | None, point: int, run: int, attack_free: bool
     ) -> Replay: ...
 
+    def replay_pair(
+        self, results: "ResultFolder", study: Definition | None, point: int, detector: str | None
+    ) -> Replay: ...
+
 
 class ResultFolder:
     """The tables of any kind of study. `testbed.Results` knows which kinds there are."""
@@ -127,7 +131,7 @@ class ResultFolder:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """One row for each point and detector: rates with their intervals, delays and the guarantee."""
+        """One row for each point and detector: rates with their intervals, delays, guarantee and limit."""
         return self.read("summary")
 
     @cached_property
@@ -197,3 +201,23 @@ class ResultFolder:
         point, run = validated("point", point, Whole), validated("run", run, Whole)
         with self._blaming_damage():
             return self.kind.replay(self, self._study, point, run, attack_free)
+
+    def replay_pair(self, point: int = 0, detector: str | None = None) -> Replay:
+        """Simulate again the two runs behind a detection limit: one attacked and one not, which look alike.
+
+        Args:
+            point: The point of the sweep.
+            detector: The one whose deadline the limit is for. It watches both runs. By default it is the
+                first that has a limit.
+
+        Returns:
+            An object with the tables `rows`, `trace` and `events`, in which the column `attacked` tells the
+            two runs apart. Its `matches` says whether the trace is the `stored` one but for rounding, and its
+            `difference` how they differ.
+
+        Raises:
+            ConfigError: If there is no such limit. The message says why.
+        """
+        point, detector = validated("point", point, Whole), validated("detector", detector, str | None)
+        with self._blaming_damage():
+            return self.kind.replay_pair(self, self._study, point, detector)

@@ -7,29 +7,52 @@ import pandas as pd
 
 from testbed.study.results import ResultFolder
 from testbed.study.running.guarantees import LEFT_MODEL, rounded_up
-from testbed.views import text
+from testbed.study.storage.manifest import Limit, limits_at
+from testbed.views import limits, text
 from testbed.views.cells import Cell, Column, Record
 from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
 
-_UNREMARKABLE = ("there is no attack", "the attack is neither a bias nor a ramp", "this detector states none")
+_UNWATCHED = "there is no detector"
+_UNREMARKABLE = (
+    "there is no attack",
+    "the attack is neither a bias nor a ramp",
+    "this detector states none",
+    _UNWATCHED,
+)
 _MAGNITUDES = ("size", "slope", "gain")
-_COLUMNS = [Column("Detector", "detector"), Column("Guarantee", "guarantee"), Column("Outcome", "outcome")]
+_COLUMNS = [
+    Column("Detector", "detector"),
+    Column("Guarantee", "guarantee"),
+    Column("Outcome", "outcome"),
+    Column("Detection limit", "limit", meaning=limits.MEANING),
+    Column("Ratio", "ratio"),
+]
 _MEANING = "A guarantee assumes a true model, and noise within its bounds. It sets a deadline for the alarm."
 
 
 def tables(study: Stored) -> Iterator[tuple[str, Table]]:
-    """A row for each detector and the points that share its guarantee. Nothing if none was asked for one."""
+    """A row for each detector and the points that share its guarantee and its limit. Nothing if the
+    attack is of a kind that has neither."""
     attacked = [point for point in study.points if point["attacked"]]
-    groups: dict[tuple[str, str], tuple[dict[str, Any], list[int]]] = {}
+    groups: dict[tuple[str, str], tuple[dict[str, Any], Limit, list[int]]] = {}
     for point in attacked:
-        for name, answer in answers_at(study.results, point).items():
-            groups.setdefault((name, repr(answer)), (answer, []))[1].append(point["point"])
-    if all(answer.get("none") in _UNREMARKABLE for answer, _ in groups.values()):
+        found = limits_at(study.results.manifest, point["point"])
+        answers = answers_at(study.results, point) or {name: {"none": _UNWATCHED} for name in found}
+        for name, answer in answers.items():
+            limit = found.get(name, {})
+            if limit.get("none", "") == answer.get("none"):  # it would only repeat the reason
+                limit = {}
+            shown = repr([answer, limit | {"number": None}])
+            groups.setdefault((name, shown), (answer, limit, []))[2].append(point["point"])
+    if all(
+        answer.get("none") in _UNREMARKABLE and (not limit or limit.get("none") in _UNREMARKABLE)
+        for answer, limit, _ in groups.values()
+    ):
         return
-    counts = _counts(study.results) if any("none" not in a for a, _ in groups.values()) else pd.DataFrame()
-    records = []
-    for (name, _), (answer, points) in groups.items():
+    counts = _counts(study.results) if any("none" not in a for a, *_ in groups.values()) else pd.DataFrame()
+    records, with_limits = [], any(limit for _, limit, _ in groups.values())
+    for (name, _), (answer, limit, points) in groups.items():
         if "none" in answer:
             guarantee, outcome = Cell(f"None, because {answer['none']}."), ""
         else:
@@ -44,6 +67,8 @@ def tables(study: Stored) -> Iterator[tuple[str, Table]]:
             outcome = " ".join(_outcome(study, answer, own.set_axis(points)))
         where = "" if len(points) == len(attacked) else f" at {_listed(points)}"
         records.append({"detector": name + where, "guarantee": guarantee, "outcome": outcome})
+        if with_limits:
+            records[-1] |= limits.cells(limit, answer.get("magnitude"))
     yield "guarantees", tabulate("Guarantees", _COLUMNS, records, notes=[_MEANING])
 
 

@@ -78,7 +78,7 @@ def _worst_columns(options: Record) -> list[Column]:
         ]
     return [
         _DETECTOR,
-        Column("Largest miss found", "magnitude", unit, write=_rounded_down),
+        Column("Largest miss found", "magnitude", unit, write=text.rounded_down),
         Column(bound, "bound", unit, write=guarantees.written),
         Column("Verdict", "verdict"),
         Column("No alarm by", "deadline", "s"),
@@ -133,9 +133,3 @@ def _remarks(study: Stored, row: Record) -> Iterator[str]:
 
 def _depth(depth: float) -> str:
     return text.number(depth) if depth > 0 else f"safe ({text.number(depth)})"
-
-
-def _rounded_down(value: float) -> str:
-    """Four digits, and never more than was found."""
-    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
-    return text.number(math.trunc(value / step * (1 + 1e-12)) * step)

@@ -22,6 +22,12 @@ def number(x: float, digits: int = 4) -> str:
     return f"{x:.0f}" if 10 ** (digits - 1) <= abs(x) < 1e12 else f"{x:.{digits}g}"
 
 
+def rounded_down(value: float) -> str:
+    """Four digits, and never more than was found."""
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
+    return number(math.trunc(value / step * (1 + 1e-12)) * step)
+
+
 def percent(share: float) -> str:
     """In percent, with enough digits that only 0 reads as 0 and only 1 as 100."""
     margin = round(100 * min(share, 1 - share), 12)

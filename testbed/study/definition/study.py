@@ -34,6 +34,7 @@ class Definition:
     calibrate: Annotated[Positive, Field(lt=1)] | None = None
     calibration_runs: Count | None = None
     stop_at_harm: bool = False
+    limit: bool = True
     sweep: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

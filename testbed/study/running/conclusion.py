@@ -1,6 +1,7 @@
 """The summary, from the parts that a study's runs have left."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -12,6 +13,7 @@ from testbed.study.rows import NO_DETECTOR
 from testbed.study.running.preparation import Plan
 from testbed.study.running.tasks import labelled
 from testbed.study.storage import parquet
+from testbed.study.storage.manifest import limits_at, size_of
 from testbed.study.storage.store import Store
 from testbed.study.summary import Metrics
 
@@ -56,13 +58,16 @@ def summary_table(store: Store, plan: Plan, failed: set[tuple[int, bool]], metri
         )
         relying = plan.setups[str(baseline)]["relying"]
         names = list(point.scenario.detectors) or [NO_DETECTOR]
-        control = summarise_control(of(runs, names[0]), of(attack_free, names[0]), tracked)
-        rows = pd.DataFrame(
-            {"detector": name}
-            | metrics.summarise(of(runs, name), of(attack_free, name), stated.get(name, {}), name in relying)
-            | control
-            for name in names
-        )
+        limits, control = limits_at(store.manifest, point.number), dict[str, Any]()
+        records = []
+        for name in names:
+            own, twins = of(runs, name), of(attack_free, name)
+            control = control or summarise_control(own, twins, tracked)
+            usual = metrics.summarise(own, twins, stated.get(name, {}), name in relying)
+            limit = limits.get(name, {})
+            found = {"detection_limit": size_of(limit), "detection_limit_exact": limit.get("exact", False)}
+            records.append({"detector": name} | usual | control | found)
+        rows = pd.DataFrame(records)
         values = {key: column[point.number] for key, column in swept.items()}
         tables[point.number] = labelled(pa.Table.from_pandas(rows), point.number, values)
     return pa.concat_tables((tables[point.number] for point in plan.points), promote_options="permissive")

@@ -120,8 +120,9 @@ def _state(node: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 
 def differences(stored: Mapping[str, Any], config: Mapping[str, Any]) -> list[str]:
-    """Between two configs, in words. More runs are no difference."""
+    """Between two configs, in words. More runs are no difference, and nor is `limit`."""
     old, new = ({k: v for k, v in leaves(tree) if not k.endswith(UNSTORED)} for tree in (stored, config))
+    old["limit"] = new["limit"] = None
     if "runs" in old and old["runs"] <= new["runs"]:
         old["runs"] = new["runs"]
     found = [

@@ -33,6 +33,7 @@ class Plan:
     answer: list[int] = field(default_factory=list)
     record: dict[str, Any] = field(default_factory=dict)
     perform: tasks.Perform = field(default_factory=lambda: tasks.perform)
+    finds_limits: bool = False
 
 
 class Preparation:

@@ -13,7 +13,17 @@ import pyarrow.compute as pc
 
 from testbed.errors import TestbedError
 from testbed.study.storage import parquet
-from testbed.study.storage.layout import CONFIG, MANIFEST, REPAIR, TABLES, Layout, Part, read_config
+from testbed.study.storage.layout import (
+    CONFIG,
+    MANIFEST,
+    PAIR_TABLES,
+    REPAIR,
+    TABLES,
+    Layout,
+    Part,
+    pair_file,
+    read_config,
+)
 from testbed.study.storage.manifest import Manifest, config_changed, label, manifest_changed, seal_of
 
 _EMPTY, _MISSING, _FOREIGN = "empty", "missing", "damaged, or from another study"
@@ -52,6 +62,10 @@ class Inventory:
         self._traces = self._check_texts() if traces is None else traces
         for name in layout.finals if manifest["progress"]["summarised"] else ():
             self._readable(f"{name}.parquet", None)
+        limits = (limit for by_detector in manifest.get("limits", ()) for limit in by_detector.values())
+        for number in sorted({limit["number"] for limit in limits if "magnitude" in limit}):
+            for table in PAIR_TABLES:
+                self._readable(pair_file(number, table), None)
         for job, batches in sorted(self._batches().items()):
             self._take(job, batches)
 

@@ -19,6 +19,8 @@ MANIFEST, CONFIG, SET_ASIDE = "manifest.json", "config.yaml", "set_aside"
 TABLES = ("runs", "attack_free", "traces", "events", "costs")
 PIECES = "parts"
 """The folder for tables that are filled point by point, and then joined."""
+PAIRS, PAIR_TABLES = "pairs", ("pair", "traces", "events")
+"""The folder for the pairs of runs behind the detection limits, and the tables that each has there."""
 PART = r"([0-9]{6})-([0-9]{10})-([0-9]{10})\.parquet"
 REPAIR = "To repair a study, repeat its command with the same out"
 
@@ -69,6 +71,10 @@ class Part(NamedTuple):
             point, first, stop = map(int, match.groups())
             return cls(table, point, range(first, stop)) if first < stop else None
         return None
+
+
+def pair_file(number: int, table: str) -> str:
+    return f"{PAIRS}/{number:06d}-{table}.parquet"
 
 
 def holds_parts(folder: Path) -> bool:

@@ -3,9 +3,10 @@
 import functools
 import hashlib
 import json
+import math
 import re
 from collections.abc import Mapping
-from typing import Any, NotRequired, cast
+from typing import Any, Literal, NotRequired, cast
 
 from pydantic import TypeAdapter
 from typing_extensions import TypedDict
@@ -32,7 +33,8 @@ class Failure(TypedDict):
 
 
 class PointRecord(TypedDict):
-    """`baseline` is a key of the manifest's `setups`, and `guarantees` a position in its `guarantees`."""
+    """`baseline` is a key of the manifest's `setups`, and `guarantees` and `limits` are positions in its
+    lists of those names."""
 
     point: int
     values: dict[str, Any]
@@ -40,6 +42,31 @@ class PointRecord(TypedDict):
     attacked: bool
     baseline: int
     guarantees: NotRequired[int]
+    limits: NotRequired[int]
+
+
+Verdict = Literal["missed", "false alarm", "detected", "not judged"]
+
+
+class Limit(TypedDict, total=False):
+    """The detection limit at one detector's deadline. Either `none` says why there is none, or it has a pair.
+
+    number     of the question that it answers, which names the pair's files. A search that failed has none
+    magnitude  absolute, that of the pair. If it is `unbounded`, any other size can hide too
+    verdict    of a guarantee below the limit: what the detector did in the pair
+    """
+
+    number: int
+    none: str
+    key: str
+    sign: int
+    unit: str
+    magnitude: float
+    exact: bool
+    unbounded: bool
+    start: float
+    deadline: float
+    verdict: Verdict
 
 
 class Setup(TypedDict):
@@ -83,6 +110,7 @@ class Manifest(TypedDict):
     arguments   all that decides the rows and is no key of the config
     inputs      hashes of the code, files and objects behind the config
     guarantees  each distinct set of them, by detector
+    limits      likewise, as far as they have been found. Only a study that looks for them has this key
     """
 
     format_version: int
@@ -97,6 +125,7 @@ class Manifest(TypedDict):
     points: list[PointRecord]
     setups: dict[str, Setup]
     guarantees: list[dict[str, Any]]
+    limits: NotRequired[list[dict[str, Limit]]]
     checksums: NotRequired[Checksums]
 
 
@@ -117,7 +146,7 @@ def checked(tree: Any) -> Manifest:
 def checksums(config: Mapping[str, Any], config_text: str, manifest: Manifest) -> Checksums:
     """That of the `study` covers all that decides a run's rows, and goes into the seal of each table. So the
     tables show whose they are even if the manifest is lost."""
-    settings = json.dumps({key: value for key, value in config.items() if key != "runs"}, default=str)
+    settings = json.dumps({k: v for k, v in config.items() if k not in ("runs", "limit")}, default=str)
     settings = re.sub(rf'"{UNSTORED}": "(?:[^"\\]|\\.)*"', "", settings)  # it may hold an address
     thresholds = [setup["thresholds"] for setup in manifest["setups"].values()]
     inputs, version = sorted(manifest["inputs"].items()), manifest["versions"]["hybrid-testbed"]
@@ -126,6 +155,22 @@ def checksums(config: Mapping[str, Any], config_text: str, manifest: Manifest) -
         "config": _checksum(config_text),
         "manifest": _own_checksum(manifest),
     }
+
+
+def set_limits(manifest: Manifest, limits: list[dict[str, Limit]]) -> None:
+    manifest["limits"] = limits
+    manifest["checksums"]["manifest"] = _own_checksum(manifest)
+
+
+def limits_at(manifest: Mapping[str, Any], point: int) -> dict[str, Limit]:
+    """By detector."""
+    position = manifest["points"][point].get("limits")
+    return {} if position is None else manifest["limits"][position]
+
+
+def size_of(limit: Limit) -> float:
+    """As the summary holds it."""
+    return math.inf if limit.get("unbounded") else limit.get("magnitude", math.nan)
 
 
 def seal_of(manifest: Manifest) -> str | None:

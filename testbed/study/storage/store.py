@@ -60,7 +60,7 @@ class Store:
         self._doubts: dict[str, str] = {}
         """What `open` found wrong with the manifest and with the config."""
         self._lock = filelock.FileLock(folder.absolute() / _LOCK, timeout=0)
-        self._manifest: Manifest
+        self.manifest: Manifest
         self._parts: dict[tuple[str, int], list[Part]] = defaultdict(list)
 
     def peek(self) -> Stored | None:
@@ -158,7 +158,7 @@ class Store:
     ) -> None:
         """Mark the folder as incomplete. Of its parts, those in `kept` remain. The files in `aside` are moved
         out of the way, and what else a broken batch or an earlier summary left is removed."""
-        self._manifest, aside = manifest, dict.fromkeys(aside)
+        self.manifest, aside = manifest, dict.fromkeys(aside)
         derived = [*(f"{name}.parquet" for name in self.layout.finals), "report.html"]
         draft = re.compile(rf"\.({'|'.join([PART, *map(re.escape, (MANIFEST, CONFIG, *derived))])})\.[0-9]+")
         for part in kept:
@@ -187,19 +187,19 @@ class Store:
             warnings.warn(f"Damaged or stray, and moved to {place}: {moved[0]}{others}.", stacklevel=1)
 
     def write_manifest(self) -> None:
-        write_text(self.folder / MANIFEST, json.dumps(self._manifest, indent=1))
+        write_text(self.folder / MANIFEST, json.dumps(self.manifest, indent=1))
 
     def try_to_write_manifest(self, patience: float = 0.0) -> None:
         """On a full disk or with a reader in the way the earlier one stays, which says "incomplete" too."""
         with suppress(TestbedError):
-            write_text(self.folder / MANIFEST, json.dumps(self._manifest, indent=1), patience)
+            write_text(self.folder / MANIFEST, json.dumps(self.manifest, indent=1), patience)
 
     def write_part(self, part: Part, rows: pa.Table) -> None:
         self.write_table(part.name, for_pandas(rows))
         self._parts[part.table, part.point].append(part)
 
     def write_table(self, name: str, rows: pa.Table) -> None:
-        parquet.write(self.folder / name, rows, label(self._manifest, name))
+        parquet.write(self.folder / name, rows, label(self.manifest, name))
 
     def parts(self, table: str, point: int) -> list[Path]:
         return [self.folder / name for name in sorted(part.name for part in self._parts[table, point])]

@@ -1,6 +1,6 @@
 """Which figures each kind of result has."""
 
-from testbed.views.figures import delays, example, rates, recording, search
+from testbed.views.figures import delays, example, pair, rates, recording, search
 from testbed.views.figures.style import Picture
 from testbed.views.stored import Stored
 
@@ -16,7 +16,12 @@ def pictures_of(study: Stored) -> dict[str, Picture]:
     elif study.kind == "recording":
         pictures = [*rates.detection_curves(study), *delays.pictures(study), *recording.pictures(study)]
     elif not study.detectors:
-        pictures = [*example.pictures(study)]
+        pictures = [*pair.pictures(study), *example.pictures(study)]
     else:
-        pictures = [*rates.pictures(study), *delays.pictures(study), *example.pictures(study)]
+        pictures = [
+            *rates.pictures(study),
+            *pair.pictures(study),
+            *delays.pictures(study),
+            *example.pictures(study),
+        ]
     return {picture.name: picture for picture in pictures}

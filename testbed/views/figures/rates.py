@@ -14,9 +14,10 @@ from matplotlib.ticker import PercentFormatter
 
 from testbed.views import text
 from testbed.views.figures import style as figures
+from testbed.views.figures.lanes import INCHES, Lanes
 from testbed.views.figures.style import Picture
 from testbed.views.figures.sweep import Layout, dimensions
-from testbed.views.guarantees import answers_at, harm_onsets, written
+from testbed.views.guarantees import harm_onsets
 from testbed.views.stored import Stored
 from testbed.views.text import spread
 
@@ -51,16 +52,31 @@ def _curves(study: Stored, rate: str, layout: Layout) -> Picture:
         caption += " A mark is missing where no run was attacked, or too many outcomes are unknown."
     if len(titles) < len(layout.panels):
         caption += f" Shown for {len(titles)} of the {len(layout.panels):,} settings of the other keys."
-    return Picture(rate, caption, partial(_draw_curves, study, rate, layout, titles))
+    lanes = {
+        title: Lanes(study, layout, layout.panels[title] * (rate == "detection_rate")) for title in titles
+    }
+    if any(own.names for own in lanes.values()):
+        caption += (
+            " Each detector's lane shows what can hide from any detector until its deadline (the detection "
+            "limit), and what it is certain to detect by then (its guarantee)."
+        )
+        caption += " Labels read: limit | guarantee. A + marks a limit that is only the largest found." * (
+            len(titles) > 1
+        )
+    return Picture(rate, caption, partial(_draw_curves, study, rate, layout, lanes))
 
 
-def _draw_curves(study: Stored, rate: str, layout: Layout, titles: list[str], figure: Figure) -> None:
-    summary = study.results.summary
+def _draw_curves(study: Stored, rate: str, layout: Layout, lanes: dict[str, Lanes], figure: Figure) -> None:
+    summary, titles = study.results.summary, list(lanes)
+    most = max(len(own.names) for own in lanes.values())
+    pitch = INCHES / (2.3 if len(titles) == 1 else 1.55)  # the inches from 0 to 100%
     styles = {name: look.line for name, look in figures.looks(study.detectors).items()}
     harm = figures.HARM | {"marker": "x"}
     with_harm = rate == "detection_rate" and bool((summary["harm_rate"] > 0).any())
     columns = 1 if layout.categories > 12 else 2 if layout.categories else 3
-    grid = figures.multiples(figure, len(titles), columns, spare=0.4 * bool(layout.categories))
+    grid = figures.multiples(
+        figure, len(titles), columns, spare=0.4 * bool(layout.categories) + INCHES * most
+    )
     width = (figures.WIDTH - 0.8) / min(len(titles), columns)
     marked: dict[str, dict[str, Any]] = {}
     for axes, title in zip(grid, titles, strict=True):
@@ -73,58 +89,26 @@ def _draw_curves(study: Stored, rate: str, layout: Layout, titles: list[str], fi
             _draw_series(axes, layout, values, style, (k + 0.5) / len(series))
         layout.dress(axes, width)
         if rate == "detection_rate":
-            marked |= _mark_magnitudes(study, layout, layout.panels[title], axes)
+            axes.set_xlim(axes.get_xlim())
+            marked |= lanes[title].draw(axes, pitch, width)
+            marked |= _mark_harm(study, layout, layout.panels[title], axes)
         figures.share_axis(axes, _NAMES[rate])
+        if most:
+            axes.set_yticks(np.linspace(0, 1, 6))
+            axes.set_ylim(bottom=-0.05 - (most + 0.15) * pitch)
         axes.set_title(textwrap.fill(text.shortened(title, 90), int(14 * width)), weight="normal")
     entries = [*styles.items(), *([("share of runs harmed", harm)] if with_harm else []), *marked.items()]
     figures.top_legend(figure, [(Line2D([], [], **style), name) for name, style in entries])
 
 
-def _mark_magnitudes(
-    study: Stored, layout: Layout, points: list[int], axes: Axes
-) -> dict[str, dict[str, Any]]:
-    """Upright lines at each guarantee that is in the unit of the x axis, and where harm begins. Returns the
-    styles of those drawn, by their label in the legend."""
-    points = [point for point in points if point in layout.joined]
-    marked: dict[str, dict[str, Any]] = {}
-    first, last = axes.set_xlim(axes.get_xlim())
-    for sign, harm in harm_onsets(study.results, layout.keys, points).items():
+def _mark_harm(study: Stored, layout: Layout, points: list[int], axes: Axes) -> dict[str, dict[str, Any]]:
+    """Shades the magnitudes from which harm begins. Returns the style, if drawn, by its label."""
+    first, last = axes.get_xlim()
+    onsets = harm_onsets(study.results, layout.keys, [point for point in points if point in layout.joined])
+    for sign, harm in onsets.items():
         axes.axvspan(harm, last if sign > 0 else first, color=figures.ATTACK, alpha=0.06, linewidth=0)
-        marked["harm from here on"] = {
-            "color": figures.ATTACK,
-            "alpha": 0.15,
-            "linewidth": 7,
-            "solid_capstyle": "butt",
-        }
-    stated = [answers_at(study.results, study.points[point]) for point in points]
-    for k, (name, look) in enumerate(figures.looks(study.detectors).items()):
-        own = (answers[name] for answers in stated if (answers.get(name, {}).get("key"),) == layout.keys)
-        for x in {answer["sign"] * answer["magnitude"] for answer in own}:
-            inside = first <= x <= last
-            if inside:
-                axes.axvline(x, color=look.colour, linewidth=0.9, linestyle=look.dashes, zorder=1.5)
-                marked["guarantee"] = {
-                    "color": figures.FAINT,
-                    "marker": "|",
-                    "markersize": 10,
-                    "linestyle": "",
-                }
-            label = f"{text.shortened(name, 22)}: {written(x)}"
-            leftward = x > last or (
-                inside and axes.transAxes.inverted().transform(axes.transData.transform((x, 0)))[0] > 0.75
-            )
-            axes.annotate(
-                label if inside else f"{label} →" if x > last else f"← {label}",
-                (min(max(x, first), last), 0.55 - 0.075 * (k % 7)),
-                xycoords=axes.get_xaxis_transform(),
-                xytext=(-2 if leftward else 2, 0),
-                textcoords="offset points",
-                ha="right" if leftward else "left",
-                size=7,
-                color=figures.for_text(look.colour),
-                bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.8},
-            )
-    return marked
+    style = {"color": figures.ATTACK, "alpha": 0.15, "linewidth": 7, "solid_capstyle": "butt"}
+    return {"harm from here on": style} if onsets else {}
 
 
 def _draw_series(

@@ -35,7 +35,7 @@ def plant_rows(run: Run) -> list[Row]:
         for panel in run.setup["panels"]
     ]
     modes = [mode_row(run)] if len(run.setup["modes"]) > 1 or len(run.events) else []
-    injections = limited(_attack_rows(run), _MOST_ATTACK_PANELS, "the attack")
+    injections = limited(attack_rows(run), _MOST_ATTACK_PANELS, "the attack")
     return [*limited(panels, _MOST_PANELS, "the plant"), *injections, *modes]
 
 
@@ -115,7 +115,7 @@ def _mark_path(run: Run, axes: Axes, x: str, columns: list[str]) -> Entries:
     return entries
 
 
-def _attack_rows(run: Run) -> list[Row]:
+def attack_rows(run: Run) -> list[Row]:
     """One plot for each unit. An all-null column of another plant in the sweep is no suppressed signal."""
     reachable = {signal["name"]: signal["unit"] for signal in run.setup["inputs"] + run.setup["sensors"]}
     by_unit: dict[str, list[str]] = {}

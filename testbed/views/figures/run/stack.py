@@ -46,6 +46,7 @@ class Run:
         )
         if "harm_delay" in rows and np.isfinite(self.attack_start):  # what came earlier is not its harm
             self.unsafe_at = self.attack_start + float(rows["harm_delay"].iloc[0])
+        self.deadline = np.nan
         self.diverged = bool((rows["status"] == "diverged").any())
         self.trace, self.events = trace, events
         self.time = self.column("time")
@@ -127,6 +128,7 @@ def _moments(run: Run) -> list[tuple[float, str, dict[str, Any]]]:
     moments: list[tuple[float, str, dict[str, Any]]] = [
         (run.attack_start, "attack starts", {"color": figures.ATTACK, "linewidth": 1.0}),
         (run.unsafe_at, "harm", figures.HARM),
+        (run.deadline, "deadline", {"color": figures.INK, "linewidth": 1.0, "linestyle": (0, (3, 2))}),
     ]
     return [(t, f"{name} at {text.seconds(t)}", style) for t, name, style in moments if not np.isnan(t)]
 

@@ -1,0 +1,60 @@
+"""A detection limit in words."""
+
+import math
+
+from testbed.study.storage.manifest import Limit, size_of
+from testbed.views import text
+from testbed.views.cells import Cell
+
+MEANING = (
+    "The largest attack that gives the same readings as some run without it, up to the deadline. No detector "
+    "that is free of false alarms can guarantee less. Unless it is exact, the true limit may be larger."
+)
+_VERDICTS = {
+    "missed": "The detector misses that attack, so its guarantee is WRONG.",
+    "false alarm": "The detector alarms with and without that attack, so it is not free of false alarms.",
+    "detected": "The detector alarms in time, and the same readings raise no false alarm without the attack. "
+    "So rounding or chance decides, or the run without the attack leaves the model.",
+    "not judged": "That does not refute the guarantee, since the pair breaks an assumption or the detector "
+    "fails in it.",
+}
+
+
+def kind(exact: bool) -> str:
+    return "exact" if exact else "largest found"
+
+
+def written(limit: float) -> str:
+    """A signed limit to four digits, rounded toward 0 so that no more is said to hide than does. The pair
+    keeps a hair inside the bounds, which is not to show."""
+    if math.isinf(limit):
+        return "any size"
+    return text.rounded_down(limit * (1 + 1e-5))
+
+
+def signed(limit: Limit) -> float:
+    return limit["sign"] * size_of(limit)
+
+
+def period(limit: Limit) -> str:
+    start, deadline = text.seconds(limit["start"]), text.seconds(limit["deadline"])
+    return f"at {start}" if start == deadline else f"from {start} until {deadline}"
+
+
+def sentence(limit: Limit) -> str:
+    if "none" in limit:
+        return f"There is no detection limit, because {limit['none']}."
+    if limit["unbounded"]:
+        return f"An attack of any size can hide {period(limit)}."
+    size = text.quantity(written(signed(limit)), limit["unit"])
+    return f"An attack of {size} can hide {period(limit)} (the detection limit, {kind(limit['exact'])})."
+
+
+def cells(limit: Limit, guarantee: float | None) -> dict[str, Cell]:
+    """For the table of guarantees."""
+    size, ratio = size_of(limit), Cell("", data=[math.nan])
+    if guarantee is not None and 0 < size < math.inf:
+        times = "at most " * (not limit["exact"]) + text.number(guarantee / size, 3)
+        ratio = Cell(f"The guarantee is {times} times that.", data=[guarantee / size])
+    notes = [_VERDICTS[limit["verdict"]]] if "verdict" in limit and guarantee is not None else []
+    return {"limit": Cell(sentence(limit) if limit else "", notes=notes, data=[size]), "ratio": ratio}
