@@ -10,7 +10,7 @@ import numpy as np
 
 import attacks
 import testbed.detectors
-from testbed import Attack, ConfigError, Detector, NotApplicable, Plant
+from testbed import Attack, ConfigError, Detector, NotApplicable, Plant, Promise
 from testbed.config import label
 from testbed.controllers import ControlLaw, Lqg, Pid
 from testbed.controllers.lqg import Regulator
@@ -24,10 +24,12 @@ from testbed.model.equations.program import at_rest, program
 from testbed.model.flows import Affine, Nonlinear, Opaque
 from testbed.model.lure import LureMap
 from testbed.model.scales import scales
+from testbed.study.limits import looked_for
 from testbed.study.running.guarantees import unbounded_noise
 from testbed.study.running.learning import learns
 from testbed.study.scenario import Scenario
-from testbed.views.text import aligned, wrapped
+from testbed.views import limits
+from testbed.views.text import ABSENT, aligned, seconds, wrapped
 
 __all__ = ["analyze"]
 
@@ -39,9 +41,12 @@ _TOPICS = (
     "Stability",
     "Control",
     "Guarantees",
+    "Detection limits",
     "Attackability",
 )
 _MOST_ROWS = 24
+_SAMPLES = 20
+"""Before the attack of a detection limit starts, and from then until its deadline."""
 
 
 @dataclass(frozen=True)
@@ -62,17 +67,22 @@ class Analysis:
 
 
 def analyze(
-    plant: Plant, detectors: Mapping[str, Detector] | None = None, controller: ControlLaw | None = None
+    plant: Plant,
+    detectors: Mapping[str, Detector] | None = None,
+    controller: ControlLaw | None = None,
+    *,
+    limit: bool = True,
 ) -> Analysis:
     """Find what can be known of a plant before any run.
 
-    It covers observability, which modes can be told apart, fault signatures, guarantees, whether stealthy
-    attacks exist, and which detectors and attacks fit the plant.
+    It covers observability, which modes can be told apart, fault signatures, guarantees, the detection limit
+    of each sensor and actuator, whether stealthy attacks exist, and which detectors and attacks fit the plant.
 
     Args:
         plant: The plant.
         detectors: The detectors to ask, by name. By default every built-in one, with its default settings.
         controller: The one that takes the place of the plant's own. Of `Lqg`, the design is shown.
+        limit: Find the detection limits, which takes most of the time.
 
     Returns:
         The analysis. Print it to read it. Its list `findings` holds each result, with a `topic`, a
@@ -93,6 +103,8 @@ def analyze(
     found = [*_outline(model), *_observability(model), *_attackability(model)]
     if isinstance(regulator := loop.fresh_controller(loop.runs), Regulator):
         found += regulator.findings()
+    if limit:
+        found += _limits(scenario, model)
     void = unbounded_noise(model) or plant.breach()
     for detector in detectors.values():
         with contextlib.suppress(NotApplicable):
@@ -138,6 +150,36 @@ def _fits(topic: str, scenarios: Mapping[str, Scenario]) -> Iterator[Finding]:
     yield Finding(topic, f"These fit: {', '.join(by_need.pop('')) or 'none'}.")
     for need, refused in by_need.items():
         yield Finding(topic, f"These do not fit, since they need {need}: {', '.join(refused)}.")
+
+
+def _limits(scenario: Scenario, model: Model) -> Iterator[Finding]:
+    """A detector has had time to see where the state is, and gets as long again for its alarm."""
+    times = model.sampling.times(scenario.horizon)
+    wait = float(times[min(_SAMPLES, len(times) // 3)])
+    table, reasons = [("Signal", "Step", "Ramp")], dict[str, list[str]]()
+    for signal in dict.fromkeys(names([*model.sensors, *model.inputs])):
+        cells = []
+        for shape, attack in (("step", attacks.Bias), ("ramp", attacks.Ramp)):
+            setup = replace(scenario, attack=(made := attack(signal=signal, start=wait)))
+            offset = made.offset(model, setup.horizon)
+            if isinstance(pair := looked_for(setup, offset, [Promise(within=wait)]), str):
+                reasons.setdefault(pair, []).append(f"a {shape} on {signal}")
+                cells.append(ABSENT)
+            else:
+                size = np.inf if pair.unbounded else pair.magnitude
+                cells.append(limits.cell(size, offset.unit, pair.exact).text)
+        table.append((signal, cells[0], cells[1]))
+    if some := sum(map(len, reasons.values())) < 2 * len(table[1:]):
+        yield Finding(
+            "Detection limits",
+            f"These attacks, from {seconds(wait)} on, give the same readings as a run without them for the "
+            f"next {seconds(wait)}. No detector that is free of false alarms can guarantee less in that "
+            "time. Unless a limit is exact, the true one may be larger.",
+            table,
+        )
+    for reason, cases in reasons.items():
+        where = f" for {', '.join(cases)}" * (some or len(reasons) > 1)
+        yield Finding("Detection limits", f"There is none{where}, because {reason}.")
 
 
 def _outline(model: Model) -> Iterator[Finding]:

@@ -1,7 +1,8 @@
 """Print what can be known of a plant before any run.
 
-It shows observability, discernibility, fault signatures and attackability, and which components
-fit. It takes the keys of `testbed run`. Without `detectors` it asks every built-in one.
+It shows observability, discernibility, fault signatures, detection limits and attackability, and which
+components fit. It takes the keys of `testbed run`. Without `detectors` it asks every built-in one, and
+`limit=false` leaves the limits out.
 
 examples:
   testbed analyze plant=sewer
@@ -28,5 +29,9 @@ def execute(args: Namespace) -> int:
 
     chosen = any(key_of(word).split(".")[0] == "detectors" for word in args.overrides)
     study = Job.compose(args.overrides, args.config_dir).study
-    say(*str(analyze(study.plant, study.detectors if chosen else None, study.controller)).splitlines())
+    say(
+        *str(
+            analyze(study.plant, study.detectors if chosen else None, study.controller, limit=study.limit)
+        ).splitlines()
+    )
     return OK

@@ -97,7 +97,8 @@ def worst_missed(
 
     Returns:
         One row for each detector. `magnitude` is the largest miss, in the key's unit, `bound` the guarantee
-        or the claim, and `broken` whether a miss lies beyond it.
+        or the claim, and `broken` whether a miss lies beyond it. `detection_limit` is what no detector that
+        is free of false alarms can be sure of by the deadline. The search also starts from its pair of runs.
     """
     options = {
         "kind": "worst",

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from testbed.checks.departure import departure
+from testbed.config import locate
 from testbed.engine.contracts import (
     Attack,
     Batch,
@@ -30,7 +31,9 @@ from testbed.jit import Floats
 from testbed.model.automaton import names
 from testbed.model.scales import scales
 from testbed.recordings.scenario import as_recorded
-from testbed.study.running import learning
+from testbed.study import pairs
+from testbed.study.limits import looked_for
+from testbed.study.running import guarantees, learning
 from testbed.study.scenario import Scenario
 
 _RUNS, _MOST_SAMPLES, _NAME = 3, 600, "detector"
@@ -44,8 +47,8 @@ def check(
     """Check that a plant, controller, attack or detector keeps the testbed's rules. It is made for pytest.
 
     It checks shapes, that a seed fixes a run, that the runs of a batch are independent, that the future does
-    not change the past, and that missing samples do no harm. A difference that is only rounding gives a
-    warning.
+    not change the past, that missing samples do no harm, and that a detector's guarantee for a step is not
+    below the detection limit. A difference that is only rounding gives a warning.
 
     Args:
         component: What to check.
@@ -77,6 +80,8 @@ def checks(
         rules["missing samples"] = trial.gaps
     if isinstance(component, Attack):
         rules["declared offset"] = trial.declared_offset
+    if isinstance(component, Detector) and type(component).guarantee is not Detector.guarantee:
+        rules["guarantee"] = trial.guarantee
     for name, rule in rules.items():
         try:
             problem = rule()
@@ -199,6 +204,32 @@ class _Trial:
                     f"at {trace['time'][k]:g} s it adds {added[k]:.4g} to {name}, but its method `offset` "
                     f"declares {offset.sign * least[k]:.4g}. Detectors would be held to guarantees that do "
                     "not apply. Correct that method, or delete it"
+                )
+        return None
+
+    def guarantee(self) -> str | None:
+        """Against the detection limit of a step on the first sensor, and of one on the first input."""
+        model, detector = self._plant.model(), self._scenario.detectors[_NAME]
+        start = self._scenario.horizon / 10
+        for signal in names([*model.sensors[:1], *model.inputs[:1]]):
+            attack = locate("attacks.Bias")(signal=signal, start=start)
+            scenario = dataclasses.replace(self._scenario, attack=attack)
+            offset = guarantees.offset_of(scenario, model)
+            stated = guarantees.answer(detector, scenario, model, offset)
+            if isinstance(offset, str) or isinstance(stated, str):
+                continue
+            pair = looked_for(scenario, offset, stated.promises)
+            if isinstance(pair, str) or pair.magnitude <= stated.magnitude:
+                continue
+            if (
+                pairs.verdict(pair, dataclasses.replace(scenario, guarantees={_NAME: stated}), _NAME)
+                == "missed"
+            ):
+                return (
+                    f"it promises an alarm above {stated.magnitude:.6g}, and misses a step of "
+                    f"{pair.magnitude:.6g} on {signal} at {pair.start:g} s. That gives the same readings as a "
+                    f"run without it until {pair.deadline:g} s. A study with attack=bias attack.signal={signal} "
+                    f"attack.start={start:g} shows the two runs"
                 )
         return None
 

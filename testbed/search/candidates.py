@@ -26,7 +26,7 @@ class _Channel:
 
 class Layout:
     def __init__(self, sources: Sequence[Source], horizon: float) -> None:
-        self._horizon = horizon
+        self._sources, self._horizon = sources, horizon
         self._blocks: dict[str, tuple[slice, int]] = {}
         self._channels: list[_Channel] = []
         self.size = 0
@@ -45,6 +45,18 @@ class Layout:
             name: candidates[:, block].reshape(len(candidates), -1, width)
             for name, (block, width) in self._blocks.items()
         }
+
+    def candidate(self, script: Script, noise: float = 1.0) -> Candidates:
+        """(values,): the script of one run, with its noise times `noise`. It keeps double precision, since
+        a pair has no room for rounding."""
+        candidate = np.zeros(self.size)
+        blocks = self.script(candidate[None])
+        for source in self._sources:
+            (block,), given = blocks[source.name], script.get(source.name)
+            if given is not None and given.shape[2] == block.shape[1]:
+                draws = np.minimum(np.arange(len(block)), given.shape[1] - 1)
+                block[:] = given[0, draws] * (noise if source.rate else 1.0)
+        return candidate
 
     def gene_bounds(self, magnitude: str | None) -> Floats:
         """(genes,): how far each gene of `expanded` ranges to either side."""

@@ -6,11 +6,13 @@ above the largest miss, looks for edits that quieten the alarms there, merges th
 merge on a ladder of magnitudes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import differential_evolution
 
+from testbed.engine.script import Script
 from testbed.jit import Floats
 from testbed.search.candidates import Candidates, Layout, merged
 from testbed.search.scope import Span
@@ -55,6 +57,17 @@ class Optimiser:
             self._deepen(generations)
         else:
             self._climb(generations)
+
+    def refine(self, script: Script, magnitude: float, generations: int) -> None:
+        """Start from a run that is known to hide an attack of this absolute magnitude. If that lies beyond
+        the range, less noise hides the range's end."""
+        assert self._span is not None
+        far = abs(self._span.far)
+        start = self._layout.candidate(script, far / max(magnitude, far))
+        least = min(magnitude + 4 * np.spacing(far), far)  # which rounding cannot take below the magnitude
+        ladder = least + (far - least) * np.append(0, np.geomspace(1e-4, 1, self._runs - 1))
+        self._try(self._at(np.tile(start, (self._runs, 1)), ladder))
+        self._climb(generations)
 
     def _evolve(self, generations: int) -> None:
         reach = self._layout.gene_bounds(None if self._span is None else self._span.stream)
@@ -147,6 +160,13 @@ class Optimiser:
             self.breach = _Kept(candidates[k].copy(), cost[k], [])
         self.history.append((len(candidates) + (self.history[-1][0] if self.history else 0), self._worst))
         return cost, outcome
+
+
+def joint_history(optimisers: Sequence[Optimiser]) -> tuple[Floats, Floats]:
+    """After each generation of searches that go side by side: all their runs so far, and the worst."""
+    steps = range(max(len(each.history) for each in optimisers))
+    both = np.array([[each.history[min(k, len(each.history) - 1)] for k in steps] for each in optimisers])
+    return both[:, :, 0].sum(axis=0), both[:, :, 1].max(axis=0)
 
 
 def _loudness(outcome: Outcome) -> Floats:

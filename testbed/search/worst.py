@@ -1,21 +1,26 @@
 """The largest attack, or the most harm, that a detector misses with the noise anywhere within its bounds."""
 
+import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from testbed.engine.contracts import NoGuarantee, Promise
 from testbed.engine.script import Script, Scripted, survey
 from testbed.errors import ConfigError, TestbedError
+from testbed.limits import Pair
 from testbed.recordings.kind import RecordingKind
 from testbed.search.candidates import Layout
 from testbed.search.kind import SearchKind
-from testbed.search.optimise import Optimiser
+from testbed.search.optimise import Optimiser, joint_history
 from testbed.search.scope import Span, ranged, scope_of
 from testbed.search.trial import Deadline, Depth, Trial
 from testbed.study.comparison import Replay, compared
 from testbed.study.definition.study import Definition
+from testbed.study.limits import looked_for, promises_of
 from testbed.study.replay import replayed
 from testbed.study.results import ResultFolder
 from testbed.study.running.preparation import Plan, Preparation
@@ -25,6 +30,8 @@ from testbed.study.scenario import Scenario
 from testbed.study.storage.store import for_pandas
 
 _FEWEST_CANDIDATES = 32
+_PAIRS_SHARE = 0.25
+"""The generations that refine the pair of the detection limit, as a share of the others."""
 _MOST_VALUES = 2**25
 """In all scripts of a generation, which bounds the memory."""
 
@@ -35,6 +42,9 @@ _RUN = np.zeros(1, dtype=np.int64)
 
 class Worst(SearchKind):
     tables, numbered = ("summary", "progress", "scripts", "runs", "attack_free", "traces", "events"), True
+
+    def arguments(self, study: Definition) -> dict[str, Any]:
+        return super().arguments(study) | {"limit": study.limit}
 
     def plan(self, study: Definition, runner: Runner) -> Plan:
         key, by, claim, generations = (self.options[name] for name in ("key", "by", "claim", "generations"))
@@ -62,9 +72,8 @@ class Worst(SearchKind):
                 "attack", "there is nothing to search: no noise, and no key given as {low, high}"
             )
         runs = max(min(study.runs, LARGEST_BATCH, _MOST_VALUES // layout.size), _FEWEST_CANDIDATES)
-        return self.planned(
-            scope, partial(_search, layout, span, scope.bounds, by, harm, claim, runs, generations)
-        )
+        search = partial(_search, layout, span, scope.bounds, by, harm, claim, runs, generations, study.limit)
+        return self.planned(scope, search)
 
     def replay(
         self, results: ResultFolder, study: Definition | None, point: int, run: int, attack_free: bool
@@ -106,23 +115,29 @@ def _search(
     claim: float | None,
     runs: int,
     generations: int,
+    with_limit: bool,
     scenario: Scenario,
 ) -> dict[str, pd.DataFrame]:
     """Without a `claim`, a run that breaks the guarantee is kept in preference to any other."""
     (name,), refereed = scenario.detectors, claim is None
     deadline = Deadline(by, promised=bool(scenario.guarantees) and not harm)
-    optimiser = Optimiser(scenario, layout, span, deadline, harm, runs)
-    optimiser.search(generations)
-    breach = optimiser.breach if refereed else None
-    script = layout.script((breach or optimiser.best).candidate[None])
+    optimisers = [Optimiser(scenario, layout, span, deadline, harm, runs)]
+    optimisers[0].search(generations)
+    limit, start = _pairs(scenario, span, by) if with_limit and span and not harm else (None, None)
+    if isinstance(start, Pair):  # beside the other search, which it could lead astray
+        optimisers.append(Optimiser(scenario, layout, span, deadline, harm, runs))
+        optimisers[1].refine(start.script, start.magnitude, math.ceil(_PAIRS_SHARE * generations))
+    breaches = [each.breach for each in optimisers if each.breach and refereed]
+    kept = min(breaches or [each.best for each in optimisers], key=lambda kept: kept.cost)
+    script = layout.script(kept.candidate[None])
 
     # Every figure comes from the run on its own, as a replay will see it.
     outcome = Trial(scenario, _RUN, script, deadline, harm=True, traced=1).outcome()
-    runs_tried, worst = np.array(optimiser.history).T
+    runs_tried, worst = joint_history(optimisers)
     found = bool(np.isfinite(outcome.harm[0]) if harm else outcome.missed[0])
     violated = refereed and bool(outcome.violated[0])
     found |= violated
-    if found != (breach is not None or np.isfinite(worst[-1])):
+    if found != bool(breaches or np.isfinite(worst[-1])):
         raise TestbedError(
             f"the worst run of {name} ends differently when it is simulated alone, "
             "so a component depends on its batch or draws random numbers of its own. Try testbed check"
@@ -134,7 +149,7 @@ def _search(
     row = {
         "detector": name,
         "key": span and span.key,
-        "outcome": "found" if found else "no miss" if optimiser.judged else "not judged",
+        "outcome": "found" if found else "no miss" if any(o.judged for o in optimisers) else "not judged",
         "magnitude": value,
         "harm": _finite(outcome.harm[0]) if found else np.nan,
         "harm_without_attack": _harm_without_attack(scenario, script, outcome.harm_at[0])
@@ -144,16 +159,38 @@ def _search(
         "deadline": _finite(outcome.due[0]),
         "alarm": _finite(outcome.alarm[0]),
         "runs": int(runs_tried[-1]),
-        "failed_runs": optimiser.failed,
-        "error": optimiser.error,
+        "failed_runs": sum(each.failed for each in optimisers),
+        "error": optimisers[0].error or optimisers[-1].error,
         "bound": bound,
         "broken": broken,
     }
     sign = 1 if harm or span is None else span.sign
+    pair = limit if isinstance(limit, Pair) else None
+    row["detection_limit"] = np.nan if pair is None else sign * (np.inf if pair.unbounded else pair.magnitude)
+    row["detection_limit_exact"] = bool(pair and pair.exact)
+    row["no_limit_reason"] = limit if isinstance(limit, str) else None
     progress = {"runs": runs_tried.astype(int), "worst": np.where(np.isfinite(worst), sign * worst, np.nan)}
     tables = {"progress": pd.DataFrame(progress), "scripts": _script_rows(script)}
     tables["attack_free"] = _simulated(replace(scenario, attack=None, guarantees={}), script)["runs"]
     return {"summary": pd.DataFrame([row])} | tables | _simulated(scenario, script)
+
+
+def _pairs(scenario: Scenario, span: Span, by: str | float | None) -> tuple[Pair | str, Pair | str | None]:
+    """The pair of the detection limit at the search's deadline, and the best one that the search can set up:
+    it cannot move the plant's start. Each may be the reason why there is none."""
+    assert scenario.attack is not None
+    promises = promises_of(scenario)
+    if by is not None:
+        promises = [Promise(event=by) if isinstance(by, str) else Promise(within=by)]
+    try:
+        offset = scenario.attack.offset(scenario.plant.model(), scenario.horizon)
+    except NoGuarantee as reason:
+        return str(reason), None
+    if span.key != f"attack.{offset.key}":
+        return f"{span.key} is not the attack's magnitude", None
+    if isinstance(limit := looked_for(scenario, offset, promises), str) or limit.as_configured:
+        return limit, limit
+    return limit, looked_for(scenario, offset, promises, as_configured=True)
 
 
 def _simulated(scenario: Scenario, script: Script) -> dict[str, pd.DataFrame]:

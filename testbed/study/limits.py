@@ -119,7 +119,7 @@ class Limits:
 
     def _stored(self, store: Store, number: int, outcome: dict[str, pa.Table] | Exception) -> Limit:
         if isinstance(outcome, Exception):
-            return {"none": failure(outcome)}
+            return {"none": _failure(outcome)}
         if "none" in outcome:
             return {"number": number, "none": outcome["none"][0][0].as_py()}
         with suppress(OSError):  # the writing says why
@@ -158,7 +158,17 @@ class Limits:
         set_limits(self._manifest, sets)
 
 
-def failure(error: BaseException) -> str:
+def looked_for(
+    scenario: Scenario, offset: Offset, promises: Sequence[Promise] | None, as_configured: bool = False
+) -> Pair | str:
+    """The best pair, or why there is none, which may be that the search failed."""
+    try:
+        return find_pair(scenario, offset, promises, as_configured=as_configured)
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: BaseException) -> str:
     """As a reason why there is no limit."""
     cause = str(error) if isinstance(error, TestbedError) else described(error)
     return f"the search for it failed: {cause.rstrip('.')}"

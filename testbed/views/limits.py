@@ -50,6 +50,12 @@ def sentence(limit: Limit) -> str:
     return f"An attack of {size} can hide {period(limit)} (the detection limit, {kind(limit['exact'])})."
 
 
+def cell(limit: float, unit: str, exact: bool) -> Cell:
+    if math.isinf(limit):
+        return Cell(written(limit), data=[limit])
+    return Cell(f"{text.quantity(written(limit), unit)} ({kind(exact)})", data=[limit])
+
+
 def cells(limit: Limit, guarantee: float | None) -> dict[str, Cell]:
     """For the table of guarantees."""
     size, ratio = size_of(limit), Cell("", data=[math.nan])

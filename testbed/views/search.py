@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from testbed.search.kind import replay_command
-from testbed.views import guarantees, text
+from testbed.views import guarantees, limits, text
 from testbed.views.cells import Cell, Column, Record
 from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
@@ -49,6 +49,8 @@ def overview(study: Stored) -> Iterator[tuple[str, Table]]:
     for row in rows:
         stops = [f"{n:,} {how}" for how in ("diverged", "failed") if (n := row.get(f"{how}_runs"))]
         row["detector"] = Cell(row["detector"], notes=stops)
+        if not text.missing(limit := row.get("detection_limit")):
+            row["limit"] = limits.cell(limit, options["unit"], row["detection_limit_exact"])
     records = [_with_outcome(columns[1], row | _verdict(options, row)) for row in rows]
     yield "summary", tabulate(headline(study), columns, records, notes=notes + [_CAVEAT] * worst)
     if worst:
@@ -79,6 +81,7 @@ def _worst_columns(options: Record) -> list[Column]:
     return [
         _DETECTOR,
         Column("Largest miss found", "magnitude", unit, write=text.rounded_down),
+        Column("Detection limit", "limit", meaning=limits.MEANING),
         Column(bound, "bound", unit, write=guarantees.written),
         Column("Verdict", "verdict"),
         Column("No alarm by", "deadline", "s"),
@@ -127,6 +130,17 @@ def _remarks(study: Stored, row: Record) -> Iterator[str]:
             yield f"a miss is a run without any alarm. There is no guarantee, because {stated['none']}"
         elif "by" in stated and options["claim"] is None:
             yield f"its guarantee has a deadline of its own, and is judged by that: {stated['by']}"
+        if isinstance(reason := row.get("no_limit_reason"), str):
+            yield f"there is no detection limit, because {reason}"
+        elif (
+            options["by"] is None
+            and not row["broken"]
+            and abs(row.get("detection_limit", math.nan)) > abs(row["bound"])
+        ):
+            yield (
+                "the bound lies below the detection limit. So it is wrong for another start or other "
+                "parameters within the model, or the detector can raise false alarms"
+            )
         if math.isclose(row["magnitude"], options["span"]["far"], rel_tol=1e-6):
             yield "it misses the far end of the range, and may miss more. Widen the range"
 

@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from testbed.views import text
+from testbed.views import limits, text
 from testbed.views.figures import style as figures
 from testbed.views.figures.run import Run, draw_run, plant_rows, score_rows
 from testbed.views.figures.style import ATTACK, FAINT, INK, Look, Picture
 from testbed.views.stored import Stored
 
 _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth": 1.0}
+_LIMIT: dict[str, Any] = {"color": FAINT, "linewidth": 0.9, "zorder": 1.5}
 _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewidth": 0.9}
 
 
@@ -98,6 +99,20 @@ def _draw_bracket(study: Stored, figure: Figure) -> None:
             axes.axhline(row["bound"], **_BOUND)
             if abs(row["magnitude"]) <= abs(row["bound"]):
                 axes.axhspan(row["magnitude"], row["bound"], color=INK, alpha=0.1, linewidth=0)
+        if np.isfinite(row.get("detection_limit", np.nan)):
+            axes.axhline(row["detection_limit"], **_LIMIT)
+            label = f"detection limit ({limits.kind(row['detection_limit_exact'])})"
+            axes.annotate(
+                label,
+                (1, row["detection_limit"]),
+                xycoords=axes.get_yaxis_transform(),
+                xytext=(0, -2),
+                textcoords="offset points",
+                ha="right",
+                va="top",
+                size=7,
+                color=FAINT,
+            )
         if row["broken"]:
             axes.set_title("BROKEN", loc="right", color=ATTACK)
         axes.set_xlim(left=0)
