@@ -76,7 +76,7 @@ def analyze(
     """Find what can be known of a plant before any run.
 
     It covers observability, which modes can be told apart, fault signatures, guarantees, the detection limit
-    of each sensor and actuator, whether stealthy attacks exist, and which detectors and attacks fit the plant.
+    of each sensor and actuator, whether stealthy attacks exist, and which detectors and attacks fit.
 
     Args:
         plant: The plant.

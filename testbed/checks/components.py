@@ -227,8 +227,8 @@ class _Trial:
             ):
                 return (
                     f"it promises an alarm above {stated.magnitude:.6g}, and misses a step of "
-                    f"{pair.magnitude:.6g} on {signal} at {pair.start:g} s. That gives the same readings as a "
-                    f"run without it until {pair.deadline:g} s. A study with attack=bias attack.signal={signal} "
+                    f"{pair.magnitude:.6g} on {signal}, which gives the same readings as a run without it "
+                    f"until {pair.deadline:g} s. A study with attack=bias attack.signal={signal} "
                     f"attack.start={start:g} shows the two runs"
                 )
         return None
