@@ -22,7 +22,9 @@ def simulated(pair: Pair, scenario: Scenario) -> dict[str, pa.Table]:
     """The rows of both runs, the attacked one first, by the name of their table."""
     tables: dict[str, list[pa.Table]] = {"runs": [], "traces": [], "events": []}
     for attacked in (True, False):
-        loop = pair.simulate(scenario if attacked else replace(scenario, guarantees={}), attacked)
+        loop = pair.simulate(scenario, attacked)
+        for _ in range(loop.lag):  # until the links have delivered the deadline's sample
+            loop.step()
         assert loop.trace is not None
         found = scenario.rows(loop), loop.trace.samples(), loop.trace.events()
         for pieces, rows in zip(tables.values(), found, strict=True):
