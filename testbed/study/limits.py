@@ -145,7 +145,7 @@ class Limits:
             return
         sets: list[dict[str, Limit]] = []
         for point, asked in self._groups:
-            sets.append(limits := {})
+            sets.append(limits := dict[str, Limit]())
             for name, question in asked.items():
                 if isinstance(question, str):
                     limits[name] = {"none": question}

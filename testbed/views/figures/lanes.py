@@ -26,20 +26,20 @@ class Lanes:
     """Those of one panel. Only limits and guarantees in the unit of the x axis count.
 
     certain  by detector, its signed guarantees
-    hiding   by detector, its signed limits, each with whether it is exact
+    hiding   by detector, its signed limits, each with whether it is exact and its deadline
     """
 
     def __init__(self, study: Stored, layout: Layout, points: Iterable[int]) -> None:
         self._looks = figures.looks(study.detectors)
         self.certain: dict[str, set[float]] = {name: set() for name in study.detectors}
-        self.hiding: dict[str, set[tuple[float, bool]]] = {name: set() for name in study.detectors}
+        self.hiding: dict[str, set[tuple[float, bool, float]]] = {name: set() for name in study.detectors}
         for point in (point for point in points if point in layout.joined):
             for name, answer in answers_at(study.results, study.points[point]).items():
                 if (answer.get("key"),) == layout.keys:
                     self.certain[name].add(answer["sign"] * answer["magnitude"])
             for name, limit in limits_at(study.results.manifest, point).items():
                 if (limit.get("key"),) == layout.keys:
-                    self.hiding[name].add((limits.signed(limit), limit["exact"]))
+                    self.hiding[name].add((limits.signed(limit), limit["exact"], limit["deadline"]))
         self.names = [name for name in study.detectors if self.certain[name] or self.hiding[name]]
 
     def draw(self, axes: Axes, pitch: float, width: float) -> dict[str, dict[str, Any]]:
@@ -55,7 +55,7 @@ class Lanes:
         for k, name in enumerate(self.names):
             look, y = self._looks[name], -0.05 - (k + 0.85) * pitch
             axes.hlines(y, first, last, color=FAINT, linewidth=0.4)
-            for x, _ in self.hiding[name]:
+            for x, *_ in self.hiding[name]:
                 bar((0.0, x), y, _HIDES)
                 drawn["can hide"] = _HIDES
             for x in self.certain[name]:
@@ -82,8 +82,10 @@ class Lanes:
         """A limit that is only the largest found is a lower bound."""
         wide = width >= _WIDE
         hides = ", ".join(
-            limits.written(x) + (f" ({limits.kind(exact)})" if wide else "+" * (not exact)) * math.isfinite(x)
-            for x, exact in sorted(self.hiding[name])
+            f"{limits.cell(x, '', exact).text} until {text.seconds(deadline)}"
+            if wide
+            else limits.written(x) + "+" * (not exact)
+            for x, exact, deadline in sorted(self.hiding[name])
         )
         certain = ", ".join(map(written, sorted(self.certain[name])))
         if not wide:

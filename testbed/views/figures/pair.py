@@ -25,6 +25,8 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "attack-free run": {"color": COLOURS[0], "linewidth": 0.8},
 }
 _MOST_SENSORS, _MOST_STATES, _MOST_PAIRS, _FEW_SAMPLES = 2, 2, 4, 40
+_LEAD = 20
+"""The fewest samples that are shown before the attack starts."""
 
 
 def pictures(study: Stored) -> Iterator[Picture]:
@@ -55,14 +57,19 @@ def draw_pair(
     outcomes: pd.DataFrame,
     figure: Figure,
 ) -> None:
-    """The tables hold both runs. The detectors that have `outcomes` get a plot of their score."""
+    """The tables hold both runs. The detectors that have `outcomes` get a plot of their score. Of a long
+    wait for the attack, only the end is shown."""
+    start, deadline, period = limit["start"], limit["deadline"], study.setup(point)["period"]
+    begin = max(start - max(2 * (deadline - start), _LEAD * period), 0.0)
+    trace = trace[trace["time"] >= begin]
     attacked, free = runs = [
         Run(study, point, 0, *(rows[rows["attacked"] == flag] for rows in (outcomes, trace, events)))
         for flag in (True, False)
     ]
     size = text.quantity(limits.written(limit["sign"] * limit["magnitude"]), limit["unit"])
     attacked.title = f"{attacked.setup['plant']}, a pair at {size}"
-    attacked.deadline, attacked.unsafe_at = limit["deadline"], np.nan
+    attacked.begin, attacked.deadline, attacked.unsafe_at = begin, deadline, np.nan
+    attacked.end = (last := float(attacked.time.max())) + 0.03 * (last - begin) if deadline else period
 
     def both(title: str, column: str, height: float = 0.7) -> Row:
         return Row(_titled(attacked, title, column), height, partial(_draw_both, runs, column))

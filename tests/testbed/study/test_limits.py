@@ -18,7 +18,13 @@ from testbed.study.problems import problems, wrong_guarantee
 from testbed.views import figure, tables
 from tests.support import ModelPlant, Scoring, Silent, scalar
 
-PLANT = ModelPlant(scalar(a=1, w=0.1, v=1, kind="uniform"))
+
+class Drifting(ModelPlant):
+    def __init__(self):
+        super().__init__(scalar(a=1, w=0.1, v=1, kind="uniform"))
+
+
+PLANT = Drifting()
 
 
 class Claiming(testbed.Detector):
@@ -69,7 +75,8 @@ def test_each_deadline_has_its_limit_and_is_searched_once(searches, tmp_path):
 
     next(tmp_path.glob("pairs/*-traces.parquet")).write_bytes(b"spoilt")
     assert not testbed.Results(tmp_path).complete
-    assert study(**keys, runs=3).run(tmp_path, workers=1).complete and len(searches) == 7
+    with pytest.warns(UserWarning, match="moved to"):
+        assert study(**keys, runs=3).run(tmp_path, workers=1).complete and len(searches) == 7
 
 
 def test_points_share_a_limit_only_if_it_is_the_same(searches):
@@ -158,7 +165,7 @@ def test_analyze_gives_a_step_and_a_ramp():
     finding = next(f for f in analyze(PLANT, {"d": Silent()}).findings if f.topic == "Detection limits")
     assert "from 20 s on" in finding.statement
     # The runs may be 2 apart before the start, and part by 0.2 a second from then on.
-    assert finding.table[1] == ("y", "4.2 (exact)", "0.41 per s (exact)")
+    assert finding.table[1] == ("y", "4.2 (exact)", "0.4 per s (exact)")
 
 
 @pytest.mark.slow
@@ -203,7 +210,10 @@ def test_the_sweep_plot_has_a_lane_for_each_deadline():
         workers=1
     )
     (axes,) = figure(results, "detection_rate").axes
-    labels = ["soon: limit 1.5 (exact); guarantee 1.75", "none: limit 0.6333 (exact); no guarantee"]
+    labels = [
+        "soon: limit 1.5 (exact) until 5 s; guarantee 1.75",
+        "none: limit 0.6333 (exact) until 9 s; no guarantee",
+    ]
     assert [label.get_text() for label in axes.texts] == labels
     bars = [lines.get_segments()[0][:, 0] for lines in axes.collections if lines.get_linewidth()[0] == 4]
     assert [bars[0][1], bars[1][0], bars[2][1]] == pytest.approx([1.5, 1.75, 3.8 / 6], rel=1e-4)

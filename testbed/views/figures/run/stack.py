@@ -46,7 +46,7 @@ class Run:
         )
         if "harm_delay" in rows and np.isfinite(self.attack_start):  # what came earlier is not its harm
             self.unsafe_at = self.attack_start + float(rows["harm_delay"].iloc[0])
-        self.deadline = np.nan
+        self.begin, self.deadline = 0.0, np.nan
         self.diverged = bool((rows["status"] == "diverged").any())
         self.trace, self.events = trace, events
         self.time = self.column("time")
@@ -110,7 +110,8 @@ def draw_run(run: Run, rows: Sequence[Row], figure: Figure) -> None:
             if row.x_label is None:
                 for time, _, line in moments:
                     axes.axvline(time, **line, zorder=4)
-                axes.set_xlim(-0.008 * run.end, 1.008 * run.end)
+                margin = 0.008 * (run.end - run.begin)
+                axes.set_xlim(run.begin - margin, run.end + margin)
                 axes.tick_params(labelbottom=k == last_plot)
                 axes.grid(axis="x")
         depth += _head(axes, row.title, entries, style) + row.height
