@@ -9,7 +9,7 @@ from testbed.jit import Floats
 from testbed.limits.difference import Difference, Program
 from testbed.limits.pair import Pair
 from testbed.limits.pilot import Pilot, Timing
-from testbed.limits.problem import SLIVER, Problem
+from testbed.limits.problem import SLIVER, Problem, shares_of
 from testbed.limits.steered import AT_REST, DISTURBANCES, PARAMETERS, PROCESS, SENSORS, START
 from testbed.model import Box, Model
 from testbed.model.claims import claimed_invariants
@@ -29,7 +29,9 @@ def affine_pair(problem: Problem, pilot: Pilot, timing: Timing) -> tuple[Pair | 
     """A pair in which both runs keep the pilot run's first flow, with the parameters at their middle; and
     whether it reaches the program's optimum, as it may not if events or invariants get in its way."""
     model = problem.model
-    if (flow := _flow(model, pilot, len(timing.profile))) is None:
+    guarded = any(transition.observable and not transition.after for transition in model.transitions)
+    telling = guarded and any(sample > timing.first for sample in timing.events)
+    if telling or (flow := _flow(model, pilot, len(timing.profile))) is None:
         return None, False
     box, own = model.initial, pilot.run.states[0, 0]
     start = [own - box.upper, own - box.lower] if problem.as_configured else [-2 * box.radius, 2 * box.radius]
@@ -67,8 +69,8 @@ def _shared(problem: Problem, pilot: Pilot, timing: Timing, difference: Differen
     model, runs = problem.model, []
     for side in (1, -1):
         run = pilot.zeros()
-        run[PROCESS] = side * _shares(difference.noise, model.process_noise.bound)
-        run[SENSORS] = -side * _shares(difference.readings, model.sensor_noise.bound)
+        run[PROCESS] = shares_of(side * difference.noise / 2, model.process_noise.bound)
+        run[SENSORS] = shares_of(-side * difference.readings / 2, model.sensor_noise.bound)
         if difference.start.any() and not problem.as_configured:
             x0 = _within(model.initial, difference.start, side)
             run[START] = np.where(pilot.states, x0, np.nan)[None, None]
@@ -79,17 +81,11 @@ def _shared(problem: Problem, pilot: Pilot, timing: Timing, difference: Differen
             run[DISTURBANCES] = np.where(pilot.disturbances, rain, np.nan)[None]
         if pilot.generic and model.parameters and not problem.as_configured:
             run[PARAMETERS] = np.array([[[(p.low + p.high) / 2 for p in model.parameters]]])
-        if problem.waits and (model.initial.radius.any() or model.disturbances):
+        if problem.rests:
             apart = model.C @ difference.start + model.D @ difference.disturbances[0]
             run[AT_REST] = -side * apart[None, None] / 2
         runs.append(run)
     return problem.verified(difference.magnitude, runs[0] | timing.draws, runs[1])
-
-
-def _shares(difference: Floats, bound: Floats) -> Floats:
-    """Each run's half. A reading that is not sent may differ by more than the noise can make up for."""
-    shares = np.divide(difference, 2 * bound, out=np.zeros_like(difference), where=bound > 0)
-    return np.clip(shares, SLIVER - 1, 1 - SLIVER)[None]
 
 
 def _within(box: Box, difference: Floats, side: int) -> Floats:

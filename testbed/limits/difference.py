@@ -68,7 +68,7 @@ class Program:
         a, s = np.array([G @ flow.B @ problem.on_actuators / x for _, G in steps]), problem.on_sensors / y
         self._b = 1 / (max(np.abs(a).max(), np.abs(s).max()) * np.abs(profile).max() or 1.0)
         self._a, self._s = a * self._b, s * self._b
-        self._start, self._rests = start / x, problem.waits
+        self._start, self._rests = start / x, problem.rests
         self._widths, self._bound = widths[self._free] / e, 2 * model.sensor_noise.bound / y
         self._gain, self._disturbances = np.zeros((len(e), self._n)), len(swing)
 

@@ -13,6 +13,7 @@ from testbed.limits.difference import LARGE
 from testbed.limits.pair import Pair
 from testbed.limits.pilot import Pilot, Timing, pilot
 from testbed.limits.problem import Problem
+from testbed.limits.search import search
 from testbed.limits.steered import NoLimit
 
 
@@ -41,10 +42,12 @@ def find_pair(
 
 def _best(problem: Problem, effort: float) -> Pair:
     first = pilot(problem)
-    if not first.timings:
-        raise NoLimit("a run without noise is over before the deadline")
+    if not first.timings and problem.steady(first.ranged) and first.run.status.alive.all():
+        raise NoLimit("the attack or the run is over before the deadline")
     if problem.as_configured and any(s.switched_off and np.any(s.bound) for s in first.run.streams.values()):
         raise NoLimit("the noise is switched off")
+    if problem.as_configured and problem.rests:
+        raise NoLimit("a script cannot choose what the controller holds until the first packet arrives")
     for timing in first.timings:
         if (pair := _unseen(problem, first, timing)) is not None:
             return pair
@@ -55,6 +58,7 @@ def _best(problem: Problem, effort: float) -> Pair:
         best.unbounded or (all(optimal for _, optimal in found) and _linear(problem, first))
     ):
         return replace(best, exact=best.unbounded or (best.exact and _covered(problem, first)))
+    best = search(problem, first, effort, best.magnitude if best else -1.0) or best
     if best is None:
         raise NoLimit("no pair of runs within the model was found that reaches the deadline")
     return replace(best, exact=False)
@@ -66,27 +70,26 @@ def _unseen(problem: Problem, first: Pilot, timing: Timing) -> Pair | None:
     read = profile[:, None] * problem.on_sensors * problem.sent(len(profile))
     if read.any() or (problem.offset.actuators and profile[:-1].any()):
         return None
-    scales = [
-        *problem.scales.sensors[problem.on_sensors != 0],
-        *problem.scales.inputs[problem.on_actuators != 0],
-    ]
-    large = LARGE * min(scales) / problem.offset.profile(max(problem.model.period, 0.0))
-    pair = problem.verified(float(large), first.zeros() | timing.draws, first.zeros())
+    pair = problem.verified(
+        LARGE * problem.natural_magnitude(0.0), first.zeros() | timing.draws, first.zeros()
+    )
     return pair and replace(pair, exact=True, unbounded=True)
 
 
 def _linear(problem: Problem, first: Pilot) -> bool:
     """Whether the linear program leaves nothing to search for: the model is known and affine, and neither the
     attack's start nor its deadline depends on the run."""
-    model, offset = problem.model, problem.offset
-    if problem.promises is None:
-        fixed = (first.run.due < first.run.status.last_sample[0]).all() or first.run.status.alive.all()
-    else:
-        modes = set(model.mode_numbers)
-        fixed = all(p.event is None and modes <= (p.modes or modes) for p in problem.promises)
-    drawn = problem.as_configured and bool(first.run.at_outset)
-    timed = first.ranged or offset.earliest == offset.latest
-    return bool(known_affine(model) and fixed and timed and not drawn and not problem.quanta.any())
+    run = first.run
+    cut = (
+        problem.promises is None
+        and (~run.status.alive[: run.pairs] & (run.due >= run.status.last_sample[: run.pairs])).any()
+    )
+    drawn = problem.as_configured and bool(run.at_outset)
+    return (
+        known_affine(problem.model)
+        and problem.steady(first.ranged)
+        and not (cut or drawn or problem.quanta.any())
+    )
 
 
 def _covered(problem: Problem, first: Pilot) -> bool:
@@ -96,7 +99,7 @@ def _covered(problem: Problem, first: Pilot) -> bool:
     late = any(link.latency for link in links) and problem.promises is None
     return bool(
         not (first.ranged or problem.as_configured or late or any(link.loss for link in links))
-        and not (problem.waits and timing.first == 0 and model.initial.radius.any())
+        and not (problem.rests and timing.first == 0)
         and first.states[model.initial.radius > 0].all()
         and first.disturbances.all()
     )

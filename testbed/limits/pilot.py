@@ -56,6 +56,11 @@ class Pilot:
     states: Bools
     disturbances: Bools
 
+    @property
+    def draws(self) -> dict[str, Floats]:
+        """The attack's, at its earliest start."""
+        return {name: values[:1] for name, values in self.run.choices.items()}
+
     def zeros(self) -> dict[str, Floats]:
         """The choices of a run without noise."""
         bounds = {name: stream.bound for name, stream in self.run.streams.items()}

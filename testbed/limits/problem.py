@@ -23,7 +23,8 @@ class Problem:
     """
     setup    without detectors; its only guarantee holds the promises
     quanta   (sensors,): the step to which each one's link rounds, or 0
-    waits    whether a link can be late with its first packet, so that a reading at rest stands in
+    rests    whether a link can be late with its first packet, and the reading at rest that then stands in
+             can differ between runs
     """
 
     def __init__(
@@ -44,12 +45,24 @@ class Problem:
         self.scales, self.times = scales(model), model.sampling.times(setup.horizon)
         self.links = links = links_by_signal(setup.links, model)
         self.quanta = np.array([links.get(name, Link()).quantum or 0.0 for name in model.sensor_names])
-        self.waits = any(link.latency or link.loss for link in links.values())
+        waits = any(link.latency or link.loss for link in links.values())
+        self.rests = waits and bool(model.initial.radius.any() or model.D.any() or model.modes[0].readings)
         self.on_sensors, self.on_actuators = offset.on_sensors(model), offset.on_actuators(model)
 
     def sample(self, time: float) -> int:
         """The number of the first sample at or after `time`."""
         return int(np.searchsorted(self.times, time))
+
+    def natural_magnitude(self, time: float) -> float:
+        """At which the offset reaches the natural scale of a signal by `time`."""
+        scales = [*self.scales.sensors[self.on_sensors != 0], *self.scales.inputs[self.on_actuators != 0]]
+        return float(min(scales) / self.offset.profile(max(time - self.offset.earliest, self.model.period)))
+
+    def steady(self, ranged: bool) -> bool:
+        """Whether the clock alone says when the attack starts and when an alarm is due."""
+        modes = set(self.model.mode_numbers)
+        timed = all(p.event is None and modes <= (p.modes or modes) for p in self.promises or ())
+        return timed and (ranged or self.offset.earliest == self.offset.latest)
 
     def sent(self, samples: int) -> Bools:
         """(samples, sensors): which readings are sent. All of them must agree, whichever get lost."""
@@ -59,6 +72,16 @@ class Problem:
                 slack = np.array([self.model.sampling.slack(time) for time in times])
                 sent[1:, i] = np.diff(np.floor((times + slack) / period)) > 0
         return sent
+
+    def meeting(self, attacked: Floats, attack_free: Floats) -> Floats:
+        """What both runs measure, given their readings (..., sensors) without noise: the midpoint, or behind
+        a link that rounds, the step nearest to it that the attack-free run can reach."""
+        middle, quanta = (attacked + attack_free) / 2, self.quanta
+        if not quanta.any():
+            return middle
+        reach, step = (1 - 2 * SLIVER) * self.model.sensor_noise.bound, np.where(quanta > 0, quanta, 1.0)
+        reached = np.clip(middle, attack_free - reach, attack_free + reach)
+        return np.where(quanta > 0, np.round(reached / step) * step, middle)
 
     def verified(self, magnitude: float, attacked: Choices, attack_free: Choices) -> Pair | None:
         """Simulates each run on its own, as it is stored. There is no pair if they differ by the deadline,
@@ -125,6 +148,12 @@ class Deadlines:
             reached = self._acting | before if self._problem.offset.actuators else self._acting
             self._last[reached & loop.status.alive[:runs]] = loop.time
         return going
+
+
+def shares_of(noise: Floats, bound: Floats) -> Floats:
+    """(1, draws, signals), for one run. A reading that is not sent may ask for more than the bound allows."""
+    shares = np.divide(noise, bound, out=np.zeros_like(noise), where=bound > 0)
+    return np.clip(shares, SLIVER - 1, 1 - SLIVER)[None]
 
 
 class _Seen(NamedTuple):

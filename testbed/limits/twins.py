@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.engine.contracts import Events, Intruder, Simulation
-from testbed.jit import Bools, Floats, Ints, apply
-from testbed.limits.problem import Deadlines, Problem
-from testbed.limits.steered import AT_REST, PROCESS, Choices, Steered
+from testbed.jit import Floats, Ints, apply
+from testbed.limits.problem import Deadlines, Problem, shares_of
+from testbed.limits.steered import AT_REST, PROCESS, SENSORS, STAMPS, Choices, Steered
 from testbed.model import Region, Transition
 from testbed.model.equations.program import continuous, program
 from testbed.model.flows import Opaque
 
 _BEYOND = 0.1
 """The share of a run by which it is followed beyond its deadline, to see how late its twin's event is."""
+
+
+END = -2
+"""In place of an event: the run has left the model's domain. Without promises, that is its deadline."""
 
 
 class Passage(NamedTuple):
@@ -52,8 +56,8 @@ class Twins(Steered):
         self._history: list[tuple[Floats, Ints]] = []
         self._unreset = self.truth.state.copy()
         flow = self.model.modes[0].flow
-        self._stepwise = not isinstance(flow, Opaque) and not continuous(flow)
-        if self._stepwise and any(transition.reset for transition in self.model.transitions):
+        self.stepwise = not isinstance(flow, Opaque) and not continuous(flow)
+        if self.stepwise and any(transition.reset for transition in self.model.transitions):
             self._note_resets()
 
     def follow(self, until: float = np.inf) -> "Twins":
@@ -69,21 +73,41 @@ class Twins(Steered):
         self.states, self.modes = (np.array(part) for part in zip(*self._history, strict=True))
         return self
 
-    def sound(self) -> Bools:
-        """(pairs,): whether there is a deadline, both runs reach it, and their commands keep their range."""
-        status, due = self.status, np.tile(self.due, 2)
-        fine = (due <= status.last_sample) & (due < status.left_at(["ranges"]))
-        return np.asarray(fine.reshape(2, -1).all(axis=0))
+    def compared_until(self, pair: int) -> float:
+        """The deadline, or the twin's `END` before it. It is inf if there is no deadline, or a run fails or
+        leaves a range by then."""
+        status, runs, due = self.status, [pair, self.pairs + pair], self.due[pair]
+        if np.isfinite(due) and any(passage.event == END for passage in self.passages[runs[1]]):
+            due = min(due, status.last_sample[runs[1]])
+        fine = due <= status.last_sample[runs].min() and due < status.left_at(["ranges"])[runs].min()
+        return float(due) if fine else np.inf
+
+    def kept(self, pair: int) -> bool:
+        """Whether both runs reach the deadline within the model."""
+        status, runs = self.status, [pair, self.pairs + pair]
+        return bool(status.last_sample[runs].min() >= self.due[pair] < status.left_at()[runs].min())
 
     def reading_at_rest(self) -> Floats:
         return np.tile(self.at_rest.reshape(2, self.pairs, -1).mean(axis=0), (2, 1))
 
-    def rest_noise(self, pair: int) -> tuple[Choices, Choices]:
-        """What makes the two readings at rest equal, if they are needed and differ."""
-        half = (self.at_rest[pair] - self.at_rest[self.pairs + pair])[None, None] / 2
-        if not self._problem.waits or np.array_equal(self.at_rest, super().reading_at_rest()):
-            return {}, {}
-        return {AT_REST: -half}, {AT_REST: half}
+    def apart(self, pair: int) -> list[dict[str, Floats]]:
+        """The choices of the two runs on their own, with the noise that takes each to what both observe."""
+        model, runs = self.model, [pair, self.pairs + pair]
+        readings = self.readings[: self._problem.sample(self.due[pair]) + 1, runs]
+        errors = self._problem.meeting(readings[:, :1], readings[:, 1:]) - readings
+        both = zip(*(self.passages[run] for run in runs), strict=False)
+        late = np.array([*((a.stamp - b.stamp) / 2 for a, b in both), 0.0])[:, None]
+        found = []
+        for side, run in enumerate(runs):
+            own = {name: values[run : run + 1].copy() for name, values in self.choices.items()}
+            own[SENSORS] = shares_of(errors[:, side], model.sensor_noise.bound)
+            own[STAMPS] = shares_of((2 * side - 1) * late, model.stamp_noise.bound)
+            if self._problem.rests:
+                own[AT_REST] = (self.reading_at_rest() - self.at_rest)[run][None, None]
+            if self._gain is not None:  # it may leave its bounds after the deadline
+                own[PROCESS] = np.clip(own[PROCESS], -1, 1)
+            found.append({name: values for name, values in own.items() if not np.isnan(values).all()})
+        return found
 
     def _move(self, time: float) -> None:
         super()._move(time)
@@ -95,12 +119,26 @@ class Twins(Steered):
             for run, event, stamp in zip(
                 *(a.tolist() for a in (seen.run, seen.event, seen.time)), strict=True
             ):
-                crossed = self._crossing(run, event, time) if self._stepwise and self.sample else stamp
+                crossed = self._crossing(run, event, time) if self.stepwise and self.sample else stamp
                 self.passages[run].append(Passage(event, self.sample, crossed, stamp))
         self._history.append((truth.state.copy(), truth.mode.copy()))
         if self._gain is not None and self.sample < self.choices[PROCESS].shape[1]:
             push = apply(self._gain, truth.state[: self.pairs] - truth.state[self.pairs :])
             self.choices[PROCESS][:, self.sample] += np.concatenate([-push, push])
+
+    def _advance(self, time: float) -> None:
+        alive = self.status.alive.copy()
+        super()._advance(time)
+        if self._problem.promises is None and (domain := self.model.domain) is not None and self.sample:
+            for run in np.flatnonzero(alive != self.status.alive).tolist():
+                x = np.array([self._history[-2][0][run], self.truth.state[run]])
+                first, last = np.hstack([domain.lower - x, x - domain.upper])
+                if (out := last > 0).any():
+                    share = float((first[out] / (first - last)[out]).min())
+                    before = self._problem.times[self.sample - 1]
+                    self.passages[run].append(
+                        Passage(END, self.sample, before + share * (time - before), 0.0)
+                    )
 
     def _note_resets(self) -> None:
         take = self.truth.take
@@ -155,7 +193,7 @@ class _Coupler(Intruder):
         attacked, free = y[: len(self._added)], y[len(self._added) :]
         attacked += self._added * self._problem.on_sensors
         self.readings.append(y.copy())
-        attacked[:] = free[:] = (attacked + free) / 2
+        attacked[:] = free[:] = self._problem.meeting(attacked, free)
 
     def actuators(self, time: float, u: Floats) -> None:
         u[: len(self._added)] += self._added * self._problem.on_actuators
