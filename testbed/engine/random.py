@@ -5,10 +5,12 @@ Each run of a stream has an SFC64 generator of its own, so what it draws does no
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import erf, erfinv
 
 from testbed.jit import Floats, Ints, apply, inlined, kernel
 from testbed.model.noise import SIGMAS, Noise
@@ -50,16 +52,66 @@ class Stream:
                 self._corner = self._draw(_CORNERS, np.ones(len(noise.bound)))
             return self._corner[runs] * noise.bound
         if noise.mixing is not None:
-            shares = _fill(self._state, runs, _GAUSSIAN, np.ones(len(noise.bound)))
+            shares = self._draw(_GAUSSIAN, np.ones(len(noise.bound)), runs)
             return apply(noise.mixing, shares) * noise.bound
-        return _fill(self._state, runs, _CODES[noise.kind], noise.bound)
+        return self._draw(_CODES[noise.kind], noise.bound, runs)
 
-    def _draw(self, code: int, bound: Floats) -> Floats:
-        return _fill(self._state, self._all, code, bound)
+    def _draw(self, code: int, bound: Floats, runs: Ints | None = None) -> Floats:
+        return _fill(self._state, self._all if runs is None else runs, code, bound)
 
 
 Streams = Callable[[int, str, Ints], Stream]
 """Opens a stream. A search puts its own in the place of `Stream`, to choose what is drawn."""
+
+
+@dataclass(frozen=True)
+class Blend:
+    """`Streams` in which each draw is a function of one standard normal. That is a weighted sum of the
+    normals which some numbered runs have in its place, so no draw is ever stored. Runs that share most of
+    their weights lie close together, and each has the law of an ordinary run.
+
+    numbers, weights  (runs, terms). A run's numbers differ, and the squares of its weights sum to 1. A term
+                      of the weight 0 is padding
+    """
+
+    numbers: Ints
+    weights: Floats
+
+    def __call__(self, seed: int, name: str, runs: Ints) -> Stream:
+        return _Blended(seed, name, self)
+
+    def __getitem__(self, runs: slice | Ints) -> "Blend":
+        return Blend(self.numbers[runs], self.weights[runs])
+
+    @staticmethod
+    def joined(blends: Sequence["Blend"]) -> "Blend":
+        shape = sum(len(blend.numbers) for blend in blends), max(blend.numbers.shape[1] for blend in blends)
+        numbers, weights, first = np.zeros(shape, dtype=np.int64), np.zeros(shape), 0
+        for blend in blends:
+            runs, terms = blend.numbers.shape
+            numbers[first : first + runs, :terms] = blend.numbers
+            weights[first : first + runs, :terms] = blend.weights
+            first += runs
+        return Blend(numbers, weights)
+
+
+class _Blended(Stream):
+    def __init__(self, seed: int, name: str, blend: Blend) -> None:
+        used = blend.weights != 0
+        super().__init__(seed, name, blend.numbers[used])
+        self._all, self._weights = np.arange(len(used)), blend.weights[used]
+        self._first = np.append(0, np.cumsum(used.sum(axis=1)))
+
+    def _draw(self, code: int, bound: Floats, runs: Ints | None = None) -> Floats:
+        z = _summed(self._state, self._weights, self._first, self._all if runs is None else runs, bound)
+        if code == _GAUSSIAN:
+            return z * (bound / SIGMAS)
+        if code == _CORNERS:
+            return np.copysign(bound, z)
+        share = erf(z * math.sqrt(0.5))
+        if code == _CUT:
+            share = erfinv(share * math.erf(SIGMAS * math.sqrt(0.5))) * (math.sqrt(2) / SIGMAS)
+        return np.clip(share, -1.0, 1 - 2.0**-52) * bound
 
 
 def _ziggurat_edges() -> Floats:
@@ -153,4 +205,26 @@ def _fill(states: Words, runs: Ints, code: int, bound: Floats) -> Floats:
             out[row, i] = unit * bound[i]
             state = after
         states[r, 0], states[r, 1], states[r, 2], states[r, 3] = state
+    return out
+
+
+@kernel
+def _summed(states: Words, weights: Floats, first: Ints, runs: Ints, bound: Floats) -> Floats:
+    """The terms of the run at position r are first[r]:first[r + 1]. A signal without noise draws nothing."""
+    out = np.zeros((len(runs), len(bound)))
+    for row in range(len(runs)):
+        for i in range(len(bound)):
+            if bound[i] == 0:
+                continue
+            total = 0.0
+            for t in range(np.uint64(first[runs[row]]), np.uint64(first[runs[row] + 1])):
+                state = (states[t, 0], states[t, 1], states[t, 2], states[t, 3])
+                word, after = _next(state)
+                layer = word & _U(255)
+                z = _signed(word) * _EDGE[layer]
+                if abs(z) >= _CORE[layer]:
+                    z, after = _normal(state)
+                total += weights[t] * z
+                states[t, 0], states[t, 1], states[t, 2], states[t, 3] = after
+            out[row, i] = total
     return out

@@ -1,0 +1,1 @@
+"""Rare events by subset simulation, for the search and for calibration alike."""
