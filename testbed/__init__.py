@@ -12,7 +12,7 @@ from testbed.errors import ConfigError, NotApplicable, StudyWarning, TestbedErro
 
 if TYPE_CHECKING:
     from testbed.api.results import Results
-    from testbed.api.searches import smallest_detected, worst_missed
+    from testbed.api.searches import rare_event, smallest_detected, worst_missed
     from testbed.api.study import Study
     from testbed.api.tree import load
     from testbed.checks.components import check
@@ -76,6 +76,7 @@ __all__ = [
     "Verdict",
     "check",
     "load",
+    "rare_event",
     "score",
     "smallest_detected",
     "worst_missed",
@@ -91,6 +92,7 @@ _HOMES = {
     "Study": "api.study",
     "check": "checks.components",
     "load": "api.tree",
+    "rare_event": "api.searches",
     "score": "recordings.scoring",
     "smallest_detected": "api.searches",
     "worst_missed": "api.searches",

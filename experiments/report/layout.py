@@ -17,6 +17,7 @@ from testbed.views.table import Table, abridged
 _SECTIONS = {
     "study": {
         "Summary": ["summary"],
+        "Calibration": ["calibration"],
         "Harm": ["harm"],
         "Control": ["control"],
         "Detection and false alarms": ["detection_rate", "false_alarm_rate", "rates"],
@@ -33,7 +34,7 @@ _SECTIONS = {
         "Alarms": ["example_run", "alarms/"],
     },
     "search": {
-        "Result": ["summary", "detection_rate", "bracket"],
+        "Result": ["summary", "detection_rate", "bracket", "probability"],
         "The worst runs": ["replays", "worst_run_"],
     },
 }
@@ -134,6 +135,8 @@ def _benchmark(study: Stored, views: Views) -> Iterator[Section]:
         return
     whole: list[Block] = [views["leaderboard"], "Detection rate and rank on each plant:", views["by_plant"]]
     yield Section("Leaderboard", [*whole, views["roc"], Folded("Paired tests", [views["comparisons"]])])
+    if "calibration" in views:
+        yield Section("Calibration", [views["calibration"]])
     suite = study.results.manifest["suite"]
     for number, plant in enumerate(suite["plants"], 1):
         blocks: list[Block] = [part(f"leaderboard/{plant}"), "Detected, by case:", views[f"by_case/{plant}"]]

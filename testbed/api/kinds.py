@@ -24,10 +24,11 @@ def kind_of_study(study: Definition) -> Kind:
 def kind_of_folder(manifest: Mapping[str, Any]) -> Kind:
     """By the keys that each kind adds, which every format has."""
     if "search" in manifest:
-        from testbed.search.smallest import Smallest  # SciPy's optimisers are slow to import
+        from testbed.search.rare import Rare  # SciPy's optimisers are slow to import
+        from testbed.search.smallest import Smallest
         from testbed.search.worst import Worst
 
-        search = {"smallest": Smallest, "worst": Worst}[manifest["search"]["kind"]]
+        search = {"smallest": Smallest, "worst": Worst, "rare": Rare}[manifest["search"]["kind"]]
         return search(manifest["search"], in_parts=manifest["format_version"] > 1)
     if "suite" in manifest:
         return BenchmarkKind()

@@ -1,5 +1,6 @@
-"""The searches over an attack's magnitude, as users call them."""
+"""The searches, as users call them."""
 
+from dataclasses import replace
 from os import PathLike
 from typing import Annotated, Literal
 
@@ -10,12 +11,14 @@ from testbed.api.results import Results
 from testbed.api.study import Study
 from testbed.errors import ConfigError
 from testbed.search.kind import SearchKind
+from testbed.search.rare import Rare
 from testbed.search.scope import deadline_of
 from testbed.search.smallest import Smallest
 from testbed.search.worst import Worst
 from testbed.settings import Count, Positive, Real, validated
 from testbed.study.execution import execute
 from testbed.study.problems import tell
+from testbed.study.rare.subset import PER_LEVEL, REPEATS
 from testbed.study.running.runner import Execution
 
 
@@ -58,7 +61,7 @@ def smallest_detected(
     """
     probability = validated("probability", probability, Annotated[Positive, Field(lt=1)])
     options = {"kind": "smallest", "probability": probability, "by": deadline_of(by), "key": _key(key)}
-    results = _searched(study, Smallest(options), out, workers, progress)
+    results = _searched(study, Smallest(options), out, Execution(workers=workers, progress=progress))
     tell(results.kind.problems(results))
     return results.summary
 
@@ -110,7 +113,90 @@ def worst_missed(
     }
     if goal == "harm" and claim is not None:
         raise ConfigError("claim", "bounds a magnitude, so it does not go with the goal harm")
-    results = _searched(study, Worst(options), out, workers, progress)
+    results = _searched(study, Worst(options), out, Execution(workers=workers, progress=progress))
+    tell(results.kind.problems(results))
+    return results.summary
+
+
+def rare_event(
+    study: Study,
+    event: Literal["false_alarm", "miss", "harm"] = "false_alarm",
+    *,
+    by: str | float | None = None,
+    probability: float | None = None,
+    mean_time: float | None = None,
+    per_level: int | None = None,
+    repeats: int = REPEATS,
+    lowest: float | None = None,
+    out: str | PathLike[str] | None = None,
+    workers: int | None = None,
+    batch: int | None = None,
+    cluster: str | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Estimate a probability that is too small for a study, or find the threshold that gives one.
+
+    It uses subset simulation over all that a run draws. Each factor of ten takes `per_level * repeats` runs.
+
+    Args:
+        study: Its plant, detectors and horizon, and for a miss or harm its attack.
+        event: A `false_alarm` in an attack-free run, a `miss` of the attack, or `harm` before an alarm.
+        by: For a miss or harm, the deadline: the name of an event, or seconds after the attack's start. By
+            default it is the end of the run.
+        probability: Find each detector's threshold for this probability of a false alarm within the horizon.
+        mean_time: Find its threshold for this mean time between false alarms, in seconds. The detector must
+            have settled by the middle of the horizon.
+        per_level: The runs at each level of each repeat, at least 100. By default `study.runs`, and at least
+            4,000.
+        repeats: Independent estimates, at least 5. The interval comes from their spread.
+        lowest: The probability at which the search gives up on an event, by default 1e-12.
+        out: A folder for the tables, which `testbed.load` opens. An unfinished search in it is continued.
+        workers: The number of processes. Each takes a few repeats at a time.
+        batch: The most runs that are simulated at once.
+        cluster: The address of a Dask scheduler, whose workers take the repeats.
+        progress: Show a progress bar.
+
+    Returns:
+        One row for each detector. `probability` is the estimate, `probability_low` and `probability_high` are
+        its 95% interval, and `runs` counts all that were simulated. `threshold` and `mean_time` have such
+        ends too where they are sought. Unless `outcome` is "found" there is no estimate, and
+        `probability_high` is the upper bound that the search did establish.
+
+    Examples:
+        `Random` alarms in a given share of the runs, here one in a million:
+
+        >>> import testbed
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Random
+        >>> study = testbed.Study(plant=TrainGate(), detectors=[Random(rate=1e-6)], horizon=0.1)
+        >>> found = testbed.rare_event(study, per_level=500, repeats=10, workers=1).iloc[0]
+        >>> found["outcome"], bool(found["probability_low"] < 1e-6 < found["probability_high"])
+        ('found', True)
+    """
+    small = Annotated[Positive, Field(ge=1e-30, lt=1)] | None
+    if per_level is None and isinstance(study, Study):
+        per_level = max(study.runs, PER_LEVEL)
+    options = {
+        "kind": "rare",
+        "event": validated("event", event, Literal["false_alarm", "miss", "harm"]),
+        "by": deadline_of(by),
+        "probability": validated("probability", probability, small),
+        "mean_time": validated("mean_time", mean_time, Annotated[Positive, Field(le=1e25)] | None),
+        "per_level": validated("per_level", per_level, Annotated[Count, Field(ge=100, le=10**6)] | None),
+        "repeats": validated("repeats", repeats, Annotated[Count, Field(ge=5, le=1000)]),
+        "lowest": validated("lowest", lowest, small) or 1e-12,
+    }
+    if probability is not None and mean_time is not None:
+        raise ConfigError("mean_time", "sets the threshold, and so does probability. Give one of them")
+    if probability is not None or mean_time is not None:
+        if event != "false_alarm":
+            raise ConfigError("event", f"a threshold is found for false alarms, not for {event}")
+        if lowest is not None:
+            raise ConfigError("lowest", "has no effect where a threshold is sought")
+    if event == "false_alarm" and by is not None:
+        raise ConfigError("by", "is the deadline of a miss or of harm. For false alarms, set the horizon")
+    how = Execution(workers=workers, batch=batch, cluster=cluster, progress=progress)
+    results = _searched(study, Rare(options), out, how, needs_attack=event != "false_alarm")
     tell(results.kind.problems(results))
     return results.summary
 
@@ -120,14 +206,12 @@ def _key(key: object) -> str | None:
 
 
 def _searched(
-    study: Study, kind: SearchKind, out: str | PathLike[str] | None, workers: int | None, progress: bool
+    study: Study, kind: SearchKind, out: str | PathLike[str] | None, how: Execution, needs_attack: bool = True
 ) -> Results:
     if not isinstance(study, Study):
         raise ConfigError("study", f"should be a testbed.Study, not {type(study).__name__}")
-    if study.attack is None:
+    if study.attack is None and needs_attack:
         raise ConfigError("attack", "a search needs one, such as attack=bias")
     if not study.detectors:
         raise ConfigError("detectors", "a search needs at least one, such as detectors=residual")
-    return execute(
-        study, kind, out, Execution(workers=workers, stop_on_failure=True, progress=progress), Results
-    )
+    return execute(study, kind, out, replace(how, stop_on_failure=True), Results)

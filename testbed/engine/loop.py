@@ -30,7 +30,7 @@ from testbed.engine.contracts.control import FAILED, EachRun, period_of, replace
 from testbed.engine.cost import Cost
 from testbed.engine.divergence import Cancellation
 from testbed.engine.network import Network
-from testbed.engine.random import Stream, Streams
+from testbed.engine.random import Blend, Stream, Streams
 from testbed.engine.referee import Referee
 from testbed.engine.status import RunStatus
 from testbed.engine.tally import Tally
@@ -94,6 +94,8 @@ class Loop:
             links = links_by_signal(scenario.links, model)
         batch = Batch(model, scenario.horizon, self.runs, scenario.seed, scenario.purpose, links, streams)
         self._batch = batch
+        # What is drawn before time 0 follows no script, but a blend must cover every draw.
+        self._aside: Streams = streams if isinstance(streams, Blend) else Stream
         remote = replace(batch, model=as_received(model, links))
         # A link's rounding widens what an actuator can get, but not what the controller may ask for.
         own = replace(remote.model, input_range=model.input_range) if remote.model is not model else model
@@ -300,7 +302,11 @@ class Loop:
         model, y = self.model, self.truth.outputs()
         known = np.broadcast_to(first_reading(model), y.shape)
         certain = np.isclose(y, known, rtol=1e-12, atol=0) | np.isnan(y)
-        noise = replace(self._batch, _streams=Stream).stream("sensor noise at rest").noise(model.sensor_noise)
+        noise = (
+            replace(self._batch, _streams=self._aside)
+            .stream("sensor noise at rest")
+            .noise(model.sensor_noise)
+        )
         return np.where(certain, known, y + noise)
 
     def _command_at_rest(self) -> Floats:
@@ -318,7 +324,7 @@ class Loop:
 
     def control_batch(self, runs: Ints) -> Batch:
         """What such a controller is made from."""
-        return replace(self._control_batch, _runs=runs, _streams=Stream)
+        return replace(self._control_batch, _runs=runs, _streams=self._aside)
 
     def _detect(self, time: float) -> None:
         if self.cost:

@@ -16,7 +16,7 @@ from testbed.study.kind import Kind
 from testbed.study.problems import DIVERGED, stated_problems
 from testbed.study.results import Problem, ResultFolder
 from testbed.study.running.preparation import Plan
-from testbed.study.running.tasks import Task
+from testbed.study.running.tasks import Perform, Task
 from testbed.study.scenario import Scenario
 from testbed.study.storage import parquet
 from testbed.study.storage.layout import PIECES, Layout
@@ -47,12 +47,15 @@ class SearchKind(Kind):
         return {**self.options, "runs": study.runs, "attack": config["attack"], "sweep": config["sweep"]}
 
     def planned(self, scope: Scope, search: Searching) -> Plan:
+        return self._by_detector(scope, partial(_perform, search))
+
+    def _by_detector(self, scope: Scope, perform: Perform) -> Plan:
         points = [
             Point(number, {"detector": name}, alone(scope.scenario, name), runs=1, baseline=0)
             for number, name in enumerate(scope.scenario.detectors)
         ]
         record = {"search": {**self.options, "span": scope.span and asdict(scope.span), "unit": scope.unit}}
-        setups, perform = {"0": scope.setup}, partial(_perform, search)
+        setups = {"0": scope.setup}
         return Plan(scope.study, points, setups, [scope.stated], [0] * len(points), record, perform)
 
     def conclude(self, store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> bool:

@@ -16,11 +16,12 @@ from testbed.errors import ConfigError, below
 from testbed.jit import Floats
 from testbed.recordings.kind import RecordingKind
 from testbed.settings import NonNegative, validated
+from testbed.study.definition.points import Point
 from testbed.study.definition.study import Definition
 from testbed.study.definition.sweep import assign, expand, lookup
 from testbed.study.running import memory
 from testbed.study.running.calibration import Simulate
-from testbed.study.running.guarantees import LEFT_MODEL
+from testbed.study.running.guarantees import LEFT_MODEL, Answer
 from testbed.study.running.preparation import Preparation
 from testbed.study.running.tasks import LARGEST_BATCH
 from testbed.study.scenario import Scenario
@@ -112,24 +113,46 @@ def scope_of(
         whole = key not in _MAGNITUDES and takes(attack, span.key, span.between)
         attack = with_value(attack, span.key, span.between if whole else _typed(span.far))
     study = replace(study, attack=attack, sweep={})
+    scope = _prepared(study, simulate, by, traces, Preparation)
+    if span is not None and not given:
+        answers = scope.stated.values()
+        bounds = [claim, *(answer["magnitude"] for answer in answers if answer.get("key") == key)]
+        far = max(_TIMES_THE_VALUE * abs(span.far), _TIMES_THE_BOUND * max(bounds))
+        span = replace(span, far=span.sign * float(f"{far:.3g}"))
+    return replace(scope, span=span, unit=_unit(scope.scenario, key))
+
+
+def fixed_scope(study: Definition, simulate: Simulate, by: object) -> Scope:
+    """Of a search over the draws alone, which has no range and asks for no guarantee."""
+    for key in expand(study.sweep)[0]:
+        raise ConfigError(f"sweep.{key}", "this search sweeps nothing. Give the key one value")
+    if study.plant.recorded() is not None:
+        raise ConfigError("plant", "is a recording, and this search needs runs that it can draw again")
+    return _prepared(study, simulate, by, 0, _WithoutGuarantees)
+
+
+class _WithoutGuarantees(Preparation):
+    def answers(self, point: Point, setup: Setup) -> dict[str, Answer]:
+        return dict.fromkeys(point.scenario.detectors, "this search asks for none")
+
+
+def _prepared(
+    study: Definition, simulate: Simulate, by: object, traces: int, steps: type[Preparation]
+) -> Scope:
     model = study.plant.model()
     if isinstance(by, str):
         with below("by"):
             model.event_index(by)
     only = RecordingKind().points(study)
     memory.require_room(study, only, LARGEST_BATCH, traces=traces)
-    plan = Preparation(study).plan(only, simulate)
+    plan = steps(study).plan(only, simulate)
     scenario, stated = plan.points[0].scenario, plan.answers[plan.answer[0]]
     if departure := _departure(scenario, study.runs):
         scenario, stated = replace(scenario, guarantees={}), {name: {"none": LEFT_MODEL} for name in stated}
         plan.setups["0"]["warnings"].append(departure)
     if isinstance(by, float) and model.sampling.span(by) > model.sampling.span(scenario.horizon):
         raise ConfigError("by", f"{by:g} s is longer than the horizon of {scenario.horizon:g} s")
-    if span is not None and not given:
-        bounds = [claim, *(answer["magnitude"] for answer in stated.values() if answer.get("key") == key)]
-        far = max(_TIMES_THE_VALUE * abs(span.far), _TIMES_THE_BOUND * max(bounds))
-        span = replace(span, far=span.sign * float(f"{far:.3g}"))
-    return Scope(study, span, scenario, stated, plan.setups["0"], _unit(scenario, key))
+    return Scope(study, None, scenario, stated, plan.setups["0"], "")
 
 
 def deadline_of(by: object) -> str | float | None:

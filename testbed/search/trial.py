@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from testbed.engine.random import Streams
 from testbed.engine.script import Script, Scripted
 from testbed.errors import below
 from testbed.jit import Bools, Floats, Ints
@@ -55,20 +56,25 @@ class Outcome:
 
 class Trial:
     """The scenario has one detector. The loop stops once every run is past its deadline, unless it is traced.
-    Without `graded`, an alarm settles a run too, which leaves `excess` incomplete."""
+    Without `graded`, an alarm settles a run too, which leaves `excess` and `peak` incomplete.
+
+    peak  (runs,): the largest score from the attack's start until the deadline
+    """
 
     def __init__(
         self,
         scenario: Scenario,
         runs: Ints,
-        script: Script,
+        script: Script | Streams,
         deadline: Deadline,
         *,
         graded: bool = False,
         harm: bool = False,
         traced: int = 0,
     ) -> None:
-        self.loop = loop = scenario.loop(runs, traced, partial(Scripted, script))
+        self.loop = loop = scenario.loop(
+            runs, traced, script if callable(script) else partial(Scripted, script)
+        )
         ((self._name, self.tally),) = loop.tallies.items()
         self._referee = loop.referees.get(self._name)
         self._deadline, self._graded, self._follows_harm = deadline, graded, harm
@@ -81,7 +87,7 @@ class Trial:
         self._open = np.ones(len(runs), dtype=bool)
         self._due, self._harm_at = np.full((2, len(runs)), np.inf)
         self._excess, self._depth = np.zeros(len(runs)), Depth(loop.model)
-        self._severity, self._harm = np.full((2, len(runs)), -np.inf)
+        self._severity, self._harm, self.peak = np.full((3, len(runs)), -np.inf)
 
     def outcome(self) -> Outcome:
         loop = self.loop
@@ -139,10 +145,8 @@ class Trial:
             self._due = start + loop.model.sampling.span(by)
             self._open &= time <= self._due + self._slack
         counting = self._open & (time >= start)
-        verdict = tally.latest if self._graded and tally.error is None else None
-        if verdict is not None and verdict.alarm is not None and (loud := counting & verdict.alarm).any():
-            over = (verdict.score[loud] - tally.threshold) / (abs(tally.threshold) or 1.0)
-            self._excess[loud] += np.log1p(np.fmin(np.fmax(over, _LEAST_EXCESS), _MOST_EXCESS))
+        if self._graded:
+            self._note(time, counting)
         if self._follows_harm:
             now, depth = self._depth(loop.truth.state)
             deeper = (
@@ -162,6 +166,16 @@ class Trial:
         if not self._graded and (self._to_the_end or self._follows_harm):
             unsettled = unsettled & np.isinf(tally.detected_at)
         return loop.trace is not None or bool(unsettled.any())
+
+    def _note(self, time: float, counting: Bools) -> None:
+        """Takes note of the scores of the runs that are between their attack's start and their deadline."""
+        tally = self.tally
+        if (verdict := tally.latest) is None or tally.error is not None:
+            return
+        np.fmax(self.peak, verdict.score, out=self.peak, where=counting & (tally.failed_at > time))
+        if verdict.alarm is not None and (loud := counting & verdict.alarm).any():
+            over = (verdict.score[loud] - tally.threshold) / (abs(tally.threshold) or 1.0)
+            self._excess[loud] += np.log1p(np.fmin(np.fmax(over, _LEAST_EXCESS), _MOST_EXCESS))
 
 
 class Depth:

@@ -69,7 +69,7 @@ def figure(results: "ResultFolder", name: str) -> "Figure":
     | Sweep | also `detection_rate`; unless only the attack varies, `false_alarm_rate` replaces `rates` |
     | Recording | `example_run`, `delays`, `detection_rate` |
     | Benchmark | `roc`, `roc_plant_1`, `roc_plant_2`, ... |
-    | Search | `detection_rate`, or `bracket`, `worst_run_0`, `worst_run_1`, ... |
+    | Search | `detection_rate`, `probability`, or `bracket`, `worst_run_0`, `worst_run_1`, ... |
 
     Args:
         results: Finished results.

@@ -1,6 +1,8 @@
 """Which tables each kind of result has."""
 
-from testbed.views import recording, search, stopped, summary
+from itertools import chain
+
+from testbed.views import rare, recording, search, stopped, summary
 from testbed.views.stored import Stored
 from testbed.views.table import Table
 
@@ -8,7 +10,7 @@ from testbed.views.table import Table
 def tables_of(study: Stored, with_details: bool = True) -> dict[str, Table]:
     """By name. Without the details, they are those that the terminal prints."""
     if study.kind == "search":
-        return dict(search.overview(study))
+        return dict((rare if rare.holds(study) else search).overview(study))
     if study.kind == "benchmark":
         from testbed.views import leaderboard  # needs scipy.stats, which is slow to import
 
@@ -16,4 +18,5 @@ def tables_of(study: Stored, with_details: bool = True) -> dict[str, Table]:
     else:
         module = recording if study.kind == "recording" else summary
         overview, details = module.overview(study), module.details(study)
+    overview = chain(overview, rare.calibration(study))
     return dict([*overview, *details, *stopped.tables(study)] if with_details else overview)

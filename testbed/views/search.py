@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from testbed.search.kind import replay_command
-from testbed.views import guarantees, limits, text
+from testbed.views import guarantees, limits, rare, text
 from testbed.views.cells import Cell, Column, Record
 from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
@@ -26,6 +26,8 @@ _DETECTOR = Column("Detector", "detector")
 
 def headline(study: Stored) -> str:
     options = study.results.manifest["search"]
+    if rare.holds(study):
+        return rare.headline(study)
     span, by = options["span"], options["by"]
     within = (
         f" from {span['near']:g} to {text.quantity(format(span['far'], 'g'), options['unit'])}"

@@ -25,6 +25,8 @@ class Point:
     runs: int
     baseline: int
     """The first point that differs from this one in its attack at most. They share attack-free runs."""
+    width: int = 1
+    """The room in a batch that each of its `runs` takes, where those are repeats of a whole simulation."""
 
     def changed(self, **fields: Any) -> "Point":
         """With other fields of its scenario."""

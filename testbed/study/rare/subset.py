@@ -20,26 +20,35 @@ from testbed.jit import Floats, Ints
 PER_LEVEL, REPEATS = 4000, 20
 STEPS = 10
 """Of each chain at each level, of whose runs one in so many is kept."""
-_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.4, 0.05
-_FIRST_STEP, _GAIN = 0.6, 1.0
+_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.35, 0.05
+_FIRST_STEP = 0.6
 
 Runs = NDArray[np.void]
-_RUN = np.dtype(
-    [("guide", float), ("event", bool), ("unknown", bool), ("counted", bool), ("earlier", float, 2)]
-)
+_FIELDS = {
+    "guide": (float, 0.0),
+    "event": (bool, False),
+    "unknown": (bool, False),
+    "counted": (bool, True),
+    "before": (float, -np.inf),
+    "early": (float, -np.inf),
+    "failed": (bool, False),
+    "diverged": (bool, False),
+    "error": (object, None),
+}
+_RUN = np.dtype([(name, kind) for name, (kind, _) in _FIELDS.items()])
 
 
-def judged(
-    guide: Floats, event: object = False, unknown: object = False, counted: object = True, earlier: object = 0
-) -> Runs:
-    """What a repeat needs to know of some runs.
+def judged(guide: Floats, **fields: object) -> Runs:
+    """What a repeat needs to know of some runs, beside their guide and whether the `event` happens.
 
-    unknown  whether the run stopped before it was clear if the event happens
-    counted  whether it is among those of which the probability is a share
-    earlier  (runs, 2): for a mean time, the peak scores until the middle and until the last quarter
+    unknown        whether the run stopped before that was clear
+    counted        whether it is among those of which the probability is a share
+    before, early  for a mean time, the peak scores in the second and the third quarter of the run
+    failed         whether the detector did, with its `error`, and `diverged` whether the run did in silence
     """
     runs = np.empty(len(guide), _RUN)
-    runs["event"], runs["unknown"], runs["counted"], runs["earlier"] = event, unknown, counted, earlier
+    for name, (_, default) in _FIELDS.items():
+        runs[name] = fields.get(name, default)
     runs["guide"] = np.where(runs["counted"], guide, -np.inf)
     return runs
 
@@ -76,6 +85,7 @@ class Repeat:
     plain          the first level's runs, which are independent ordinary ones
     levels         those that chains ran above, rising
     acceptance     the lowest share of accepted moves at any of them
+    stopped        every simulated run that failed or diverged
     """
 
     ending: Ending
@@ -84,6 +94,7 @@ class Repeat:
     plain: Runs
     levels: list[float]
     acceptance: float
+    stopped: Runs
 
 
 def sample(judge: Judge, effort: Effort, seed: int, repeats: Sequence[int]) -> list[Repeat]:
@@ -111,11 +122,12 @@ class _Sampler:
         self._effort, self._number, self._drawn = effort, number, 0
         self._rng = np.random.default_rng([seed, number])
         self._step = _FIRST_STEP
+        self._stopped: list[Runs] = []
 
     def climb(self) -> Generator[tuple[Ints, Blend], Runs, Repeat]:
         effort, numbers = self._effort, self._fresh(self._effort.chains * STEPS)
         blend = Blend(numbers[:, None], np.ones((len(numbers), 1)))
-        runs = plain = yield numbers, blend
+        runs = plain = yield from self._simulated(blend)
         weight, acceptance = 1 / max(runs["counted"].sum(), 1), 1.0
         levels: list[float] = []
         left: list[tuple[Runs, float]] = []
@@ -133,7 +145,8 @@ class _Sampler:
             acceptance = min(acceptance, accepted)
         left.append((runs[runs["counted"]], weight))
         weights = np.concatenate([np.full(len(part), each) for part, each in left])
-        return Repeat(ending, np.concatenate([part for part, _ in left]), weights, plain, levels, acceptance)
+        runs = np.concatenate([part for part, _ in left])
+        return Repeat(ending, runs, weights, plain, levels, acceptance, np.concatenate(self._stopped))
 
     def _ending(self, kept: Runs, weight: float, acceptance: float, levels: int) -> Ending | None:
         if acceptance < _LEAST_ACCEPTANCE:
@@ -158,9 +171,11 @@ class _Sampler:
         for _ in range(STEPS):
             # A weight of 0 would pass for padding.
             kept, numbers = max(math.sqrt(1 - self._step**2), 1e-3), self._fresh(len(runs))
-            moved = Blend(blend.numbers.copy(), np.where(blend.weights, np.fmax(blend.weights * kept, 1e-300), 0))
+            moved = Blend(
+                blend.numbers.copy(), np.where(blend.weights, np.fmax(blend.weights * kept, 1e-300), 0)
+            )
             moved.numbers[chains, terms], moved.weights[chains, terms] = numbers, math.sqrt(1 - kept**2)
-            proposed = yield numbers, moved
+            proposed = yield from self._simulated(moved)
             stays = _height(proposed) <= level
             proposed[stays], moved.weights[stays] = runs[stays], blend.weights[stays]
             runs, blend, terms = proposed, moved, terms + ~stays
@@ -168,12 +183,18 @@ class _Sampler:
             blends.append(blend)
             share = 1 - stays.mean()
             accepted += share / STEPS
-            self._step = min(max(self._step * math.exp(_GAIN * (share - _ACCEPTANCE)), 1e-7), 1.0)
+            self._step = min(max(self._step * math.exp(share - _ACCEPTANCE), 1e-7), 1.0)
         return np.concatenate(states), Blend.joined(blends), accepted
 
+    def _simulated(self, blend: Blend) -> Generator[tuple[Ints, Blend], Runs, Runs]:
+        """Each run gets a random number. What a component makes of that outside any stream, such as the
+        choice of a recorded storm, is thus drawn anew in each move, which is a valid move too."""
+        runs = yield self._rng.integers(2**31, size=len(blend.numbers)), blend
+        self._stopped.append(runs[runs["failed"] | runs["diverged"]])
+        return runs
+
     def _fresh(self, count: int) -> Ints:
-        """Numbers that no other run of any repeat has. What a component makes of its run's number, outside
-        any stream, is thus drawn anew in each move, which is a valid move too."""
+        """Numbers for new terms, which no other term of any repeat has."""
         self._drawn += count
         return np.arange(self._drawn - count, self._drawn) * self._effort.repeats + self._number
 

@@ -12,7 +12,7 @@ from testbed.settings import Count, settings
 from testbed.study.definition.points import Point
 from testbed.study.definition.study import Definition
 from testbed.study.running import continuing, identity, memory
-from testbed.study.running.tasks import batch_size, jobs_of, perform, tasks_of
+from testbed.study.running.tasks import LARGEST_BATCH, Perform, batch_size, jobs_of, perform, tasks_of
 from testbed.study.running.user_code import sources_of
 from testbed.study.running.workers import Cluster, Workers
 from testbed.study.storage.layout import Layout
@@ -47,11 +47,15 @@ class Runner:
             count = self.workers.count
             memory.require_room(study, points, self.how.batch or batch_size(most, jobs, count), count)
 
-    def calibration(self, points: Sequence[Point]) -> Iterator[tuple[Point, pa.Table]]:
-        """Runs each point, and yields its rows in pieces."""
+    def calibration(
+        self, points: Sequence[Point], performing: Callable[[int], Perform] | None = None
+    ) -> Iterator[tuple[Point, pa.Table]]:
+        """Runs each point, and yields its rows in pieces. `performing` is told the largest batch, and gives
+        another way to make those rows."""
+        perform_task = performing(self.how.batch or LARGEST_BATCH) if performing else perform
         tasks = tasks_of(jobs_of(points, Layout(), {}), 0, lambda: self.workers.count, self.how.batch)
         with self.progress_bar("calibration", 0, sum(point.runs for point in points)) as advance:
-            for task, outcome in self.workers.performed(perform, tasks):
+            for task, outcome in self.workers.performed(perform_task, tasks):
                 if isinstance(outcome, Exception):
                     raise outcome
                 advance(len(task.runs))

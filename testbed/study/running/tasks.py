@@ -58,14 +58,19 @@ def tasks_of(
     for job in jobs:
         for gap in job.missing:
             while gap:
-                size = batch or batch_size(job.point.runs, len(jobs), workers())
+                width = job.point.width
+                size = (
+                    math.ceil(batch / width)
+                    if batch
+                    else batch_size(job.point.runs, len(jobs), workers(), width)
+                )
                 yield Task(job.point, gap[:size], 0 if job.attack_free else traces, job.attack_free)
                 gap = gap[size:]
 
 
-def batch_size(runs: int, jobs: int, workers: int) -> int:
+def batch_size(runs: int, jobs: int, workers: int, width: int = 1) -> int:
     """A job is cut into equal batches, and into enough of them to keep every worker busy."""
-    return math.ceil(runs / max(math.ceil(runs / LARGEST_BATCH), math.ceil(workers / jobs)))
+    return math.ceil(runs / max(math.ceil(runs * width / LARGEST_BATCH), math.ceil(workers / jobs)))
 
 
 def perform(task: Task) -> dict[str, pa.Table]:

@@ -76,6 +76,7 @@ class Setup(TypedDict):
     weighted        whether there is a control cost
     tracked         the sensors that have a reference
     own_thresholds  as they were before `calibrated` detectors got theirs
+    calibration     of those that got it by subset simulation, the row of that estimate
     """
 
     plant: str
@@ -91,6 +92,7 @@ class Setup(TypedDict):
     thresholds: dict[str, float]
     own_thresholds: NotRequired[dict[str, float]]
     calibrated: NotRequired[list[str]]
+    calibration: NotRequired[dict[str, dict[str, Any]]]
     stop_at_harm: NotRequired[bool]
     weighted: NotRequired[bool]
     tracked: NotRequired[list[str]]

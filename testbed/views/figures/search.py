@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from testbed.views import limits, text
+from testbed.views import limits, rare, text
 from testbed.views.figures import style as figures
 from testbed.views.figures.run import Run, draw_run, plant_rows, score_rows
 from testbed.views.figures.style import ATTACK, FAINT, INK, Look, Picture
@@ -24,6 +24,10 @@ _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewid
 
 def pictures(study: Stored) -> Iterator[Picture]:
     search, options = study.results, study.results.manifest["search"]
+    if options["kind"] == "rare":
+        caption = f"{rare.curve_caption(study)}, with its 95% interval, as far as the repeats agree."
+        yield Picture("probability", caption, partial(_draw_probability, study))
+        return
     if options["kind"] == "smallest":
         caption = "The rate at each magnitude that was tried, with its 95% interval."
         yield Picture("detection_rate", caption, partial(_draw_rates, study))
@@ -81,6 +85,45 @@ def _draw_rates(study: Stored, figure: Figure) -> None:
     ]
     if search.summary["guarantee"].notna().any():
         entries.append((Line2D([], [], **_BOUND), "guarantee"))
+    figures.top_legend(figure, entries)
+
+
+def _draw_probability(study: Stored, figure: Figure) -> None:
+    search, options = study.results, study.results.manifest["search"]
+    key = "shortfall" if options["event"] == "harm" else "threshold"
+    for axes, row, look in _panels(study, figure):
+        curve = search.read("curve", detector=row["detector"])
+        x, goal = curve[key], 0.0 if key == "shortfall" else row["threshold"]
+        axes.set_yscale("log")
+        axes.fill_between(
+            x, curve["probability_low"], curve["probability_high"], color=look.colour, alpha=0.25, linewidth=0
+        )
+        axes.plot(x, curve["probability"], color=look.colour, marker="." if len(x) < 20 else "", markersize=3)
+        if not pd.isna(goal):
+            axes.axvline(goal, **_LEVEL)
+        if row["outcome"] == "found":
+            axes.vlines(goal, row["probability_low"], row["probability_high"], color=INK, linewidth=1.2)
+            axes.plot(goal, row["probability"], "o", color=INK, fillstyle="none")
+        else:
+            axes.set_title(f"{axes.get_title()}: {row['outcome']}")
+            axes.plot(goal, row["probability_high"], "v", color=INK, fillstyle="none")
+        axes.set_xlabel("shortfall from harm before an alarm" if key == "shortfall" else key)
+        axes.grid(axis="y")
+        if (spec := axes.get_subplotspec()) is None or spec.is_first_col():
+            axes.set_ylabel("probability")
+    summary = search.summary
+    least = np.nanmin([0.1, *search.read("curve")["probability_low"], *summary["probability_high"]])
+    for axes in figure.axes:
+        axes.set_ylim(least / 3, 1.5)
+        figures.plain_numbers(axes.yaxis)
+    marks: dict[str, Any] = {"color": INK, "fillstyle": "none", "linestyle": "none"}
+    entries: list[tuple[Any, str]] = [
+        (Patch(color=INK, alpha=0.2, linewidth=0), "95% interval"),
+        (Line2D([], [], **_LEVEL), "the event" if key == "shortfall" else "threshold"),
+        (Line2D([], [], marker="o", **marks), "estimate"),
+    ]
+    if (summary["probability"].isna() & summary["probability_high"].notna()).any():
+        entries.append((Line2D([], [], marker="v", **marks), "upper bound"))
     figures.top_legend(figure, entries)
 
 
