@@ -100,7 +100,7 @@ def measure(title: str, key: str, exact: float, estimate: Callable[[int], Any], 
     )
 
 
-def main(repetitions: int = 200, through_the_engine: int = 30) -> None:
+def main(repetitions: int = 200, through_the_engine: int = 20) -> None:
     print(
         f"{'':34}{'exact':>10}{'covered':>13}{'refused':>9}{'mean':>8}{'of the exact':>15}{'most runs':>11}"
     )

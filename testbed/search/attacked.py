@@ -9,7 +9,7 @@ from testbed.jit import Bools, Floats, Ints
 from testbed.search.trial import Deadline, Depth, Outcome, Trial
 from testbed.study.rare.false_alarms import stops
 from testbed.study.rare.repeats import Question
-from testbed.study.rare.subset import Runs, judged
+from testbed.study.rare.subset import Judged, judged
 from testbed.study.scenario import Scenario
 
 _PILOT_RUNS = 200
@@ -35,7 +35,7 @@ def _spread(values: Floats) -> float:
     return spread if spread > 1e-9 * size else size or 1.0
 
 
-def _misses(deadline: Deadline, scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
+def _misses(deadline: Deadline, scenario: Scenario, numbers: Ints, blend: Blend) -> Judged:
     trial = Trial(scenario, numbers, blend, deadline, graded=True)
     found = trial.outcome()
     unknown = found.counted & ~found.judged
@@ -44,7 +44,9 @@ def _misses(deadline: Deadline, scenario: Scenario, numbers: Ints, blend: Blend)
     )
 
 
-def _harms(deadline: Deadline, spreads: list[float], scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
+def _harms(
+    deadline: Deadline, spreads: list[float], scenario: Scenario, numbers: Ints, blend: Blend
+) -> Judged:
     trial = _Approach(scenario, numbers, blend, deadline)
     depth, margin = trial.nearest()
     status, tally, found = trial.loop.status, trial.tally, trial.found

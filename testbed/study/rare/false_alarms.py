@@ -9,13 +9,13 @@ from testbed.engine.random import Blend
 from testbed.errors import ConfigError
 from testbed.jit import Ints
 from testbed.model.sampling import Sampling
-from testbed.study.rare.subset import Runs, judged
+from testbed.study.rare.subset import Judged, judged
 from testbed.study.scenario import Scenario
 
 _LEAST_SAMPLES = 8
 
 
-def false_alarms(scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
+def false_alarms(scenario: Scenario, numbers: Ints, blend: Blend) -> Judged:
     """The event is a study's `false_alarm`."""
     loop = scenario.loop(numbers, streams=blend).run()
     (tally,) = loop.tallies.values()
@@ -24,7 +24,7 @@ def false_alarms(scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
     return judged(tally.peak[0], event=event, unknown=unknown, **stops(loop))
 
 
-def peaks(scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
+def peaks(scenario: Scenario, numbers: Ints, blend: Blend) -> Judged:
     """There is no event, since the threshold is still to be found."""
     loop = scenario.loop(numbers, streams=blend).run()
     (tally,) = loop.tallies.values()
@@ -32,7 +32,7 @@ def peaks(scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
     return judged(tally.peak[0], unknown=unknown, **stops(loop))
 
 
-def late_peaks(scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
+def late_peaks(scenario: Scenario, numbers: Ints, blend: Blend) -> Judged:
     """The guide is the peak in the second half. A run that ends early has not been watched for that long."""
     loop = scenario.loop(numbers, streams=blend)
     (tally,) = loop.tallies.values()
@@ -43,9 +43,8 @@ def late_peaks(scenario: Scenario, numbers: Ints, blend: Blend) -> Runs:
         by_quarter.append(tally.peak[0].copy())
         tally.peak[0] = -np.inf
     _, before, early, late = by_quarter
-    stopped = stops(loop)
-    unknown = stopped["failed"] | (loop.status.last_sample < ends[-1])
-    return judged(np.maximum(early, late), before=before, early=early, unknown=unknown, **stopped)
+    unknown = np.isfinite(tally.failed_at) | (loop.status.last_sample < ends[-1])
+    return judged(np.maximum(early, late), before=before, early=early, unknown=unknown, **stops(loop))
 
 
 def quarters(sampling: Sampling, horizon: float) -> list[float]:
@@ -56,9 +55,9 @@ def quarters(sampling: Sampling, horizon: float) -> list[float]:
 
 
 def stops(loop: Loop) -> dict[str, Any]:
+    """The arguments of `judged` that say which runs stopped."""
     (tally,) = loop.tallies.values()
-    failed, error = np.isfinite(tally.failed_at), np.full(len(loop.runs), None)
-    error[failed] = [tally.reason(run) for run in np.flatnonzero(failed).tolist()]
+    errors = {run: tally.reason(run) for run in np.flatnonzero(np.isfinite(tally.failed_at)).tolist()}
     diverged = np.isfinite(loop.status.diverged_at) & np.isinf(tally.detected_at)
     diverged &= np.isinf(tally.first_alarm) | np.isfinite(loop.intruder.started)
-    return {"failed": failed, "diverged": diverged, "error": error}
+    return {"errors": errors, "diverged": diverged}

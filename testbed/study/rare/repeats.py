@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from testbed.engine.random import Blend
 from testbed.jit import Floats, Ints
-from testbed.study.rare.subset import Effort, Repeat, Runs, sample
+from testbed.study.rare.subset import Effort, Judged, Repeat, sample
 from testbed.study.running.tasks import Task
 from testbed.study.scenario import Scenario
 
@@ -32,7 +32,7 @@ class Question:
     goal   the guide beyond which the event should lie. None if a threshold is sought, and there is no event
     """
 
-    judge: Callable[[Scenario, Ints, Blend], Runs]
+    judge: Callable[[Scenario, Ints, Blend], Judged]
     goal: float | None = None
 
 
@@ -55,7 +55,7 @@ def row_of(repeat: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
     above    for each value in `guide`, the probability of exceeding it in a run that had not done so `before`
     early    the part of that which falls to the third quarter
     """
-    runs, weights, plain, stopped = repeat.runs, repeat.weights, repeat.plain, repeat.stopped
+    runs, weights, plain = repeat.runs, repeat.weights, repeat.plain
     guide, event, unknown = runs["guide"], runs["event"], runs["unknown"]
     grid = np.unique(guide[np.isfinite(guide)])
     with np.errstate(divide="ignore"):
@@ -67,14 +67,14 @@ def row_of(repeat: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
     least = guide[event].min() if event.any() else np.inf if goal is None else goal
     return {
         "ending": repeat.ending.value,
-        "error": next(iter(stopped["error"][stopped["failed"]]), None),
+        "error": repeat.error,
         "runs": len(plain) * (1 + len(repeat.levels)),
         "levels": len(repeat.levels),
         "plain_runs": int(plain["counted"].sum()),
         "plain_events": int(plain["event"].sum()),
         "plain_unknown": int(plain["unknown"].sum()),
-        "failed_runs": int(stopped["failed"].sum()),
-        "diverged_runs": int(stopped["diverged"].sum()),
+        "failed_runs": repeat.stopped["failed"],
+        "diverged_runs": repeat.stopped["diverged"],
         "probability": float(weights[event].sum()),
         "unknown": float(weights[unknown].sum()),
         "rivals": float(weights[~event & ~unknown & (guide > least)].sum()),

@@ -7,9 +7,11 @@ stays above the level samples the runs above it. Their highest tenth sets the ne
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections import Counter
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,29 +33,34 @@ _FIELDS = {
     "counted": (bool, True),
     "before": (float, -np.inf),
     "early": (float, -np.inf),
-    "failed": (bool, False),
     "diverged": (bool, False),
-    "error": (object, None),
 }
 _RUN = np.dtype([(name, kind) for name, (kind, _) in _FIELDS.items()])
 
 
-def judged(guide: Floats, **fields: object) -> Runs:
+class Judged(NamedTuple):
+    """`errors` say why the detector failed, by the run's position."""
+
+    runs: Runs
+    errors: Mapping[int, str]
+
+
+def judged(guide: Floats, errors: Mapping[int, str] | None = None, **fields: object) -> Judged:
     """What a repeat needs to know of some runs, beside their guide and whether the `event` happens.
 
     unknown        whether the run stopped before that was clear
     counted        whether it is among those of which the probability is a share
     before, early  for a mean time, the peak scores in the second and the third quarter of the run
-    failed         whether the detector did, with its `error`, and `diverged` whether the run did in silence
+    diverged       whether it did so without an alarm
     """
     runs = np.empty(len(guide), _RUN)
     for name, (_, default) in _FIELDS.items():
         runs[name] = fields.get(name, default)
     runs["guide"] = np.where(runs["counted"], guide, -np.inf)
-    return runs
+    return Judged(runs, errors or {})
 
 
-Judge = Callable[[Ints, Blend], Runs]
+Judge = Callable[[Ints, Blend], Judged]
 """Simulates runs with these numbers and these streams."""
 
 
@@ -85,7 +92,7 @@ class Repeat:
     plain          the first level's runs, which are independent ordinary ones
     levels         those that chains ran above, rising
     acceptance     the lowest share of accepted moves at any of them
-    stopped        every simulated run that failed or diverged
+    stopped        how many of the simulated runs "failed" and "diverged", and `error` why the first failed
     """
 
     ending: Ending
@@ -94,7 +101,8 @@ class Repeat:
     plain: Runs
     levels: list[float]
     acceptance: float
-    stopped: Runs
+    stopped: Counter[str]
+    error: str | None
 
 
 def sample(judge: Judge, effort: Effort, seed: int, repeats: Sequence[int]) -> list[Repeat]:
@@ -104,11 +112,15 @@ def sample(judge: Judge, effort: Effort, seed: int, repeats: Sequence[int]) -> l
     while asked:
         numbers = np.concatenate([own for own, _ in asked.values()])
         blend = Blend.joined([own for _, own in asked.values()])
-        parts = (slice(first, first + effort.batch) for first in range(0, len(numbers), effort.batch))
-        runs = np.concatenate([judge(numbers[part], blend[part]) for part in parts])
-        for number, own in zip(list(asked), np.split(runs, len(asked)), strict=True):
+        runs, errors, size = np.empty(len(numbers), _RUN), {}, len(numbers) // len(asked)
+        for first in range(0, len(numbers), effort.batch):
+            part = slice(first, first + effort.batch)
+            runs[part], found = judge(numbers[part], blend[part])
+            errors |= {first + run: error for run, error in found.items()}
+        for k, number in enumerate(list(asked)):
+            own = {run % size: error for run, error in errors.items() if run // size == k}
             try:
-                asked[number] = going[number].send(own)
+                asked[number] = going[number].send(Judged(runs[k * size : (k + 1) * size], own))
             except StopIteration as stop:
                 done[number] = stop.value
                 del asked[number]
@@ -122,9 +134,10 @@ class _Sampler:
         self._effort, self._number, self._drawn = effort, number, 0
         self._rng = np.random.default_rng([seed, number])
         self._step = _FIRST_STEP
-        self._stopped: list[Runs] = []
+        self._stopped: Counter[str] = Counter()
+        self._error: str | None = None
 
-    def climb(self) -> Generator[tuple[Ints, Blend], Runs, Repeat]:
+    def climb(self) -> Generator[tuple[Ints, Blend], Judged, Repeat]:
         effort, numbers = self._effort, self._fresh(self._effort.chains * STEPS)
         blend = Blend(numbers[:, None], np.ones((len(numbers), 1)))
         runs = plain = yield from self._simulated(blend)
@@ -146,7 +159,7 @@ class _Sampler:
         left.append((runs[runs["counted"]], weight))
         weights = np.concatenate([np.full(len(part), each) for part, each in left])
         runs = np.concatenate([part for part, _ in left])
-        return Repeat(ending, runs, weights, plain, levels, acceptance, np.concatenate(self._stopped))
+        return Repeat(ending, runs, weights, plain, levels, acceptance, self._stopped, self._error)
 
     def _ending(self, kept: Runs, weight: float, acceptance: float, levels: int) -> Ending | None:
         if acceptance < _LEAST_ACCEPTANCE:
@@ -162,7 +175,7 @@ class _Sampler:
 
     def _chains(
         self, runs: Runs, blend: Blend, level: float
-    ) -> Generator[tuple[Ints, Blend], Runs, tuple[Runs, Blend, float]]:
+    ) -> Generator[tuple[Ints, Blend], Judged, tuple[Runs, Blend, float]]:
         """Every state of the chains from these starts, and the share of moves that were accepted. The step
         follows the acceptance of all chains together, so a chain's own state has next to no say in it."""
         terms = (blend.weights != 0).sum(axis=1)
@@ -184,13 +197,14 @@ class _Sampler:
             share = 1 - stays.mean()
             accepted += share / STEPS
             self._step = min(max(self._step * math.exp(share - _ACCEPTANCE), 1e-7), 1.0)
-        return np.concatenate(states), Blend.joined(blends), accepted
+        return np.concatenate(states, dtype=_RUN), Blend.joined(blends), accepted
 
-    def _simulated(self, blend: Blend) -> Generator[tuple[Ints, Blend], Runs, Runs]:
+    def _simulated(self, blend: Blend) -> Generator[tuple[Ints, Blend], Judged, Runs]:
         """Each run gets a random number. What a component makes of that outside any stream, such as the
         choice of a recorded storm, is thus drawn anew in each move, which is a valid move too."""
-        runs = yield self._rng.integers(2**31, size=len(blend.numbers)), blend
-        self._stopped.append(runs[runs["failed"] | runs["diverged"]])
+        runs, errors = yield self._rng.integers(2**31, size=len(blend.numbers)), blend
+        self._stopped.update(failed=len(errors), diverged=int(runs["diverged"].sum()))
+        self._error = self._error or next(iter(errors.values()), None)
         return runs
 
     def _fresh(self, count: int) -> Ints:

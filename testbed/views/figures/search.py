@@ -105,7 +105,7 @@ def _draw_probability(study: Stored, figure: Figure) -> None:
             axes.vlines(goal, row["probability_low"], row["probability_high"], color=INK, linewidth=1.2)
             axes.plot(goal, row["probability"], "o", color=INK, fillstyle="none")
         else:
-            axes.set_title(f"{axes.get_title()}: {row['outcome']}")
+            axes.set_title(row["outcome"], loc="right", color=FAINT)
             axes.plot(goal, row["probability_high"], "v", color=INK, fillstyle="none")
         axes.set_xlabel("shortfall from harm before an alarm" if key == "shortfall" else key)
         axes.grid(axis="y")
