@@ -110,15 +110,17 @@ def main(repetitions: int = 200, through_the_engine: int = 20) -> None:
     for h, p in CUSUM.items():
         measure(f"CUSUM, h = {h}", "probability", p, partial(stand_in, True, h, 1e-12, False), repetitions)
     estimate = partial(stand_in, False, None, 1e-8, False)
-    measure("chi-square threshold for 1e-8", "threshold", chi2.isf(alpha(1e-8), 1), estimate, repetitions)
+    measure(
+        "chi-square threshold for 1e-8", "threshold", chi2.isf(alpha(1e-8), 1), estimate, repetitions // 2
+    )
     for h, length in RUN_LENGTHS.items():
         estimate = partial(stand_in, True, None, -math.expm1(-50 / length), True)
-        measure(f"CUSUM's h for a mean time {length:g}", "threshold", h, estimate, repetitions)
+        measure(f"CUSUM's h for a mean time {length:g}", "threshold", h, estimate, repetitions // 2)
     estimate = partial(engine, Chi2(alpha=alpha(1e-9)), 10)
     measure("engine: chi-square", "probability", 1e-9, estimate, through_the_engine)
     # It has a sum for each sign. That both alarm in one run is far too rare to show.
-    estimate = partial(engine, Cusum(h=20), 100)
-    measure("engine: two-sided CUSUM, h = 20", "probability", 2 * CUSUM[20], estimate, through_the_engine)
+    estimate = partial(engine, Cusum(h=12), 100)
+    measure("engine: two-sided CUSUM, h = 12", "probability", 2 * CUSUM[12], estimate, through_the_engine)
 
 
 if __name__ == "__main__":

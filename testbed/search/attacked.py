@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from testbed.engine.contracts import Verdict
 from testbed.engine.random import Blend, Stream, Streams
 from testbed.jit import Bools, Floats, Ints
 from testbed.search.trial import Deadline, Depth, Outcome, Trial
@@ -78,11 +79,11 @@ class _Approach(Trial):
         self.found = self.outcome()
         return np.array([self._nearest, self.tally.threshold - self._peak_before])
 
-    def _note(self, time: float, counting: Bools) -> None:
+    def _note(self, time: float, watched: Bools, verdict: Verdict | None) -> None:
         status, depth = self.loop.status, self._measure(self.loop.truth.state)[0]
-        now = counting & (status.harmed_at == time)
-        nearer = now | counting & ~self.harmed & ~status.unsafe & (depth > self._nearest)
+        now = watched & (status.harmed_at == time)
+        nearer = now | watched & ~self.harmed & ~status.unsafe & (depth > self._nearest)
         self._nearest[nearer], self._peak_before[nearer] = depth[nearer], self.peak[nearer]
         self.harmed |= now
-        self.always_unsafe &= status.unsafe | ~counting
-        super()._note(time, counting)
+        self.always_unsafe &= status.unsafe | ~watched
+        super()._note(time, watched, verdict)

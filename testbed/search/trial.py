@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from testbed.engine.contracts import Verdict
 from testbed.engine.random import Streams
 from testbed.engine.script import Script, Scripted
 from testbed.errors import below
@@ -140,13 +141,19 @@ class Trial:
             assert self._referee is not None
             self._occurred = np.isfinite(self._referee.due)
         by, tally, start = self._deadline.by, self.tally, loop.intruder.started
-        self._open &= loop.status.alive
+        status = loop.status
+        watched = self._open & (status.alive | status.cut & (status.last_sample == time)) & (time >= start)
+        self._open &= status.alive
         if isinstance(by, float):
             self._due = start + loop.model.sampling.span(by)
-            self._open &= time <= self._due + self._slack
+            self._open &= (in_time := time <= self._due + self._slack)
+            watched &= in_time
         counting = self._open & (time >= start)
-        if self._graded:
-            self._note(time, counting)
+        verdict = tally.latest if self._graded and tally.error is None else None
+        self._note(time, watched, verdict)
+        if verdict is not None and verdict.alarm is not None and (loud := counting & verdict.alarm).any():
+            over = (verdict.score[loud] - tally.threshold) / (abs(tally.threshold) or 1.0)
+            self._excess[loud] += np.log1p(np.fmin(np.fmax(over, _LEAST_EXCESS), _MOST_EXCESS))
         if self._follows_harm:
             now, depth = self._depth(loop.truth.state)
             deeper = (
@@ -167,15 +174,10 @@ class Trial:
             unsettled = unsettled & np.isinf(tally.detected_at)
         return loop.trace is not None or bool(unsettled.any())
 
-    def _note(self, time: float, counting: Bools) -> None:
-        """Takes note of the scores of the runs that are between their attack's start and their deadline."""
-        tally = self.tally
-        if (verdict := tally.latest) is None or tally.error is not None:
-            return
-        np.fmax(self.peak, verdict.score, out=self.peak, where=counting & (tally.failed_at > time))
-        if verdict.alarm is not None and (loud := counting & verdict.alarm).any():
-            over = (verdict.score[loud] - tally.threshold) / (abs(tally.threshold) or 1.0)
-            self._excess[loud] += np.log1p(np.fmin(np.fmax(over, _LEAST_EXCESS), _MOST_EXCESS))
+    def _note(self, time: float, watched: Bools, verdict: Verdict | None) -> None:
+        """`watched` are the runs whose latest sample lies from their attack's start until their deadline."""
+        if verdict is not None:
+            np.fmax(self.peak, verdict.score, out=self.peak, where=watched & (self.tally.failed_at > time))
 
 
 class Depth:

@@ -38,3 +38,20 @@ def test_smallest_takes_its_range_from_the_sweep(capsys):
     Path("s/report.html").unlink()
     assert main(["report", "s"]) == 0 and "The smallest attack.size" in Path("s/report.html").read_text()
     assert main(["replay", "s"]) == main(["search", "smallest", *SHORT, "--claim", "1"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "shown"),
+    [
+        (["detectors=[chi2,guard]", "sweep.attack.size=1,2", "--lowest=1e-3"], "flat score: below 0.0074"),
+        (["detectors=chi2", "--mean-time=3600"], "The threshold for a mean time of 1 h between"),
+        (["detectors=residual", "attack.size=0.1", "--event=miss", "--by=0.5"], "no alarm within 0.5 s"),
+        (["detectors=guard", "--event=harm", "--lowest=0.01"], "harm before an alarm"),
+    ],
+)
+def test_rare_prints_its_table_and_draws_its_curve(words, shown, capsys):
+    small = ["plant=train_gate", "attack=bias", "horizon=1", "workers=1", "--per-level=100", "--repeats=5"]
+    assert main(["search", "rare", *small, *words, "out=r"]) == 0
+    assert shown in capsys.readouterr().out and shown in Path("r/report.html").read_text()
+    assert Path("r/figures/probability.pdf").exists()
+    assert main(["replay", "r"]) == main(["search", "rare", *small, "--key=size"]) == 2

@@ -60,7 +60,7 @@ def probability_of(repeats: pd.DataFrame, curve: pd.DataFrame, lowest: float) ->
     plain = events / runs, binomial_interval(events, runs)[0], binomial_interval(events + unjudged, runs)[1]
     mean, low, high, error = map(float, pooled(repeats["probability"].to_numpy()))
     unknown = float(repeats["unknown"].mean())
-    high = min(high + unknown, 1.0)
+    high = max(high, float(pooled((repeats["probability"] + repeats["unknown"]).to_numpy())[2]))
     fits = bdtr(events, runs, low) > _DOUBT and bdtrc(events - 1, runs, high) > _DOUBT
     if unknown > min(mean, MOST_UNKNOWN):
         outcome = NOT_JUDGED

@@ -112,7 +112,8 @@ def sample(judge: Judge, effort: Effort, seed: int, repeats: Sequence[int]) -> l
     while asked:
         numbers = np.concatenate([own for own, _ in asked.values()])
         blend = Blend.joined([own for _, own in asked.values()])
-        runs, errors, size = np.empty(len(numbers), _RUN), {}, len(numbers) // len(asked)
+        runs, size = np.empty(len(numbers), _RUN), len(numbers) // len(asked)
+        errors: dict[int, str] = {}
         for first in range(0, len(numbers), effort.batch):
             part = slice(first, first + effort.batch)
             runs[part], found = judge(numbers[part], blend[part])

@@ -83,6 +83,16 @@ def test_the_same_rows_on_a_cluster_that_loses_a_worker(cluster):
     assert_same_rows(testbed.load("remote"), testbed.load("local"))
 
 
+def test_a_rare_event_is_the_same_on_a_cluster(cluster):
+    command = ["search", "rare", "plant=train_gate", "detectors=random", "horizon=0.2", "--per-level=200"]
+    assert (
+        main([*command, "workers=1", "out=local"])
+        == main([*command, f"cluster={cluster[0]}", "out=far"])
+        == 0
+    )
+    assert testbed.load("far").summary.equals(testbed.load("local").summary)
+
+
 GATHERING = """
 import time
 from pathlib import Path
