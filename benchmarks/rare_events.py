@@ -109,10 +109,8 @@ def main(repetitions: int = 200, through_the_engine: int = 20) -> None:
         measure("chi-square", "probability", p, estimate, repetitions)
     for h, p in CUSUM.items():
         measure(f"CUSUM, h = {h}", "probability", p, partial(stand_in, True, h, 1e-12, False), repetitions)
-    estimate = partial(stand_in, False, None, 1e-8, False)
-    measure(
-        "chi-square threshold for 1e-8", "threshold", chi2.isf(alpha(1e-8), 1), estimate, repetitions // 2
-    )
+    exact, estimate = chi2.isf(alpha(1e-8), 1), partial(stand_in, False, None, 1e-8, False)
+    measure("chi-square threshold for 1e-8", "threshold", exact, estimate, repetitions // 2)
     for h, length in RUN_LENGTHS.items():
         estimate = partial(stand_in, True, None, -math.expm1(-50 / length), True)
         measure(f"CUSUM's h for a mean time {length:g}", "threshold", h, estimate, repetitions // 2)

@@ -98,6 +98,7 @@ def columns(folder):
     study.run(folder / "study", workers=1)
     testbed.smallest_detected(study, 0.5, out=folder / "smallest", workers=1)
     testbed.worst_missed(study, generations=1, out=folder / "worst", workers=1)
+    testbed.rare_event(study, per_level=100, repeats=5, out=folder / "rare", workers=1)
     rivals = {"plants": "train_gate", "rivals": ["guard"], "calibration_runs": 100}
     benchmark(**rivals, runs=2, horizon=80).run(folder / "benchmark", workers=1)
     pd.DataFrame({"a": [k * k % 7 for k in range(90)], "b": [k % 5 for k in range(90)]}).to_csv(

@@ -37,7 +37,8 @@ class Study(Definition):
         traces: How many runs of each point are kept sample by sample.
         training_runs: The attack-free runs on which detectors that learn are fitted.
         calibrate: A false-alarm rate per run, from 0 to 1. Every threshold is then set to give that rate.
-        calibration_runs: The attack-free runs for that. By default `runs`, and at least `5 / calibrate`.
+        calibration_runs: The attack-free runs for that. By default `runs`, and at least `5 / calibrate`. For
+            a rate below 1e-7 the default is subset simulation, as in `rare_event`.
         stop_at_harm: End a run at the sample at which it becomes unsafe.
         limit: Find the detection limit of a bias, pulse or ramp, and test each guarantee against it. It
             changes no run.

@@ -62,7 +62,7 @@ class Rare(SearchKind):
             study = replace(study, calibrate=None, calibration_runs=None, stop_at_harm=False)
             for name in (name for name, detector in study.detectors.items() if not detector.adjustable):
                 raise ConfigError(f"detectors.{name}", "is not adjustable, so it has no threshold to find")
-        scope = fixed_scope(study, runner.calibration, options["by"])
+        scope = fixed_scope(study, runner.calibration, options["by"], batch)
         if options["event"] == "harm" and not scope.scenario.plant.model().unsafe:
             raise ConfigError("event", "harm needs a plant with an unsafe set, and this one has none")
         lowest, quarters = self._target(scope.study, scope.scenario.horizon)

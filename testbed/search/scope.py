@@ -16,7 +16,7 @@ from testbed.errors import ConfigError, below
 from testbed.jit import Floats
 from testbed.recordings.kind import RecordingKind
 from testbed.settings import NonNegative, validated
-from testbed.study.definition.points import Point
+from testbed.study.definition.points import Point, points_of
 from testbed.study.definition.study import Definition
 from testbed.study.definition.sweep import assign, expand, lookup
 from testbed.study.running import memory
@@ -122,12 +122,13 @@ def scope_of(
     return replace(scope, span=span, unit=_unit(scope.scenario, key))
 
 
-def fixed_scope(study: Definition, simulate: Simulate, by: object) -> Scope:
+def fixed_scope(study: Definition, simulate: Simulate, by: object, batch: int) -> Scope:
     """Of a search over the draws alone, which has no range and asks for no guarantee."""
     for key in expand(study.sweep)[0]:
         raise ConfigError(f"sweep.{key}", "this search sweeps nothing. Give the key one value")
     if study.plant.recorded() is not None:
         raise ConfigError("plant", "is a recording, and this search needs runs that it can draw again")
+    memory.require_room(study, [replace(point, runs=batch) for point in points_of(study)], batch, traces=0)
     return _prepared(study, simulate, by, 0, _WithoutGuarantees)
 
 

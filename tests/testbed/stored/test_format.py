@@ -84,6 +84,7 @@ def test_a_search_for_the_worst_of_format_1_opens_reports_and_replays(tmp_path):
         ("_benchmark", {"summary": 18, "runs": 54, "leaderboard": 24, "comparisons": 6}),
         ("_smallest", {"summary": 1}),
         ("_worst", {"runs": 1, "traces": 21, "progress": 8}),
+        ("_rare", {"summary": 2, "repeats": 10}),
     ],
 )
 def test_format_2_opens_reports_and_replays(kind, sizes, tmp_path):
@@ -96,7 +97,7 @@ def test_format_2_opens_reports_and_replays(kind, sizes, tmp_path):
     }
     assert {name: len(table) for name, table in tables.items()} == sizes
     assert main(["report", str(folder)]) == 0
-    assert main(["replay", str(folder)]) == (2 if kind == "_smallest" else 0)
+    assert main(["replay", str(folder)]) == (2 if kind in ("_smallest", "_rare") else 0)
 
 
 def test_a_table_of_the_users_own_can_be_read_from_the_folder(tmp_path):
