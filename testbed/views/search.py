@@ -53,6 +53,8 @@ def overview(study: Stored) -> Iterator[tuple[str, Table]]:
         row["detector"] = Cell(row["detector"], notes=stops)
         if not text.missing(limit := row.get("detection_limit")):
             row["limit"] = limits.cell(limit, options["unit"], row["detection_limit_exact"])
+            if math.isclose(row["magnitude"], limit, rel_tol=1e-9):  # the pair's, so it reads the same
+                row["magnitude"] = Cell(text.quantity(limits.written(limit), options["unit"]), data=[limit])
     records = [_with_outcome(columns[1], row | _verdict(options, row)) for row in rows]
     yield "summary", tabulate(headline(study), columns, records, notes=notes + [_CAVEAT] * worst)
     if worst:
@@ -145,6 +147,11 @@ def _remarks(study: Stored, row: Record) -> Iterator[str]:
             )
         if math.isclose(row["magnitude"], options["span"]["far"], rel_tol=1e-6):
             yield "it misses the far end of the range, and may miss more. Widen the range"
+        elif abs(row["magnitude"]) < 0.999 * abs(row.get("detection_limit", math.nan)):
+            yield (
+                "the miss is below the detection limit. The detector may alarm in both runs of the pair, or "
+                "the pair may need another start or other parameters than this plant has"
+            )
 
 
 def _depth(depth: float) -> str:

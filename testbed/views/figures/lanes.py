@@ -81,16 +81,22 @@ class Lanes:
     def _label(self, name: str, width: float) -> str:
         """A limit that is only the largest found is a lower bound."""
         wide = width >= _WIDE
-        hides = ", ".join(
+        hides = _listed(
             f"{limits.cell(x, '', exact).text} until {text.seconds(deadline)}"
             if wide
             else limits.written(x) + "+" * (not exact)
             for x, exact, deadline in sorted(self.hiding[name])
         )
-        certain = ", ".join(map(written, sorted(self.certain[name])))
+        certain = _listed(map(written, sorted(self.certain[name])))
         if not wide:
             return (
-                f"{text.shortened(name, int(6 * width))}: {hides or text.ABSENT} | {certain or text.ABSENT}"
+                f"{text.shortened(name, int(7 * width))}: {hides or text.ABSENT} | {certain or text.ABSENT}"
             )
         parts = [f"limit {hides}"] * bool(hides) + [f"guarantee {certain}" if certain else "no guarantee"]
         return f"{text.shortened(name, 30)}: {'; '.join(parts)}"
+
+
+def _listed(sizes: Iterable[str]) -> str:
+    """In rising order. Two that differ only in their sign are written once."""
+    found = list(dict.fromkeys(sizes))
+    return f"±{found[1]}" if len(found) == 2 and found[0] == f"-{found[1]}" else ", ".join(found)

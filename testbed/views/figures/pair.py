@@ -30,11 +30,19 @@ _LEAD = 20
 
 
 def pictures(study: Stored) -> Iterator[Picture]:
-    """One for each deadline at the telling point. A pair that refutes a guarantee comes first."""
-    point = study.telling_point
-    found = [item for item in limits_at(study.results.manifest, point).items() if "none" not in item[1]]
+    """One for each deadline at one point: the telling one, or the nearest that has a pair. A pair that
+    refutes a guarantee comes first."""
+
+    def pairs_at(point: int) -> list[tuple[str, Limit]]:
+        found = (item for item in limits_at(study.results.manifest, point).items() if "none" not in item[1])
+        return sorted(found, key=lambda item: item[1].get("verdict") != "missed")
+
+    def rank(point: int) -> tuple[bool, int]:
+        return pairs_at(point)[0][1].get("verdict") != "missed", abs(point - study.telling_point)
+
+    point = min(filter(pairs_at, range(len(study.points))), key=rank, default=0)
     sharing: dict[int, list[tuple[str, Limit]]] = {}
-    for name, limit in sorted(found, key=lambda item: item[1].get("verdict") != "missed"):
+    for name, limit in pairs_at(point):
         sharing.setdefault(limit["number"], []).append((name, limit))
     for k, group in enumerate(list(sharing.values())[:_MOST_PAIRS]):
         (name, limit), names = group[0], ", ".join(name for name, _ in group)
@@ -43,7 +51,7 @@ def pictures(study: Stored) -> Iterator[Picture]:
             "events, though only one is attacked."
         )
         caption += f" The deadline is that of {names}." * bool(study.detectors)
-        caption += f" It is {study.name(point)}." * (len(study.setups) > 1 or _varies(study))
+        caption += f" It is {study.name(point)}." * (len(study.results.manifest["limits"]) > 1)
         draw = partial(_draw_stored, study, point, limit)
         yield Picture(f"pair_{k}", caption, draw, pair_command(study.results, point, name))
 
@@ -61,7 +69,12 @@ def draw_pair(
     wait for the attack, only the end is shown."""
     start, deadline, period = limit["start"], limit["deadline"], study.setup(point)["period"]
     begin = max(start - max(2 * (deadline - start), _LEAD * period), 0.0)
+    sensors = [sensor["name"] for sensor in study.setup(point)["sensors"]]
     trace = trace[trace["time"] >= begin]
+    sensors.sort(key=lambda name: not trace[f"attack.{name}"].any())
+    trace = trace.assign(
+        **{f"honest.{s}": trace[f"measured.{s}"] - trace[f"attack.{s}"] for s in sensors[:1]}
+    )
     attacked, free = runs = [
         Run(study, point, 0, *(rows[rows["attacked"] == flag] for rows in (outcomes, trace, events)))
         for flag in (True, False)
@@ -69,15 +82,17 @@ def draw_pair(
     size = text.quantity(limits.written(limit["sign"] * limit["magnitude"]), limit["unit"])
     attacked.title = f"{attacked.setup['plant']}, a pair at {size}"
     attacked.begin, attacked.deadline, attacked.unsafe_at = begin, deadline, np.nan
-    attacked.end = (last := float(attacked.time.max())) + 0.03 * (last - begin) if deadline else period
+    attacked.end = (last := float(attacked.time.max())) + 0.03 * (last - begin)
+    if not last:  # a single sample
+        attacked.begin, attacked.end = -period, period
 
     def both(title: str, column: str, height: float = 0.7) -> Row:
         return Row(_titled(attacked, title, column), height, partial(_draw_both, runs, column))
 
-    sensors = [sensor["name"] for sensor in attacked.setup["sensors"]]
-    sensors.sort(key=lambda name: not np.nan_to_num(attacked.column(f"attack.{name}")).any())
     rows = [both("the same readings of", f"measured.{name}") for name in sensors[:_MOST_SENSORS]]
-    for column in _differing(attacked, free)[:_MOST_STATES]:
+    if not (differing := _differing(attacked, free)):  # only the sensors' noise differs
+        rows += [both("without the offset:", f"honest.{name}") for name in sensors[:1]]
+    for column in differing[:_MOST_STATES]:
         gap = partial(_draw_gap, attacked, free, column)
         rows += [both("true", column), Row(_titled(attacked, "difference in true", column), 0.45, gap)]
     if not np.array_equal(attacked.column("mode"), free.column("mode")):
@@ -90,10 +105,6 @@ def _draw_stored(study: Stored, point: int, limit: Limit, figure: Figure) -> Non
     trace, events = (stored_table(study.results, limit, table).to_pandas() for table in ("traces", "events"))
     blank = {"detector": None, "status": "ok", "attack_start": limit["start"], "unsafe_at": np.nan}
     draw_pair(study, point, limit, trace, events, pd.DataFrame({"attacked": [True, False], **blank}), figure)
-
-
-def _varies(study: Stored) -> bool:
-    return len(study.results.manifest["limits"]) > 1
 
 
 def _titled(run: Run, title: str, column: str) -> str:
@@ -117,9 +128,10 @@ def _draw_both(runs: list[Run], column: str, axes: Axes) -> Entries:
     for run, (label, look) in zip(runs, _LOOKS.items(), strict=True):
         y = run.column(column)
         present = np.isfinite(y)
+        line = curve(axes, run.time[present], y[present], **look)
         if present.sum() <= _FEW_SAMPLES:
-            look = look | {"marker": "o", "markersize": 2 + 2 * look["linewidth"], "markeredgewidth": 0}
-        entries.append((curve(axes, run.time[present], y[present], **look), label))
+            line.set(marker="o", markersize=2 + 2.5 * look["linewidth"], markeredgewidth=0, zorder=5)
+        entries.append((line, label))
     axes.margins(y=0.1)
     return entries
 

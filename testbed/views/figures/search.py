@@ -131,6 +131,7 @@ def _draw_bracket(study: Stored, figure: Figure) -> None:
     search, options = study.results, study.results.manifest["search"]
     harm = options["goal"] == "harm"
     label = "depth in the unsafe set" if harm else text.with_unit(options["span"]["key"], options["unit"])
+    marked: dict[str, dict[str, Any]] = {}
     for axes, row, look in _panels(study, figure):
         progress = search.read("progress", point=row["point"])
         axes.plot(progress["runs"], progress["worst"], color=look.colour, drawstyle="steps-post")
@@ -143,19 +144,9 @@ def _draw_bracket(study: Stored, figure: Figure) -> None:
             if abs(row["magnitude"]) <= abs(row["bound"]):
                 axes.axhspan(row["magnitude"], row["bound"], color=INK, alpha=0.1, linewidth=0)
         if np.isfinite(row.get("detection_limit", np.nan)):
-            axes.axhline(row["detection_limit"], **_LIMIT)
-            label = f"detection limit ({limits.kind(row['detection_limit_exact'])})"
-            axes.annotate(
-                label,
-                (1, row["detection_limit"]),
-                xycoords=axes.get_yaxis_transform(),
-                xytext=(0, -2),
-                textcoords="offset points",
-                ha="right",
-                va="top",
-                size=7,
-                color=FAINT,
-            )
+            style = _LIMIT | {"linestyle": "-" if row["detection_limit_exact"] else "-."}
+            axes.axhline(row["detection_limit"], **style)
+            marked[f"detection limit ({limits.kind(row['detection_limit_exact'])})"] = style
         if row["broken"]:
             axes.set_title("BROKEN", loc="right", color=ATTACK)
         axes.set_xlim(left=0)
@@ -167,4 +158,5 @@ def _draw_bracket(study: Stored, figure: Figure) -> None:
     if not harm and search.summary["bound"].notna().any():
         entries.append((Line2D([], [], **_BOUND), "guarantee" if options["claim"] is None else "claim"))
         entries.append((Patch(color=INK, alpha=0.1, linewidth=0), "neither missed nor guaranteed"))
+    entries += [(Line2D([], [], **style), name) for name, style in marked.items()]
     figures.top_legend(figure, entries)

@@ -30,9 +30,9 @@ UNIFORM = Uniform()
 
 
 def search(detectors, plant=UNIFORM, attack=None, generations=30, keys=None, **options):
-    study = Study(
-        plant=plant, attack=attack or Bias(start=3), detectors=detectors, **{"horizon": 8} | (keys or {})
-    )
+    """Without the pair of the detection limit, which would do the optimiser's work."""
+    keys = {"horizon": 8, "limit": False} | (keys or {})
+    study = Study(plant=plant, attack=attack or Bias(start=3), detectors=detectors, **keys)
     return worst_missed(study, generations=generations, workers=1, **options)
 
 
