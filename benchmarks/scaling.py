@@ -29,7 +29,7 @@ def measure(runs: int, horizon: float, workers: int) -> tuple[float, float]:
         "detectors": [Residual()],
         "horizon": horizon,
     }
-    testbed.Study(**keys, runs=1).run(workers=1)
+    testbed.Study(**keys, runs=1, limit=False).run(workers=1)
     peak, me = [0], psutil.Process()
 
     def watch() -> None:
@@ -40,7 +40,7 @@ def measure(runs: int, horizon: float, workers: int) -> tuple[float, float]:
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
-    testbed.Study(**keys, runs=runs).run(workers=workers)
+    testbed.Study(**keys, runs=runs, limit=False).run(workers=workers)
     return time.perf_counter() - start, peak[0] / 1e6
 
 

@@ -22,7 +22,9 @@ STEPS, ROUNDS, TARGET = 1700, 3, 200
 
 def product(runs: int, steps: int) -> tuple[int, np.ndarray]:
     plant, horizon = TrainGate(), (steps - 1) * references.PERIOD
-    study = testbed.Study(plant=plant, attack=Ramp(), detectors=[Residual()], runs=runs, horizon=horizon)
+    study = testbed.Study(
+        plant=plant, attack=Ramp(), detectors=[Residual()], runs=runs, horizon=horizon, limit=False
+    )
     return 2 * runs * steps, study.run(workers=1).runs["score"].to_numpy()
 
 

@@ -85,8 +85,8 @@ def scalar(a=0.0, w=0.0, v=3.0, kind="gaussian", x0=0.0):
 
 
 def simulate(plant, attack=None, detectors=None, **options):
-    """Run a study in this process."""
-    batch = options.pop("batch", None)
+    """Run a study in this process, and without its detection limits unless `limit` asks for them."""
+    batch, options = options.pop("batch", None), {"limit": False} | options
     detectors = [Silent()] if detectors is None else detectors
     return testbed.Study(plant=plant, attack=attack, detectors=detectors, **options).run(
         workers=1, batch=batch

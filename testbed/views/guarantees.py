@@ -26,7 +26,7 @@ _COLUMNS = [
     Column("Guarantee", "guarantee"),
     Column("Outcome", "outcome"),
     Column("Detection limit", "limit", meaning=limits.MEANING),
-    Column("Ratio", "ratio"),
+    Column("Guarantee / limit", "ratio"),
 ]
 _MEANING = "A guarantee assumes a true model, and noise within its bounds. It sets a deadline for the alarm."
 

@@ -61,6 +61,6 @@ def cells(limit: Limit, guarantee: float | None) -> dict[str, Cell]:
     size, ratio = size_of(limit), Cell("", data=[math.nan])
     if guarantee is not None and 0 < size < math.inf:
         times = "at most " * (not limit["exact"]) + text.number(guarantee / size, 3)
-        ratio = Cell(f"The guarantee is {times} times that.", data=[guarantee / size])
+        ratio = Cell(times, data=[guarantee / size])
     notes = [_VERDICTS[limit["verdict"]]] if "verdict" in limit and guarantee is not None else []
     return {"limit": Cell(sentence(limit) if limit else "", notes=notes, data=[size]), "ratio": ratio}

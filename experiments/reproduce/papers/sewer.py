@@ -59,7 +59,9 @@ def reproduce() -> Reproduction:
     model = Sewer().model()
     detectors = {"adaptive": Parity(), "fixed": Parity(threshold="fixed", peaks=PEAKS)}
     results = {
-        name: Study(plant=Sewer(), attack=fault, detectors=detectors, runs=RUNS, traces=RUNS).run(workers=1)
+        name: Study(
+            plant=Sewer(), attack=fault, detectors=detectors, runs=RUNS, traces=RUNS, limit=False
+        ).run(workers=1)
         for name, fault in FAULTS.items()
     }
     traces = {name: result.traces for name, result in results.items()}

@@ -32,7 +32,9 @@ DETECTORS = {
 
 def reproduce() -> Reproduction:
     plant = TrainGate()
-    study = Study(plant=plant, attack=Ramp(slope=SLOPE), detectors=DETECTORS, runs=RUNS, traces=TRACED)
+    study = Study(
+        plant=plant, attack=Ramp(slope=SLOPE), detectors=DETECTORS, runs=RUNS, traces=TRACED, limit=False
+    )
     results = study.run(workers=1)
     honest = (
         Study(plant=plant, detectors={"residual": Residual()}, runs=TRACED, traces=TRACED)
@@ -158,7 +160,15 @@ def _from_the_theorem(plant: TrainGate) -> list[Claim]:
     printed = theorem.programs(model, model.transitions[0], theta=0.05, delta=9, reach="ball")
     # The offset builds up slowly, so that the residual stays small as the theorem assumes.
     attack, method = Bias(size=BEYOND, rise=30), Conflict(theta="nominal", reach="ball", delta=9)
-    study = Study(plant=plant, attack=attack, detectors={"c": method}, runs=TRACED, traces=TRACED, horizon=60)
+    study = Study(
+        plant=plant,
+        attack=attack,
+        detectors={"c": method},
+        runs=TRACED,
+        traces=TRACED,
+        horizon=60,
+        limit=False,
+    )
     results = study.run(workers=1)
     passed = results.events.set_index("run")["time"]
     alarm = results.runs.set_index("run")["first_alarm"].reindex(passed.index)

@@ -132,6 +132,10 @@ def _draw_both(runs: list[Run], column: str, axes: Axes) -> Entries:
         if present.sum() <= _FEW_SAMPLES:
             line.set(marker="o", markersize=2 + 2.5 * look["linewidth"], markeredgewidth=0, zorder=5)
         entries.append((line, label))
+    if column.startswith("measured."):  # or constant readings would show their rounding errors
+        one, other = (run.column(column) for run in runs)
+        k = int(np.nan_to_num(np.abs(one - other), nan=-1).argmax())
+        axes.update_datalim([(0.0, one[k] + side * 1e3 * (one[k] - other[k])) for side in (-1, 1)])
     axes.margins(y=0.1)
     return entries
 

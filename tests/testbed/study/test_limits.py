@@ -66,7 +66,8 @@ def test_each_deadline_has_its_limit_and_is_searched_once(searches, tmp_path):
     assert results.summary.detection_limit.tolist() == pytest.approx(expected, rel=1e-4)
     assert results.summary.detection_limit_exact.all() and len(searches) == 6  # 3 deadlines, 2 signs
     assert "of -1.5 per s can hide from 3 s until 5 s (the detection limit, exact)" in said(results)
-    assert tables(results)["guarantees"].to_frame()["Ratio"][:2].tolist() == pytest.approx([2, 4], rel=1e-4)
+    ratios = tables(results)["guarantees"].to_frame()["Guarantee / limit"]
+    assert ratios[:2].tolist() == pytest.approx([2, 4], rel=1e-4)
     assert not list(problems(results))
 
     more = study(**keys, runs=3).run(tmp_path, workers=1)
