@@ -36,7 +36,7 @@ def measure(detectors: list[testbed.Detector], samples: int, loss: float) -> tup
     seconds = []
     for runs in (1, 1, RUNS):  # the first compiles, and the second shows what a study takes to begin
         start = time.process_time()
-        testbed.Study(**keys, runs=runs, horizon=samples - 1, limit=False).run(workers=1)
+        testbed.Study(**keys, runs=runs, horizon=samples - 1).run(workers=1)
         seconds.append(time.process_time() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return (seconds[2] - seconds[1]) / samples, peak / 1e6
