@@ -144,7 +144,7 @@ def _draw_bracket(study: Stored, figure: Figure) -> None:
             if abs(row["magnitude"]) <= abs(row["bound"]):
                 axes.axhspan(row["magnitude"], row["bound"], color=INK, alpha=0.1, linewidth=0)
         if np.isfinite(row.get("detection_limit", np.nan)):
-            style = _LIMIT | {"linestyle": "-" if row["detection_limit_exact"] else "-."}
+            style = dict(_LIMIT, linestyle="-" if row["detection_limit_exact"] else "-.")
             axes.axhline(row["detection_limit"], **style)
             marked[f"detection limit ({limits.kind(row['detection_limit_exact'])})"] = style
         if row["broken"]:
