@@ -45,8 +45,10 @@ _TOPICS = (
     "Attackability",
 )
 _MOST_ROWS = 24
-_SAMPLES = 20
-"""Before the attack of a detection limit starts, and from then until its deadline."""
+_BEFORE, _WITHIN = 20, 100
+"""The samples before the attack of a detection limit starts, and from then until its deadline."""
+_EFFORT = 0.25
+"""Of each search for a pair, as a share of a study's. There are two for every signal."""
 
 
 @dataclass(frozen=True)
@@ -153,16 +155,16 @@ def _fits(topic: str, scenarios: Mapping[str, Scenario]) -> Iterator[Finding]:
 
 
 def _limits(scenario: Scenario, model: Model) -> Iterator[Finding]:
-    """A detector has had time to see where the state is, and gets as long again for its alarm."""
+    """The noise has had time to hide where the state is, and a detector gets time to collect evidence."""
     times = model.sampling.times(scenario.horizon)
-    wait = float(times[min(_SAMPLES, len(times) // 3)])
+    start, wait = (float(times[min(count, (len(times) - 1) // 2)]) for count in (_BEFORE, _WITHIN))
     table, reasons = [("Signal", "Step", "Ramp")], dict[str, list[str]]()
     for signal in dict.fromkeys(names([*model.sensors, *model.inputs])):
         cells = []
         for shape, attack in (("step", attacks.Bias), ("ramp", attacks.Ramp)):
-            setup = replace(scenario, attack=(made := attack(signal=signal, start=wait)))
+            setup = replace(scenario, attack=(made := attack(signal=signal, start=start)))
             offset = made.offset(model, setup.horizon)
-            if isinstance(pair := looked_for(setup, offset, [Promise(within=wait)]), str):
+            if isinstance(pair := looked_for(setup, offset, [Promise(within=wait)], effort=_EFFORT), str):
                 reasons.setdefault(pair, []).append(f"a {shape} on {signal}")
                 cells.append(ABSENT)
             else:
@@ -172,7 +174,7 @@ def _limits(scenario: Scenario, model: Model) -> Iterator[Finding]:
     if some := sum(map(len, reasons.values())) < 2 * len(table[1:]):
         yield Finding(
             "Detection limits",
-            f"These attacks, from {seconds(wait)} on, give the same readings as a run without them for the "
+            f"These attacks, from {seconds(start)} on, give the same readings as a run without them for the "
             f"next {seconds(wait)}. No detector that is free of false alarms can guarantee less in that "
             "time. Unless a limit is exact, the true one may be larger.",
             table,

@@ -159,11 +159,11 @@ class Limits:
 
 
 def looked_for(
-    scenario: Scenario, offset: Offset, promises: Sequence[Promise] | None, as_configured: bool = False
+    scenario: Scenario, offset: Offset, promises: Sequence[Promise] | None, **how: Any
 ) -> Pair | str:
     """The best pair, or why there is none, which may be that the search failed."""
     try:
-        return find_pair(scenario, offset, promises, as_configured=as_configured)
+        return find_pair(scenario, offset, promises, **how)
     except Exception as error:
         return _failure(error)
 

@@ -21,12 +21,14 @@ pytestmark = pytest.mark.slow
     ],
 )
 def test_what_is_known_of_each_plant(plant, statements, capsys):
-    assert main(["analyze", f"plant={plant}"]) == 0
+    assert main(["analyze", f"plant={plant}", "limit=false"]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert [statement for statement in statements if statement not in printed] == []
     assert "These fit:" in printed and "pca" in printed.split("Detectors These fit:")[1].split(".")[0]
 
 
 def test_a_state_that_no_sensor_reaches():
-    assert "rank 2 of 2" in str(analyze(ModelPlant(oven())))
-    assert "not observable from the sensors: rank 1 of 2" in str(analyze(ModelPlant(oven(C=[[0, 1]]))))
+    assert "rank 2 of 2" in str(analyze(ModelPlant(oven()), limit=False))
+    assert "not observable from the sensors: rank 1 of 2" in str(
+        analyze(ModelPlant(oven(C=[[0, 1]])), limit=False)
+    )

@@ -136,7 +136,7 @@ def test_an_example_plant_starts_safe(name):
 
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_plants_experiment_runs_to_a_report(name, tmp_path):
-    assert main(["run", f"experiment={name}", "runs=2", "workers=1", f"out={tmp_path}"]) == 0
+    assert main(["run", f"experiment={name}", "runs=2", "limit=false", "workers=1", f"out={tmp_path}"]) == 0
     assert (tmp_path / "figures" / "example_run.png").exists()
     results = testbed.load(tmp_path)
     assert (results.runs.status == "ok").all()

@@ -19,6 +19,7 @@ from testbed.views.stored import Stored
 
 _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth": 1.0}
 _LIMIT: dict[str, Any] = {"color": FAINT, "linewidth": 0.9, "zorder": 1.5}
+_FOUND: dict[str, Any] = _LIMIT | {"linestyle": "-."}
 _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewidth": 0.9}
 
 
@@ -144,7 +145,7 @@ def _draw_bracket(study: Stored, figure: Figure) -> None:
             if abs(row["magnitude"]) <= abs(row["bound"]):
                 axes.axhspan(row["magnitude"], row["bound"], color=INK, alpha=0.1, linewidth=0)
         if np.isfinite(row.get("detection_limit", np.nan)):
-            style = dict(_LIMIT, linestyle="-" if row["detection_limit_exact"] else "-.")
+            style = _LIMIT if row["detection_limit_exact"] else _FOUND
             axes.axhline(row["detection_limit"], **style)
             marked[f"detection limit ({limits.kind(row['detection_limit_exact'])})"] = style
         if row["broken"]:

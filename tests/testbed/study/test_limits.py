@@ -164,9 +164,9 @@ def test_the_worst_case_search_starts_from_the_pair(tmp_path):
 
 def test_analyze_gives_a_step_and_a_ramp():
     finding = next(f for f in analyze(PLANT, {"d": Silent()}).findings if f.topic == "Detection limits")
-    assert "from 20 s on" in finding.statement
+    assert "from 20 s on" in finding.statement and "next 50 s" in finding.statement  # half the horizon
     # The runs may be 2 apart before the start, and part by 0.2 a second from then on.
-    assert finding.table[1] == ("y", "4.2 (exact)", "0.4 per s (exact)")
+    assert finding.table[1] == ("y", "4.2 (exact)", "0.28 per s (exact)")
 
 
 @pytest.mark.slow
