@@ -15,7 +15,7 @@ from testbed.study.running.tasks import Task
 from testbed.study.scenario import Scenario
 
 _PER_DECADE = 100
-"""Points that are kept of a repeat's curve. Between them it is too high by 1% on average."""
+"""Steps that are kept of a repeat's curve. Each has the mean height of those that it stands for."""
 _COUNTS = ("repeat", "runs", "levels", "plain_runs", "plain_events", "plain_unknown")
 SCHEMA = pa.schema(
     {"detector": pa.string(), "ending": pa.string(), "error": pa.string()}
@@ -60,8 +60,13 @@ def row_of(repeat: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
     grid = np.unique(guide[np.isfinite(guide)])
     with np.errstate(divide="ignore"):
         steps = np.floor(np.log10(_above(guide, weights, grid)) * _PER_DECADE)
-    grid = grid[steps != np.append(np.nan, steps[:-1])]
-    above, early = (_first_above(runs["before"], peak, weights, grid) for peak in (guide, runs["early"]))
+    first = np.flatnonzero(steps != np.append(np.nan, steps[:-1]))
+    above, early = (
+        np.add.reduceat(_first_above(runs["before"], peak, weights, grid), first)
+        / np.diff([*first, len(grid)])
+        for peak in (guide, runs["early"])
+    )
+    grid = grid[first]
     if goal is None:  # a run that has passed the threshold has its alarm, whatever comes later
         unknown = unknown & (guide <= grid[above > lowest].max(initial=-np.inf)) if len(grid) else unknown
     least = guide[event].min() if event.any() else np.inf if goal is None else goal

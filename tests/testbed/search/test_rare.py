@@ -225,6 +225,12 @@ def test_the_threshold_for_a_probability():
     assert row.probability_low < 1e-7 < row.probability_high
 
 
+def test_a_detector_that_never_scores_has_no_threshold():
+    with pytest.warns(testbed.StudyWarning, match="it failed"):
+        row = found(study(Of(lambda y: y[-1] * np.nan, 1)), probability=1e-3, per_level=100)
+    assert row.outcome == "not judged" and math.isnan(row.threshold)
+
+
 class OneSided(testbed.Detector):
     """The CUSUM with k = 0.5, whose first sample scores `jolt`."""
 
