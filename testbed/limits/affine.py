@@ -43,7 +43,7 @@ def affine_pair(problem: Problem, pilot: Pilot, timing: Timing) -> tuple[Pair | 
     for difference in ([program.solve(equal_until=before[-1])] if before else []) + [best]:
         if difference is not None and (pair := _shared(problem, pilot, timing, difference)) is not None:
             optimal = best.unbounded == difference.unbounded and (
-                difference.magnitude >= best.magnitude * (1 - SLIVER)
+                difference.magnitude >= best.magnitude * (1 - 10 * SLIVER)
             )
             if difference.unbounded:  # a larger offset would take the state out of any bounds
                 optimal = _roomy(model) or (not problem.offset.actuators and not difference.start.any())

@@ -19,14 +19,13 @@ import numpy as np
 from testbed.jit import Bools, Floats, Ints
 from testbed.limits.holding import holding_gain
 from testbed.limits.problem import SLIVER, Problem
+from testbed.limits.staircase import Limits, Optimum, largest
 from testbed.model import AffineFlow
 from testbed.model.flows import Affine
 from testbed.sets.matrices import exponential
 
 MOST_VALUES = 8000
 """Samples times states, up to which each sample has variables of its own."""
-LARGE = 1e3
-"""Stands for an offset of any size, in natural scales."""
 _FEWEST_SAMPLES = 200
 _ROUNDS = 5
 _CANCELLED = 1e-12
@@ -35,7 +34,7 @@ _CANCELLED = 1e-12
 class Difference(NamedTuple):
     """The attacked run less the attack-free one, in the signals' units, with a row for each sample.
 
-    whole  whether each sample had its own variables, so that no larger magnitude is possible
+    whole  whether no larger magnitude is possible, which needs variables for each sample
     """
 
     magnitude: float
@@ -88,7 +87,7 @@ class Program:
             with np.errstate(all="ignore"):
                 if (solution := self._optimum(knots, checked, start)) is None:
                     break
-                b, z, unbounded = solution
+                b, z, accurate, unbounded = solution
                 d, e = self._path(knots, long, z, b)
                 y = d @ self._C.T + e @ self._D.T + b * self._profile[:, None] * self._s
                 used = np.maximum(_use(y * self._sent, self._bound), _use(e, self._widths))
@@ -98,18 +97,15 @@ class Program:
                 inputs[:, self._free] = share * e * self._e
                 noise, rain = np.split(inputs, [self._n], axis=1)
                 parts = (share * d[0] * self._x, noise, rain, share * y * self._y)
-                best = Difference(share * b * self._b, *parts, not long, unbounded)
+                best = Difference(share * b * self._b, *parts, accurate and not long, unbounded)
             if not long or share > 0.995:
                 break
             for j in long:
                 checked[j].add(int(knots[j] + used[knots[j] : knots[j + 1]].argmax()))
         return best
 
-    def _optimum(
-        self, knots: Ints, checked: dict[int, set[int]], start: Floats
-    ) -> tuple[float, Floats, bool] | None:
-        """Block j has the variables z = (d, e, the change of e) at knots[j]. They are followed by b. Each
-        group of rows is (blocks, their weights on z and b, bounds)."""
+    def _optimum(self, knots: Ints, checked: dict[int, set[int]], start: Floats) -> Optimum | None:
+        """Block j has the variables z = (d, e, the change of e) at knots[j]. They are followed by b."""
         n, m, at = self._n, len(self._e), knots[:-1]
         blocks, phase, profile = np.arange(len(at)), at % len(self._A), self._profile[at, None, None]
         steps = np.concatenate(
@@ -119,22 +115,26 @@ class Program:
         readings = np.tile(reading, (len(at), 1, 1))
         readings[:, :, -1:] *= profile
         short = ~np.isin(blocks, list(checked))
-        groups = [(blocks[short], readings[short], np.where(self._sent[at[short]], self._bound, np.inf))]
+        groups = [
+            Limits(blocks[short], readings[short], np.where(self._sent[at[short]], self._bound, np.inf))
+        ]
         if self._rests and not at[0]:
-            groups.append((blocks[:1], reading[None] * (np.arange(n + 2 * m + 1) < n + m), self._bound[None]))
+            groups.append(
+                Limits(blocks[:1], reading[None] * (np.arange(n + 2 * m + 1) < n + m), self._bound[None])
+            )
         for j, samples in checked.items():
             for k, d, e in self._block(knots[j], knots[j + 1], np.eye(n + 2 * m + 1)):
                 if k in samples:
                     y = self._C @ d + self._D @ e
                     y[:, -1] += self._profile[k] * self._s
                     bound = np.concatenate([np.where(self._sent[k], self._bound, np.inf), self._widths])
-                    groups.append((blocks[j : j + 1], np.vstack([y, e])[None], bound[None]))
+                    groups.append(Limits(blocks[j : j + 1], np.vstack([y, e])[None], bound[None]))
             steps[j] = d
         upper = np.full((len(at), n + 2 * m), np.inf)
         upper[short, n:] = np.concatenate([self._widths, np.zeros(m)])
         lower = -upper
         lower[0, :n], upper[0, :n] = start
-        return _maximum(steps[:-1], groups, lower, upper)
+        return largest(steps[:-1], groups, lower, upper)
 
     def _block(self, first: int, end: int, z: Floats) -> Iterator[tuple[int, Floats, Floats]]:
         """The sample, d and e along a block, and then d at its end. `z` has a row for each variable."""
@@ -155,45 +155,6 @@ class Program:
                 if k < knots[j + 1]:
                     path[k, :n], path[k, n:] = d[:, 0], e[:, 0]
         return path[:, :n], path[:, n:]
-
-
-def _maximum(
-    steps: Floats, groups: list[tuple[Ints, Floats, Floats]], lower: Floats, upper: Floats
-) -> tuple[float, Floats, bool] | None:
-    """The largest b, each block's variables, and whether b had to be held at `LARGE`."""
-    from scipy import sparse
-    from scipy.optimize import linprog
-
-    (blocks, size), n = lower.shape, steps.shape[1]
-
-    def rows(block: Ints, weights: Floats) -> sparse.csr_array:
-        group, row, column = np.nonzero(weights)
-        place = np.where(column == size, blocks * size, block[group] * size + column)
-        entries = (weights[group, row, column], (group * weights.shape[1] + row, place))
-        return sparse.csr_array(entries, shape=(len(block) * weights.shape[1], blocks * size + 1))
-
-    following = np.broadcast_to(np.eye(n, size + 1), steps.shape)
-    dynamics = rows(np.arange(blocks - 1), steps) - rows(np.arange(1, blocks), following)
-    limits = np.concatenate([bound.ravel() for _, _, bound in groups])
-    limited = sparse.vstack([rows(block, weights) for block, weights, _ in groups], format="csr")
-    limited, limits = limited[np.isfinite(limits)], limits[np.isfinite(limits)]
-    matrix = sparse.block_array([[dynamics, None], [limited, -sparse.eye_array(len(limits))]], format="csc")
-    if not np.isfinite(matrix.data).all():
-        return None
-    cost = np.zeros(matrix.shape[1])
-    cost[blocks * size] = -1
-    options = dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), 1e-9)
-    for method in ("highs-ds", "highs-ipm"):
-        for most in (np.inf, LARGE):
-            sides = [(*lower.ravel(), 0, *-limits), (*upper.ravel(), most, *limits)]
-            zero = np.zeros(matrix.shape[0])
-            found = linprog(cost, None, None, matrix, zero, np.transpose(sides), method, options=options)
-            if found.status == 0:
-                b = max(float(found.x[blocks * size]), 0.0)
-                return b, found.x[: blocks * size].reshape(blocks, size), b >= most
-            if found.status != 3 and "unbounded" not in found.message:
-                break
-    return None
 
 
 def _step(flow: Affine, seconds: float) -> tuple[Floats, Floats]:

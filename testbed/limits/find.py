@@ -9,11 +9,11 @@ from testbed.engine.contracts import Offset, Promise
 from testbed.engine.loop import LoopSetup
 from testbed.errors import USER_FAULTS, described
 from testbed.limits.affine import affine_pair, known_affine
-from testbed.limits.difference import LARGE
 from testbed.limits.pair import Pair
 from testbed.limits.pilot import Pilot, Timing, pilot
 from testbed.limits.problem import Problem
 from testbed.limits.search import search
+from testbed.limits.staircase import LARGE
 from testbed.limits.steered import NoLimit
 
 

@@ -116,9 +116,10 @@ class Problem:
         )
         bound, stamp = model.sensor_noise.bound, model.stamp_noise.bound[0]
         room = np.where(bound > 0, SLIVER * bound, ROUNDING * self.scales.sensors)
+        slack = SLIVER * np.tile(self.scales.inputs, 2) + ROUNDING * np.abs(u[0]).max(axis=0)
         return bool(
             ((np.abs(y[0] - y[1]) <= room) | (np.isnan(y[0]) & np.isnan(y[1]))).all()
-            and (np.abs(u[0] - u[1]) <= SLIVER * np.tile(self.scales.inputs, 2)).all()
+            and (np.abs(u[0] - u[1]) <= slack).all()
             and (np.abs(stamps[0] - stamps[1]) <= (SLIVER * stamp or ROUNDING * model.period)).all()
         )
 

@@ -62,7 +62,7 @@ class Twins(Steered):
 
     def follow(self, until: float = np.inf) -> "Twins":
         clock = Deadlines(self._problem, self, self.pairs)
-        while self.time < until and clock.step():
+        while (self.sample < 0 or self.time < until) and clock.step():
             pass
         self.due = clock.due.copy()
         for _ in range(int(_BEYOND * self.sample) + 3 if any(self.passages) else 0):
