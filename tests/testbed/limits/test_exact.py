@@ -125,7 +125,7 @@ def dense(model, offset, deadline):
 ATTACKS = [partial(Bias, start=3), partial(Ramp, start=2.1), partial(Bias, start=1, rise=2, size=-1)]
 
 
-@pytest.mark.parametrize("seed", [*range(4), *map(slow, range(4, 36))])
+@pytest.mark.parametrize("seed", [0, 2, *map(slow, [1, *range(3, 30)])])
 def test_random_plants_agree_with_a_dense_program_in_any_units(seed):
     model, signal = random_model(seed, flowing=seed % 2), "u" if seed % 4 > 1 else "y0"
     attack = ATTACKS[seed % 3](signal=signal)

@@ -110,6 +110,13 @@ def test_the_junctions_sensor_of_the_outflow_sets_its_limit():
 
 
 @slow
+def test_a_longer_search_finds_no_more_on_the_mass_spring():
+    plant, attack = MassSpring(hysteresis=0.001), Bias(signal="force", start=1.5)
+    quick, long = (limit(plant, attack, 6, within=1.05, effort=effort) for effort in (0.5, 2))
+    assert quick.magnitude == pytest.approx(long.magnitude, rel=0.005)
+
+
+@slow
 def test_a_plant_that_chatters_in_some_runs_still_has_a_limit():
     assert limit(MassSpring(), Bias(signal="force", start=1.5), 3).magnitude > 0.5
 
