@@ -23,6 +23,7 @@ def study(**changes):
         "runs": 23,
         "horizon": 8,
         "traces": 9,
+        "limit": False,
         "sweep": {"attack.slope": [0.05, 0.3]},
     }
     return testbed.Study(**options | changes)
