@@ -110,6 +110,7 @@ def run(**settings):
         "detectors": {"d": Scripted()},
         "runs": 8,
         "traces": 0,
+        "limit": False,
     }
     return Study(**defaults | settings).run(workers=1)
 
