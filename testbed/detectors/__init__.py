@@ -3,6 +3,7 @@
 | You have | Try |
 | --- | --- |
 | A linear model | `Residual`, `Chi2`, `Cusum` |
+| Bounded noise, and a need for the strongest guarantee | `Matched` |
 | Modes with observable events | `Guard`, `Conflict`, `EventSequence` |
 | Uncertain parameters or hidden switches | `Parity`, `SetMembership` |
 | An attacker who can switch the mode | `IntervalBank` |
@@ -18,6 +19,7 @@ from testbed.detectors.guard import Guard
 from testbed.detectors.innovation import Chi2, Cusum
 from testbed.detectors.interval_bank import IntervalBank
 from testbed.detectors.learned import Estimator, Pca, Var
+from testbed.detectors.matched import Matched
 from testbed.detectors.parity import Parity
 from testbed.detectors.residual import Residual
 from testbed.detectors.set_membership import SetMembership
@@ -33,6 +35,7 @@ __all__ = [
     "EventSequence",
     "Guard",
     "IntervalBank",
+    "Matched",
     "Parity",
     "Pca",
     "Random",

@@ -78,6 +78,7 @@ class Loop:
     time    of the latest sample
     truth   the plant's simulation, and `true_events` what it emitted on the way to that sample
     cost    how well the runs are controlled, if the controller has a reference or weights
+    remote  the batch as detectors and attacks get it, behind the links
     lag     samples for which detectors that need them in order wait for the links
     """
 
@@ -96,7 +97,7 @@ class Loop:
         self._batch = batch
         # What is drawn before time 0 follows no script, but a blend must cover every draw.
         self._aside: Streams = streams if isinstance(streams, Blend) else Stream
-        remote = replace(batch, model=as_received(model, links))
+        self.remote = remote = replace(batch, model=as_received(model, links))
         # A link's rounding widens what an actuator can get, but not what the controller may ask for.
         own = replace(remote.model, input_range=model.input_range) if remote.model is not model else model
         self._control_batch = replace(batch, model=own).part("controller")

@@ -46,6 +46,13 @@ class Scenario(LoopSetup):
             array.setflags(write=False)
         return Training(recorder.model, time, measured, command, events, self.seed)
 
+    def ready(self) -> dict[str, Detector]:
+        """The detectors, each with its design in it if that is costly."""
+        if all(type(detector)._ready is Detector._ready for detector in self.detectors.values()):
+            return dict(self.detectors)
+        batch = replace(self, attack=None, detectors={}, guarantees={}).loop(range(1)).remote
+        return {name: detector._ready(batch) for name, detector in self.detectors.items()}
+
     def setup(self) -> Setup:
         loop = self.loop(range(1))
         model, cost = loop.model, loop.cost

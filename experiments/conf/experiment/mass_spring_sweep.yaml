@@ -2,7 +2,7 @@
 defaults:
   - override /plant: mass_spring
   - override /attack: bias
-  - override /detectors: [set_membership, set_membership_paper]
+  - override /detectors: [set_membership, set_membership_paper, matched]
 
 plant:
   hysteresis: 0.001

@@ -1,8 +1,8 @@
-# A bias on the power of area 1, from too small to notice to beyond harm and the bank's guarantee.
+# A bias on the power of area 1, from too small to notice to beyond harm and each guarantee.
 defaults:
   - override /plant: power_grid
   - override /attack: bias
-  - override /detectors: [interval_bank]
+  - override /detectors: [interval_bank, matched]
 
 attack:
   signal: power_1

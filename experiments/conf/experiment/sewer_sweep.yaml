@@ -2,7 +2,7 @@
 defaults:
   - override /plant: sewer
   - override /attack: sewer_l39_fault
-  - override /detectors: [parity, parity_fixed]
+  - override /detectors: [parity, parity_fixed, matched]
 
 runs: 200
 

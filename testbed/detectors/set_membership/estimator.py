@@ -8,6 +8,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from testbed.detectors.matched import Matched
 from testbed.detectors.ordering import order, sorted_model
 from testbed.detectors.set_membership.design import Design, design, extent
 from testbed.detectors.set_membership.guarantee import guarantee
@@ -19,6 +20,7 @@ from testbed.engine.contracts import (
     Finding,
     Guarantee,
     Monitor,
+    NoGuarantee,
     Observation,
     Offset,
     Verdict,
@@ -72,6 +74,9 @@ class SetMembership(Detector):
         window: The number of samples whose constraints or generators are kept, from 1 to 200.
         merge_after: The number of samples, up to 200, for which states that have switched are kept apart from
             the others of their mode. Measurements can then rule out the switch before it widens the estimate.
+        tests: The parity relations, on which the guarantee rests. `"short"` has a few on up to 9 samples,
+            with `correction="constraints"` only. `"matched"` takes those of `Matched` with the same
+            `window`, whose guarantee is smaller and exists on more plants.
 
     Examples:
         A bias of 1 m on the position of the first mass:
@@ -91,15 +96,26 @@ class SetMembership(Detector):
     correction: Literal["constraints", "zonotope"] = "constraints"
     window: Annotated[Whole, Field(ge=1, le=200)] = 16
     merge_after: Annotated[Whole, Field(le=200)] = 8
+    tests: Literal["short", "matched"] = "short"
 
     def watch(self, batch: Batch) -> Monitor:
         return _Monitor(batch, self)
 
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
-        return ("invariants",) if isinstance(model.modes[0].flow, AffineFlow) else ()
+        own: tuple[Assumption, ...] = ("invariants",) if isinstance(model.modes[0].flow, AffineFlow) else ()
+        return own if self._matched is None else tuple(sorted({*own, *self._matched.relies_on(model)}))
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        return guarantee(model, offset, self.correction == "constraints")
+        if self._matched is not None:
+            return self._matched.guarantee(model, offset)
+        try:
+            return guarantee(model, offset, self.correction == "constraints")
+        except NoGuarantee as reason:
+            raise NoGuarantee(f"{reason} (its key tests=matched may give one)") from None
+
+    @property
+    def _matched(self) -> Matched | None:
+        return Matched(window=self.window) if self.tests == "matched" else None
 
     def analysis(self, model: Model) -> Sequence[Finding]:
         from testbed.detectors.set_membership.discernibility import findings  # SymPy is slow to import
@@ -116,10 +132,12 @@ class _Monitor(Monitor):
         self._runs = [_Estimator(plan, options, first) for _ in range(batch.size)]
         self._before: Observation | None = None
         self.errors: dict[int, str] = {}
-        tests = relations(self._model) if options.correction == "constraints" else ""
+        self._matched = options._matched._checker(batch) if options._matched else None
+        tests = relations(self._model) if options.correction == "constraints" and not self._matched else ""
         self._direct = None if isinstance(tests, str) else Checker(self._model, tests, batch.size)
 
     def step(self, seen: Observation) -> Verdict:
+        ratio = None if self._matched is None else self._matched.step(seen)
         measured, command = seen.measured[:, self._sensors], seen.command[:, self._inputs]
         seen = Observation(seen.time, measured, command, seen.events)
         before, self._before = self._before, seen
@@ -137,6 +155,7 @@ class _Monitor(Monitor):
                 lower[r], upper[r] = run.hull()
         if self._direct is not None:
             ratio = self._direct.step(seen)
+        if ratio is not None:
             score = np.where((score <= 1) & (ratio > 1), ratio, score)
         return Verdict(score, modes=modes, lower=lower[:, self._states], upper=upper[:, self._states])
 

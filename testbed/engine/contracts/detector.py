@@ -132,6 +132,10 @@ class Detector(Component, ABC):
         """
         return None
 
+    def _ready(self, batch: Batch) -> "Detector":
+        """With a costly design for batches like this one in it, so that the workers need not repeat that."""
+        return self
+
     def relies_on(self, model: Model) -> Collection[Assumption]:
         """Say which claims of the model the detector needs to avoid false alarms.
 

@@ -87,7 +87,7 @@ class Preparation:
     def set_up(self, point: Point) -> tuple[Point, Setup]:
         point = self._fitted(point)
         with naming(point.values):
-            return point, point.scenario.setup()
+            return point.changed(detectors=point.scenario.ready()), point.scenario.setup()
 
     def peak_scores(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The calibration runs that count."""

@@ -1,0 +1,151 @@
+"""The detector `matched`: its settings, and its monitor."""
+
+import copy
+import math
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from testbed.detectors.matched.bank import Bank
+from testbed.detectors.matched.checker import Checker
+from testbed.detectors.matched.design import designer, relies_on
+from testbed.detectors.matched.diagnosis import Diagnoser
+from testbed.detectors.matched.guarantee import guarantee, samples_needed
+from testbed.detectors.matched.system import Shape
+from testbed.engine.contracts import (
+    Assumption,
+    Batch,
+    Detector,
+    Guarantee,
+    Monitor,
+    Observation,
+    Offset,
+    Verdict,
+)
+from testbed.errors import ConfigError, NotApplicable, unknown
+from testbed.model import Model
+from testbed.model.cache import content_of
+from testbed.model.sampling import periods
+from testbed.settings import Count, Positive, settings
+
+_MOST_WORK = 1000
+"""States times signals."""
+
+
+@settings
+class Matched(Detector):
+    """A bank of linear tests, each of which is the best against a bias or a ramp on one signal.
+
+    A test is a weighted sum of the latest readings and commands. It has a limit that the sum keeps in every
+    attack-free run. The score is the largest sum over its limit, so a score above 1 is an alarm. The detector
+    then names the signal whose offset explains all sums best, unless another explains them nearly as well.
+
+    Choose it when the noise is bounded and you want the strongest guarantee. On a known affine model that is
+    within 5% of the limit of detection, which no detector without false alarms can beat.
+
+    It takes affine modes, with switches, disturbances and parameters in intervals, and the Lur'e form. It
+    raises no false alarm while the noise keeps its bounds. A test that lacks a lost reading is left out.
+
+    Args:
+        signals: The sensors and actuators that tests are made for; by default each. An entry that is a list
+            stands for one offset on all of its signals at once.
+        rises: Further profiles beside the step and the ramp: biases that grow within so many seconds.
+        window: The most samples after an offset's start, and before it, that a test reads.
+
+    Examples:
+        >>> import testbed
+        >>> from attacks import Bias
+        >>> from plants import TrainGate
+        >>> from testbed.detectors import Matched
+        >>> setup = dict(plant=TrainGate(), attack=Bias(size=0.5, start=2), runs=2, horizon=3)
+        >>> results = testbed.Study(**setup, detectors=[Matched(window=4)]).run(workers=1)
+        >>> results.runs.diagnosis.tolist(), results.summary.guarantee.round(2).tolist()
+        (['position', 'position'], [0.44])
+    """
+
+    in_order: ClassVar[bool] = True
+    _designed: ClassVar[tuple[bytes | None, Bank] | None] = None
+
+    signals: (
+        Annotated[tuple[str | Annotated[tuple[str, ...], Field(min_length=1)], ...], Field(min_length=1)]
+        | str
+        | None
+    ) = None
+    rises: tuple[Positive, ...] = ()
+    window: Annotated[Count, Field(le=4096)] = 512
+
+    def watch(self, batch: Batch) -> Monitor:
+        model, checker = batch.model, self._checker(batch)
+        longest, groups = min(self.window, model.sampling.count(batch.horizon)), self._groups(model)
+        diagnoser = Diagnoser(checker, self._shapes(model), len(groups), longest)
+        return _Monitor(checker, diagnoser, ["+".join(group) for group in groups])
+
+    def relies_on(self, model: Model) -> tuple[Assumption, ...]:
+        return relies_on(model)
+
+    def guarantee(self, model: Model, offset: Offset) -> Guarantee:
+        tests = designer(model, self._shapes(model), self.window, (1,) * len(model.sensors))
+        return guarantee(model, tests.bank(samples_needed(model, offset, self.window)), offset, self.window)
+
+    def _ready(self, batch: Batch) -> Detector:
+        ready = copy.copy(self)
+        object.__setattr__(ready, "_designed", (self._key(batch), self._bank(batch)))
+        return ready
+
+    def _checker(self, batch: Batch) -> Checker:
+        if not (bank := self._bank(batch)).tests:
+            raise NotApplicable("readings that the model predicts within some bound")
+        return Checker(bank, batch.size, batch.model.sampling.count(batch.horizon))
+
+    def _key(self, batch: Batch) -> bytes | None:
+        return content_of(batch.model, batch.horizon, _strides(batch))
+
+    def _bank(self, batch: Batch) -> Bank:
+        model = batch.model
+        if self._designed and self._designed[0] and self._designed[0] == self._key(batch):
+            return self._designed[1]
+        tests = designer(model, self._shapes(model), self.window, _strides(batch))
+        return tests.bank(model.sampling.count(batch.horizon))
+
+    def _groups(self, model: Model) -> list[tuple[str, ...]]:
+        known = [*model.sensor_names, *model.input_names]
+        if not model.sensors:
+            raise NotApplicable("a sensor")
+        entries = [self.signals] if isinstance(self.signals, str) else self.signals or known
+        groups = list(dict.fromkeys((entry,) if isinstance(entry, str) else entry for entry in entries))
+        for name in (name for group in groups for name in group if name not in known):
+            raise ConfigError("signals", unknown("signal", name, known))
+        if len(groups) > (most := max(_MOST_WORK // len(model.states), 1)):
+            raise NotApplicable(
+                f"at most {most} `signals` to design tests for, with {len(model.states)} states"
+            )
+        return groups
+
+    def _shapes(self, model: Model) -> tuple[Shape, ...]:
+        return tuple(
+            Shape(_among(group, model.sensor_names), _among(group, model.input_names), rise)
+            for group in self._groups(model)
+            for rise in (0.0, *self.rises, math.inf)
+        )
+
+
+def _among(group: tuple[str, ...], signals: list[str]) -> tuple[float, ...]:
+    return tuple(float(name in group) for name in signals)
+
+
+def _strides(batch: Batch) -> tuple[int, ...]:
+    """For each sensor, after how many samples its link is sure to send again."""
+    model = batch.model
+    seconds = [link and link.period for link in map(batch.links.get, model.sensor_names)]
+    if any(seconds) and not model.sampling.regular:
+        raise NotApplicable("regular sampling, if a sensor's link has a period of its own")
+    return tuple(periods(each, model.sampling.shortest).numerator if each else 1 for each in seconds)
+
+
+class _Monitor(Monitor):
+    def __init__(self, checker: Checker, diagnoser: Diagnoser, signals: list[str]) -> None:
+        self._checker, self._diagnoser, self.diagnoses = checker, diagnoser, signals
+
+    def step(self, seen: Observation) -> Verdict:
+        score = self._checker.step(seen)
+        return Verdict(score, diagnosis=self._diagnoser.step(score > self.threshold))
