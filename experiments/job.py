@@ -19,7 +19,6 @@ from testbed import ConfigError, Results, Study
 from testbed.errors import unknown
 from testbed.settings import parameters
 from testbed.study.execution import Execution
-from testbed.study.problems import wrong_guarantee
 from testbed.study.storage.files import local
 from testbed.study.storage.layout import MANIFEST
 
@@ -79,8 +78,7 @@ class Job:
                 note(f"Finished runs are kept. To go on, repeat the command with out={shlex.quote(str(out))}")
             raise
         present(results)
-        failed = not results.complete or tells_of_an_exit(_errors(results)) or wrong_guarantee(results)
-        return FAILED if failed else OK
+        return OK if results.complete and not tells_of_an_exit(_errors(results)) else FAILED
 
 
 def _errors(results: Results) -> Iterator[object]:

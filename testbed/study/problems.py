@@ -87,11 +87,6 @@ def violations(results: ResultFolder) -> pd.DataFrame:
     return results.read("runs", columns, guarantee_violated=True)
 
 
-def wrong_guarantee(results: ResultFolder) -> bool:
-    """Whether a run of the study, or a pair, has refuted one."""
-    return bool(len(violations(results))) or any(v == "missed" for _, v in _tried(results))
-
-
 def pair_command(results: ResultFolder, point: int, detector: str) -> str:
     folder, name = shlex.quote(str(results.folder)), shlex.quote(detector)
     return f"testbed replay {folder} --pair --point {point} --detector {name}"

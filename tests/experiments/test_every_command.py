@@ -27,8 +27,8 @@ COMMANDS = {
 EXPERIMENTS = ("train_gate", "sewer", "switching_server", "t_junction", "power_grid", "mass_spring")
 """test_catalog.py runs these, and with them the detectors that they name."""
 ON_THE_TRAIN = ["always", "chi2", "cusum", "event_sequence", "pca", "random", "var"]
-VARIANTS = {"set_membership_paper"}
-"""Other settings of a detector that one of the experiments runs."""
+VARIANTS = {"set_membership_paper", "matched"}
+"""Other settings of a detector that one of the experiments runs, and one that only their sweeps do."""
 
 
 @pytest.fixture(autouse=True)

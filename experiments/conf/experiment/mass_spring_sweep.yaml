@@ -4,6 +4,10 @@ defaults:
   - override /attack: bias
   - override /detectors: [set_membership, set_membership_paper, matched]
 
+detectors:
+  # The same tests, with the deadline of set_membership's guarantee.
+  matched_soon: {_target_: testbed.detectors.Matched, within: 1.05}
+
 plant:
   hysteresis: 0.001
 

@@ -51,6 +51,7 @@ class Bank:
             for key in ("noise", "size", "center")
         )
         self.one_sided = np.array([test.modes is not None for test in self.tests], bool)
+        self.paired = np.array([test.paired for test in self.tests], bool)
         self.sums, self.terms = self._entries(False), self._entries(True)
 
     def _entries(self, on_terms: bool) -> Entries:

@@ -46,7 +46,7 @@ class Checker:
         rings = (self._history, self._ring, self._depth, self.sample, limits.active)
         _sum(bank.sums, *rings, self.sums)
         _sum(bank.terms, *rings, self.limits)
-        tests = (bank.frame, bank.center, bank.size, bank.one_sided, limits.fixed, limits.tail)
+        tests = (bank.frame, bank.center, bank.size, bank.one_sided, bank.paired, limits.fixed, limits.tail)
         return _scores(limits.active, *tests, self._peaks, self._largest, self.sums, self.limits)
 
     def _features(self, seen: Observation) -> Floats:
@@ -103,6 +103,7 @@ def _scores(
     center: Floats,
     size: Floats,
     one_sided: Bools,
+    paired: Bools,
     fixed: Floats,
     tail: Floats,
     peaks: Floats,
@@ -111,9 +112,10 @@ def _scores(
     limits: Floats,
 ) -> Floats:
     """Also completes `sums` and `limits`."""
-    score = np.zeros(sums.shape[1])
+    score, partner = np.zeros(sums.shape[1]), np.full(sums.shape[1], np.inf)
     for t in active:
         total, limit, seen = sums[t], limits[t], largest[frame[t]]
+        waits = paired[t]
         for j in range(len(peaks)):
             for r in range(len(score)):
                 limit[r] += tail[t, j] * peaks[j, r]
@@ -122,6 +124,7 @@ def _scores(
             total[r] -= center[t]
             limit[r] = MARGIN * (limit[r] + fixed[t]) + FLOOR
             excess = (total[r] if total[r] > 0 else other_side * total[r]) - rounding * seen[r]
-            ratio = excess / limit[r]
-            score[r] = ratio if ratio > score[r] else score[r]
+            ratio = min(excess / limit[r], partner[r]) if excess > 0 else 0.0
+            partner[r] = ratio if waits else np.inf
+            score[r] = ratio if ratio > score[r] and not waits else score[r]
     return score

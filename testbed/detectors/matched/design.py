@@ -57,7 +57,7 @@ class Designer:
         """The tests that can end within so many samples."""
         if samples not in self._banks:
             spans = [span for grid in self._grids for span in grid.spans(samples)]
-            self._banks = {samples: Bank(self._system, _joined([*spans, *self._one_sided]))}
+            self._banks = {samples: Bank(self._system, [*_joined(spans), *self._one_sided])}
         return self._banks[samples]
 
 
@@ -179,12 +179,10 @@ def _joined(spans: list[Span]) -> list[Span]:
     groups: dict[object, list[Span]] = {}
     for span in sorted(spans, key=lambda span: span[1]):
         test, first, last = span
-        sign = np.sign(test.weights[0]) if test.modes is None else 1.0
+        sign = np.sign(test.weights[0])
         weights = (sign * test.weights).round(9) + 0.0
         key = (
             test.phase,
-            test.modes,
-            test.length,
             *(a.tobytes() for a in (test.lags, test.columns, weights)),
         )
         group = groups.setdefault(key, [])

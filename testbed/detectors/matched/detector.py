@@ -10,7 +10,7 @@ from testbed.detectors.matched.bank import Bank
 from testbed.detectors.matched.checker import Checker
 from testbed.detectors.matched.design import designer, relies_on
 from testbed.detectors.matched.diagnosis import Diagnoser
-from testbed.detectors.matched.guarantee import guarantee, samples_needed
+from testbed.detectors.matched.guarantee import guarantee
 from testbed.detectors.matched.system import Shape
 from testbed.engine.contracts import (
     Assumption,
@@ -26,7 +26,7 @@ from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.model import Model
 from testbed.model.cache import content_of
 from testbed.model.sampling import periods
-from testbed.settings import Count, Positive, settings
+from testbed.settings import Count, NonNegative, Positive, settings
 
 _MOST_WORK = 1000
 """States times signals."""
@@ -51,6 +51,8 @@ class Matched(Detector):
             stands for one offset on all of its signals at once.
         rises: Further profiles beside the step and the ramp: biases that grow within so many seconds.
         window: The most samples after an offset's start, and before it, that a test reads.
+        within: The latest deadline of its guarantee, in seconds after the first attacked sample. By default
+            it is the one that gives the smallest magnitude. It changes no alarm.
 
     Examples:
         >>> import testbed
@@ -73,6 +75,7 @@ class Matched(Detector):
     ) = None
     rises: tuple[Positive, ...] = ()
     window: Annotated[Count, Field(le=4096)] = 512
+    within: NonNegative | None = None
 
     def watch(self, batch: Batch) -> Monitor:
         model, checker = batch.model, self._checker(batch)
@@ -85,7 +88,7 @@ class Matched(Detector):
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
         tests = designer(model, self._shapes(model), self.window, (1,) * len(model.sensors))
-        return guarantee(model, tests.bank(samples_needed(model, offset, self.window)), offset, self.window)
+        return guarantee(model, tests.bank, offset, self.window, self.within)
 
     def _ready(self, batch: Batch) -> Detector:
         ready = copy.copy(self)

@@ -24,6 +24,7 @@ from testbed.model.scales import scales
 from testbed.sets.box import hull
 
 _LENGTHS, _HISTORY = (0, 1, 2, 3, 4, 6, 8, 12, 16), 4
+Planes = tuple[Floats, Floats, Floats]
 _MOST_PIECES, _MIXES = 4, np.linspace(0, 1, 65)[:, None]
 
 
@@ -44,19 +45,29 @@ def one_sided_tests(model: Model, system: System, shapes: Sequence[Shape], longe
     """For a step of either sign on the sensors of each shape."""
     if not enveloped(model):
         return
-    steps = _Steps(model, system)
-    anywhere = steps.planes(range(len(model.modes)))
+    steps, every = _Steps(model, system), range(len(model.modes))
+    anywhere = steps.planes(every)
     for sensors in dict.fromkeys(shape.sensors for shape in shapes if not any(shape.inputs)):
-        shown, alike = np.array(sensors) / system.sensor_unit, steps.alike(np.flatnonzero(sensors))
-        modes = frozenset(model.mode_numbers[q] for q in alike if len(alike) < len(model.modes))
+        shown, rows = np.array(sensors) / system.sensor_unit, steps.read_by(np.flatnonzero(sensors))
+        alike = steps.alike(rows)
+        others = [q for q in every if q not in alike]
+        modes = frozenset(model.mode_numbers[q] for q in alike if others)
         within = steps.planes(steps.on_the_way(alike))
+        # Planes around two kinds of dynamics lie further out than those around each.
+        cases = [steps.planes(part, rows) for part in (alike, others) if others and len(rows) == 1]
         for sign in (1, -1):
             best = np.inf
             for length in (length for length in _LENGTHS if length <= longest):
-                test, magnitude = steps.test(sign * shown, length, anywhere, within)
-                if test is not None and magnitude < 0.98 * best:
-                    best = magnitude
-                    yield replace(test, modes=modes, length=length)
+                attacked = [anywhere] * (_HISTORY - 1) + [within] * (length + 1)
+                for last in [[anywhere], cases][: 1 + bool(cases and not length)]:
+                    frees = [[anywhere] * (len(attacked) - 1) + [planes] for planes in last]
+                    found = [steps.test(sign * shown, attacked, free) for free in frees]
+                    if (magnitude := max(each for _, each in found)) < 0.98 * best:
+                        best, tests = magnitude, [test for test, _ in found if test is not None]
+                        span = max(test.span for test in tests)
+                        for test in tests:
+                            paired = test is not tests[-1]
+                            yield replace(test, modes=modes, length=length, span=span, paired=paired)
 
 
 class _Steps:
@@ -88,14 +99,17 @@ class _Steps:
         rows[..., -1] += np.outer([-1, 1], self._model.process_noise.bound)
         return rows
 
-    def alike(self, sensors: Ints) -> list[int]:
-        """The modes in which what these sensors read moves as it does at the start. That matters if the
-        model lets a switch come at any time, since the switch could then undo an offset of any size."""
-        model, n = self._model, self._n
+    def read_by(self, sensors: Ints) -> Ints:
+        """The states that these sensors read, or whose disturbances they do."""
+        read, n = abs(self._shown[sensors]).sum(axis=0) > 0, self._n
+        return np.flatnonzero(read[:n] | self._rows[..., n:][..., read[n:]].any(axis=(0, 1, 3)))
+
+    def alike(self, rows: Ints) -> list[int]:
+        """The modes in which these states move as they do at the start. That matters if the model lets a
+        switch come at any time, since the switch could then undo an offset of any size."""
+        model = self._model
         if all(t.guard or t.after or t.observable for t in model.transitions):
             return list(range(len(model.modes)))
-        read = abs(self._shown[sensors]).sum(axis=0) > 0
-        rows = read[:n] | self._rows[..., n:][..., read[n:]].any(axis=(0, 1, 3))
         first = self._rows[model.mode_index(min(model.initial_modes))][:, rows]
         return [q for q, own in enumerate(self._rows) if np.array_equal(own[:, rows], first)]
 
@@ -110,15 +124,17 @@ class _Steps:
         direct = np.where(np.isfinite(far), far, -1.0)[np.ix_(modes, modes)]
         return [q for q in range(len(far)) if (far[modes, q][:, None] + far[q, modes] == direct).any()]
 
-    def planes(self, modes: Iterable[int]) -> tuple[Floats, Floats, Floats]:
-        """In these modes, `following @ z(k+1) - slopes @ z(k) <= levels`."""
+    def planes(self, modes: Iterable[int], rows: Ints | None = None) -> Planes:
+        """In these modes, `following @ z(k+1) - slopes @ z(k) <= levels`. With `rows`, the other states may
+        follow any mode."""
         model, modes, found = self._model, list(modes), []
-        resets = [t.reset for t in model.transitions if t.reset and model.mode_index(t.target) in modes]
+        resets = [(t.reset, model.mode_index(t.target)) for t in model.transitions if t.reset]
         for i, sign in product(range(self._n), (1.0, -1.0)):
-            pieces = self._rows[modes, :, i]
-            for reset in resets:
+            own = modes if rows is None or i in rows else list(range(len(model.modes)))
+            pieces = self._rows[own, :, i]
+            for reset in (reset for reset, target in resets if target in own or reset.A[i, i]):
                 constant = np.eye(pieces.shape[2])[-1] * reset.c[i] / self._system.state_unit[i]
-                pieces = np.concatenate([pieces, pieces * reset.A[i, i] + constant])
+                pieces = np.concatenate([pieces, self._rows[own, :, i] * reset.A[i, i] + constant])
             for slope, level in self._above(np.unique(np.sort(sign * pieces, axis=1), axis=0)):
                 found.append((sign * np.eye(len(slope))[i], slope, level))
         following, slopes, levels = (np.array([plane[k] for plane in found]) for k in range(3))
@@ -147,35 +163,33 @@ class _Steps:
             if height < 1e-3 * UNBOUNDED:
                 yield slope, float(height)
 
-    def test(
-        self, shown: Floats, length: int, anywhere: tuple[Floats, ...], within: tuple[Floats, ...]
-    ) -> tuple[Test | None, float]:
-        """The attacked run keeps to the planes `within` from the sample before the start on."""
-        program, system, samples = Program(), self._system, _HISTORY + length + 1
+    def test(self, shown: Floats, attacked: list[Planes], free: list[Planes]) -> tuple[Test | None, float]:
+        """With the planes of each step of both runs. Also gives the magnitude that it is sure of."""
+        program, system, samples = Program(), self._system, len(free) + 1
         reading, sensors = program.rows(samples, len(self._shown)), len(shown)
         age = samples - np.arange(samples)[:, None] + preference(np.argsort(order(self._model.sensors)))
         noise = widened(system.noise, age / samples)
         sides = []
-        for sign, late in ((1.0, within), (-1.0, anywhere)):
+        for sign, steps in ((1.0, attacked), (-1.0, free)):
             z = program.columns(*np.tile(self._box[::-1, None], (1, samples, 1)))
             v = program.columns(noise)
             program.put(reading, z, sign * self._shown)
             program.put(reading[:, :sensors], v, sign * np.eye(sensors))
             own = [z, v]
-            for (following, slopes, levels), now in ((anywhere, z[:_HISTORY]), (late, z[_HISTORY - 1 :])):
-                rows, top = program.rows(len(now) - 1, len(levels)), np.tile(levels, (len(now) - 1, 1))
-                own.append(program.columns(top, np.full(top.shape, -np.inf)))
-                program.put(rows, now[1:], following)
-                program.put(rows, now[:-1], -slopes)
-                program.put(rows, own[-1], -np.eye(len(levels)))
+            for k, (following, slopes, levels) in enumerate(steps):
+                own.append(program.columns(levels, np.full(len(levels), -np.inf)))
+                blocks = np.hstack([following, -slopes, -np.eye(len(levels))])
+                program.put(program.rows(len(levels)), np.concatenate([z[k + 1], z[k], own[-1]]), blocks)
             sides.append(np.concatenate([part.ravel() for part in own]))
-        found = program.largest([(reading[_HISTORY:, :sensors].ravel(), np.tile(shown, length + 1))])
+        found = program.largest([(reading[_HISTORY:, :sensors].ravel(), np.tile(shown, samples - _HISTORY))])
         if found is None or not (largest := abs(weights := found.equalities[reading]).max()):
             return None, np.inf
-        attacked, free = (found.least[side].sum() / largest for side in sides)
+        lowest, highest = (
+            sign * found.least[side].sum() / largest for sign, side in zip((1, -1), sides, strict=True)
+        )
         features, weights = Features(system), weights[np.argmax(weights.any(axis=1)) :] / largest
         dense = np.zeros((len(weights), features.count))
         dense[:, [*features.readings, *features.commands]] = weights
-        half, size = max(-free - attacked, 0.0) / 2, abs(found.equalities).sum() / largest
+        half, size = max(highest - lowest, 0.0) / 2, abs(found.equalities).sum() / largest
         test = sparse(dense, len(system.frames), 0, half, np.zeros(self._n), size)
-        return replace(test, center=-free - half), found.magnitude
+        return replace(test, center=highest - half), found.magnitude

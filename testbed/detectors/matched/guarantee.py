@@ -4,14 +4,14 @@ Without the offset a test's sum is within its limit, so an offset that moves it 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from testbed.detectors.deadlines import INVARIANTS, amount
 from testbed.detectors.matched.bank import Bank, Limits, as_history, pushed, response
-from testbed.detectors.matched.design import lengths, relies_on
+from testbed.detectors.matched.design import MOST_PHASES, lengths, relies_on
 from testbed.detectors.matched.system import Shape, System
 from testbed.detectors.matched.weights import LADDER, Proposer
 from testbed.engine.contracts import Guarantee, NoGuarantee, Offset, Promise
@@ -31,16 +31,16 @@ _LARGEST = 1e5
 _ASSUMED = {"invariants": INVARIANTS, "ranges": "the commands and disturbances keep the model's ranges"}
 
 
-def samples_needed(model: Model, offset: Offset, window: int) -> int:
-    _, last, longest = _timing(model.sampling, offset, window)
-    return last + longest + 1
-
-
-def guarantee(model: Model, bank: Bank, offset: Offset, window: int) -> Guarantee:
-    """The bank must reach `samples_needed`, or the end of the run."""
+def guarantee(
+    model: Model, design: Callable[[int], Bank], offset: Offset, window: int, within: float | None
+) -> Guarantee:
+    """`design` gives the bank for so many samples."""
+    first, last, longest = _timing(model.sampling, offset, window)
+    if within is not None:
+        longest = min(longest, *(_steps(model.sampling, k, within) for k in _phases(first, last)))
+    bank = design(last + longest + 1)
     system = bank.system
     shape = Shape(tuple(offset.on_sensors(model)), tuple(offset.on_actuators(model)), offset.rise)
-    first, last, longest = _timing(model.sampling, offset, window)
     made = [length for length in lengths(system, window) if length <= longest]
     waits = sorted({*made, longest, *([] if system.enclosure.exact else LADDER[longest > LADDER].tolist())})
     conditions = [frozenset[int](), *dict.fromkeys(test.modes for test in bank.tests if test.modes)]
@@ -84,7 +84,7 @@ def guarantee(model: Model, bank: Bank, offset: Offset, window: int) -> Guarante
 def _timing(sampling: Sampling, offset: Offset, window: int) -> tuple[int, int, int]:
     """The first attacked sample at the earliest and the latest, and how many more a deadline may wait."""
     first, last = (_from(sampling, time) for time in (offset.earliest, offset.latest))
-    lasts = min(offset.lasts, (_LONGEST + 1) * window * 16 * sampling.period)
+    lasts = min(offset.lasts, (_LONGEST + 1) * window * sampling.time(MOST_PHASES))
     if offset.earliest == offset.latest:
         count = _from(sampling, offset.earliest + lasts) - first
     else:
@@ -92,9 +92,17 @@ def _timing(sampling: Sampling, offset: Offset, window: int) -> tuple[int, int, 
             spread := offset.latest - offset.earliest
         ):  # the later starts should reach the deadline too
             lasts = max(lasts - spread, lasts / 2)
-        starts = range(first, min(last, first + 16) + 1)
-        count = min(sampling.count(sampling.time(k) + lasts) - 1 - k for k in starts)
+        count = min(_steps(sampling, k, lasts) for k in _phases(first, last))
     return first, last, min(max(count - 1, 0), _LONGEST * window)
+
+
+def _phases(first: int, last: int) -> range:
+    """Enough of these samples to have each phase."""
+    return range(first, min(last + 1, first + MOST_PHASES))
+
+
+def _steps(sampling: Sampling, sample: int, seconds: float) -> int:
+    return sampling.count(sampling.time(sample) + sampling.span(seconds)) - 1 - sample
 
 
 def _from(sampling: Sampling, time: float) -> int:
@@ -137,6 +145,7 @@ def _needed(
     ) & ~(bank.one_sided & any(shape.inputs))
 
     needed = np.full((len(conditions), last - first + 1, len(waits)), np.inf)
+    pairs = np.flatnonzero(bank.paired)
     limits, terms = Limits(bank), as_history(system, system.terms(last + count))
     for end in np.unique(np.arange(first, last + 1)[:, None] + ages).tolist():
         room = 2 * limits.in_advance(end, *terms)
@@ -144,6 +153,7 @@ def _needed(
             start = end - waits[k]
             gain = gains[start % system.phases][k] - limits.tail @ growth[start % system.phases][k]
             ratios = np.divide(room, gain, out=np.full(len(room), np.inf), where=gain > 1e-100)
+            ratios[pairs] = ratios[pairs + 1] = np.maximum(ratios[pairs], ratios[pairs + 1])
             needed[:, start - first, k] = np.where(usable[:, k], ratios, np.inf).min(axis=1, initial=np.inf)
     return needed
 
@@ -172,7 +182,7 @@ def _limit(model: Model, system: System, shape: Shape, start: int, wait: int, wi
 
 def _within(system: System, offset: Offset, magnitude: float, wait: int, modes: frozenset[int]) -> Guarantee:
     time = system.sampling.time
-    starts = [_from(system.sampling, offset.earliest)] if offset.earliest == offset.latest else range(16)
+    starts = _phases(*(_from(system.sampling, start) for start in (offset.earliest, offset.latest)))
     within = float(system.sampling.tidy(max(time(start + wait) - time(start) for start in starts)))
     by = f"within {within:g} s of the first attacked sample" if wait else "at the first attacked sample"
     if modes:

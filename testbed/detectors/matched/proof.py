@@ -25,6 +25,7 @@ class Test:
     size    the summed magnitudes of its coefficients, by which rounding errors grow
     modes   for a test that is one-sided: the mode numbers that an attacked run must keep, from `length` + 1
             samples before the end, if it is to stay above minus the limit. Empty for any
+    paired  whether it fails only together with the next test of the bank
     """
 
     frame: int
@@ -39,6 +40,7 @@ class Test:
     center: float = 0.0
     modes: frozenset[int] | None = None
     length: int = 0
+    paired: bool = False
 
 
 class Features:

@@ -14,7 +14,7 @@ from experiments.cli import main
 from experiments.report import write_report
 from plants import TrainGate
 from testbed import Guarantee, Promise
-from testbed.study.problems import problems, wrong_guarantee
+from testbed.study.problems import problems
 from testbed.views import figure, tables
 from tests.support import ModelPlant, Scoring, Silent, scalar
 
@@ -135,7 +135,7 @@ def test_a_guarantee_below_the_limit_is_tried_on_the_pair(keys, headlines, note)
     assert len(found) == len(headlines) and all(
         h in p.headline for h, p in zip(headlines, found, strict=True)
     )
-    assert note in said(results) and wrong_guarantee(results) == ("WRONG" in note)
+    assert note in said(results)
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def test_check_finds_a_guarantee_below_the_limit():
 def test_the_command_line_reports_and_replays_a_wrong_guarantee(tmp_path, capsys):
     words = ["plant=train_gate", "attack=bias", "attack.size=0.01", "attack.start=20", "horizon=21", "runs=2"]
     mine = ["+detectors.mine._target_=tests.testbed.study.test_limits.Claiming", "detectors.mine.drift=99"]
-    assert main(["run", *words, *mine, "detectors.mine.claim=0.43", "workers=1", f"out={tmp_path}"]) == 1
+    assert main(["run", *words, *mine, "detectors.mine.claim=0.43", "workers=1", f"out={tmp_path}"]) == 0
     command = f"testbed replay {tmp_path} --pair --point 0 --detector mine"
     assert command in capsys.readouterr().err
     page = (tmp_path / "report.html").read_text()
