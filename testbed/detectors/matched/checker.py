@@ -52,7 +52,7 @@ class Checker:
     def _features(self, seen: Observation) -> Floats:
         system, phase = self.bank.system, (self.sample - 1) % self.bank.system.phases
         known, terms = self._follower.step(seen)
-        known = known / system.state_unit + system.drift[phase]
+        known = known * system.per_state + system.drift[phase]
         terms = np.fmin(terms / system.term_unit, self._in_advance[self.sample])
         y = (seen.measured / system.sensor_unit).clip(-_LARGEST, _LARGEST)
         u, errors = seen.command / system.input_unit, []

@@ -37,7 +37,8 @@ class System:
         y(k)   = C x(k) + shift + D eta(k) + v(k)                    |v| <= noise
 
     Here a is an offset on the actuators, and the last entries of eta are the disturbances. A sensor's unit
-    is its noise, a state's is what shows as that much in the sensors, and a term's is its typical size.
+    is its noise, a state's is what shows as that much in the sensors, and a term's is its typical size. A
+    state is converted by `per_state`, which is zero for one that no sensor feels.
     """
 
     def __init__(self, model: Model) -> None:
@@ -52,14 +53,18 @@ class System:
         self.term_unit = np.where(linear.typical > 0, linear.typical, 1.0)
 
         middle, reach = _middle_and_radius(model.disturbance_range, natural.disturbances)
-        self.A, self.B = linear.A * x / x[:, None], linear.B / x[:, None]
-        self.G = np.concatenate([linear.G, linear.E], axis=2) / x[:, None]
+        felt = model.C.any(axis=0)
+        for _ in range(n):
+            felt = felt | linear.A[:, felt].any(axis=(0, 1))
+        self.per_state = per = felt / x
+        self.A, self.B = linear.A * x * per[:, None], linear.B * per[:, None]
+        self.G = np.concatenate([linear.G, linear.E], axis=2) * per[:, None]
         self.C, self.noise = model.C * x / y[:, None], model.sensor_noise.bound / y
         self.D = np.pad(model.D / y[:, None], ((0, 0), (len(linear.fixed), 0)))
-        self.drift, self.shift = linear.E @ middle / x, model.D @ middle / y
+        self.drift, self.shift = linear.E @ middle * per, model.D @ middle / y
         self.radius = np.concatenate([linear.fixed, reach])
         self.spread = np.pad(linear.spread * self.term_unit, ((0, len(reach)), (0, 0)))
-        self.start, self.start_radius = (part / x for part in _middle_and_radius(model.initial, x))
+        self.start, self.start_radius = (part * per for part in _middle_and_radius(model.initial, x))
         self.frames = [Frame(self.A, np.zeros((n, 0)), np.zeros((0, n)))]
         if len((unstable := _unstable_part(self.A))[1]):
             self.frames.append(Frame(self.A, *unstable))

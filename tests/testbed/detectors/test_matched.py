@@ -6,7 +6,7 @@ import pytest
 
 import testbed
 from attacks import Between, Bias, Pulse, Ramp
-from plants import MassSpring, PowerGrid, Sewer, Storms, TrainGate
+from plants import AffinePlant, MassSpring, PowerGrid, Sewer, Storms, TrainGate
 from testbed import ConfigError, Link, NoGuarantee
 from testbed.detectors import Matched, SetMembership
 from testbed.detectors.matched.programs import Program
@@ -160,6 +160,17 @@ def test_a_measured_disturbance_without_a_range_is_taken_off():
         modes=[replace(model.modes[0], flow=AffineMap([[1.0]], E=[[1.0]]))],
     )
     assert stated(ModelPlant(model), Pulse(start=5), 9.0).magnitude == pytest.approx(0.5, rel=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("gain", [1, 1e12])
+def test_a_state_that_no_sensor_feels_does_not_matter(gain):
+    """Over 8 samples, the level drifts by 8 (b - 2 w), and the readings hide 4 v."""
+    dynamics = {"x": "x + u", "used": f"2*used + {gain:g}*u"}
+    keys = {"states": ["x", "used"], "inputs": ["u"], "sensors": ["x"], "dynamics": dynamics}
+    plant = AffinePlant(time="discrete", period=1, noise=0.1, process_noise=0.01, **keys)
+    found = stated(plant, Bias(signal="u", start=20), 29)
+    assert found.magnitude == pytest.approx(0.02 + 0.4 / 8, rel=1e-3)
 
 
 @slow
