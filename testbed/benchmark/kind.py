@@ -47,8 +47,8 @@ class _Preparation(Preparation):
                     misfits[name] = misfit.assumption
         point = point.changed(detectors=detectors)
         with naming(point.values):
-            setup = cast(Setup, {**point.scenario.setup(), "not_applicable": misfits})
-            return point.changed(detectors=point.scenario.ready()), setup
+            point = point.changed(detectors=point.scenario.ready())
+            return point, cast(Setup, {**point.scenario.setup(), "not_applicable": misfits})
 
     def peak_scores(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A failure is a false alarm, or it could lower the threshold."""

@@ -29,16 +29,6 @@ class _Key(pickle.Pickler):
         return NotImplemented
 
 
-def content_of(model: Model, *more: object) -> bytes | None:
-    """Equal only for equal arguments. None if they cannot be compared."""
-    content = [getattr(model, field.name) for field in dataclasses.fields(model)]
-    try:
-        _Key(buffer := io.BytesIO()).dump((content, more))
-    except (pickle.PicklingError, AttributeError, TypeError):  # such as a flow that holds an open file
-        return None
-    return buffer.getvalue()
-
-
 def per_model(design: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
     """Decorate a costly design, such as a filter's gain, so that it is not computed again for each batch.
 
@@ -52,9 +42,12 @@ def per_model(design: Callable[Concatenate[Model, P], T]) -> Callable[Concatenat
 
     @functools.wraps(design)
     def remembered(model: Model, /, *args: Any, **kwargs: Any) -> T:
-        if (key := content_of(model, args, kwargs)) is None:
+        content = [getattr(model, field.name) for field in dataclasses.fields(model)]
+        try:
+            _Key(buffer := io.BytesIO()).dump((content, args, kwargs))
+        except (pickle.PicklingError, AttributeError, TypeError):  # such as a flow that holds an open file
             return design(model, *args, **kwargs)
-        if key not in results:
+        if (key := buffer.getvalue()) not in results:
             if len(results) >= _KEPT:
                 del results[next(iter(results))]
             results[key] = design(model, *args, **kwargs)

@@ -11,6 +11,7 @@ from testbed.config import label, plain
 from testbed.engine.contracts import Batch, Detector, Events, Monitor, Observation, Panel, Training, Verdict
 from testbed.engine.loop import Loop, LoopSetup
 from testbed.engine.random import Stream, Streams
+from testbed.errors import below
 from testbed.jit import Ints
 from testbed.model import Model
 from testbed.study.rows import run_rows
@@ -48,10 +49,12 @@ class Scenario(LoopSetup):
 
     def ready(self) -> dict[str, Detector]:
         """The detectors, each with its design in it if that is costly."""
-        if all(type(detector)._ready is Detector._ready for detector in self.detectors.values()):
-            return dict(self.detectors)
-        batch = replace(self, attack=None, detectors={}, guarantees={}).loop(range(1)).remote
-        return {name: detector._ready(batch) for name, detector in self.detectors.items()}
+        found = dict(self.detectors)
+        for name in (name for name, detector in self.detectors.items() if detector._costly):
+            batch = replace(self, attack=None, detectors={}, guarantees={}).loop(range(1)).remote
+            with below(f"detectors.{name}"):
+                found[name] = found[name]._ready(batch)
+        return found
 
     def setup(self) -> Setup:
         loop = self.loop(range(1))

@@ -10,7 +10,9 @@ from testbed.detectors.matched.system import UNBOUNDED, Shape, System, recursion
 from testbed.jit import Floats, Ints, kernel
 
 MARGIN, FLOOR = 1 + 1e-4, 1e-6
-"""A limit is widened by this factor and this amount, which pay for the allowance for rounding."""
+"""A limit is widened by this factor and this amount."""
+ROUNDING = 3e-14
+"""What rounding may add to a sum: this share of the largest signal so far, for each unit of its size."""
 
 
 class Entries(NamedTuple):
@@ -71,6 +73,7 @@ class Limits:
 
     active   the positions of the tests that end at the latest sample
     fixed    (tests,): their limits without the terms
+    size     (tests,): the summed magnitudes of their coefficients, back to time 0
     tail     (tests, terms): the weight on the largest that each term has been
     """
 
@@ -80,6 +83,7 @@ class Limits:
         self._head = np.array([test.head for test in bank.tests]).reshape(count, len(system.start))
         self._age, self._noise = np.zeros(count, np.int64), bank.noise.copy()
         self.fixed, self.tail = np.zeros(count), np.zeros((count, len(system.term_unit)))
+        self.size = bank.size.copy()
         self.active: Ints = np.zeros(0, np.int64)
 
     def move_to(self, sample: int) -> None:
@@ -87,7 +91,7 @@ class Limits:
         due = (bank.first <= sample) & (sample <= bank.last) & (bank.phase == sample % system.phases)
         self.active = np.flatnonzero(due)
         model = (self._A, system.G, system.radius, system.spread, system.start_radius)
-        state = (self._head, self._age, self._noise, self.tail, self.fixed)
+        state = (self._head, self._age, self._noise, self.size, self.tail, self.fixed)
         _look_back(sample, self.active, bank.frame, bank.span, *model, *state)
 
     def in_advance(self, sample: int, terms: Floats, peaks: Floats) -> Floats:
@@ -95,6 +99,7 @@ class Limits:
         `peaks` the largest so far."""
         self.move_to(sample)
         whole = self.fixed + self._bank.terms.of(terms, sample) + self.tail @ peaks[sample]
+        whole += ROUNDING * self.size * self._bank.system.largest
         limits = np.full(len(whole), np.inf)
         limits[self.active] = MARGIN * whole[self.active] + FLOOR
         return limits
@@ -151,6 +156,7 @@ def _look_back(
     head: Floats,
     age: Ints,
     noise: Floats,
+    size: Floats,
     tail: Floats,
     fixed: Floats,
 ) -> None:
@@ -160,10 +166,11 @@ def _look_back(
         while age[t] < sample - span[t]:
             largest = 0.0
             for i in range(n):
-                before[i], largest = head[t, i], max(largest, abs(head[t, i]))
+                before[i], largest = head[t, i], largest + abs(head[t, i])
             if largest < 1e-40:  # it has died away
                 break
             age[t] += 1
+            size[t] += largest
             p = (sample - span[t] - age[t]) % phases
             for g in range(sources):
                 reach = 0.0

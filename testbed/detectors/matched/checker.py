@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from testbed.detectors.matched.bank import FLOOR, MARGIN, Bank, Entries, Limits
+from testbed.detectors.matched.bank import FLOOR, MARGIN, ROUNDING, Bank, Entries, Limits
 from testbed.engine.contracts import Observation
 from testbed.jit import Bools, Floats, Ints, apply, kernel
 
-_ROUNDING = 1e-14
-"""Of the largest signal so far, for each unit of a test's coefficients."""
 _LARGEST = 1e100
 
 
@@ -46,7 +44,7 @@ class Checker:
         rings = (self._history, self._ring, self._depth, self.sample, limits.active)
         _sum(bank.sums, *rings, self.sums)
         _sum(bank.terms, *rings, self.limits)
-        tests = (bank.frame, bank.center, bank.size, bank.one_sided, bank.paired, limits.fixed, limits.tail)
+        tests = (bank.frame, bank.center, limits.size, bank.one_sided, bank.paired, limits.fixed, limits.tail)
         return _scores(limits.active, *tests, self._peaks, self._largest, self.sums, self.limits)
 
     def _features(self, seen: Observation) -> Floats:
@@ -119,7 +117,7 @@ def _scores(
         for j in range(len(peaks)):
             for r in range(len(score)):
                 limit[r] += tail[t, j] * peaks[j, r]
-        other_side, rounding = 0.0 if one_sided[t] else -1.0, _ROUNDING * size[t]
+        other_side, rounding = 0.0 if one_sided[t] else -1.0, ROUNDING * size[t]
         for r in range(len(score)):
             total[r] -= center[t]
             limit[r] = MARGIN * (limit[r] + fixed[t]) + FLOOR

@@ -31,6 +31,7 @@ _COARSE = 8
 _CLOSE, _ROUGH = 1.025, 1.1
 """By how much the tests at hand may fall short: for a known affine model, and for any other."""
 _LONGEST_WITH_DISTURBANCES = 48
+_FEWEST_PACKETS = 8
 
 Span = tuple[Test, float, float]
 
@@ -38,10 +39,11 @@ Span = tuple[Test, float, float]
 class Designer:
     """Keeps its programs' solutions, so that a bank for another horizon costs only what is new."""
 
-    def __init__(self, model: Model, shapes: Sequence[Shape], window: int, strides: Sequence[int]) -> None:
+    def __init__(self, model: Model, shapes: Sequence[Shape], window: int, strides: Sequence[float]) -> None:
         if len(model.intervals or ()) > MOST_PHASES:
             raise NotApplicable(f"samples whose intervals repeat after at most {MOST_PHASES}")
         self._system = system = System(model)
+        window = max(window, _FEWEST_PACKETS * math.ceil(max(strides))) if max(strides) > 1 else window
         propose = Proposer(system, window, np.argsort(order(model.sensors)), strides)
         terms = system.terms(2 * _COARSE * (window + system.phases))
         # Where a term has no bound in advance, some tests do without it, and some trust the run's own.

@@ -2,16 +2,18 @@
 
 import copy
 import math
-from typing import Annotated, ClassVar
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
 from testbed.detectors.matched.bank import Bank
 from testbed.detectors.matched.checker import Checker
-from testbed.detectors.matched.design import designer, relies_on
+from testbed.detectors.matched.design import Designer, designer, relies_on
 from testbed.detectors.matched.diagnosis import Diagnoser
 from testbed.detectors.matched.guarantee import guarantee
 from testbed.detectors.matched.system import Shape
+from testbed.digests import digest
 from testbed.engine.contracts import (
     Assumption,
     Batch,
@@ -24,12 +26,13 @@ from testbed.engine.contracts import (
 )
 from testbed.errors import ConfigError, NotApplicable, unknown
 from testbed.model import Model
-from testbed.model.cache import content_of
 from testbed.model.sampling import periods
 from testbed.settings import Count, NonNegative, Positive, settings
 
 _MOST_WORK = 1000
 """States times signals."""
+_OLDEST = 8
+"""In windows: the longest that an offset may have lasted when its signal is named."""
 
 
 @settings
@@ -66,7 +69,8 @@ class Matched(Detector):
     """
 
     in_order: ClassVar[bool] = True
-    _designed: ClassVar[tuple[bytes | None, Bank] | None] = None
+    _costly: ClassVar[bool] = True
+    _kept: ClassVar["_Kept | None"] = None
 
     signals: (
         Annotated[tuple[str | Annotated[tuple[str, ...], Field(min_length=1)], ...], Field(min_length=1)]
@@ -79,36 +83,37 @@ class Matched(Detector):
 
     def watch(self, batch: Batch) -> Monitor:
         model, checker = batch.model, self._checker(batch)
-        longest, groups = min(self.window, model.sampling.count(batch.horizon)), self._groups(model)
-        diagnoser = Diagnoser(checker, self._shapes(model), len(groups), longest)
+        groups = list(dict.fromkeys([*self._groups(model), *zip([*model.sensor_names, *model.input_names])]))
+        longest = min(_OLDEST * self.window, model.sampling.count(batch.horizon))
+        diagnoser = Diagnoser(checker, self._shapes(model, groups), len(groups), longest)
         return _Monitor(checker, diagnoser, ["+".join(group) for group in groups])
 
     def relies_on(self, model: Model) -> tuple[Assumption, ...]:
         return relies_on(model)
 
     def guarantee(self, model: Model, offset: Offset) -> Guarantee:
-        tests = designer(model, self._shapes(model), self.window, (1,) * len(model.sensors))
-        return guarantee(model, tests.bank, offset, self.window, self.within)
+        design = self._designer(model, (1.0,) * len(model.sensors))
+        return guarantee(model, design.bank, offset, self.window, self.within)
 
-    def _ready(self, batch: Batch) -> Detector:
-        ready = copy.copy(self)
-        object.__setattr__(ready, "_designed", (self._key(batch), self._bank(batch)))
+    def _ready(self, batch: Batch) -> "Matched":
+        model, strides, ready = batch.model, _strides(batch), copy.copy(self)
+        design, samples = self._designer(model, strides), model.sampling.count(batch.horizon)
+        object.__setattr__(ready, "_kept", _Kept(_key(model, strides), samples, design.bank(samples), design))
         return ready
 
     def _checker(self, batch: Batch) -> Checker:
-        if not (bank := self._bank(batch)).tests:
+        model, strides, kept = batch.model, _strides(batch), self._kept
+        samples = model.sampling.count(batch.horizon)
+        fits = kept and kept.samples == samples and kept.key == _key(model, strides)
+        bank = kept.bank if kept and fits else self._designer(model, strides).bank(samples)
+        if not bank.tests:
             raise NotApplicable("readings that the model predicts within some bound")
-        return Checker(bank, batch.size, batch.model.sampling.count(batch.horizon))
+        return Checker(bank, batch.size, samples)
 
-    def _key(self, batch: Batch) -> bytes | None:
-        return content_of(batch.model, batch.horizon, _strides(batch))
-
-    def _bank(self, batch: Batch) -> Bank:
-        model = batch.model
-        if self._designed and self._designed[0] and self._designed[0] == self._key(batch):
-            return self._designed[1]
-        tests = designer(model, self._shapes(model), self.window, _strides(batch))
-        return tests.bank(model.sampling.count(batch.horizon))
+    def _designer(self, model: Model, strides: tuple[float, ...]) -> Designer:
+        if self._kept and self._kept.designer and self._kept.key == _key(model, strides):
+            return self._kept.designer
+        return designer(model, self._shapes(model, self._groups(model)), self.window, strides)
 
     def _groups(self, model: Model) -> list[tuple[str, ...]]:
         known = [*model.sensor_names, *model.input_names]
@@ -124,10 +129,10 @@ class Matched(Detector):
             )
         return groups
 
-    def _shapes(self, model: Model) -> tuple[Shape, ...]:
+    def _shapes(self, model: Model, groups: list[tuple[str, ...]]) -> tuple[Shape, ...]:
         return tuple(
             Shape(_among(group, model.sensor_names), _among(group, model.input_names), rise)
-            for group in self._groups(model)
+            for group in groups
             for rise in (0.0, *self.rises, math.inf)
         )
 
@@ -136,13 +141,30 @@ def _among(group: tuple[str, ...], signals: list[str]) -> tuple[float, ...]:
     return tuple(float(name in group) for name in signals)
 
 
-def _strides(batch: Batch) -> tuple[int, ...]:
-    """For each sensor, after how many samples its link is sure to send again."""
+def _strides(batch: Batch) -> tuple[float, ...]:
+    """For each sensor, the samples from one packet to the next, on average."""
     model = batch.model
     seconds = [link and link.period for link in map(batch.links.get, model.sensor_names)]
     if any(seconds) and not model.sampling.regular:
         raise NotApplicable("regular sampling, if a sensor's link has a period of its own")
-    return tuple(periods(each, model.sampling.shortest).numerator if each else 1 for each in seconds)
+    return tuple(float(periods(each, model.sampling.shortest)) if each else 1.0 for each in seconds)
+
+
+def _key(model: Model, strides: tuple[float, ...]) -> str:
+    return digest([strides, *(getattr(model, field.name) for field in fields(model))])
+
+
+@dataclass(frozen=True)
+class _Kept:
+    """A design for one model and horizon. A worker gets only its bank."""
+
+    key: str
+    samples: int
+    bank: Bank
+    designer: Designer | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kept, (self.key, self.samples, self.bank)
 
 
 class _Monitor(Monitor):

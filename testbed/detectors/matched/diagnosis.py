@@ -25,7 +25,9 @@ class Diagnoser:
         self._checker, self._bank, self._shapes, self._signals = checker, checker.bank, shapes, signals
         runs = checker.sums.shape[1]
         self._alarms, self._named = np.zeros(runs, np.int64), np.full(runs, -1)
-        self._ages = np.unique(np.geomspace(1, longest + 1, 48).astype(np.int64)) - 1
+        self._ages = np.union1d(
+            np.arange(min(longest, 32)), np.geomspace(1, longest + 1, 64).astype(np.int64) - 1
+        )
 
     def step(self, alarm: Bools) -> Ints:
         """(runs,): a signal's position, or -1. A run is judged at its first alarms, then ever less often."""

@@ -65,6 +65,9 @@ class System:
         self.radius = np.concatenate([linear.fixed, reach])
         self.spread = np.pad(linear.spread * self.term_unit, ((0, len(reach)), (0, 0)))
         self.start, self.start_radius = (part * per for part in _middle_and_radius(model.initial, x))
+        bounded = np.where(self.start_radius < UNBOUNDED, self.start_radius, 0.0)
+        self.largest = float((abs(self.start) + bounded).sum())
+        """The size of the signals at the start. Guarantees allow for the rounding errors of that."""
         self.frames = [Frame(self.A, np.zeros((n, 0)), np.zeros((0, n)))]
         if len((unstable := _unstable_part(self.A))[1]):
             self.frames.append(Frame(self.A, *unstable))

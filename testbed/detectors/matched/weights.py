@@ -47,10 +47,10 @@ class _Gap(NamedTuple):
 
 
 class Proposer:
-    """`ranks` orders the sensors, and `strides` says after how many samples each is sent again."""
+    """`ranks` orders the sensors, and `strides` says after how many samples each is sent again, on average."""
 
-    def __init__(self, system: System, window: int, ranks: Ints, strides: Sequence[int]) -> None:
-        self._system, self._window, self._strides = system, window, np.array(strides, np.int64)
+    def __init__(self, system: System, window: int, ranks: Ints, strides: Sequence[float]) -> None:
+        self._system, self._window, self._strides = system, window, np.array(strides, float)
         self._preference, self._read = preference(ranks), np.flatnonzero(system.D.any(axis=0))
         self._averaged = np.flatnonzero((self._strides == 1) & ~system.D.any(axis=1))
         self._gaps: dict[tuple[int, int, int, bool], _Gap] = {}
@@ -69,7 +69,10 @@ class Proposer:
 
         x, reading = program.columns(np.full((len(knots), n), np.inf)), program.rows(len(knots), sensors)
         age = (len(knots) - np.arange(len(knots))[:, None] + self._preference) / len(knots)
-        noise, sent = widened(system.noise, age), (end - knots[:, None]) % self._strides == 0
+        noise, sent = (
+            widened(system.noise, age),
+            self._lags((end - knots[:, None]) / self._strides, self._strides) == end - knots[:, None],
+        )
         d = program.columns(np.tile(_bound(system.radius[read]), (len(knots), 1)))
         program.put(reading, x, system.C)
         program.put(reading, program.columns(np.where(sent, noise, np.inf)), np.eye(sensors))
@@ -105,6 +108,11 @@ class Proposer:
             weights[first + 1 : last, self._averaged] = found.equalities[rows] / (last - first - 1)
         return Proposal(position, end, weights[knots[0] :], 2 * found.magnitude)
 
+    @staticmethod
+    def _lags(packets: Floats, stride: float | Floats) -> Floats:
+        """The likeliest number of samples that so many packets span."""
+        return np.floor(np.rint(packets) * stride + 0.5)
+
     def _knots(self, start: int, end: int) -> Ints:
         """Dense around the start and before the end, and evenly spread as well."""
         first = max(start - self._window, 0)
@@ -113,14 +121,14 @@ class Proposer:
         found, exact = [np.array([first, start, end])], self._system.enclosure.exact
         ladder, parts = (LADDER, _EVEN_KNOTS) if exact else (LADDER[LADDER % 3 > 0], _EVEN_KNOTS // 2)
         for stride in np.unique(self._strides).tolist():
-            before, length = (end - first) // stride, (end - start) // stride
+            before, length = int((end - first) / stride), int((end - start) / stride)
             if before < _EVERY_SAMPLE:
                 lags = np.arange(before + 1)
             else:
                 near = ladder[ladder <= length // parts]
                 even = [np.linspace(a, b, parts + 1) for a, b in ((0, length), (length, before))]
                 lags = np.concatenate([near, length - near, length + ladder, *even]).astype(np.int64)
-            found.append(end - stride * lags[lags <= before])
+            found.append(end - self._lags(lags[lags <= before], stride).astype(np.int64))
         return np.unique(np.concatenate(found))
 
     def _gap(self, frame: int, first: int, steps: int, inner: bool) -> _Gap:

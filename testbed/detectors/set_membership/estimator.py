@@ -1,8 +1,10 @@
 """The predictor and corrector of Algorithm 1: sets of states and parameters for each possible mode."""
 
+import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -114,6 +116,15 @@ class SetMembership(Detector):
             raise NoGuarantee(f"{reason} (its key tests=matched may give one)") from None
 
     @property
+    def _costly(self) -> bool:  # type: ignore[override]
+        return self.tests == "matched"
+
+    def _ready(self, batch: Batch) -> Detector:
+        ready = copy.copy(self)
+        object.__setattr__(ready, "_matched", Matched(window=self.window)._ready(batch))
+        return ready
+
+    @cached_property
     def _matched(self) -> Matched | None:
         return Matched(window=self.window) if self.tests == "matched" else None
 

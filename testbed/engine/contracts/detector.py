@@ -105,6 +105,7 @@ class Detector(Component, ABC):
 
     in_order: ClassVar[bool] = False
     adjustable: ClassVar[bool] = True
+    _costly: ClassVar[bool] = False
 
     @abstractmethod
     def watch(self, batch: Batch) -> Monitor:
@@ -133,7 +134,8 @@ class Detector(Component, ABC):
         return None
 
     def _ready(self, batch: Batch) -> "Detector":
-        """With a costly design for batches like this one in it, so that the workers need not repeat that."""
+        """If it is `_costly`: a copy that holds its design for batches like this one, so that a study makes
+        that only once."""
         return self
 
     def relies_on(self, model: Model) -> Collection[Assumption]:

@@ -69,12 +69,12 @@ class Preparation:
         return plan
 
     def check(self, points: Sequence[Point]) -> dict[int, list[str]]:
-        """Builds each component that need not learn first. Returns warnings, by baseline."""
+        """Builds each component that need not learn or be designed first. Returns warnings, by baseline."""
         doubts = wiring.Doubts()
         for point in points:
             own = point.scenario.detectors if point.baseline == point.number else {}
             with naming(point.values):
-                ready = {name: detector for name, detector in own.items() if not learning.learns(detector)}
+                ready = {name: d for name, d in own.items() if not (learning.learns(d) or d._costly)}
                 doubts.examine(point.baseline, replace(point.scenario, detectors=ready).loop(range(1)))
             idle = [key for key in point.values if key.startswith("plant.control")]
             if idle and point.baseline == point.number and replaces(point.scenario.controller):
@@ -87,7 +87,8 @@ class Preparation:
     def set_up(self, point: Point) -> tuple[Point, Setup]:
         point = self._fitted(point)
         with naming(point.values):
-            return point.changed(detectors=point.scenario.ready()), point.scenario.setup()
+            point = point.changed(detectors=point.scenario.ready())
+            return point, point.scenario.setup()
 
     def peak_scores(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The calibration runs that count."""
