@@ -14,13 +14,13 @@ from experiments.cli import main as command
 
 TARGET = 1.5
 BEST = {
-    "train_gate": "guard",
-    "sewer": "matched",
-    "sewer_gauge": "matched",
-    "switching_server": "event_observer",
-    "t_junction": "event_observer",
-    "power_grid": "matched",
-    "mass_spring": "matched",
+    "train_gate": [["detectors=guard"]],
+    "sewer": [["detectors=matched"]],
+    "sewer_gauge": [["detectors=matched"]],
+    "switching_server": [["detectors=event_observer"]],
+    "t_junction": [["detectors=event_observer"]],
+    "power_grid": [["detectors=matched"]],
+    "mass_spring": [["detectors=matched"], ["detectors=matched", "detectors.matched.within=1.05"]],
 }
 
 
@@ -31,24 +31,29 @@ def summary(*words: str) -> pd.DataFrame:
         return testbed.load(f"{folder}/results").summary
 
 
+def measured(*words: str) -> float:
+    """Prints a row of the table, and returns the guarantee over the limit."""
+    sweep = summary("run", *words)
+    miss = abs(summary("search", "worst", *words, "runs=64", "--generations", "20").magnitude[0])
+    (key,) = (column for column in sweep if column.startswith("attack."))
+    harm, limit, guarantee = (
+        sweep[key][sweep.harm_rate > 0].abs().min(),
+        sweep.detection_limit[0],
+        sweep.guarantee[0],
+    )
+    print(
+        f"{' '.join(words)}: limit {limit:.4g}, largest miss {miss:.4g}, guarantee {guarantee:.4g} "
+        f"({guarantee / limit:.2f} times the limit), harm from {harm:g}",
+        flush=True,
+    )
+    return float(guarantee / limit)
+
+
 def main() -> int:
-    short = 0
-    for name, detector in BEST.items():
-        words = [f"experiment={name}_sweep", f"detectors={detector}"]
-        sweep = summary("run", *words)
-        worst = summary("search", "worst", *words, "runs=64", "--generations", "20").set_index("detector")
-        (key,) = (column for column in sweep if column.startswith("attack."))
-        harm, ratios = sweep[key][sweep.harm_rate > 0].abs().min(), []
-        for row in sweep.drop_duplicates("detector").itertuples():
-            ratios.append(row.guarantee / row.detection_limit)
-            print(
-                f"{name}, {row.detector}: limit {row.detection_limit:.4g}, largest miss "
-                f"{abs(worst.magnitude[row.detector]):.4g}, guarantee {row.guarantee:.4g} ({ratios[-1]:.2f} "
-                f"times the limit), harm from {harm:g}",
-                flush=True,
-            )
-        short += min(ratios) > TARGET
-    return int(short > 0)
+    ratios = [
+        min(measured(f"experiment={name}_sweep", *keys) for keys in rows) for name, rows in BEST.items()
+    ]
+    return int(max(ratios) > TARGET)
 
 
 if __name__ == "__main__":

@@ -91,8 +91,8 @@ class Limits:
         due = (bank.first <= sample) & (sample <= bank.last) & (bank.phase == sample % system.phases)
         self.active = np.flatnonzero(due)
         model = (self._A, system.G, system.radius, system.spread, system.start_radius)
-        state = (self._head, self._age, self._noise, self.size, self.tail, self.fixed)
-        _look_back(sample, self.active, bank.frame, bank.span, *model, *state)
+        state = (self._head, self._noise, self.size, self.tail, self.fixed)
+        _look_back(sample, self.active, bank.frame, bank.span, self._age, model, state)
 
     def in_advance(self, sample: int, terms: Floats, peaks: Floats) -> Floats:
         """(tests,): the limits at this sample, or inf. `terms` is their bound as a history of features, and
@@ -148,18 +148,12 @@ def _look_back(
     active: Ints,
     frame: Ints,
     span: Ints,
-    A: Floats,
-    G: Floats,
-    radius: Floats,
-    spread: Floats,
-    start_radius: Floats,
-    head: Floats,
     age: Ints,
-    noise: Floats,
-    size: Floats,
-    tail: Floats,
-    fixed: Floats,
+    model: tuple[Floats, ...],
+    state: tuple[Floats, ...],
 ) -> None:
+    A, G, radius, spread, start_radius = model
+    head, noise, size, tail, fixed = state
     phases, n, sources = G.shape
     before = np.empty(n)
     for t in active:

@@ -28,8 +28,9 @@ from testbed.model.cache import per_model
 MOST_PHASES = 16
 _COARSE = 8
 """The factor from one point of the coarse grid to the next."""
-_CLOSE, _ROUGH = 1.025, 1.1
-"""By how much the tests at hand may fall short: for a known affine model, and for any other."""
+_CLOSE, _FAIR, _ROUGH = 1.025, 1.04, 1.1
+"""By how much the tests at hand may fall short: for a known affine model, a large one, and any other."""
+_FEW_STATES = 4
 _LONGEST_WITH_DISTURBANCES = 48
 _FEWEST_PACKETS = 8
 
@@ -76,8 +77,13 @@ def relies_on(model: Model) -> tuple[Assumption, ...]:
 def lengths(system: System, window: int) -> list[int]:
     """The samples after an offset's start for which tests are made."""
     longest = min(window, _LONGEST_WITH_DISTURBANCES) if system.measures_disturbances else window
-    ladder = LADDER if system.enclosure.exact else LADDER[LADDER % 3 > 0]
+    ladder = LADDER if _fine(system) else LADDER[LADDER % 3 > 0]
     return [0, *ladder[ladder < longest].tolist(), longest]
+
+
+def _fine(system: System) -> bool:
+    """Whether the finest grid is worth its time."""
+    return system.enclosure.exact and len(system.start) <= _FEW_STATES
 
 
 class _Grid:
@@ -89,13 +95,13 @@ class _Grid:
         self._system, self._propose, self._shape, self._phase = system, propose, shape, phase
         self._terms, self._history, self._lengths = terms, as_history(system, terms), lengths(system, window)
         self._response = response(system, [shape], phase, window + 1)[..., 0]
-        self._near = _CLOSE if system.enclosure.exact else _ROUGH
+        self._near = _CLOSE if _fine(system) else _FAIR if system.enclosure.exact else _ROUGH
         exact = system.enclosure.exact
         latest = math.ceil(window * (_COARSE if exact else 1) / system.phases)
         self._starts = [0, *(_COARSE**k for k in range(not exact, 6) if _COARSE**k < latest), latest]
         # Where the plant rings, what is known of its state does not change steadily with the start.
         rings = any(abs(z) > 0.9 and abs(np.angle(z)) > 0.01 for z in np.linalg.eigvals(system.A[0]))
-        self._probes = (0.5, 0.2, 0.8) if exact and rings else (0.5,)
+        self._probes = (0.5, 0.2, 0.8) if _fine(system) and rings else (0.5,)
         self._tests: dict[tuple[int, int, bool], Test | None] = {}
         self._values: dict[tuple[Test | None, int, int], float] = {}
 

@@ -10,6 +10,8 @@ from testbed.jit import Floats, Ints
 
 _LARGEST = 1e6
 """In the program's units. A magnitude that can be larger is taken to have no bound."""
+_SMALL = 10_000
+"""Entries of the matrix."""
 
 
 class Optimum(NamedTuple):
@@ -56,14 +58,14 @@ class Program:
         i, j, entries = map(np.concatenate, zip(*self._entries, last, strict=True))
         matrix = csc_array((entries, (i, j)), shape=(self._rows, self._columns + 1))
         bounds = np.hstack([*self._bounds, [[-np.inf], [_LARGEST]]])
-        result = linprog(
-            np.append(np.zeros(self._columns), -1.0),
-            A_eq=matrix,
-            b_eq=np.zeros(self._rows),
-            bounds=bounds.T,
-            method="highs-ds",
-            options={"presolve": False},
-        )
+        cost, zeros = np.append(np.zeros(self._columns), -1.0), np.zeros(self._rows)
+        # The simplex method is quicker on small programs. Either can stall, and then the other is tried.
+        methods = [("highs-ds", 20 * self._rows + 1000), ("highs-ipm", 200)]
+        for method, steps in methods[:: -1 if matrix.nnz > _SMALL else 1]:
+            options = {"presolve": False, "maxiter": steps}
+            result = linprog(cost, A_eq=matrix, b_eq=zeros, bounds=bounds.T, method=method, options=options)
+            if result.success:
+                break
         if not result.success or -result.fun > _LARGEST / 2:
             return None
         multipliers = -result.eqlin.marginals

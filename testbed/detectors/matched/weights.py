@@ -47,7 +47,7 @@ class _Gap(NamedTuple):
 
 
 class Proposer:
-    """`ranks` orders the sensors, and `strides` says after how many samples each is sent again, on average."""
+    """`ranks` orders the sensors, and `strides` has the mean number of samples between their packets."""
 
     def __init__(self, system: System, window: int, ranks: Ints, strides: Sequence[float]) -> None:
         self._system, self._window, self._strides = system, window, np.array(strides, float)
@@ -109,7 +109,7 @@ class Proposer:
         return Proposal(position, end, weights[knots[0] :], 2 * found.magnitude)
 
     @staticmethod
-    def _lags(packets: Floats, stride: float | Floats) -> Floats:
+    def _lags(packets: Floats | Ints, stride: float | Floats) -> Floats:
         """The likeliest number of samples that so many packets span."""
         return np.floor(np.rint(packets) * stride + 0.5)
 

@@ -9,7 +9,7 @@ from attacks import Between, Bias, Pulse, Ramp
 from plants import AffinePlant, MassSpring, PowerGrid, Sewer, Storms, TrainGate
 from testbed import ConfigError, Link, NoGuarantee
 from testbed.detectors import Matched, SetMembership
-from testbed.detectors.matched.programs import Program
+from testbed.detectors.matched.design import Designer
 from testbed.model import AffineMap, Box, Noise, Signal
 from testbed.study.scenario import Scenario
 from tests.support import ModelPlant, oven, scalar, simulate
@@ -174,12 +174,34 @@ def test_a_state_that_no_sensor_feels_does_not_matter(gain):
 
 
 @slow
-def test_a_sensor_that_is_sent_seldom_is_still_watched():
-    options = {"runs": 50, "horizon": 6, "links": {"sensors": Link(period=0.5)}}
-    results = simulate(
-        TrainGate(noise_kind="corners"), Bias(size=0.7, start=3.2), [Matched(window=16)], **options
-    )
+@pytest.mark.parametrize("period", [0.5, 0.3333, 2.71828])
+def test_a_sensor_that_is_sent_seldom_is_still_watched(period):
+    model = replace(scalar(1.0, 0.0, 0.01, "corners"), period=0.1, initial=Box([-100], [100]))
+    options = {"runs": 20, "horizon": 60, "links": {"sensors": Link(period=period)}}
+    attack = Bias(size=0.05, start=Between(low=30, high=40))
+    results = simulate(ModelPlant(model), attack, [SHORT], **options)
     assert results.summary[["detection_rate", "false_alarm_rate"]].iloc[0].tolist() == [1, 0]
+
+
+@slow
+def test_rounding_that_builds_up_raises_no_alarm():
+    dynamics, x0 = {"p": "v", "v": "-40000*p"}, {"p": 5e4, "v": 0}
+    keys = {"states": ["p", "v"], "sensors": ["p"], "dynamics": dynamics, "x0": x0, "noise_kind": "corners"}
+    plant = AffinePlant(time="continuous", period=0.1, noise=0.01, **keys)
+    assert 0.99 < simulate(plant, None, [Matched(window=2)], runs=2, horizon=1000).runs.score.max() <= 1
+
+
+@slow
+def test_a_signal_without_tests_is_still_a_rival():
+    """An offset on the pump of a tank soon looks like one on its level."""
+    keys = {"states": ["x"], "inputs": ["u"], "dynamics": {"x": "0.9*x + u"}, "process_noise": 0.001}
+    plant, detector = (
+        AffinePlant(time="discrete", period=1, noise=0.01, **keys),
+        Matched(signals="x", window=8),
+    )
+    runs = simulate(plant, Bias(signal="u", start=20), [detector], runs=20, horizon=40).runs
+    assert runs.detected.all()
+    assert "x" not in set(runs.diagnosis)
 
 
 @slow
@@ -229,13 +251,25 @@ def test_units_order_and_batch_do_not_matter(plant, attack, horizon):
 
 
 @slow
-def test_a_worker_gets_the_design_with_the_detector(monkeypatch):
-    scenario = Scenario(SPRINGS, None, {"matched": SHORT}, {}, 3.0, 0)
+@pytest.mark.parametrize("detector", [SHORT, SetMembership(tests="matched", window=8)])
+def test_a_worker_gets_the_design_with_the_detector(detector, monkeypatch):
+    scenario = Scenario(MassSpring(), None, {"it": detector}, {}, 0.6, 0)
     shipped = pickle.loads(pickle.dumps(replace(scenario, detectors=scenario.ready())))
-    expected = scenario.loop(range(3)).run().tallies["matched"].peak
+    expected = scenario.loop(range(2)).run().tallies["it"].peak
     monkeypatch.setattr("testbed.detectors.matched.detector.designer", None)
-    monkeypatch.setattr(Program, "largest", None)
-    assert shipped.loop(range(3)).run().tallies["matched"].peak.tolist() == expected.tolist()
+    assert shipped.loop(range(2)).run().tallies["it"].peak.tolist() == expected.tolist()
+
+
+@slow
+def test_a_sweep_designs_once_for_each_plant(monkeypatch):
+    made = []
+    monkeypatch.setattr(
+        "testbed.detectors.matched.detector.designer", lambda *keys: made.append(keys) or Designer(*keys)
+    )
+    sweep = {"plant.noise": [0.1, 0.2], "attack.size": [1, 2]}
+    results = simulate(TrainGate(), Bias(start=0.5), [Matched(window=1)], runs=2, horizon=1, sweep=sweep)
+    assert results.summary.guarantee.notna().all()
+    assert len(made) == 2
 
 
 @slow
