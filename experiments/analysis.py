@@ -10,7 +10,7 @@ import numpy as np
 
 import attacks
 import testbed.detectors
-from testbed import Attack, ConfigError, Detector, NotApplicable, Plant, Promise
+from testbed import Attack, ConfigError, Detector, Link, NotApplicable, Plant, Promise
 from testbed.config import label
 from testbed.controllers import ControlLaw, Lqg, Pid
 from testbed.controllers.lqg import Regulator
@@ -24,6 +24,7 @@ from testbed.model.equations.program import at_rest, program
 from testbed.model.flows import Affine, Nonlinear, Opaque
 from testbed.model.lure import LureMap
 from testbed.model.scales import scales
+from testbed.settings import validated
 from testbed.study.limits import looked_for
 from testbed.study.running.guarantees import unbounded_noise
 from testbed.study.running.learning import learns
@@ -74,6 +75,7 @@ def analyze(
     controller: ControlLaw | None = None,
     *,
     limit: bool = True,
+    links: Mapping[str, Link] | None = None,
 ) -> Analysis:
     """Find what can be known of a plant before any run.
 
@@ -85,6 +87,7 @@ def analyze(
         detectors: The detectors to ask, by name. By default every built-in one, with its default settings.
         controller: The one that takes the place of the plant's own. Of `Lqg`, the design is shown.
         limit: Find the detection limits, which takes most of the time.
+        links: The network links, by signal, as a `Study` takes them. They count only in the limits.
 
     Returns:
         The analysis. Print it to read it. Its list `findings` holds each result, with a `topic`, a
@@ -106,7 +109,7 @@ def analyze(
     if isinstance(regulator := loop.fresh_controller(loop.runs), Regulator):
         found += regulator.findings()
     if limit:
-        found += _limits(scenario, model)
+        found += _limits(replace(scenario, links=validated("links", links or {}, dict[str, Link])), model)
     void = unbounded_noise(model) or plant.breach()
     for detector in detectors.values():
         with contextlib.suppress(NotApplicable):
@@ -164,19 +167,27 @@ def _limits(scenario: Scenario, model: Model) -> Iterator[Finding]:
         for shape, attack in (("step", attacks.Bias), ("ramp", attacks.Ramp)):
             setup = replace(scenario, attack=(made := attack(signal=signal, start=start)))
             offset = made.offset(model, setup.horizon)
-            if isinstance(pair := looked_for(setup, offset, [Promise(within=wait)], effort=_EFFORT), str):
+            pair = looked_for(setup, offset, [Promise(within=wait)], effort=_EFFORT, on_arrival=True)
+            if isinstance(pair, str):
                 reasons.setdefault(pair, []).append(f"a {shape} on {signal}")
                 cells.append(ABSENT)
+            elif pair.ceiling:
+                cells.append(limits.ALL_TRIED)
             else:
                 size = np.inf if pair.unbounded else pair.magnitude
                 cells.append(limits.cell(size, offset.unit, pair.exact).text)
         table.append((signal, cells[0], cells[1]))
+    late = any(link.latency for link in scenario.links.values())
+    capped = any(limits.ALL_TRIED in row for row in table)
     if some := sum(map(len, reasons.values())) < 2 * len(table[1:]):
         yield Finding(
             "Detection limits",
             f"These attacks, from {seconds(start)} on, give the same readings as a run without them for the "
             f"next {seconds(wait)}. No detector that is free of false alarms can guarantee less in that "
-            "time. Unless a limit is exact, the true one may be larger.",
+            "time. Unless a limit is exact, the true one may be larger."
+            + " Readings that are still on a link by then do not count." * late
+            + f" Where it says '{limits.ALL_TRIED}', the search reached its ceiling and found no limit."
+            * capped,
             table,
         )
     for reason, cases in reasons.items():

@@ -29,9 +29,7 @@ def execute(args: Namespace) -> int:
 
     chosen = any(key_of(word).split(".")[0] == "detectors" for word in args.overrides)
     study = Job.compose(args.overrides, args.config_dir).study
-    say(
-        *str(
-            analyze(study.plant, study.detectors if chosen else None, study.controller, limit=study.limit)
-        ).splitlines()
-    )
+    detectors = study.detectors if chosen else None
+    found = analyze(study.plant, detectors, study.controller, limit=study.limit, links=study.links)
+    say(*str(found).splitlines())
     return OK

@@ -218,7 +218,7 @@ class _Trial:
             stated = guarantees.answer(detector, scenario, model, offset)
             if isinstance(offset, str) or isinstance(stated, str):
                 continue
-            pair = looked_for(scenario, offset, stated.promises)
+            pair = looked_for(scenario, offset, stated.promises, above=stated.magnitude)
             if isinstance(pair, str) or pair.magnitude <= stated.magnitude:
                 continue
             if (
@@ -230,6 +230,8 @@ class _Trial:
                     f"{pair.magnitude:.6g} on {signal}, which gives the same readings as a run without it "
                     f"until {pair.deadline:g} s. A study with attack=bias attack.signal={signal} "
                     f"attack.start={start:g} shows the two runs"
+                    + ". This assumes that the plant's simulation keeps to its model"
+                    * pair.unchecked
                 )
         return None
 

@@ -1,6 +1,6 @@
 """The limit of detection: the largest offset at which an attacked run looks like an attack-free one."""
 
 from testbed.limits.find import find_pair
-from testbed.limits.pair import Pair
+from testbed.limits.pair import CEILING, Pair
 
-__all__ = ["Pair", "find_pair"]
+__all__ = ["CEILING", "Pair", "find_pair"]

@@ -33,23 +33,43 @@ def affine_pair(problem: Problem, pilot: Pilot, timing: Timing) -> tuple[Pair | 
     telling = guarded and any(sample > timing.first for sample in timing.events)
     if telling or (flow := _flow(model, pilot, len(timing.profile))) is None:
         return None, False
-    box, own = model.initial, pilot.run.states[0, 0]
-    start = [own - box.upper, own - box.lower] if problem.as_configured else [-2 * box.radius, 2 * box.radius]
-    swing = np.where(pilot.disturbances & (not problem.as_configured), 2 * model.disturbance_range.radius, 0)
-    program = Program(problem, flow, timing.profile, np.where(pilot.states, start, 0.0), swing)
+    program = program_of(problem, pilot, timing, flow)
     if (best := program.solve()) is None:
         return None, False
     before = [sample for sample in timing.events if sample < timing.first]
     for difference in ([program.solve(equal_until=before[-1])] if before else []) + [best]:
-        if difference is not None and (pair := _shared(problem, pilot, timing, difference)) is not None:
+        if difference is not None and (pair := _verified(problem, pilot, timing, difference)) is not None:
             optimal = best.unbounded == difference.unbounded and (
                 difference.magnitude >= best.magnitude * (1 - 10 * SLIVER)
             )
             if difference.unbounded:  # a larger offset would take the state out of any bounds
-                optimal = _roomy(model) or (not problem.offset.actuators and not difference.start.any())
+                optimal = roomy(model) or (not problem.offset.actuators and not difference.start.any())
             exact = optimal and best.whole and pair.deadline == problem.times[len(timing.profile) - 1]
-            return replace(pair, exact=exact, unbounded=optimal and difference.unbounded), optimal
+            endless = difference.unbounded
+            flags = {"exact": exact, "unbounded": endless and optimal, "ceiling": endless and not optimal}
+            return replace(pair, **flags), optimal  # type: ignore[arg-type]
     return None, False
+
+
+def program_of(problem: Problem, pilot: Pilot, timing: Timing, flow: Affine) -> Program:
+    model = problem.model
+    box, own = model.initial, pilot.run.states[0, 0]
+    start = [own - box.upper, own - box.lower] if problem.as_configured else [-2 * box.radius, 2 * box.radius]
+    swing = np.where(pilot.disturbances & (not problem.as_configured), 2 * model.disturbance_range.radius, 0)
+    return Program(problem, flow, timing.profile, np.where(pilot.states, start, 0.0), swing)
+
+
+def _verified(problem: Problem, pilot: Pilot, timing: Timing, difference: Difference) -> Pair | None:
+    tried = [difference]
+    if difference.unbounded:
+        tried = [
+            difference.at(size) for size in problem.large(difference.magnitude * difference.states.any())
+        ]
+    for each in tried:
+        attacked, attack_free = shared(problem, pilot, each)
+        if (pair := problem.verified(each.magnitude, attacked | timing.draws, attack_free)) is not None:
+            return pair
+    return None
 
 
 def _flow(model: Model, pilot: Pilot, samples: int) -> Affine | None:
@@ -60,12 +80,14 @@ def _flow(model: Model, pilot: Pilot, samples: int) -> Affine | None:
     return flows[0] if same else None
 
 
-def _roomy(model: Model) -> bool:
+def roomy(model: Model) -> bool:
+    """Whether nothing bounds the state."""
     boxes = [*claimed_invariants(model), *filter(None, [model.domain])]
     return not model.transitions and all(np.isinf([box.lower, box.upper]).all() for box in boxes)
 
 
-def _shared(problem: Problem, pilot: Pilot, timing: Timing, difference: Difference) -> Pair | None:
+def shared(problem: Problem, pilot: Pilot, difference: Difference) -> list[dict[str, Floats]]:
+    """The choices of the attacked run and of the attack-free one."""
     model, runs = problem.model, []
     for side in (1, -1):
         run = pilot.zeros()
@@ -85,7 +107,7 @@ def _shared(problem: Problem, pilot: Pilot, timing: Timing, difference: Differen
             apart = model.C @ difference.start + model.D @ difference.disturbances[0]
             run[AT_REST] = -side * apart[None, None] / 2
         runs.append(run)
-    return problem.verified(difference.magnitude, runs[0] | timing.draws, runs[1])
+    return runs
 
 
 def _within(box: Box, difference: Floats, side: int) -> Floats:

@@ -9,17 +9,22 @@ where e is the difference of their process noises and disturbances, and p is the
 
 A long run is cut into blocks. Within one, e is a straight line in time, less a feedback that holds unstable
 modes. That keeps the program small, and its solution is then a lower bound.
+
+States that no sensor can feel are left out. The solver's word that b is unbounded is not taken, since it
+drops small entries. That needs a ray: a difference that uses no finite bound, and so can be scaled at will.
 """
 
 from collections.abc import Iterator
+from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from testbed.jit import Bools, Floats, Ints
 from testbed.limits.holding import holding_gain
-from testbed.limits.problem import SLIVER, Problem
-from testbed.limits.staircase import Limits, Optimum, largest
+from testbed.limits.problem import ROUNDING, SLIVER, Problem
+from testbed.limits.staircase import LARGE, Limits, Optimum, largest
 from testbed.model import AffineFlow
 from testbed.model.flows import Affine
 from testbed.sets.matrices import exponential
@@ -28,22 +33,32 @@ MOST_VALUES = 8000
 """Samples times states, up to which each sample has variables of its own."""
 _FEWEST_SAMPLES = 200
 _ROUNDS = 5
-_CANCELLED = 1e-12
+_CANCELLED, _VAST = 1e-12, 1e200
 
 
 class Difference(NamedTuple):
     """The attacked run less the attack-free one, in the signals' units, with a row for each sample.
 
-    whole  whether no larger magnitude is possible, which needs variables for each sample
+    whole      whether no larger magnitude is possible, which needs variables for each sample
+    unbounded  whether it is a ray
     """
 
     magnitude: float
-    start: Floats
+    states: Floats
     noise: Floats
     disturbances: Floats
     readings: Floats
     whole: bool
     unbounded: bool
+
+    @property
+    def start(self) -> Floats:
+        return np.asarray(self.states[0])
+
+    def at(self, magnitude: float) -> "Difference":
+        """All of it, scaled to this magnitude."""
+        x, w, d, y = (magnitude / self.magnitude * part for part in self[1:5])
+        return Difference(magnitude, x, w, d, y, self.whole, self.unbounded)
 
 
 class Program:
@@ -53,10 +68,13 @@ class Program:
     def __init__(self, problem: Problem, flow: Affine, profile: Floats, start: Floats, swing: Floats) -> None:
         model, self._profile = problem.model, profile
         self._n, self._sent = len(model.states), problem.sent(len(profile))
-        steps = [_step(flow, seconds) for seconds in model.intervals or [model.period]]
+        reach = _reach(flow.A)
+        felt = np.asarray(reach[model.C.any(axis=0)].any(axis=0))
+        kept = reach & felt[:, None]
+        steps = [(A * kept, G * kept) for A, G in map(partial(step, flow), model.intervals or [model.period])]
         self._y = y = 2 * problem.scales.sensors
         self._x = x = _state_scales(steps[0][0], model.C / y[:, None], len(profile), problem.scales.states)
-        widths = np.concatenate([2 * model.process_noise.bound, swing])
+        widths = np.concatenate([2 * model.process_noise.bound * felt, swing])
         self._free = np.flatnonzero(widths)
         natural = np.concatenate([problem.scales.states, problem.scales.disturbances])
         self._e = e = np.where(np.isfinite(widths), widths, natural)[self._free]
@@ -65,14 +83,46 @@ class Program:
         self._C = model.C * x / y[:, None]
         self._D = np.hstack([np.zeros_like(model.C), model.D])[:, self._free] * e / y[:, None]
         a, s = np.array([G @ flow.B @ problem.on_actuators / x for _, G in steps]), problem.on_sensors / y
-        self._b = 1 / (max(np.abs(a).max(), np.abs(s).max()) * np.abs(profile).max() or 1.0)
+        push = max(np.abs(a).max(), np.abs(s).max()) * np.abs(profile).max()
+        self._shows = self._response(a, s, push)
+        self._b = 1 / (self._shows or push or 1.0)
         self._a, self._s = a * self._b, s * self._b
-        self._start, self._rests = start / x, problem.rests
+        self._start, self._rests = np.where(felt, start / x, 0.0), problem.rests
         self._widths, self._bound = widths[self._free] / e, 2 * model.sensor_noise.bound / y
         self._gain, self._disturbances = np.zeros((len(e), self._n)), len(swing)
 
     def solve(self, equal_until: int | None = None) -> Difference | None:
         """With `equal_until`, the two runs are the same up to that sample. None if the solver fails."""
+        if not self._shows:
+            sizes = (self._n, self._n, self._disturbances, len(self._y))
+            x, w, d, y = (np.zeros((len(self._profile), size)) for size in sizes)
+            return Difference(LARGE * self._b, x, w, d, y, True, True)
+        if (best := self._largest(equal_until)) is None or not best.unbounded:
+            return best
+        cone = copy(self)
+        cone._start, cone._widths, cone._bound = (
+            np.where(np.isinf(bound), bound, 0.0) for bound in (self._start, self._widths, self._bound)
+        )
+        if (ray := cone._largest(equal_until)) is not None and ray.unbounded:
+            missed = np.abs(ray.readings / self._y * self._sent).max()
+            if missed <= ROUNDING * LARGE:
+                return ray
+        return best._replace(whole=False, unbounded=False)
+
+    def _response(self, a: Floats, s: Floats, enough: float) -> float:
+        """The most that an offset of 1 moves a reading that counts, on its own; up to `enough`."""
+        d, most = np.zeros(self._n), 0.0
+        steps, readings = np.concatenate([self._A, a[:, :, None]], axis=2), np.column_stack([self._C, s])
+        with np.errstate(all="ignore"):
+            for k in range(int(np.argmax(self._profile != 0)), len(self._profile)):
+                z = np.append(d, self._profile[k])
+                most = max(most, np.abs(_product(readings, z)[self._sent[k]]).max(initial=0.0))
+                if most >= enough or not np.abs(z).max() < _VAST:
+                    return enough
+                d = _product(steps[k % len(steps)], z)
+        return most
+
+    def _largest(self, equal_until: int | None) -> Difference | None:
         first, samples = equal_until or 0, len(self._profile)
         knots = _knots(first, self._profile, max(MOST_VALUES // self._n, _FEWEST_SAMPLES))
         long = np.flatnonzero(np.diff(knots) > 1).tolist()
@@ -96,7 +146,7 @@ class Program:
                 inputs = np.zeros((samples, self._n + self._disturbances))
                 inputs[:, self._free] = share * e * self._e
                 noise, rain = np.split(inputs, [self._n], axis=1)
-                parts = (share * d[0] * self._x, noise, rain, share * y * self._y)
+                parts = (share * d * self._x, noise, rain, share * y * self._y)
                 best = Difference(share * b * self._b, *parts, accurate and not long, unbounded)
             if not long or share > 0.995:
                 break
@@ -157,7 +207,16 @@ class Program:
         return path[:, :n], path[:, n:]
 
 
-def _step(flow: Affine, seconds: float) -> tuple[Floats, Floats]:
+def _reach(A: Floats) -> Bools:
+    """(states, states): whether the second ever moves the first."""
+    reach = (A != 0) | np.eye(len(A), dtype=bool)
+    for _ in range(len(A).bit_length()):
+        reach = reach.astype(float) @ reach > 0
+    return np.asarray(reach)
+
+
+def step(flow: Affine, seconds: float) -> tuple[Floats, Floats]:
+    """What the state, and a constant term of the flow, add to the next state."""
     return exponential(flow.A, seconds) if isinstance(flow, AffineFlow) else (flow.A, np.eye(len(flow.A)))
 
 

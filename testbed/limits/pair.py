@@ -12,9 +12,11 @@ from testbed.engine.script import Script
 from testbed.jit import Floats
 from testbed.limits.steered import DIRECT, Choices, Steered
 
+CEILING = "the search for it reached its ceiling: even the largest attack that it tries can hide"
+"""Why a pair at the `ceiling` gives no limit."""
 _RUNS = ("attacked", "attack_free")
 _NUMBERS = {"magnitude": float, "sign": int, "start": float, "deadline": float}
-_FLAGS = dict.fromkeys(("exact", "unbounded", "as_configured"), bool)
+_FLAGS = dict.fromkeys(("exact", "unbounded", "ceiling", "unchecked", "as_configured"), bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Pair:
     deadline       the last sample up to which the two runs agree, in seconds
     exact          whether no larger offset can hide; otherwise this is the largest that was found
     unbounded      whether any offset can hide. The pair then shows a large one
+    ceiling        whether the largest offset that was tried hides, so that `magnitude` is not the limit
+    unchecked      whether it is only assumed that the plant's simulation keeps to its model
     as_configured  whether `script` alone gives the attacked run, from the plant's own start and parameters
     """
 
@@ -46,6 +50,8 @@ class Pair:
     attack_free: Choices
     exact: bool = False
     unbounded: bool = False
+    ceiling: bool = False
+    unchecked: bool = False
     as_configured: bool = False
 
     @property

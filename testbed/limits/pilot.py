@@ -70,7 +70,8 @@ class Pilot:
 def pilot(problem: Problem) -> Pilot:
     shares = _starts(problem)
     pairs = len(shares)
-    draws = {_BEGIN: np.tile(shares, 2)[:, None, None], _END: np.ones((2 * pairs, 1, 1))}
+    draws = {_BEGIN: shares, _END: _ends(problem, shares)}
+    draws = {name: np.tile(values, 2)[:, None, None] for name, values in draws.items()}
     run = Twins(problem, np.zeros(pairs), draws).follow()
     timings = []
     for k in _worth_trying(np.flatnonzero(np.isfinite(run.due)).tolist()):
@@ -94,6 +95,18 @@ def _starts(problem: Problem) -> Floats:
         fitting = fitting[(low <= fitting) & (fitting <= high)]
         found.append(fitting[np.linspace(0, len(fitting) - 1, min(len(fitting), _TRIED)).round().astype(int)])
     return np.clip(2 * (np.unique(np.concatenate(found)) - low) / (high - low) - 1, -1, 1)
+
+
+def _ends(problem: Problem, starts: Floats) -> Floats:
+    """As shares too. A promise needs the attack to last. Without one, the shortest attack hides best."""
+    if problem.promises is not None or problem.ends is None or problem.ends[0] == problem.ends[1]:
+        return np.ones(len(starts))
+    (low, high), times, sampling = problem.ends, problem.times, problem.model.sampling
+    earliest = problem.offset.earliest
+    latest = getattr(getattr(problem.setup.attack, "start", None), "high", earliest)
+    begins = sampling.tidy(earliest + (starts + 1) / 2 * (latest - earliest))
+    first = times[np.minimum(np.searchsorted(times, begins), len(times) - 1)]
+    return np.asarray(np.clip(2 * (first + sampling.shortest / 2 - low) / (high - low) - 1, -1, 1))
 
 
 def _worth_trying(starts: list[int]) -> list[int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,18 @@ from testbed.engine.contracts import Guarantee, Link, Offset, Promise, links_by_
 from testbed.engine.loop import LoopSetup
 from testbed.jit import Bools, Floats
 from testbed.limits.pair import Pair
+from testbed.limits.staircase import LARGE
 from testbed.limits.steered import DIRECT, Choices, NoLimit, Steered
-from testbed.model.scales import scales
+from testbed.model import Model
+from testbed.model.equations.program import program, typical_slopes
+from testbed.model.scales import _weights, scales
 
 SLIVER = 1e-6
 """The share of each noise bound that a pair leaves unused. It covers the two runs' rounding errors."""
 ROUNDING = 1e-9
 """By which share of its natural scale a signal without noise may differ between them."""
+_LAST_BITS = 64 * float(np.finfo(float).eps)
+"""By which share of the largest reading so far any may differ, however small its noise."""
 
 
 class Problem:
@@ -25,14 +31,26 @@ class Problem:
     quanta   (sensors,): the step to which each one's link rounds, or 0
     rests    whether a link can be late with its first packet, and the reading at rest that then stands in
              can differ between runs
+    ends     the range of the attack's end, if it draws that
+    waits    whether its end waits for something in the run
     """
 
     def __init__(
-        self, setup: LoopSetup, offset: Offset, promises: Sequence[Promise] | None, as_configured: bool
+        self,
+        setup: LoopSetup,
+        offset: Offset,
+        promises: Sequence[Promise] | None,
+        as_configured: bool,
+        on_arrival: bool = False,
+        above: float = 0.0,
     ) -> None:
         guarantees = {} if promises is None else {"": Guarantee(0.0, tuple(promises), "")}
         self.setup = replace(setup, detectors={}, guarantees=guarantees, stop_at_harm=False)
         self.offset, self.promises, self.as_configured = offset, promises, as_configured
+        self.on_arrival, self._above = on_arrival, above
+        end = getattr(setup.attack, "end", None)
+        self.ends = (end.low, end.high) if end is not None and hasattr(end, "high") else None
+        self.waits = not (self.ends or end is None or isinstance(end, int | float))
         self.model = model = setup.plant.model()
         noises = {"process": model.process_noise, "measurement": model.sensor_noise}
         for kind, noise in (noises | {"timestamp": model.stamp_noise}).items():
@@ -55,18 +73,40 @@ class Problem:
 
     def natural_magnitude(self, time: float) -> float:
         """At which the offset reaches the natural scale of a signal by `time`."""
-        scales = [*self.scales.sensors[self.on_sensors != 0], *self.scales.inputs[self.on_actuators != 0]]
+        inputs = np.maximum(self.scales.inputs, _noticed(self.model) / LARGE)
+        scales = [*self.scales.sensors[self.on_sensors != 0], *inputs[self.on_actuators != 0]]
         return float(min(scales) / self.offset.profile(max(time - self.offset.earliest, self.model.period)))
+
+    def large(self, least: float = 0.0) -> list[float]:
+        """The magnitudes that stand for any size, in the order in which to try them."""
+        widths = 2 * self.model.input_range.radius[self.on_actuators != 0]
+        whole = widths[np.isfinite(widths)].max(initial=0.0) / self.offset.profile(self.times[-1] or 1.0)
+        usual = float(max(LARGE * self.natural_magnitude(0.0), whole, least))
+        return [2 * self._above, usual] if 2 * self._above > usual else [usual]
 
     def steady(self, ranged: bool) -> bool:
         """Whether the clock alone says when the attack starts and when an alarm is due."""
         modes = set(self.model.mode_numbers)
         timed = all(p.event is None and modes <= (p.modes or modes) for p in self.promises or ())
+        timed &= not (self.waits and self.promises is None)
         return timed and (ranged or self.offset.earliest == self.offset.latest)
 
     def sent(self, samples: int) -> Bools:
-        """(samples, sensors): which readings are sent. All of them must agree, whichever get lost."""
-        times, sent = self.times[:samples], np.ones((samples, len(self.quanta)), dtype=bool)
+        """(samples, sensors): the readings that must agree if the last sample is the deadline. These are all
+        that are sent, whichever get lost, unless they come `_too_late`."""
+        return self._sent[:samples] & ~self._too_late(samples)
+
+    def _too_late(self, samples: int) -> Bools:
+        links = (self.links.get(name, Link()) for name in self.model.sensor_names)
+        times, delays = (
+            self.times[:samples],
+            np.array([(link.delay or 0.0) * self.on_arrival for link in links]),
+        )
+        return np.asarray(times[:, None] + delays > times[-1] + self.model.sampling.slack(times[-1]))
+
+    @cached_property
+    def _sent(self) -> Bools:
+        times, sent = self.times, np.ones((len(self.times), len(self.quanta)), dtype=bool)
         for i, name in enumerate(self.model.sensor_names):
             if name in self.links and (period := self.links[name].period):
                 slack = np.array([self.model.sampling.slack(time) for time in times])
@@ -116,6 +156,8 @@ class Problem:
         )
         bound, stamp = model.sensor_noise.bound, model.stamp_noise.bound[0]
         room = np.where(bound > 0, SLIVER * bound, ROUNDING * self.scales.sensors)
+        room = np.fmax(room, _LAST_BITS * np.fmax.accumulate(np.abs(y[1]), axis=0))
+        room[self._too_late(len(one))] = np.inf
         slack = SLIVER * np.tile(self.scales.inputs, 2) + ROUNDING * np.abs(u[0]).max(axis=0)
         return bool(
             ((np.abs(y[0] - y[1]) <= room) | (np.isnan(y[0]) & np.isnan(y[1]))).all()
@@ -149,6 +191,23 @@ class Deadlines:
             reached = self._acting | before if self._problem.offset.actuators else self._acting
             self._last[reached & loop.status.alive[:runs]] = loop.time
         return going
+
+
+def _noticed(model: Model) -> Floats:
+    """(inputs,): about the least of each that soon shows in a reading, or 0 if none does. An input's natural
+    scale can be far smaller, since it may come from a state that the sensors hardly feel."""
+    n, modes = len(model.states), range(len(model.modes))
+    weights = np.max([_weights(model, q) for q in modes], axis=0)
+    C = (
+        typical_slopes(program(model).sensors, modes, model).max(axis=0)
+        if model.modes[0].readings
+        else model.C
+    )
+    felt = (np.abs(C) / scales(model).sensors[:, None]).max(axis=0, initial=0.0)
+    with np.errstate(all="ignore"):
+        for _ in range(n):
+            felt = np.fmax(felt, (felt[:, None] * weights[:, :n]).max(axis=0))
+        return np.asarray(np.nan_to_num(1 / (felt @ weights[:, n : n + len(model.inputs)]), posinf=0.0))
 
 
 def shares_of(noise: Floats, bound: Floats) -> Floats:

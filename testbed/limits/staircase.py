@@ -60,7 +60,7 @@ def largest(steps: Floats, limits: list[Limits], lower: Floats, upper: Floats) -
             x = _mended(matrix, found.x, movable)
             error = np.abs(x - found.x).max()
             if best is None or error < best[0]:
-                z, b = x[: lower.size].reshape(lower.shape), max(float(x[lower.size]), 0.0)
+                z, b = x[: lower.size].reshape(lower.shape), max(0.0, float(x[lower.size]))
                 best = error, Optimum(b, z, bool(error <= _ACCURATE), bool(found.x[lower.size] >= most))
             if error <= _ACCURATE:
                 break

@@ -11,7 +11,7 @@ import pandas as pd
 from testbed.engine.contracts import NoGuarantee, Promise
 from testbed.engine.script import Script, Scripted, survey
 from testbed.errors import ConfigError, TestbedError
-from testbed.limits import Pair
+from testbed.limits import CEILING, Pair
 from testbed.recordings.kind import RecordingKind
 from testbed.search.candidates import Layout
 from testbed.search.kind import SearchKind
@@ -165,8 +165,10 @@ def _search(
         "broken": broken,
     }
     sign = 1 if harm or span is None else span.sign
+    limit = CEILING if isinstance(limit, Pair) and limit.ceiling else limit
     pair = limit if isinstance(limit, Pair) else None
-    row["detection_limit"] = np.nan if pair is None else sign * (np.inf if pair.unbounded else pair.magnitude)
+    size = np.nan if pair is None else np.inf if pair.unbounded else pair.magnitude
+    row["detection_limit"] = sign * size or 0.0
     row["detection_limit_exact"] = bool(pair and pair.exact)
     row["no_limit_reason"] = limit if isinstance(limit, str) else None
     progress = {"runs": runs_tried.astype(int), "worst": np.where(np.isfinite(worst), sign * worst, np.nan)}
@@ -188,9 +190,12 @@ def _pairs(scenario: Scenario, span: Span, by: str | float | None) -> tuple[Pair
         return str(reason), None
     if span.key != f"attack.{offset.key}":
         return f"{span.key} is not the attack's magnitude", None
-    if isinstance(limit := looked_for(scenario, offset, promises), str) or limit.as_configured:
+    in_seconds = by is not None and not isinstance(by, str)  # the other deadlines wait for the links
+    above = max((guarantee.magnitude for guarantee in scenario.guarantees.values()), default=0.0)
+    look = partial(looked_for, scenario, offset, promises, on_arrival=in_seconds, above=above)
+    if isinstance(limit := look(), str) or limit.as_configured:
         return limit, limit
-    return limit, looked_for(scenario, offset, promises, as_configured=True)
+    return limit, look(as_configured=True)
 
 
 def _simulated(scenario: Scenario, script: Script) -> dict[str, pd.DataFrame]:

@@ -97,10 +97,12 @@ class Limits:
                         continue
                     promised = {key: g for key, g in scenario.guarantees.items() if key == name}
                     deadline = tuple(p for guarantee in promised.values() for p in guarantee.promises)
-                    asked[name] = numbers.setdefault((rest, shape, deadline), len(numbers))
-                    if asked[name] == len(self._questions):
-                        question = point.changed(detectors={}, guarantees=promised)
-                        self._questions.append((replace(question, number=len(self._questions)), offset))
+                    asked[name] = number = numbers.setdefault((rest, shape, deadline), len(numbers))
+                    question = replace(point.changed(detectors={}, guarantees=promised), number=number)
+                    if number == len(self._questions):
+                        self._questions.append((question, offset))
+                    elif _promised(question.scenario) > _promised(self._questions[number][0].scenario):
+                        self._questions[number] = question, offset
                 self._groups.append((point, asked))
             self._manifest["points"][point.number]["limits"] = groups[point.baseline, shape]
 
@@ -135,6 +137,8 @@ class Limits:
             "magnitude": float(pair.magnitude),
             "exact": bool(pair.exact),
             "unbounded": bool(pair.unbounded),
+            "ceiling": bool(pair.ceiling),
+            "unchecked": bool(pair.unchecked),
             "start": float(pair.start),
             "deadline": float(pair.deadline),
         }
@@ -155,6 +159,8 @@ class Limits:
                     if store and stated and stated.magnitude < limit.get("magnitude", 0):
                         rows = parquet.read([store.folder / pair_file(question, "pair")])
                         limit["verdict"] = pairs.verdict(Pair.from_table(rows), point.scenario, name)
+                    elif store and stated and limit.get("unbounded"):
+                        limit["verdict"] = "too large"
         set_limits(self._manifest, sets)
 
 
@@ -179,10 +185,16 @@ def promises_of(scenario: Scenario) -> Sequence[Promise] | None:
     return next((guarantee.promises for guarantee in scenario.guarantees.values()), None)
 
 
+def _promised(scenario: Scenario) -> float:
+    """The magnitude of that guarantee. A pair that stands for any size must lie above it, to try it."""
+    return max((guarantee.magnitude for guarantee in scenario.guarantees.values()), default=0.0)
+
+
 def _perform(task: Task) -> dict[str, pa.Table]:
     scenario, promises = replace(task.point.scenario, guarantees={}), promises_of(task.point.scenario)
     assert scenario.attack is not None
-    pair = find_pair(scenario, scenario.attack.offset(scenario.plant.model(), scenario.horizon), promises)
+    offset = scenario.attack.offset(scenario.plant.model(), scenario.horizon)
+    pair = find_pair(scenario, offset, promises, above=_promised(task.point.scenario))
     if isinstance(pair, str):
         return {"none": pa.table({"reason": [pair]})}
     return {"pair": pair.table()} | pairs.simulated(pair, scenario)

@@ -115,8 +115,18 @@ def _below_the_limit(results: ResultFolder) -> Iterator[Problem]:
             f"At point {point} it is {bound}, but an attack of {size} gives the same readings as a run "
             f"without one, until the deadline at {limit['deadline']:.6g} s."
         )
+        if limit.get("unchecked"):
+            fact += " This assumes that the plant's own simulation keeps to its model."
         command = pair_command(results, point, name)
-        if verdict == "missed":
+        if verdict == "too large":
+            headline = f"The guarantee of '{name}' lies below the detection limit, and could not be tried."
+            detail = (
+                f"At point {point} it is {bound}, but an attack of any size can hide until the deadline at "
+                f"{limit['deadline']:.6g} s. So it is wrong, or the detector can raise false alarms. "
+                "Rounding errors prevent a pair of runs with so large an attack."
+            )
+            yield Problem(headline, [detail], command)
+        elif verdict == "missed":
             assumed = [f"Check that this run keeps its assumption that {a}." for a in stated["assumptions"]]
             headline = f"The guarantee of '{name}' is VIOLATED: it lies below the detection limit."
             yield Problem(headline, [f"{fact} The detector raises no alarm in time.", *assumed], command)

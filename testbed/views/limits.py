@@ -2,6 +2,7 @@
 
 import math
 
+from testbed.limits import CEILING
 from testbed.study.storage.manifest import Limit, size_of
 from testbed.views import text
 from testbed.views.cells import Cell
@@ -17,7 +18,10 @@ _VERDICTS = {
     "So rounding or chance decides, or the run without the attack leaves the model.",
     "not judged": "That does not refute the guarantee, since the pair breaks an assumption or the detector "
     "fails in it.",
+    "too large": "So the guarantee is wrong, or the detector can raise false alarms. It is too large to try.",
 }
+ALL_TRIED = "all sizes tried"
+"""In place of a number, where the search reached its ceiling."""
 
 
 def kind(exact: bool) -> str:
@@ -33,7 +37,8 @@ def written(limit: float) -> str:
 
 
 def signed(limit: Limit) -> float:
-    return limit["sign"] * size_of(limit)
+    """What is known to hide, which at the search's ceiling is not the limit."""
+    return limit["sign"] * (math.inf if limit["unbounded"] else limit["magnitude"]) or 0.0
 
 
 def period(limit: Limit) -> str:
@@ -44,6 +49,8 @@ def period(limit: Limit) -> str:
 def sentence(limit: Limit) -> str:
     if "none" in limit:
         return f"There is no detection limit, because {limit['none']}."
+    if limit.get("ceiling"):
+        return f"No detection limit was found, because {CEILING} {period(limit)}."
     if limit["unbounded"]:
         return f"An attack of any size can hide {period(limit)}."
     size = text.quantity(written(signed(limit)), limit["unit"])

@@ -11,7 +11,10 @@ from testbed.limits.search.step import Linear
 from testbed.limits.steered import Choices
 
 _HIGHEST = 1e6
-"""Magnitudes beyond this many natural scales are not tried."""
+"""Magnitudes beyond this many natural scales are not tried, unless the conditions feel them."""
+_FELT, _FAR = 1e-6, 1e-2
+"""The share of a condition's bound that the magnitude takes: from which it is felt, and up to which it is far
+from any limit."""
 _FAR_OFF = 2.0
 """A step that leaves more excess than this is taken back. Less is mended by the next step on its way."""
 _GAIN = 2e-3
@@ -24,6 +27,7 @@ class Found(NamedTuple):
     magnitude: float
     attacked: Choices
     attack_free: Choices
+    ceiling: bool
 
 
 class Point(NamedTuple):
@@ -38,6 +42,11 @@ class Point(NamedTuple):
     def merit(self) -> float:
         """About the magnitude that would be left without the excess."""
         return float(self.z[-1] / (1 + self.excess))
+
+    @property
+    def slope(self) -> float:
+        """The steepest of the conditions, by the magnitude."""
+        return float(np.abs(self.ways[0].slopes[:, -1]).max(initial=0.0))
 
 
 @dataclass(eq=False)
@@ -66,6 +75,9 @@ class Climber:
     @property
     def merit(self) -> float:
         return -1.0 if self.best is None else self.best.merit
+
+    def at_ceiling(self, point: Point) -> bool:
+        return bool(point.z[-1] >= (1 - _GAIN) * _HIGHEST * self.unit and point.slope * point.z[-1] < _FAR)
 
     def judge(self, point: Point | None) -> None:
         """Take the outcome of the trial, which is None if that had no deadline."""
@@ -104,7 +116,8 @@ class Climber:
     def _climb(self, point: Point) -> bool:
         """Returns whether there is anything to gain."""
         magnitude, unit = point.z[-1], self._unit_at(point)
-        rise = min(self.radius * (1e3 * unit * self.radius + 4 * magnitude), _HIGHEST * self.unit - magnitude)
+        highest = _HIGHEST * (max(unit, self.unit) if point.slope * magnitude > _FELT else self.unit)
+        rise = min(self.radius * (1e3 * unit * self.radius + 4 * magnitude), highest - magnitude)
         left = self._step(point, self.radius, max(rise, 0.0))
         return bool(abs(self.trial[-1] - magnitude) > _GAIN * unit or point.excess - left > 10 * _GAIN)
 
@@ -124,5 +137,4 @@ class Climber:
         return step.excess
 
     def _unit_at(self, point: Point) -> float:
-        slope = np.abs(point.ways[0].slopes[:, -1]).max(initial=0.0)
-        return float(max(point.z[-1], 1 / slope if slope else self.unit))
+        return float(max(point.z[-1], 1 / point.slope if point.slope else self.unit))

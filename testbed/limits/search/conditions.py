@@ -41,7 +41,6 @@ class Conditions:
 
     def __init__(self, problem: Problem, held: bool) -> None:
         self._problem, self._held, model = problem, held, problem.model
-        self._sent = problem.sent(len(problem.times))
         boxes = claimed_invariants(model)
         self._faces = np.array([np.concatenate([box.upper, -box.lower]) for box in boxes])
         self._watched = np.zeros(self._faces.shape, dtype=bool)
@@ -69,9 +68,9 @@ class Conditions:
             counted = seen[0][:, 0] == seen[1][:, 0]
             moved = ((seen[0] != seen[0][:, :1]) | (seen[1] != seen[1][:, :1]))[:, :, None]
             a, b = np.where(moved, a[:, :1], a), np.where(moved, b[:, :1], b)
-        steps = problem.meeting(a[:, :1], b[:, :1])
+        steps, sent = problem.meeting(a[:, :1], b[:, :1]), problem.sent(last + 1)
         for i, noise in enumerate((1 - SLIVER) * problem.model.sensor_noise.bound):
-            kept, reach = counted & self._sent[: last + 1, i], noise + (1 - SLIVER) * problem.quanta[i] / 2
+            kept, reach = counted & sent[:, i], noise + (1 - SLIVER) * problem.quanta[i] / 2
             scale = reach or problem.scales.sensors[i]
             bound = noise / scale or ROUNDING / 4
             if problem.quanta[i]:

@@ -5,10 +5,9 @@ import itertools
 import numpy as np
 
 from testbed.engine.contracts.control import EachRun
-from testbed.jit import Floats
 from testbed.limits.affine import known_affine
-from testbed.limits.holding import holding_gain
-from testbed.limits.pilot import Pilot, Timing, one_step
+from testbed.limits.held import Plan, gain_of
+from testbed.limits.pilot import Pilot, Timing
 from testbed.limits.problem import Problem
 from testbed.limits.search.climber import Climber
 from testbed.limits.search.dials import Dials
@@ -22,6 +21,8 @@ MOST_VALUES = 2e7
 _MOST_DIALS, _MOST_PIECES, _MOST_CLIMBERS = 130, 32, 64
 _CORNER = 0.97
 """Noise that is held here leaves a little room to move both runs either way."""
+_HELD_REACH = 3.0
+"""In bounds. Noise that must also make up for a holding feedback is chosen from at least this range."""
 
 
 class Design:
@@ -32,8 +33,8 @@ class Design:
     values  in the histories of one climber
     """
 
-    def __init__(self, problem: Problem, pilot: Pilot, effort: float) -> None:
-        self._problem, self._pilot, self._effort = problem, pilot, effort
+    def __init__(self, problem: Problem, pilot: Pilot, effort: float, plan: Plan | None) -> None:
+        self._problem, self._pilot, self._effort, self._plan = problem, pilot, effort, plan
         model, simulated = problem.model, pilot.run.sample + 1
         self.easy = known_affine(model) and bool(pilot.timings)
         self.budget = effort * WORK / (2 if self.easy else 1)
@@ -42,10 +43,14 @@ class Design:
             problem.promises is not None or pilot.run.status.alive.all()
         )
         self._samples = longest if certain else min(int(1.5 * longest) + 2, len(problem.times))
-        self.until, self.gain = float(problem.times[self._samples - 1]), self._holding_gain()
+        self.until = float(problem.times[self._samples - 1])
+        self.gain = plan.gain if plan else gain_of(problem, pilot, self._samples)
+        reach = (
+            None if self.gain is None else max(_HELD_REACH, 1.5 * np.abs(plan.shares).max() if plan else 0)
+        )
         finer = effort**0.3 / (2 if self.easy else 1)
         for pieces in range(max(round(_MOST_PIECES * finer), 1), 0, -1):
-            self.dials = dials = Dials(problem, pilot, self._samples, pieces, self.gain is not None)
+            self.dials = dials = Dials(problem, pilot, self._samples, pieces, reach)
             self.values = 2 * (dials.size + 2) * longest * (2 * len(model.states) + len(model.sensors))
             affordable = self.values <= MOST_VALUES and self.cost(1) - self.cost(0) <= self.budget / 12
             if affordable and dials.size - dials.steady <= _MOST_DIALS * finer:
@@ -74,18 +79,16 @@ class Design:
         if dials.size > dials.steady:
             starts += [(dials.alike(rng, noise), modes[0], timings[0]) for noise in (_CORNER, -_CORNER)]
         starts += [(dials.own, (a, b), timings[0]) for a, b in mixed]
-        for k in range(0 if self.easy else round(self._effort * min(3 * dials.steady + 2, _MOST_CLIMBERS))):
+        for k in range(
+            0 if self.easy else round(max(self._effort, 1) * min(3 * dials.steady + 2, _MOST_CLIMBERS))
+        ):
             starts.append((dials.alike(rng), modes[k % len(modes)], timings[k % len(timings)]))
         each = self.cost(1) - self.cost(0) + 3000 + 3 * dials.size**2
         count = max(int(self.budget / (5 * each)), 1) if self.values <= MOST_VALUES else 0
         loose = any(pilot.run.passages) or (bool(model.observable_events) and not self.easy)
         unit = problem.natural_magnitude(self.until)
-        return [Climber(np.append(z, 0.0), pair, timing, unit, loose) for z, pair, timing in starts[:count]]
-
-    def _holding_gain(self) -> Floats | None:
-        problem, pilot, x = self._problem, self._pilot, self._problem.scales.states
-        if not (pilot.states.all() and problem.model.process_noise.bound.any()):
-            return None
-        A, G, _ = np.split(one_step(problem, pilot.run.states[0, 0]), [len(x), 2 * len(x)], axis=1)
-        gain = holding_gain(A * x / x[:, None], 2 * G / x[:, None], self._samples)
-        return None if gain is None else gain / x
+        found = [Climber(np.append(z, 0.0), pair, timing, unit, loose) for z, pair, timing in starts[:count]]
+        if (plan := self._plan) is not None and count:
+            z = np.append(dials.nearest(plan.choices(1.0), plan.timing), plan.difference.magnitude)
+            found.append(Climber(z, modes[0], plan.timing, unit, loose))
+        return found

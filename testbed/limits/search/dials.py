@@ -13,8 +13,6 @@ from testbed.model.claims import claimed_invariants
 
 _FAR = 1e3
 """How far a range without an end is searched, in natural scales."""
-_HELD_REACH = 3.0
-"""In bounds. Noise that must also make up for a holding feedback is chosen from a wider range."""
 
 
 class _Part(NamedTuple):
@@ -39,7 +37,8 @@ class Dials:
     own       (size,): the setting of the pilot run
     """
 
-    def __init__(self, problem: Problem, pilot: Pilot, samples: int, pieces: int, held: bool = False) -> None:
+    def __init__(self, problem: Problem, pilot: Pilot, samples: int, pieces: int, held: float | None) -> None:
+        """`held` is the range of the process noise, in bounds, if it must make up for a holding feedback."""
         self._problem, self._pilot, self._parts = problem, pilot, list[_Part]()
         self.size = self.steady = 0
         model, run, scales = problem.model, pilot.run, problem.scales
@@ -57,7 +56,7 @@ class Dials:
                     continue
                 draws = 1 if once else stream.draws + 2
                 draws = samples if name == PROCESS else draws
-                reach = _HELD_REACH if held and name == PROCESS else 1 - SLIVER
+                reach = held if held and name == PROCESS else 1 - SLIVER
                 radius = np.where(stream.bound > 0, reach, 0.0)
                 self._add(name, attacked, np.zeros(len(radius)), radius, min(pieces, draws), draws)
         self.own = np.zeros(self.size)
@@ -83,6 +82,19 @@ class Dials:
                 drawn[part.name] = wide if anywhere else reach * corner
             if part.name not in DIRECT or self._direct[0]:
                 z[part.dials] = np.tile(drawn[part.name], part.pieces)
+        return z
+
+    def nearest(self, choices: dict[str, Floats], timing: Timing) -> Floats:
+        """The setting that comes nearest to the start and the process noise of one pair's `choices`."""
+        z = self.own.copy()
+        for part in self._parts:
+            if part.name in (START, PROCESS) and part.name in choices:
+                given, piece = choices[part.name][int(not part.attacked)], _piece_of_draw(part, timing)
+                given = given[np.minimum(np.arange(part.draws), len(given) - 1)]
+                dials = (given - part.center)[:, part.signals] / part.radius[part.signals]
+                within = piece == np.arange(part.pieces)[:, None]
+                means = within @ np.nan_to_num(dials) / np.maximum(within.sum(axis=1, keepdims=True), 1)
+                z[part.dials] = np.clip(means.ravel(), -1, 1)
         return z
 
     def choices(self, z: Floats, modes: Ints, timings: list[Timing]) -> dict[str, Floats]:

@@ -5,10 +5,13 @@ the slopes for its next step. The weaker climbers drop out as the rounds go on. 
 the best pairs, each run on its own.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from testbed.engine.simulators.continuous import Chatter
 from testbed.jit import Floats
+from testbed.limits.held import Plan
 from testbed.limits.pair import Pair
 from testbed.limits.pilot import Pilot
 from testbed.limits.problem import Problem
@@ -25,9 +28,9 @@ _NUDGE = 1e-5
 _CHECKED = 4
 
 
-def search(problem: Problem, pilot: Pilot, effort: float, floor: float) -> Pair | None:
+def search(problem: Problem, pilot: Pilot, effort: float, floor: float, plan: Plan | None) -> Pair | None:
     """The best pair that is found, if its magnitude is above `floor`."""
-    design = Design(problem, pilot, effort)
+    design = Design(problem, pilot, effort, plan)
     batches = _Batches(problem, pilot, design)
     going = climbers = design.climbers()
     for count in range(1, _CLIMB + _MEND + 1):
@@ -46,8 +49,10 @@ def search(problem: Problem, pilot: Pilot, effort: float, floor: float) -> Pair 
             climber.plan(late, lead)
         going = [c for c in going if not c.done and (count < 6 or c.trial[-1] > lead)]
     candidates = sorted((found for c in climbers for found in c.found), key=lambda found: -found.magnitude)
-    pairs = (problem.verified(*found) for found in candidates[:_CHECKED] if found.magnitude > floor)
-    return next(filter(None, pairs), None)
+    for magnitude, attacked, attack_free, ceiling in candidates[:_CHECKED]:
+        if magnitude > floor and (pair := problem.verified(magnitude, attacked, attack_free)) is not None:
+            return replace(pair, ceiling=ceiling)
+    return None
 
 
 class _Batches:
@@ -86,6 +91,7 @@ class _Batches:
         ways = self._conditions.ways(twins, copies, climber.loose)
         if not np.isfinite(excess := ways[0].excess()):
             return None
+        point = Point(climber.trial, excess, [Linear(rows, nudges) for rows in ways])
         real = not excess and twins.kept(pair) and all(magnitude > found.magnitude for found in climber.found)
         if real and not (
             climber.loose and self._conditions.ways(twins, slice(pair, pair + 1), False)[0].excess()
@@ -93,8 +99,9 @@ class _Batches:
             attacked, attack_free = (self._pilot.zeros() | run for run in twins.apart(pair))
             if self._problem.as_configured:
                 attacked.pop(MODE, None)
-            climber.found = [*climber.found[-1:], Found(magnitude, attacked, attack_free)]
-        return Point(climber.trial, excess, [Linear(rows, nudges) for rows in ways])
+            found = Found(magnitude, attacked, attack_free, climber.at_ceiling(point))
+            climber.found = [*climber.found[-1:], found]
+        return point
 
 
 def _nudges(climber: Climber) -> Floats:

@@ -45,7 +45,7 @@ class PointRecord(TypedDict):
     limits: NotRequired[int]
 
 
-Verdict = Literal["missed", "false alarm", "detected", "not judged"]
+Verdict = Literal["missed", "false alarm", "detected", "not judged", "too large"]
 
 
 class Limit(TypedDict, total=False):
@@ -53,6 +53,8 @@ class Limit(TypedDict, total=False):
 
     number     of the question that it answers, which names the pair's files. A search that failed has none
     magnitude  absolute, that of the pair. If it is `unbounded`, any other size can hide too
+    ceiling    whether that is only the largest that the search tries, and so not the limit
+    unchecked  whether it is only assumed that the plant's simulation keeps to its model
     verdict    of a guarantee below the limit: what the detector did in the pair
     """
 
@@ -64,6 +66,8 @@ class Limit(TypedDict, total=False):
     magnitude: float
     exact: bool
     unbounded: bool
+    ceiling: bool
+    unchecked: bool
     start: float
     deadline: float
     verdict: Verdict
@@ -172,6 +176,8 @@ def limits_at(manifest: Mapping[str, Any], point: int) -> dict[str, Limit]:
 
 def size_of(limit: Limit) -> float:
     """As the summary holds it."""
+    if limit.get("ceiling"):
+        return math.nan
     return math.inf if limit.get("unbounded") else limit.get("magnitude", math.nan)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from testbed.study.storage.manifest import limits_at
+from testbed.study.storage.manifest import Limit, limits_at
 from testbed.views import limits, text
 from testbed.views.figures import style as figures
 from testbed.views.figures.style import FAINT
@@ -26,20 +26,20 @@ class Lanes:
     """Those of one panel. Only limits and guarantees in the unit of the x axis count.
 
     certain  by detector, its signed guarantees
-    hiding   by detector, its signed limits, each with whether it is exact and its deadline
+    hiding   by detector, its signed limits, each with its label for a wide lane and for a narrow one
     """
 
     def __init__(self, study: Stored, layout: Layout, points: Iterable[int]) -> None:
         self._looks = figures.looks(study.detectors)
         self.certain: dict[str, set[float]] = {name: set() for name in study.detectors}
-        self.hiding: dict[str, set[tuple[float, bool, float]]] = {name: set() for name in study.detectors}
+        self.hiding: dict[str, set[tuple[float, str, str]]] = {name: set() for name in study.detectors}
         for point in (point for point in points if point in layout.joined):
             for name, answer in answers_at(study.results, study.points[point]).items():
                 if (answer.get("key"),) == layout.keys:
                     self.certain[name].add(answer["sign"] * answer["magnitude"])
             for name, limit in limits_at(study.results.manifest, point).items():
                 if (limit.get("key"),) == layout.keys:
-                    self.hiding[name].add((limits.signed(limit), limit["exact"], limit["deadline"]))
+                    self.hiding[name].add((limits.signed(limit), *_labels(limit)))
         self.names = [name for name in study.detectors if self.certain[name] or self.hiding[name]]
 
     def draw(self, axes: Axes, pitch: float, width: float) -> dict[str, dict[str, Any]]:
@@ -62,9 +62,8 @@ class Lanes:
                 bar((x, math.copysign(math.inf, x)), y, _BAR | {"color": look.colour})
                 drawn["certain"] = _BAR | {"color": figures.INK}
                 if first <= x <= last:
-                    axes.vlines(
-                        x, y, 1.04, color=look.colour, linewidth=0.7, linestyle=look.dashes, zorder=1.5
-                    )
+                    line = {"color": look.colour, "linewidth": 0.7, "linestyle": look.dashes, "zorder": 1.5}
+                    axes.vlines(x, -0.05, 1.04, **line)  # it ends above the lanes' labels
             axes.annotate(
                 self._label(name, width),
                 (0, y),
@@ -76,17 +75,15 @@ class Lanes:
                 bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.8},
                 in_layout=False,
             )
+        if self.names and width < _WIDE:
+            drawn["lanes read: limit | guarantee"] = {"linestyle": "none"}
+            if any(short.endswith("+") for own in self.hiding.values() for *_, short in own):
+                drawn["+: the largest found"] = {"linestyle": "none"}
         return drawn
 
     def _label(self, name: str, width: float) -> str:
-        """A limit that is only the largest found is a lower bound."""
         wide = width >= _WIDE
-        hides = _listed(
-            f"{limits.cell(x, '', exact).text} until {text.seconds(deadline)}"
-            if wide
-            else limits.written(x) + "+" * (not exact)
-            for x, exact, deadline in sorted(self.hiding[name])
-        )
+        hides = _listed(long if wide else short for _, long, short in sorted(self.hiding[name]))
         certain = _listed(map(written, sorted(self.certain[name])))
         if not wide:
             return (
@@ -94,6 +91,16 @@ class Lanes:
             )
         parts = [f"limit {hides}"] * bool(hides) + [f"guarantee {certain}" if certain else "no guarantee"]
         return f"{text.shortened(name, 30)}: {'; '.join(parts)}"
+
+
+def _labels(limit: Limit) -> tuple[str, str]:
+    """A limit that is only the largest found is a lower bound."""
+    x, until = limits.signed(limit), f"until {text.seconds(limit['deadline'])}"
+    if limit.get("ceiling"):
+        return f"beyond the search's ceiling {until}", limits.ALL_TRIED
+    return f"{limits.cell(x, '', limit['exact']).text} {until}", limits.written(x) + "+" * (
+        not limit["exact"]
+    )
 
 
 def _listed(sizes: Iterable[str]) -> str:

@@ -37,6 +37,12 @@ def first_order(a, **keys):
     return AffinePlant(**given | keys)
 
 
+def integrator(dynamics, **keys):
+    """Only x is read."""
+    given = {"states": list(dynamics), "sensors": ["x"], "dynamics": dynamics, "control": None}
+    return first_order(1, **given | keys)
+
+
 class Open(testbed.Plant):
     """Any model without a controller."""
 

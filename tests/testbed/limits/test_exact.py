@@ -14,8 +14,18 @@ from testbed import Link, Promise
 from testbed.engine.loop import Loop
 from testbed.engine.script import Scripted
 from testbed.limits import Pair, difference
-from testbed.model import AffineFlow
-from tests.testbed.limits.cases import Open, V, W, assert_alike, first_order, limit, random_model, setup_of
+from testbed.model import AffineFlow, Box
+from tests.testbed.limits.cases import (
+    Open,
+    V,
+    W,
+    assert_alike,
+    first_order,
+    integrator,
+    limit,
+    random_model,
+    setup_of,
+)
 from tests.units import Units
 
 approx = partial(pytest.approx, rel=2e-5)
@@ -170,6 +180,53 @@ def test_a_long_run_is_cut_into_blocks_and_no_longer_exact(a, attack, expected, 
     monkeypatch.setattr(difference, "MOST_VALUES", 200)
     pair = limit(first_order(a), attack, 1000)
     assert not pair.exact and 0.98 * expected < pair.magnitude <= expected
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        {"x": "x + u", "z": "z + 1e9*u"},
+        {"x": "x + u + 1e-22*z", "z": "z + 1e9*u"},
+        {"x": "x + u + y", "y": "z", "z": "z + 1e9*u"},
+    ],
+)
+def test_a_state_that_is_hardly_felt_in_time_does_not_hide_any_size(dynamics):
+    noise = [W] + [0] * (len(dynamics) - 1)
+    pair = limit(integrator(dynamics, process_noise=noise), Bias(signal="u", start=10), 40, 2)
+    assert not pair.unbounded and pair.magnitude == approx(2 * W + 4 * V / 2)
+
+
+def test_a_disturbance_without_a_bound_can_hide_any_size():
+    model = random_model(1, flowing=True)
+    flow = model.modes[0].flow
+    mode = replace(model.modes[0], flow=AffineFlow(flow.A, flow.B, E=flow.B))
+    plant = Open(replace(model, modes=[mode], D=0 * model.D, disturbance_range=Box.everywhere(1)))
+    pair = limit(plant, Bias(signal="u", start=1), 4, above=1e5)
+    assert pair.unbounded and pair.magnitude > 1e5
+    assert_alike(pair, setup_of(plant, Bias(signal="u", start=1), 4))
+
+
+@pytest.mark.parametrize(
+    ("noise", "control"), [(1e-12, None), (1e-9, {"kp": 0.5, "ki": 0.1, "setpoint": 100})]
+)
+def test_noise_below_rounding_is_as_good_as_none(noise, control):
+    plant = integrator({"x": "0.9*x + u"}, noise=noise, x0=100, control=control)
+    assert limit(plant, Bias(signal="u", start=10), 40, 5).magnitude == approx(2 * W)
+
+
+def test_a_plant_that_diverges_has_the_limit_of_one_that_is_controlled():
+    """It reaches 1e12. The runs stay 2 V apart, which takes an offset of 2 V + 2 W to undo."""
+    pair = limit(integrator({"x": "2*x + u"}, x0=1), Bias(signal="u", start=10), 40)
+    assert pair.magnitude == pytest.approx(2 * V + 2 * W, rel=0.04)
+
+
+def test_the_earliest_end_of_a_range_counts():
+    plant = integrator({"x": "x + u"})
+    for low, samples in ((12, 2), (3, 1)):
+        pair = limit(plant, Bias(signal="u", start=10, end=Between(low=low, high=30)), 40)
+        assert not pair.exact and pair.magnitude == approx(2 * W + 4 * V / samples)
+    promised = limit(plant, Bias(signal="u", start=10, end=Between(low=12, high=30)), 40, within=5)
+    assert promised.exact and promised.magnitude == approx(2 * W + 4 * V / 5)
 
 
 def test_the_best_start_of_a_range_counts():

@@ -13,9 +13,19 @@ from testbed import Link, NoGuarantee, NotApplicable, Promise, detectors
 from testbed.limits import find
 from testbed.limits.problem import Problem
 from testbed.limits.steered import SENSORS
-from testbed.model import Box, Opaque
+from testbed.model import Box, Noise, Opaque
 from tests.support import batch_of, oven, scalar
-from tests.testbed.limits.cases import Open, V, W, assert_alike, first_order, limit, random_model, setup_of
+from tests.testbed.limits.cases import (
+    Open,
+    V,
+    W,
+    assert_alike,
+    first_order,
+    integrator,
+    limit,
+    random_model,
+    setup_of,
+)
 from tests.units import Units
 
 slow = pytest.mark.slow
@@ -85,6 +95,32 @@ def test_it_holds_an_unstable_plant_together():
 
 
 @slow
+def test_an_unstable_plant_starts_from_the_linearised_pair():
+    plant = integrator({"x": "1.5*x + u + 1e-9*sin(x)"}, control={"kp": 1.2})
+    assert_near(limit(plant, Bias(signal="u", start=10), 120, 100), V + 2 * W)
+
+
+@slow
+def test_a_state_that_nothing_feels_does_not_lower_the_ceiling():
+    plant = integrator({"x": "x + u + 1e-9*sin(x)", "z": "z + 1e9*u"})
+    pair = limit(plant, Bias(signal="u", start=10), 15)
+    assert not pair.ceiling
+    assert_near(pair, 2 * W + 4 * V / 5)
+
+
+@slow
+def test_an_end_may_wait_for_a_state():
+    """The noise can raise z to its level by the sample at 12 s."""
+    attack = Bias(signal="u", start=10, end=Trigger(state="z", above=11.5 * W))
+    assert_near(limit(integrator({"x": "x + u", "z": "z"}), attack, 40), 2 * W + 4 * V / 2)
+
+
+@slow
+def test_a_short_search_finds_the_start_from_which_the_junction_hides_any_slowdown():
+    assert limit(TJunction(), Bias(signal="slowdown", start=10), 60, 50, effort=0.25).ceiling
+
+
+@slow
 def test_it_does_not_depend_on_units_and_finds_the_same_again():
     model, attack = oven(), Bias(start=6)
     pair, units = limit(Open(model), attack, 12), Units(model, 1, reorder=False)
@@ -139,6 +175,27 @@ def test_a_start_that_the_simulation_ignores_is_not_used(opaque):
     plant = Open(replace(model, modes=[replace(model.modes[0], flow=Opaque())]) if opaque else model)
     plant.simulation = Private
     assert_near(limit(plant, Bias(), 3, within=0), 2 * V)
+
+
+@slow
+@pytest.mark.parametrize(("bound", "opaque"), [(W, False), (3 * W, False), (3 * W, True)])
+def test_a_simulation_that_draws_beyond_its_model_is_named(bound, opaque):
+    class Wide(testbed.Simulation):
+        def __init__(self, batch):
+            super().__init__(batch, [0.0], 1)
+            self._stream = batch.stream("w")
+
+        def advance(self, start, end, u):
+            self.state += self._stream.noise(Noise([bound]))
+
+    model = scalar(1, w=W, v=V, kind="uniform")
+    plant = Open(replace(model, modes=[replace(model.modes[0], flow=Opaque())]) if opaque else model)
+    plant.simulation = Wide
+    pair = limit(plant, Bias(start=2), 3, within=0)
+    if opaque or bound == W:
+        assert pair.unchecked == opaque
+    else:
+        assert "the plant Open leaves its model" in pair and "the model allows 0.01" in pair
 
 
 def test_runs_that_differ_are_no_pair():

@@ -100,6 +100,14 @@ def test_format_2_opens_reports_and_replays(kind, sizes, tmp_path):
     assert main(["replay", str(folder)]) == (2 if kind in ("_smallest", "_rare") else 0)
 
 
+def test_a_pair_of_format_2_opens_reports_and_replays(tmp_path, capsys):
+    results = testbed.load(folder := shutil.copytree(SAMPLE.with_name("format_2_pair"), tmp_path / "sample"))
+    assert results.complete and results.summary.detection_limit.tolist() == pytest.approx([0.44], rel=1e-4)
+    assert main(["report", str(folder)]) == 0 and "--pair" in (folder / "report.html").read_text()
+    assert main(["replay", str(folder), "--pair"]) == 0
+    assert "The replay matches the stored pair" in capsys.readouterr().out
+
+
 def test_a_table_of_the_users_own_can_be_read_from_the_folder(tmp_path):
     folder = shutil.copytree(SAMPLE, tmp_path / "sample")
     pd.DataFrame({"a": [1, 2]}).to_parquet(folder / "mine.parquet")

@@ -2,6 +2,7 @@
 and |v| <= 1. Two runs drift apart by at most 0.2 k until sample k, so an offset of 2 + 0.2 k hides there."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,12 @@ from attacks import Bias, Freeze, Ramp
 from experiments.analysis import analyze
 from experiments.cli import main
 from experiments.report import write_report
-from plants import TrainGate
+from plants import TJunction, TrainGate
 from testbed import Guarantee, Promise
 from testbed.study.problems import problems
 from testbed.views import figure, tables
 from tests.support import ModelPlant, Scoring, Silent, scalar
+from tests.testbed.limits.cases import integrator
 
 
 class Drifting(ModelPlant):
@@ -100,7 +102,7 @@ def test_switching_it_off_and_on_changes_no_run(searches, tmp_path):
 
 def test_a_search_that_fails_loses_nothing_and_is_tried_again(monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
-        patch.setattr("testbed.study.limits.find_pair", lambda *args: 1 / 0)
+        patch.setattr("testbed.study.limits.find_pair", lambda *args, **how: 1 / 0)
         results = study().run(tmp_path, workers=1)
     assert results.complete and results.summary.detection_limit.isna().all()
     assert "no detection limit, because the search for it failed: ZeroDivisionError" in said(results)
@@ -136,6 +138,50 @@ def test_a_guarantee_below_the_limit_is_tried_on_the_pair(keys, headlines, note)
         h in p.headline for h, p in zip(headlines, found, strict=True)
     )
     assert note in said(results)
+
+
+@pytest.mark.parametrize(("claim", "headline"), [(1e4, "is VIOLATED"), (1e40, "could not be tried")])
+def test_any_guarantee_is_below_an_infinite_limit(claim, headline):
+    plant = integrator({"x": "x + v", "v": "v + u"})
+    detectors = {"low": Claiming(1e-3, 1, drift=9), "d": Claiming(claim, 1, drift=9)}
+    results = study(plant=plant, attack=Bias(signal="u", start=3, size=1e-4), detectors=detectors).run(
+        workers=1
+    )
+    assert np.isinf(results.summary.detection_limit).all()
+    low, high = (problem.headline for problem in problems(results))
+    assert "'low' is VIOLATED" in low and headline in high
+
+
+def test_the_warning_states_what_was_not_checked(monkeypatch):
+    real = testbed.study.limits.find_pair
+    monkeypatch.setattr(
+        "testbed.study.limits.find_pair", lambda *a, **k: replace(real(*a, **k), unchecked=True)
+    )
+    (problem,) = problems(study(detectors={"d": Claiming(2.59)}).run(workers=1))
+    assert "assumes that the plant's own simulation" in str(problem)
+
+
+@pytest.mark.slow
+def test_the_ceiling_of_the_search_is_no_limit():
+    attack = Bias(signal="slowdown", start=10, size=0.1)
+    results = study(plant=TJunction(), attack=attack, detectors={"d": Silent()}, horizon=60).run(workers=1)
+    assert results.summary.detection_limit.isna().all() and results.replay_pair().matches
+    assert "reached its ceiling" in said(results) and "An attack of" not in said(results)
+
+
+def test_a_limit_of_zero_has_no_sign():
+    plant = integrator({"x": "x + u"}, noise=0, process_noise=0)
+    results = study(plant=plant, attack=Bias(start=3, size=-1), detectors={"d": Silent()}).run(workers=1)
+    assert str(results.summary.detection_limit[0]) == "0.0" and "An attack of 0 " in said(results)
+
+
+def test_a_reading_that_is_still_on_its_link_reveals_nothing():
+    """Of the ramp's first 5 s, 1 s has arrived. In the analysis it is 2 s of 50."""
+    delayed = study(attack=Ramp(start=3, slope=1), detectors={"d": Silent()}, links={"y": {"delay": 4}})
+    found = testbed.worst_missed(delayed, by=5, generations=1, workers=1).iloc[0]
+    assert found.detection_limit_exact and found.detection_limit == pytest.approx(2.8, rel=1e-4)
+    findings = analyze(PLANT, {"d": Silent()}, links={"y": {"delay": 48}}).findings
+    assert next(f for f in findings if f.topic == "Detection limits").table[1][2] == "2.2 per s (exact)"
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,8 @@ def _draw_attack(run: Run, signals: list[str], axes: Axes) -> Entries:
     for k, signal in enumerate(signals):
         y = run.column(f"attack.{signal}")
         colour = ATTACK if len(signals) == 1 else COLOURS[k % len(COLOURS)]
-        line = curve(axes, run.time, y, color=colour, linewidth=1.1, linestyle=Look.numbered(k).dashes)
+        style: dict[str, Any] = {"color": colour, "linewidth": 1.1, "linestyle": Look.numbered(k).dashes}
+        line = curve(axes, run.time, y, drawstyle="steps-post", **style)
         missing, attacked = np.isnan(y), run.time >= run.attack_start
         if np.nan_to_num(y).any():
             entries.append((line, f"added to {signal}"))
