@@ -13,7 +13,7 @@ from testbed.limits.faithful import checked
 from testbed.limits.held import plan_of
 from testbed.limits.pair import Pair
 from testbed.limits.pilot import Pilot, Timing, pilot
-from testbed.limits.problem import Problem
+from testbed.limits.problem import ROUNDING, Problem
 from testbed.limits.search import search
 from testbed.limits.steered import NoLimit
 
@@ -76,7 +76,7 @@ def _best(problem: Problem, first: Pilot, effort: float) -> Pair:
         raise NoLimit("the plant is so unstable that rounding errors part the two runs before the deadline")
     if best is None:
         raise NoLimit("no pair of runs within the model was found that reaches the deadline")
-    if not size:
+    if size <= ROUNDING * problem.natural_magnitude(best.deadline):
         raise NoLimit(
             "no attack was found that hides. There may be none, or rounding errors may part the two runs"
         )

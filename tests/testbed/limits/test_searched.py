@@ -254,3 +254,9 @@ def test_no_guarantee_is_below_the_limit(case):
         for loop in assert_alike(pair, setup_of(plant, attack, horizon, detectors={"d": detector})):
             assert not loop.trace.samples()["d.alarm"].to_numpy().any(), kind
     assert any(not isinstance(pair, str) for pair in pairs.values())
+
+
+@slow
+def test_a_search_that_finds_nothing_gives_no_number():
+    plant = integrator({"x": "0.5*x + u + 0.1*sin(x)"}, noise=0, process_noise=0, x0=1)
+    assert "no attack was found that hides" in limit(plant, Bias(signal="u", start=3), 8)
