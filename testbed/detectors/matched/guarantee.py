@@ -61,11 +61,8 @@ def guarantee(
     ]
 
     # Between the lengths that tests are made for, the bank can be short of the limit of detection.
-    if (
-        system.enclosure.exact
-        and longest not in made
-        and by_then[0, -1] * _NEAR_BEST < by_then[0, -2] < np.inf
-    ):
+    between = system.enclosure.exact and longest not in made
+    if between and by_then[0, -1] * _NEAR_BEST < by_then[0, -2] < np.inf:
         k = int(np.argmax(by_then[0] <= _NEAR_BEST * by_then[0, -2]))
         start = first + int(needed[0].min(axis=1).argmax())
         ratio, later = (
@@ -88,9 +85,8 @@ def _timing(sampling: Sampling, offset: Offset, window: int) -> tuple[int, int, 
     if offset.earliest == offset.latest:
         count = _from(sampling, offset.earliest + lasts) - first
     else:
-        if lasts > (
-            spread := offset.latest - offset.earliest
-        ):  # the later starts should reach the deadline too
+        spread = offset.latest - offset.earliest
+        if lasts > spread:  # the later starts should reach the deadline too
             lasts = max(lasts - spread, lasts / 2)
         count = min(_steps(sampling, k, lasts) for k in _phases(first, last))
     return first, last, min(max(count - 1, 0), _LONGEST * window)
