@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from testbed.engine.contracts import NoGuarantee, Promise
+from testbed.engine.contracts import NoGuarantee, Promise, links_by_signal
 from testbed.engine.script import Script, Scripted, survey
 from testbed.errors import ConfigError, TestbedError
 from testbed.limits import CEILING, Pair
@@ -190,6 +190,11 @@ def _pairs(scenario: Scenario, span: Span, by: str | float | None) -> tuple[Pair
         return str(reason), None
     if span.key != f"attack.{offset.key}":
         return f"{span.key} is not the attack's magnitude", None
+    model = scenario.plant.model()
+    links = links_by_signal(scenario.links, model)
+    delays = {links[name].latency if name in links else 0.0 for name in model.sensor_names}
+    if isinstance(by, str) and len(delays) > 1 and not all(d.in_order for d in scenario.detectors.values()):
+        return "the detector hears some sensors from after the event before the slowest has arrived", None
     in_seconds = by is not None and not isinstance(by, str)  # the other deadlines wait for the links
     above = max((guarantee.magnitude for guarantee in scenario.guarantees.values()), default=0.0)
     look = partial(looked_for, scenario, offset, promises, on_arrival=in_seconds, above=above)

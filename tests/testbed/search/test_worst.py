@@ -176,3 +176,12 @@ def test_each_run_reads_its_script_in_order(calls):
 def test_bad_input(options, message):
     with pytest.raises(ConfigError, match=message):
         search([Limit()], **options)
+
+
+@pytest.mark.slow
+def test_no_limit_is_given_where_a_quick_sensor_looks_past_the_event():
+    links = {"speed": testbed.Link(delay=0.5)}
+    setup = {"plant": TrainGate(x0=(44, 1)), "attack": Bias(), "horizon": 3, "links": links}
+    study = Study(**setup, detectors=[Silent()])
+    found = worst_missed(study, by="sensor_1", generations=2, workers=1).iloc[0]
+    assert "slowest" in found.no_limit_reason and np.isnan(found.detection_limit)
