@@ -27,7 +27,7 @@ CUSUM = {5: 0.0967, 12: 7.746e-5, 20: 2.081e-8}
 """By h, the probability that a one-sided CUSUM with k = 0.5 alarms within 100 samples."""
 RUN_LENGTHS = {5: 930.89, 12: 1.0366e6}
 QUARTERS = [24.0, 49.0, 74.0, 99.0]
-DRAWS = np.zeros((30 * PER_LEVEL, 100), dtype=np.float32)
+DRAWS = np.zeros((40 * PER_LEVEL, 100), dtype=np.float32)
 
 
 def alpha(probability: float) -> float:
@@ -36,16 +36,19 @@ def alpha(probability: float) -> float:
 
 
 @numba.njit
-def peaks(draws: Any, numbers: Any, weights: Any, rng: Any, cusum: bool) -> Any:
-    """By quarter. A run is its parent, scaled, plus its last term, so `draws` keeps those of one repeat."""
+def peaks(draws: Any, drawn: int, numbers: Any, weights: Any, rng: Any, cusum: bool) -> Any:
+    """By quarter. A run is its parent, shrunk, plus its last term, so `draws` keeps those of one repeat,
+    so far up to the row `drawn`."""
     found, samples = np.zeros((4, len(numbers))), 100 if cusum else 10
     for r in range(len(numbers)):
-        last = np.count_nonzero(weights[r]) - 1
+        last, scale = np.count_nonzero(weights[r]) - 1, math.sqrt((weights[r] ** 2).sum())
         own, parent = numbers[r, last] // REPEATS, numbers[r, max(last - 1, 0)] // REPEATS
-        step, score = weights[r, last], 0.0
+        step, score = min(weights[r, last] / scale, 1.0), 0.0
         kept = math.sqrt(1 - step**2)
         for k in range(samples):
-            draws[own, k] = z = kept * draws[parent, k] + step * rng.standard_normal()
+            if own > drawn:
+                draws[own, k] = kept * draws[parent, k] + step * rng.standard_normal()
+            z = scale * draws[own, k]
             score = max(0.0, score + z - 0.5) if cusum else z * z
             found[k // 25, r] = max(found[k // 25, r], score)
     return found
@@ -54,17 +57,20 @@ def peaks(draws: Any, numbers: Any, weights: Any, rng: Any, cusum: bool) -> Any:
 def stand_in(cusum: bool, threshold: float | None, lowest: float, late: bool, seed: int) -> dict[str, Any]:
     rng, effort = np.random.default_rng(seed), Effort(PER_LEVEL, REPEATS, lowest, PER_LEVEL)
 
-    def judge(_: Any, blend: Any) -> Any:
-        peak = peaks(DRAWS, blend.numbers, blend.weights, rng, cusum)
+    def judge(drawn: list[int], _: Any, blend: Any) -> Any:
+        peak = peaks(DRAWS, max(drawn), blend.numbers, blend.weights, rng, cusum)
+        drawn.append(int(blend.numbers.max()) // REPEATS)
         if late:
             return judged(peak[2:].max(axis=0), before=peak[1], early=peak[2])
         return judged(peak.max(axis=0), event=peak.max(axis=0) > (threshold or np.inf))
 
-    rows = (row_of(sample(judge, effort, seed, [k])[0], threshold, lowest) for k in range(REPEATS))
-    repeats = pd.DataFrame(rows).assign(detector="")
+    pairs = (
+        sample(partial(judge, [-1]), effort, seed, [k], threshold is not None)[0] for k in range(REPEATS)
+    )
+    repeats = pd.DataFrame(row_of(*pair, threshold, lowest) for pair in pairs).assign(detector="")
     if threshold is None:
-        return estimates.threshold_of(repeats, estimates.curve_of(repeats), lowest, QUARTERS if late else ())
-    return estimates.probability_of(repeats, estimates.curve_of(repeats), lowest)
+        return estimates.threshold_of(repeats, lowest, QUARTERS if late else ())
+    return estimates.probability_of(repeats, lowest)
 
 
 class White(testbed.Plant):

@@ -3,7 +3,7 @@
 It takes the keys of `testbed run`. The range is the key's sweep, or its {low:X,high:Y}, or else from 0 to
 well beyond its value and the guarantees. `runs` is the number of runs at each magnitude for `smallest`, and
 of candidates in each generation for `worst`. `rare` has no range. It estimates how probable a false alarm, a
-miss or harm is, or finds a threshold, and takes `runs` at each of its levels, but at least 4,000.
+miss or harm is, or finds a threshold, and takes `runs` at each of its levels, but at least 2,500.
 
 examples:
   testbed search smallest experiment=train_gate_sweep --probability 0.95

@@ -136,7 +136,8 @@ def rare_event(
 ) -> pd.DataFrame:
     """Estimate a probability that is too small for a study, or find the threshold that gives one.
 
-    It uses subset simulation over all that a run draws. Each factor of ten takes `per_level * repeats` runs.
+    It uses subset simulation over all that a run draws. A factor of ten takes about
+    `2 * per_level * repeats` runs.
 
     Args:
         study: Its plant, detectors and horizon, and for a miss or harm its attack.
@@ -147,7 +148,7 @@ def rare_event(
         mean_time: Find its threshold for this mean time between false alarms, in seconds. The detector must
             have settled by the middle of the horizon.
         per_level: The runs at each level of each repeat, at least 100. By default `study.runs`, and at least
-            4,000.
+            2,500.
         repeats: Independent estimates, at least 5. The interval comes from their spread.
         lowest: The probability at which the search gives up on an event, by default 1e-12.
         out: A folder for the tables, which `testbed.load` opens. An unfinished search in it is continued.

@@ -71,7 +71,7 @@ class Blend:
     their weights lie close together, and each has the law of an ordinary run.
 
     numbers, weights  (runs, terms). A run's numbers differ, and the squares of its weights sum to 1. A term
-                      of the weight 0 is padding
+                      of the weight 0 is padding. Larger weights enlarge the normals
     """
 
     numbers: Ints

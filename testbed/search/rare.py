@@ -26,6 +26,7 @@ from testbed.study.results import ResultFolder
 from testbed.study.running.preparation import Plan
 from testbed.study.running.runner import Runner
 from testbed.study.running.tasks import LARGEST_BATCH
+from testbed.study.scenario import Scenario
 from testbed.study.storage import parquet
 from testbed.study.storage.layout import PIECES, Layout
 from testbed.study.storage.store import Store
@@ -65,7 +66,7 @@ class Rare(SearchKind):
         scope = fixed_scope(study, runner.calibration, options["by"], batch)
         if options["event"] == "harm" and not scope.scenario.plant.model().unsafe:
             raise ConfigError("event", "harm needs a plant with an unsafe set, and this one has none")
-        lowest, quarters = self._target(scope.study, scope.scenario.horizon)
+        lowest, quarters = self._target(scope.scenario)
         effort = Effort(options["per_level"], options["repeats"], lowest, batch)
         names = scope.scenario.detectors
         questions = {number: self._question(scope, name, batch) for number, name in enumerate(names)}
@@ -79,14 +80,14 @@ class Rare(SearchKind):
         tables: dict[str, list[pd.DataFrame]] = {name: [] for name in self.tables}
         for point in plan.points:
             rows = parquet.read(store.parts(_REPEATS, point.number)).to_pandas()
-            curve, name = estimates.curve_of(rows), point.values["detector"]
+            name = point.values["detector"]
             if self._seeks_threshold:
-                row = estimates.threshold_of(rows, curve, lowest, quarters)
+                row = estimates.threshold_of(rows, lowest, quarters)
             else:
                 threshold = plan.setups["0"]["thresholds"][name]
-                row = estimates.probability_of(rows, curve, lowest) | {"threshold": threshold}
+                row = estimates.probability_of(rows, lowest) | {"threshold": threshold}
             tables["summary"].append(pd.DataFrame([row]))
-            tables["curve"].append(self._thinned(curve, name))
+            tables["curve"].append(self._thinned(estimates.curve_of(rows, row), name))
             tables["repeats"].append(
                 rows[_SHOWN].assign(probability=np.nan) if self._seeks_threshold else rows[_SHOWN]
             )
@@ -99,12 +100,12 @@ class Rare(SearchKind):
     def replay(self, results: ResultFolder, *_: object) -> NoReturn:  # type: ignore[override]
         raise TestbedError(f"{results.folder} holds a search for a rare event, which keeps no run")
 
-    def _target(self, study: Definition, horizon: float) -> tuple[float, list[float]]:
+    def _target(self, scenario: Scenario) -> tuple[float, list[float]]:
         """The probability to go down to, and for a mean time the ends of the run's quarters."""
         if (mean_time := self.options["mean_time"]) is None:
             return self.options["probability"] or self.options["lowest"], []
-        quarters = false_alarms.quarters(study.plant.model().sampling, horizon)
-        if mean_time < horizon:
+        quarters = false_alarms.quarters(scenario, scenario.loop(range(1)))
+        if mean_time < (horizon := scenario.horizon):
             raise ConfigError("mean_time", f"should be at least the horizon of {horizon:g} s")
         return -math.expm1((quarters[1] - quarters[3]) / mean_time), quarters
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from testbed.study.rare.estimates import FOUND, REASONS
@@ -15,7 +16,7 @@ _BRACKETS = {"Brackets": "The 95% interval, from independent repeats."}
 _DETECTOR, _RUNS = Column("Detector", "detector"), Column("Runs", "runs")
 _PROBABILITY = Column("Probability", "probability", write=lambda p: f"{p:.3g}")
 _MEAN_TIME = Column("Mean time", "mean_time", "s", write=lambda seconds: f"{seconds:.3g}")
-_THRESHOLD = Column("Threshold", "threshold", write=lambda score: text.number(score, 5))
+_THRESHOLD = Column("Threshold", "threshold")
 
 
 def holds(study: Stored) -> bool:
@@ -81,11 +82,29 @@ def _record(answer: Column, row: Record) -> dict[str, Any]:
     """Where there is no estimate, the answer's cell says why, and gives the bound if there is one."""
     stops = [f"{n:,} {how}" for how in ("diverged", "failed") if (n := row[f"{how}_runs"])]
     record = {**row, "detector": Cell(row["detector"], notes=stops)}
+    record["threshold"] = replace(_THRESHOLD, write=partial(text.number, digits=_digits(row))).cell(row)
     if row["outcome"] != FOUND:
         bound = row["probability_high"]
         below = "" if text.missing(bound) else f": below {_rounded_up(bound):.2g}"
         record[answer.key] = replace(answer.cell(row), text=row["outcome"] + below, interval="")
     return record
+
+
+def _digits(row: Record) -> int:
+    """Enough for two digits of the way from a threshold to its interval's ends, and for 0.99999998 not to
+    read as 1."""
+    value, digits = row["threshold"], 5
+    if not value or not math.isfinite(value):
+        return digits
+    gaps = [abs(row.get(f"threshold_{end}", value) - value) for end in ("low", "high")]
+    gap = min((gap for gap in gaps if gap > 0), default=math.inf)
+    while digits < 17:
+        shown = float(text.number(value, digits))
+        looks_round = shown == float(f"{value:.2g}") and not math.isclose(shown, value, rel_tol=1e-14)
+        if gap >= 10.0 ** (math.floor(math.log10(abs(value))) + 2 - digits) and not looks_round:
+            break
+        digits += 1
+    return digits
 
 
 def _rounded_up(bound: float) -> float:

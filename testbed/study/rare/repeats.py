@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from testbed.engine.random import Blend
@@ -17,11 +18,17 @@ from testbed.study.scenario import Scenario
 _PER_DECADE = 100
 """Steps that are kept of a repeat's curve. Each has the mean height of those that it stands for."""
 _COUNTS = ("repeat", "runs", "levels", "plain_runs", "plain_events", "plain_unknown")
-SCHEMA = pa.schema(
-    {"detector": pa.string(), "ending": pa.string(), "error": pa.string()}
-    | dict.fromkeys((*_COUNTS, "failed_runs", "diverged_runs"), pa.int64())
-    | dict.fromkeys(("probability", "unknown", "rivals", "acceptance", "reached", "goal"), pa.float64())
+_OF_A_LADDER = (
+    {"ending": pa.string()}
+    | dict.fromkeys(("probability", "unknown", "nested"), pa.float64())
     | dict.fromkeys(("guide", "above", "early"), pa.list_(pa.float64()))
+)
+SCHEMA = pa.schema(
+    {"detector": pa.string(), "error": pa.string()}
+    | dict.fromkeys((*_COUNTS, "failed_runs", "diverged_runs"), pa.int64())
+    | dict.fromkeys(("rivals", "acceptance", "reached", "goal"), pa.float64())
+    | _OF_A_LADDER
+    | {f"scaled_{name}": kind for name, kind in _OF_A_LADDER.items()}
 )
 
 
@@ -40,15 +47,27 @@ def perform(questions: dict[int, Question], effort: Effort, table: str, task: Ta
     """`questions` are by point. The task's runs are repeats."""
     scenario, question = task.point.scenario, questions[task.point.number]
     (name,) = scenario.detectors
-    repeats = sample(partial(question.judge, scenario), effort, scenario.seed, task.runs)
+    repeats = sample(
+        partial(question.judge, scenario), effort, scenario.seed, task.runs, question.goal is not None
+    )
     rows = [
-        {"detector": name, "repeat": number, **row_of(repeat, question.goal, effort.lowest)}
+        {"detector": name, "repeat": number, **row_of(*repeat, question.goal, effort.lowest)}
         for number, repeat in zip(task.runs, repeats, strict=True)
     ]
     return {table: pa.Table.from_pylist(rows, SCHEMA)}
 
 
-def row_of(repeat: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
+def row_of(by_levels: Repeat, by_scales: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
+    scaled = _columns(by_scales, goal, lowest)
+    return _columns(by_levels, goal, lowest) | {f"scaled_{name}": scaled[name] for name in _OF_A_LADDER}
+
+
+def by_scales(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with what the ladder of scales found in the place of what the levels did."""
+    return rows.assign(**{name: rows[f"scaled_{name}"] for name in _OF_A_LADDER})
+
+
+def _columns(repeat: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
     """
     unknown  the probability of a run whose outcome is unknown
     rivals   that of a run without the event, although its guide is higher than that of a run with it
@@ -73,7 +92,7 @@ def row_of(repeat: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
     return {
         "ending": repeat.ending.value,
         "error": repeat.error,
-        "runs": len(plain) * (1 + len(repeat.levels)),
+        "runs": repeat.simulated,
         "levels": len(repeat.levels),
         "plain_runs": int(plain["counted"].sum()),
         "plain_events": int(plain["event"].sum()),
@@ -83,6 +102,7 @@ def row_of(repeat: Repeat, goal: float | None, lowest: float) -> dict[str, Any]:
         "probability": float(weights[event].sum()),
         "unknown": float(weights[unknown].sum()),
         "rivals": float(weights[~event & ~unknown & (guide > least)].sum()),
+        "nested": repeat.nested,
         "acceptance": repeat.acceptance,
         "reached": max(repeat.levels, default=-np.inf),
         "goal": np.nan if goal is None else goal,

@@ -102,7 +102,7 @@ def _by_subsets(
     for job in jobs:
         (name,), setup = job.scenario.detectors, setups[str(job.number)]
         frame = pa.concat_tables(pieces[job.number, name]).sort_by("repeat").to_pandas()
-        row = estimates.threshold_of(frame, estimates.curve_of(frame), rate)
+        row = estimates.threshold_of(frame, rate)
         setup.setdefault("calibration", {})[name] = {key: _for_json(value) for key, value in row.items()}
         if row["outcome"] == estimates.FOUND:
             found[job.number][name] = row["threshold"]

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import binom, chi2, norm
+from scipy.stats import binom, chi2, ncx2, norm
 
 import testbed
 from attacks import Between, Bias, Trigger
-from plants import TrainGate
+from plants import AffinePlant, TrainGate
 from testbed import ConfigError, Link, Study, rare_event
 from testbed.detectors import Always, Chi2, Cusum, Random
 from testbed.engine.random import Blend
@@ -109,7 +109,7 @@ def test_a_detector_that_answers_yes_or_no_gets_the_exact_interval_of_plain_runs
 
     row = found(study(Flag()), per_level=500)
     assert_near(row, norm.sf(2.5))
-    assert row.runs == 5000
+    assert row.ladder == "plain runs"
 
 
 @pytest.mark.parametrize(
@@ -174,11 +174,78 @@ def test_harm_that_is_certain_is_a_miss_until_then_in_any_unit():
     assert found(clock(2.0**-30), "harm").probability == row.probability
 
 
+def two_causes(y):
+    """Readings above 0 score higher at first, but those below reach 1 much sooner: at -4, against 5.5."""
+    return np.maximum((90 + y[-1]) / 95.5, -y[-1] / 4)
+
+
+def test_a_likelier_cause_that_the_score_hides_is_found(tmp_path):
+    row = found(study(Of(two_causes, 1)), out=tmp_path)
+    assert_near(row, norm.sf(4) + norm.sf(5.5))
+    curve = testbed.load(tmp_path).read("curve")
+    assert row.ladder == "scales" and curve.probability.min() >= 1e-3
+    row = found(study(Of(two_causes, 1)), probability=1e-7)
+    assert_near(row, norm.isf(1e-7) / 4, "threshold", within=1.04)
+
+
+def test_harm_by_the_limit_that_bounded_draws_hide():
+    plant = AffinePlant(
+        time="discrete",
+        period=1,
+        states=["a", "b"],
+        x0={"a": [0, 1]},
+        dynamics={"a": "a", "b": "0*b"},
+        process_noise_covariance=[0, 1],
+        noise_covariance=[1, 1],
+        safe="a<=1.05 and b<=5",
+    )
+    attacked = study(Chi2(alpha=1e-12), 2, plant, attack=Bias(size=0.01, start=0))
+    assert_near(found(attacked, "harm", lowest=1e-8), norm.sf(5))
+
+
+def test_a_miss_that_lost_packets_cause():
+    attacked = study(Chi2(alpha=1e-5), 3, attack=Bias(size=9, start=0), links={"y": Link(loss=0.02)})
+    silent = 0.02 + 0.98 * ncx2.cdf(chi2.isf(1e-5, 1), 1, 9**2)
+    assert_near(found(attacked, "miss", lowest=1e-7), silent**3)
+
+
+def test_failures_far_from_high_scores_are_in_the_upper_end():
+    row = found(study(Of(lambda y: np.where(y[-1] < -5.1, np.nan, y[-1]), 5)), per_level=2500)
+    assert row.outcome == "found" and row.probability_low < norm.sf(5)
+    assert row.probability_high > norm.sf(5) + norm.sf(5.1)
+
+
+def test_a_plant_that_cannot_take_enlarged_draws_still_gets_the_estimate_of_the_levels():
+    class Brittle(ModelPlant):
+        def simulation(self, batch):
+            if np.abs(batch.stream("load").normal(200)).max() > 7:
+                raise ValueError("overload")
+            return super().simulation(batch)
+
+    row = found(study(Of(latest, 4), plant=Brittle(scalar())), per_level=500)
+    assert_near(row, norm.sf(4))
+
+
+def test_the_windows_of_a_mean_time_hold_whole_periods_of_a_link():
+    slow = study(Chi2(), 41, links={"y": Link(period=10)})
+    row = found(slow, mean_time=1e4, per_level=2000)
+    assert_near(row, chi2.isf(1e-3, 1), "threshold", within=1.03)
+    with pytest.raises(ConfigError, match="horizon: should be at least 40 s"):
+        found(replace(slow, horizon=20), mean_time=1e4)
+
+
+def test_a_threshold_near_a_round_number_is_shown_with_the_digits_that_matter(tmp_path):
+    row = found(study(Of(lambda y: 1 + 1e-9 * y[-1], 1)), probability=1e-2, per_level=200, out=tmp_path)
+    cell = testbed.views.tables(testbed.load(tmp_path))["summary"].rows[0].cells[1]
+    low, high = map(float, cell.interval.strip("[]").split(","))
+    assert low < float(cell.text) < high and abs(float(cell.text) - row.threshold) < (high - low) / 20
+
+
 def test_it_says_when_it_cannot_tell():
     assert_no_number(found(study(Silent())), "flat score", 0, 4e-4)
     bounded = study(Of(total, 6.01), 2, ModelPlant(scalar(kind="uniform")))
-    assert_no_number(found(bounded, lowest=1e-7), "out of reach", 0, 1e-7)
-    assert_no_number(found(study(Of(latest, 6.5)), lowest=1e-5), "out of reach", norm.sf(6.5), 1e-5)
+    assert_no_number(found(bounded, lowest=1e-7), "out of reach", 0, 1.1e-7)
+    assert_no_number(found(study(Of(latest, 6.5)), lowest=1e-5), "out of reach", norm.sf(6.5), 1.1e-5)
     corners = study(Of(total, 31), 10, ModelPlant(scalar(kind="corners")))
     assert_no_number(found(corners), "flat score", 0, 4e-4)
 

@@ -28,4 +28,5 @@ training_runs: 50
 calibrate: null
 calibration_runs: null
 stop_at_harm: false
+limit: true
 sweep: {}
