@@ -120,7 +120,9 @@ def analyze(
         )
     found.sort(key=lambda finding: (*_TOPICS, finding.topic).index(finding.topic))
     watched = {name: {} if learns(detector) else {name: detector} for name, detector in detectors.items()}
-    found += _fits("Detectors", {name: replace(scenario, detectors=own) for name, own in watched.items()})
+    short = replace(scenario, horizon=model.sampling.time(len(model.states) + 1))  # it keeps a design small
+    runs = {name: short if detector._costly else scenario for name, detector in detectors.items()}
+    found += _fits("Detectors", {name: replace(runs[name], detectors=own) for name, own in watched.items()})
     found += _fits(
         "Attacks", {name: replace(scenario, attack=a) for name, a in _defaults(attacks, Attack).items()}
     )

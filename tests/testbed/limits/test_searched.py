@@ -237,9 +237,10 @@ def test_no_guarantee_is_below_the_limit(case):
     plant, attack, horizon, least = CASES[case]
     model, pairs = plant.model(), {}
     for kind in SOUND:
-        detector = kind(theta="certified") if kind is detectors.Residual else kind()
+        keys = {detectors.Residual: {"theta": "certified"}, detectors.Matched: {"window": 128}}
+        detector = kind(**keys.get(kind, {}))
         try:
-            detector.watch(batch_of(model))
+            detector.watch(batch_of(model, horizon=horizon))
             guarantee = detector.guarantee(model, attack.offset(model, horizon))
         except (NoGuarantee, NotApplicable):
             continue

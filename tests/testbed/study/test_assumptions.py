@@ -288,7 +288,7 @@ def test_a_sweep_names_the_settings_under_which_it_is_unused():
 def test_analyze_promises_nothing_under_gaussian_noise(name):
     words = ("certain", "errs by at most", "widths end at")
     bounded, gaussian = (
-        " ".join(str(analyze(getattr(plants, name)(noise_kind=kind))).split())
+        " ".join(str(analyze(getattr(plants, name)(noise_kind=kind), limit=False)).split())
         for kind in ("uniform", "gaussian")
     )
     assert any(word in bounded for word in words)
