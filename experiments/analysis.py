@@ -20,13 +20,13 @@ from testbed.estimation.modes import DiscreteObserver
 from testbed.jit import Floats
 from testbed.model import Model, NonlinearReset, Signal
 from testbed.model.automaton import names
+from testbed.model.claims import unbounded_noise
 from testbed.model.equations.program import at_rest, program
 from testbed.model.flows import Affine, Nonlinear, Opaque
 from testbed.model.lure import LureMap
 from testbed.model.scales import scales
 from testbed.settings import validated
 from testbed.study.limits import looked_for
-from testbed.study.running.guarantees import unbounded_noise
 from testbed.study.running.learning import learns
 from testbed.study.scenario import Scenario
 from testbed.views import limits

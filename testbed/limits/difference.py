@@ -27,7 +27,7 @@ from testbed.limits.problem import ROUNDING, SLIVER, Problem
 from testbed.limits.staircase import LARGE, Limits, Optimum, largest
 from testbed.model import AffineFlow
 from testbed.model.flows import Affine
-from testbed.sets.matrices import exponential
+from testbed.sets.matrices import exponential, paths
 
 MOST_VALUES = 8000
 """Samples times states, up to which each sample has variables of its own."""
@@ -68,7 +68,7 @@ class Program:
     def __init__(self, problem: Problem, flow: Affine, profile: Floats, start: Floats, swing: Floats) -> None:
         model, self._profile = problem.model, profile
         self._n, self._sent = len(model.states), problem.sent(len(profile))
-        reach = _reach(flow.A)
+        reach = paths(flow.A)
         felt = np.asarray(reach[model.C.any(axis=0)].any(axis=0))
         kept = reach & felt[:, None]
         steps = [(A * kept, G * kept) for A, G in map(partial(step, flow), model.intervals or [model.period])]
@@ -205,14 +205,6 @@ class Program:
                 if k < knots[j + 1]:
                     path[k, :n], path[k, n:] = d[:, 0], e[:, 0]
         return path[:, :n], path[:, n:]
-
-
-def _reach(A: Floats) -> Bools:
-    """(states, states): whether the second ever moves the first."""
-    reach = (A != 0) | np.eye(len(A), dtype=bool)
-    for _ in range(len(A).bit_length()):
-        reach = reach.astype(float) @ reach > 0
-    return np.asarray(reach)
 
 
 def step(flow: Affine, seconds: float) -> tuple[Floats, Floats]:

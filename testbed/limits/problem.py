@@ -14,6 +14,7 @@ from testbed.limits.pair import Pair
 from testbed.limits.staircase import LARGE
 from testbed.limits.steered import DIRECT, Choices, NoLimit, Steered
 from testbed.model import Model
+from testbed.model.claims import unbounded_noise
 from testbed.model.equations.program import program, typical_slopes
 from testbed.model.scales import _weights, scales
 
@@ -52,10 +53,8 @@ class Problem:
         self.ends = (end.low, end.high) if end is not None and hasattr(end, "high") else None
         self.waits = not (self.ends or end is None or isinstance(end, int | float))
         self.model = model = setup.plant.model()
-        noises = {"process": model.process_noise, "measurement": model.sensor_noise}
-        for kind, noise in (noises | {"timestamp": model.stamp_noise}).items():
-            if not noise.bounded:
-                raise NoLimit(f"the {kind} noise is unbounded")
+        if (reason := unbounded_noise(model)) is not None:
+            raise NoLimit(reason)
         if setup.plant.recorded() is not None:
             raise NoLimit("a recording cannot be simulated with other noise")
         if (breach := setup.plant.breach()) is not None:

@@ -1,4 +1,4 @@
-"""What a model claims of its state."""
+"""What a model claims of its state and its noise."""
 
 import numpy as np
 
@@ -25,3 +25,14 @@ def claimed_invariants(model: Model) -> list[Box]:
                     if np.isclose(side[j], level / row[j], rtol=1e-12, atol=0):
                         side[j] = endless
     return boxes
+
+
+def unbounded_noise(model: Model) -> str | None:
+    noises = {
+        "process": model.process_noise,
+        "measurement": model.sensor_noise,
+        "timestamp": model.stamp_noise,
+    }
+    return next(
+        (f"the {kind} noise is unbounded" for kind, noise in noises.items() if not noise.bounded), None
+    )

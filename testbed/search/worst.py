@@ -20,7 +20,7 @@ from testbed.search.scope import Span, ranged, scope_of
 from testbed.search.trial import Deadline, Depth, Trial
 from testbed.study.comparison import Replay, compared
 from testbed.study.definition.study import Definition
-from testbed.study.limits import looked_for, promises_of
+from testbed.study.limits import looked_for, magnitude_of, promises_of
 from testbed.study.replay import replayed
 from testbed.study.results import ResultFolder
 from testbed.study.running.preparation import Plan, Preparation
@@ -184,20 +184,21 @@ def _pairs(scenario: Scenario, span: Span, by: str | float | None) -> tuple[Pair
     promises = promises_of(scenario)
     if by is not None:
         promises = [Promise(event=by) if isinstance(by, str) else Promise(within=by)]
+    model = scenario.plant.model()
     try:
-        offset = scenario.attack.offset(scenario.plant.model(), scenario.horizon)
+        offset = scenario.attack.offset(model, scenario.horizon)
     except NoGuarantee as reason:
         return str(reason), None
     if span.key != f"attack.{offset.key}":
         return f"{span.key} is not the attack's magnitude", None
-    model = scenario.plant.model()
     links = links_by_signal(scenario.links, model)
     delays = {links[name].latency if name in links else 0.0 for name in model.sensor_names}
     if isinstance(by, str) and len(delays) > 1 and not all(d.in_order for d in scenario.detectors.values()):
         return "the detector hears some sensors from after the event before the slowest has arrived", None
     in_seconds = by is not None and not isinstance(by, str)  # the other deadlines wait for the links
-    above = max((guarantee.magnitude for guarantee in scenario.guarantees.values()), default=0.0)
-    look = partial(looked_for, scenario, offset, promises, on_arrival=in_seconds, above=above)
+    look = partial(
+        looked_for, scenario, offset, promises, on_arrival=in_seconds, above=magnitude_of(scenario)
+    )
     if isinstance(limit := look(), str) or limit.as_configured:
         return limit, limit
     return limit, look(as_configured=True)

@@ -101,7 +101,7 @@ class Limits:
                     question = replace(point.changed(detectors={}, guarantees=promised), number=number)
                     if number == len(self._questions):
                         self._questions.append((question, offset))
-                    elif _promised(question.scenario) > _promised(self._questions[number][0].scenario):
+                    elif magnitude_of(question.scenario) > magnitude_of(self._questions[number][0].scenario):
                         self._questions[number] = question, offset
                 self._groups.append((point, asked))
             self._manifest["points"][point.number]["limits"] = groups[point.baseline, shape]
@@ -185,7 +185,7 @@ def promises_of(scenario: Scenario) -> Sequence[Promise] | None:
     return next((guarantee.promises for guarantee in scenario.guarantees.values()), None)
 
 
-def _promised(scenario: Scenario) -> float:
+def magnitude_of(scenario: Scenario) -> float:
     """The magnitude of that guarantee. A pair that stands for any size must lie above it, to try it."""
     return max((guarantee.magnitude for guarantee in scenario.guarantees.values()), default=0.0)
 
@@ -194,7 +194,7 @@ def _perform(task: Task) -> dict[str, pa.Table]:
     scenario, promises = replace(task.point.scenario, guarantees={}), promises_of(task.point.scenario)
     assert scenario.attack is not None
     offset = scenario.attack.offset(scenario.plant.model(), scenario.horizon)
-    pair = find_pair(scenario, offset, promises, above=_promised(task.point.scenario))
+    pair = find_pair(scenario, offset, promises, above=magnitude_of(task.point.scenario))
     if isinstance(pair, str):
         return {"none": pa.table({"reason": [pair]})}
     return {"pair": pair.table()} | pairs.simulated(pair, scenario)

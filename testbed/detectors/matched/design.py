@@ -95,8 +95,8 @@ class _Grid:
         self._system, self._propose, self._shape, self._phase = system, propose, shape, phase
         self._terms, self._history, self._lengths = terms, as_history(system, terms), lengths(system, window)
         self._response = response(system, [shape], phase, window + 1)[..., 0]
-        self._near = _CLOSE if _fine(system) else _FAIR if system.enclosure.exact else _ROUGH
         exact = system.enclosure.exact
+        self._near = _CLOSE if _fine(system) else _FAIR if exact else _ROUGH
         latest = math.ceil(window * (_COARSE if exact else 1) / system.phases)
         self._starts = [0, *(_COARSE**k for k in range(not exact, 6) if _COARSE**k < latest), latest]
         # Where the plant rings, what is known of its state does not change steadily with the start.
@@ -189,10 +189,7 @@ def _joined(spans: list[Span]) -> list[Span]:
         test, first, last = span
         sign = np.sign(test.weights[0])
         weights = (sign * test.weights).round(9) + 0.0
-        key = (
-            test.phase,
-            *(a.tobytes() for a in (test.lags, test.columns, weights)),
-        )
+        key = (test.phase, *(a.tobytes() for a in (test.lags, test.columns, weights)))
         group = groups.setdefault(key, [])
         if group and first <= group[-1][2] + 1:
             group[-1] = (*group[-1][:2], max(last, group[-1][2]))

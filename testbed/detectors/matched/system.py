@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import schur, solve_sylvester
 
+from testbed.engine.contracts.guarantee import rising
 from testbed.estimation.enclosure import enclosure
 from testbed.jit import Floats, Ints, kernel
 from testbed.model import Box, Model
 from testbed.model.scales import scales
+from testbed.sets.matrices import paths
 
 UNBOUNDED = 1e10
 """Stands for a bound that the model does not give. Rounding would swamp the noise beyond it."""
@@ -25,9 +27,7 @@ class Shape(NamedTuple):
     rise: float
 
     def profile(self, elapsed: Floats) -> Floats:
-        if self.rise == math.inf:
-            return np.maximum(elapsed, 0.0)
-        return np.clip(elapsed / self.rise, 0.0, 1.0) if self.rise else np.heaviside(elapsed, 1.0)
+        return rising(elapsed, self.rise)
 
 
 class System:
@@ -53,9 +53,7 @@ class System:
         self.term_unit = np.where(linear.typical > 0, linear.typical, 1.0)
 
         middle, reach = _middle_and_radius(model.disturbance_range, natural.disturbances)
-        felt = model.C.any(axis=0)
-        for _ in range(n):
-            felt = felt | linear.A[:, felt].any(axis=(0, 1))
+        felt = paths(abs(linear.A).sum(axis=0))[model.C.any(axis=0)].any(axis=0)
         self.per_state = per = felt / x
         self.A, self.B = linear.A * x * per[:, None], linear.B * per[:, None]
         self.G = np.concatenate([linear.G, linear.E], axis=2) * per[:, None]

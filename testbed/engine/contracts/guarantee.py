@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -70,9 +70,7 @@ class Offset:
         Returns:
             For each, the factor on the magnitude. It is 0 before the start.
         """
-        if self.rise == math.inf:
-            return np.maximum(elapsed, 0.0)
-        return np.clip(elapsed / self.rise, 0.0, 1.0) if self.rise else np.heaviside(elapsed, 1.0)
+        return rising(elapsed, self.rise)
 
     def on_sensors(self, model: Model) -> Floats:
         """Give the attack's direction among the sensors.
@@ -95,6 +93,13 @@ class Offset:
             (inputs,): `sign` for each attacked input, and 0 for the others.
         """
         return np.array([float(self.sign * (s.name in self.actuators)) for s in model.inputs])
+
+
+def rising(elapsed: Any, rise: float) -> Any:
+    """`Offset.profile`, for this `rise`."""
+    if rise == math.inf:
+        return np.maximum(elapsed, 0.0)
+    return np.clip(elapsed / rise, 0.0, 1.0) if rise else np.heaviside(elapsed, 1.0)
 
 
 @dataclass(frozen=True)

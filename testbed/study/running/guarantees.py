@@ -8,6 +8,7 @@ from testbed.engine.contracts import Detector, Guarantee, NoGuarantee, Offset, a
 from testbed.errors import USER_FAULTS, NotApplicable, described
 from testbed.model import Model
 from testbed.model.automaton import names
+from testbed.model.claims import unbounded_noise
 from testbed.study.scenario import Scenario
 
 Answer = Guarantee | str
@@ -33,17 +34,6 @@ def offset_of(scenario: Scenario, model: Model) -> Offset | str:
     except NoGuarantee as reason:
         return str(reason)
     return offset
-
-
-def unbounded_noise(model: Model) -> str | None:
-    noises = {
-        "process": model.process_noise,
-        "measurement": model.sensor_noise,
-        "timestamp": model.stamp_noise,
-    }
-    return next(
-        (f"the {kind} noise is unbounded" for kind, noise in noises.items() if not noise.bounded), None
-    )
 
 
 def answer(detector: Detector, scenario: Scenario, model: Model, offset: Offset | str) -> Answer:
