@@ -27,7 +27,7 @@ def execute(args: Namespace) -> int:
     from experiments.terminal.results import table_lines
     from testbed import score
     from testbed.settings import check_arguments
-    from testbed.views.recording import scores
+    from testbed.views.kinds.recording import scores
 
     given: dict[str, Any] = {}
     for override in map(parse, args.overrides):

@@ -6,11 +6,12 @@ from dataclasses import replace
 from experiments.report import setup
 from experiments.report.page import Block, Code, Folded, Section, Terms
 from testbed.config import TARGET
-from testbed.views import search, stopped, text
+from testbed.views import stopped, text
 from testbed.views.catalog import tables_of
 from testbed.views.cells import Cell
 from testbed.views.figures.catalog import pictures_of
 from testbed.views.figures.style import Picture
+from testbed.views.kinds import search
 from testbed.views.stored import Stored
 from testbed.views.table import Table, abridged
 
@@ -47,7 +48,7 @@ Views = Mapping[str, Table | Picture]
 def heading(study: Stored) -> tuple[str, str]:
     """The page's title and subtitle."""
     if study.kind == "benchmark":
-        from testbed.views import leaderboard  # needs scipy.stats, which is slow to import
+        from testbed.views.kinds import leaderboard  # needs scipy.stats, which is slow to import
 
         return leaderboard.headline(study), leaderboard.extent(study)
     title = ", ".join(dict.fromkeys(setup["plant"] for setup in study.setups))
@@ -123,7 +124,7 @@ def _warnings(study: Stored, views: Views) -> Iterator[Section]:
 
 
 def _benchmark(study: Stored, views: Views) -> Iterator[Section]:
-    from testbed.views.leaderboard import cases_of, departures  # needs scipy.stats
+    from testbed.views.kinds.leaderboard import cases_of, departures  # needs scipy.stats
 
     def part(name: str) -> Block:
         view = views[name]

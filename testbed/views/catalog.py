@@ -2,7 +2,8 @@
 
 from itertools import chain
 
-from testbed.views import rare, recording, search, stopped, summary
+from testbed.views import stopped, summary
+from testbed.views.kinds import rare, recording, search
 from testbed.views.stored import Stored
 from testbed.views.table import Table
 
@@ -12,7 +13,7 @@ def tables_of(study: Stored, with_details: bool = True) -> dict[str, Table]:
     if study.kind == "search":
         return dict((rare if rare.holds(study) else search).overview(study))
     if study.kind == "benchmark":
-        from testbed.views import leaderboard  # needs scipy.stats, which is slow to import
+        from testbed.views.kinds import leaderboard  # needs scipy.stats, which is slow to import
 
         overview, details = leaderboard.overview(study), leaderboard.details(study)
     else:

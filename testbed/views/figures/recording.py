@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from testbed.views import text
 from testbed.views.figures import style as figures
 from testbed.views.figures.style import Picture
-from testbed.views.recording import alarmed, diagnoses
+from testbed.views.kinds.recording import alarmed, diagnoses
 from testbed.views.stored import Stored
 
 _MOST_ATTACKS, _SIGNALS = 500, 5

@@ -10,7 +10,7 @@ from testbed.benchmark.outcomes import Outcomes, outcomes_of, roc_inputs
 from testbed.benchmark.statistics import roc
 from testbed.views.figures import style as figures
 from testbed.views.figures.style import Picture
-from testbed.views.leaderboard import cases_of
+from testbed.views.kinds.leaderboard import cases_of
 from testbed.views.stored import Stored
 
 

@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from testbed.views import limits, rare, text
+from testbed.views import limits, text
 from testbed.views.figures import style as figures
 from testbed.views.figures.run import Run, draw_run, plant_rows, score_rows
 from testbed.views.figures.style import ATTACK, FAINT, INK, Look, Picture
+from testbed.views.kinds import rare
 from testbed.views.stored import Stored
 
 _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth": 1.0}

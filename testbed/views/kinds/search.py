@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from testbed.search.kind import replay_command
-from testbed.views import guarantees, limits, rare, text
+from testbed.views import guarantees, limits, text
 from testbed.views.cells import Cell, Column, Record
+from testbed.views.kinds import rare
 from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
 

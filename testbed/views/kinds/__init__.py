@@ -1,0 +1,1 @@
+"""The tables of the other kinds of result: a benchmark, a recording and the searches."""
