@@ -12,8 +12,8 @@ from testbed.study.comparison import Replay
 from testbed.study.storage.files import local
 from testbed.study.storage.manifest import Limit
 from testbed.views.figures import style as figures
-from testbed.views.figures.pair import draw_pair
 from testbed.views.figures.run import Run, draw_run, estimate_rows, plant_rows, score_rows
+from testbed.views.figures.run.pair import draw_pair
 from testbed.views.stored import Stored
 
 

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from os import PathLike
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -11,6 +12,9 @@ from testbed.study.definition.study import Definition
 from testbed.study.results import ResultFolder
 from testbed.study.storage.files import local
 from testbed.study.storage.layout import MANIFEST, REPAIR, Unreadable, read_manifest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Results(ResultFolder):
@@ -58,6 +62,19 @@ class Results(ResultFolder):
     def comparisons(self) -> pd.DataFrame:
         """Of a benchmark: a paired test for each two detectors."""
         return self._of_benchmark("comparisons")
+
+    def plot(self, kind: str = "run", *, width: float = 3.5) -> "Figure":
+        """Draw one figure.
+
+        Args:
+            kind: Which one, such as `run`, `rates` or `delays`.
+            width: In inches.
+        """
+        from testbed.views.figures.catalog import picture_of
+        from testbed.views.figures.style import drawn
+        from testbed.views.stored import finished
+
+        return drawn(picture_of(finished(self), kind).draw, width)
 
     def _of_benchmark(self, table: str) -> pd.DataFrame:
         if table not in self.kind.layout.finals:

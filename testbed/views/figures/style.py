@@ -1,4 +1,9 @@
-"""The look that all figures share, and their way to PNG and PDF."""
+"""The look that all figures share, and their way to PNG and PDF.
+
+A picture gets an empty figure whose width is set. It takes its axes from `grid` or `multiples`, and its
+legend from `top_legend`. The margins and the figure's height then follow from the labels. No text is under
+7 points, and whatever colour tells apart, dashes, markers or hatching do too.
+"""
 
 import io
 import math
@@ -18,10 +23,11 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
+from testbed.views.figures.margins import Margins
 from testbed.views.text import shortened
 
-WIDTH = 7.2
-"""Inches: the text width of a two-column paper."""
+COLUMN, WIDTH = 3.5, 7.2
+"""Inches: one column of a two-column paper, and its text width."""
 INK, FAINT, ATTACK = "#1c2430", "#66707d", "#b2182b"
 COLOURS = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9"),  # Okabe and Ito
@@ -94,12 +100,14 @@ class Look:
 @dataclass(frozen=True)
 class Picture:
     """A figure that is not drawn yet. `draw` fills an empty figure, and `command` replays the run in it.
-    `name` becomes a file name, so it is never a user's word."""
+    `name` becomes a file name, so it is never a user's word. The picture of a run has `zoom`, which gives
+    the data for `run/zoom.js`."""
 
     name: str
     caption: str
     draw: Callable[[Figure], None]
     command: str = ""
+    zoom: Callable[[], dict[str, Any]] | None = None
 
 
 class _Shown(Figure):
@@ -128,9 +136,9 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def drawn(draw: Callable[[Figure], None]) -> Figure:
+def drawn(draw: Callable[[Figure], None], width: float = WIDTH) -> Figure:
     with _styled():
-        FigureCanvasAgg(figure := _Shown())
+        FigureCanvasAgg(figure := _Shown(figsize=(width, 3)))
         draw(figure)
         if layout := figure.get_layout_engine():  # once, and not again for each format
             layout.execute(figure)
@@ -138,28 +146,45 @@ def drawn(draw: Callable[[Figure], None]) -> Figure:
     return figure
 
 
-def render(name: str, draw: Callable[[Figure], None]) -> dict[str, bytes]:
+def render(name: str, draw: Callable[[Figure], None], width: float = WIDTH) -> dict[str, bytes]:
     """The figure's files by name."""
-    figure, png, pdf = drawn(draw), io.BytesIO(), io.BytesIO()
+    figure, png, pdf = drawn(draw, width), io.BytesIO(), io.BytesIO()
     with _styled():
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return {f"{name}.png": png.getvalue(), f"{name}.pdf": pdf.getvalue()}
 
 
+def narrow(figure: Figure) -> bool:
+    """Whether it is nearer to one column than to the text width."""
+    return figure.get_figwidth() < (COLUMN + WIDTH) / 2
+
+
+def grid(figure: Figure, heights: Sequence[float], columns: int = 1, **options: Any) -> Any:
+    """Axes (rows, columns), each row's `heights` inches high without its labels. `options` are those of
+    `Figure.subplots`, such as `sharey` and `width_ratios`."""
+    figure.set_layout_engine(Margins(heights))
+    return figure.subplots(len(heights), columns, squeeze=False, **options)
+
+
 def multiples(figure: Figure, panels: int, most_columns: int = 3, spare: float = 0.0) -> list[Axes]:
-    """A grid of `panels` axes with one y scale. `spare` is extra height for each row, in inches."""
-    columns = min(panels, 2 if panels == 4 else most_columns)
-    rows = math.ceil(panels / columns)
-    figure.set_size_inches(WIDTH, 0.6 + rows * ((2.4 if panels == 1 else 1.8) + spare))
-    figure.set_layout_engine("constrained")
-    grid = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
-    for unused in grid[panels:]:
+    """A grid of `panels` axes with one y scale. `spare` is extra height for each row, in inches. A narrow
+    figure has half the columns."""
+    columns = min(panels, 2 if panels == 4 else most_columns, most_columns // (1 + narrow(figure)) or 1)
+    height = (1.35 if panels > 1 else 1.9 if narrow(figure) else 2.3) + spare
+    made = list(grid(figure, [height] * math.ceil(panels / columns), columns, sharey=True).flat)
+    for unused in made[panels:]:
         unused.remove()
-    return grid[:panels]
+    return made[:panels]
 
 
-def legend(owner: Axes | Figure, entries: Entries, room: float = WIDTH - 0.3, **options: Any) -> Legend:
+def panel_width(axes: Axes) -> float:
+    """About how many inches wide axes from `grid` or `multiples` will be."""
+    spec, figure = axes.get_subplotspec(), axes.figure
+    return (figure.bbox.width / figure.dpi - 0.5) / (spec.get_gridspec().ncols if spec else 1) - 0.15
+
+
+def legend(owner: Axes | Figure, entries: Entries, room: float, **options: Any) -> Legend:
     """A legend in as few rows as fit into `room` inches."""
     labels = [shortened(label) for _, label in entries]
     widths = [0.34 + 0.03 * options.get("handlelength", 2) + 0.06 * len(label) for label in labels]
@@ -171,9 +196,12 @@ def legend(owner: Axes | Figure, entries: Entries, room: float = WIDTH - 0.3, **
 
 
 def top_legend(figure: Figure, entries: Entries) -> None:
-    """The legend of a figure made by `multiples`, which grows to hold it."""
-    made = legend(figure, entries, loc="outside upper center", handlelength=3)
-    figure.set_figheight(figure.get_figheight() + made.get_window_extent().height / figure.dpi)
+    """The legend above all axes. The figure grows to hold it."""
+    own = isinstance(figure.get_layout_engine(), Margins)
+    place = "upper center" if own else "outside upper center"
+    made = legend(figure, entries, figure.get_figwidth() - 0.1, loc=place, handlelength=3, borderaxespad=0.3)
+    if not own:
+        figure.set_figheight(figure.get_figheight() + made.get_window_extent().height / figure.dpi)
 
 
 def share_axis(axes: Axes, label: str) -> None:

@@ -1,0 +1,2 @@
+// Makes each run plot of a report zoomable.
+"use strict";
