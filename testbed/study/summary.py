@@ -42,9 +42,7 @@ def summarise(
     delay = attacked["delay"].where(detected.fillna(False))
     exposed = attacked if len(attacked) else runs
     harmed = attacked["harm_delay"].notna()
-    caught = (delay < attacked["harm_delay"]).astype("boolean")
     harm_at = attacked["attack_start"] + attacked["harm_delay"]
-    caught = caught.mask(detected.isna() & ~((attacked["stopped_at"] > harm_at) & attacked["delay"].isna()))
     left = int(attack_free["left_model_at"].count())
     violated = runs["guarantee_violated"].mask(runs["left_model_at"].notna() & bool(left))
     return {
@@ -57,7 +55,7 @@ def summarise(
         **rate_of("harm_rate", exposed["harmed"]),
         "unsafe_at_median": _quantile(harm_at if len(attacked) else runs["unsafe_at"], 0.5),
         "harmed_runs": int(harmed.sum()),
-        **rate_of("caught_before_harm", caught[harmed]),
+        **rate_of("caught_before_harm", caught_in_time(attacked, detected)[harmed]),
         "diverged_runs": int((runs["status"] == "diverged").sum()),
         "failed_runs": int((runs["status"] == "failed").sum()),
         "guarantee": np.nan if left else stated.get("magnitude", np.nan),
@@ -95,6 +93,13 @@ def detections(attacked: pd.DataFrame, attack_free: pd.DataFrame, relies: bool) 
     left_at = attacked["run"].map(excused.set_index("run")["left_model_at"])
     alarm_at = attacked["attack_start"] + attacked["delay"]
     return detected.mask((alarm_at >= left_at) | np.isclose(alarm_at, left_at, rtol=1e-7, atol=0))
+
+
+def caught_in_time(attacked: pd.DataFrame, detected: pd.Series) -> pd.Series:
+    """Whether each run was detected before its harm. One that was still silent then was not."""
+    caught = (attacked["delay"].where(detected.fillna(False)) < attacked["harm_delay"]).astype("boolean")
+    harm_at = attacked["attack_start"] + attacked["harm_delay"]
+    return caught.mask(detected.isna() & ~((attacked["stopped_at"] > harm_at) & attacked["delay"].isna()))
 
 
 def _quantile(times: pd.Series, q: float) -> float:
