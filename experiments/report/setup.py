@@ -9,7 +9,7 @@ from experiments.report.page import Code, Folded, Section, Terms
 from testbed.config import TARGET
 from testbed.views import text
 from testbed.views.cells import Cell
-from testbed.views.figures.sweep import Dimension, dimensions
+from testbed.views.dimensions import Dimension, dimensions
 from testbed.views.stored import Stored
 
 

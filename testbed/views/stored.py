@@ -1,6 +1,8 @@
 """What the tables and figures need to know of a result folder, read once and no wider than needed."""
 
+import math
 import shlex
+from decimal import ROUND_HALF_UP, Decimal
 from functools import cache, cached_property
 from typing import Any
 
@@ -37,6 +39,15 @@ class Stored:
     def setup(self, point: int) -> dict[str, Any]:
         """The plant's signals, modes and panels and the detectors' thresholds at this point."""
         return self.results.manifest["setups"][str(self.points[point]["baseline"])]
+
+    def sampled(self, point: int, time: float) -> float:
+        """A time with no more decimals than the point's sample period has, as a quantile may. One that is
+        shorter than the period keeps two digits."""
+        period = Decimal(f"{self.setup(point)['period']:.3g}").normalize()
+        if not float(period) <= time < math.inf:
+            return float(f"{time:.2g}")
+        step = Decimal(10) ** min(0, int(period.as_tuple().exponent))
+        return float((Decimal(f"{time:.12g}") / step).to_integral_value(ROUND_HALF_UP) * step)
 
     def name(self, point: int) -> str:
         return text.point_name(self.points[point])

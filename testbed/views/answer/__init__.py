@@ -1,17 +1,42 @@
-"""What a result says, in two or three plain sentences, and the figure that shows it."""
+"""What a result says, in two or three plain sentences, and the figure that shows it.
 
-from testbed.views import text
+People quote these sentences. So each states what was counted, with its interval, and holds for any result.
+A detector is said to lead only where the intervals lie apart, or a paired test shows it.
+"""
+
+from testbed.views.answer import benchmark, recording, search, single, sweep
+from testbed.views.dimensions import dimensions
 from testbed.views.stored import Stored
+
+_MAIN = (
+    *("leaderboard", "detection_rate", "false_alarm_rate", "rates", "harm_rate"),
+    *("probability", "bracket", "example_run", "delays"),
+)
+"""The first of these that a result has."""
 
 
 def sentences(study: Stored) -> list[str]:
-    """Plain text. Each is true for the stored runs, and names a winner only where the data show one."""
-    runs = text.count(sum(point["runs"] for point in study.points), "run")
-    return [f"The study has {runs} and {text.count(len(study.detectors), 'detector')}."]
+    """As plain text."""
+    if not study.finished:
+        return _unfinished(study)
+    others = {"benchmark": benchmark, "recording": recording, "search": search}
+    return list(others.get(study.kind, sweep if dimensions(study) else single).sentences(study))
 
 
 def main_figure(study: Stored) -> str:
     """The name of the picture that goes with the sentences. Empty if the result has no picture."""
     from testbed.views.figures.catalog import pictures_of  # needs Matplotlib, which is slow to import
 
-    return next(iter(pictures_of(study)), "") if study.finished else ""
+    pictures = pictures_of(study) if study.finished else {}
+    return next((name for name in _MAIN if name in pictures), "")
+
+
+def _unfinished(study: Stored) -> list[str]:
+    results = study.results
+    progress, counted = results.manifest["progress"], results.kind.counted
+    state = "damaged" if results._damage else "incomplete"
+    return [
+        f"This {study.kind.replace('recording', 'study')} is {state}, so it gives no rates.",
+        f"Its folder holds {progress['done']:,} of {progress['total']:,} {counted}"
+        + (", attack-free ones included." if counted == "runs" else "."),
+    ]

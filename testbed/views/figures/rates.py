@@ -13,10 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from testbed.views import text
+from testbed.views.dimensions import dimensions
 from testbed.views.figures import style as figures
 from testbed.views.figures.lanes import INCHES, Lanes
 from testbed.views.figures.style import Picture
-from testbed.views.figures.sweep import Layout, dimensions
+from testbed.views.figures.sweep import Layout
 from testbed.views.guarantees import harm_onsets
 from testbed.views.stored import Stored
 from testbed.views.text import spread

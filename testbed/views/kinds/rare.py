@@ -85,7 +85,7 @@ def _record(answer: Column, row: Record) -> dict[str, Any]:
     record["threshold"] = replace(_THRESHOLD, write=partial(text.number, digits=_digits(row))).cell(row)
     if row["outcome"] != FOUND:
         bound = row["probability_high"]
-        below = "" if text.missing(bound) else f": below {_rounded_up(bound):.2g}"
+        below = "" if text.missing(bound) else f": below {rounded_up(bound):.2g}"
         record[answer.key] = replace(answer.cell(row), text=row["outcome"] + below, interval="")
     return record
 
@@ -107,17 +107,21 @@ def _digits(row: Record) -> int:
     return digits
 
 
-def _rounded_up(bound: float) -> float:
+def rounded_up(bound: float) -> float:
     step = 10.0 ** (math.floor(math.log10(bound)) - 1)
     return math.ceil(bound / step) * step
 
 
+def until(by: str | float | None) -> str:
+    """A search's deadline in words, after a space."""
+    return "" if by is None else f" by {by}" if isinstance(by, str) else f" within {text.seconds(by)}"
+
+
 def _event(study: Stored) -> str:
     options = study.results.manifest["search"]
-    by = options["by"]
-    until = "" if by is None else f" by {by}" if isinstance(by, str) else f" within {text.seconds(by)}"
+    by = until(options["by"])
     return {
         "false_alarm": f"a false alarm within {text.seconds(study.setups[0]['horizon'])}",
-        "miss": f"no alarm{until or ' at all'} under the attack",
-        "harm": f"harm before an alarm{until}",
+        "miss": f"no alarm{by or ' at all'} under the attack",
+        "harm": f"harm before an alarm{by}",
     }[options["event"]]

@@ -29,19 +29,18 @@ def headline(study: Stored) -> str:
     options = study.results.manifest["search"]
     if rare.holds(study):
         return rare.headline(study)
-    span, by = options["span"], options["by"]
+    span, by = options["span"], rare.until(options["by"])
     within = (
         f" from {span['near']:g} to {text.quantity(format(span['far'], 'g'), options['unit'])}"
         if span
         else ""
     )
-    until = "" if by is None else f" by {by}" if isinstance(by, str) else f" within {text.seconds(by)}"
     if options["kind"] == "smallest":
         share, runs = text.rate(options["probability"]), text.count(study.config["runs"], "run")
-        return f"The smallest {span['key']}{within} that is detected{until} in {share} of {runs}"
+        return f"The smallest {span['key']}{within} that is detected{by} in {share} of {runs}"
     if options["goal"] == "harm":
-        return f"The most harm before an alarm{until}" + (f", for {span['key']}{within}" if span else "")
-    return f"The largest {span['key']}{within} that is missed{until}"
+        return f"The most harm before an alarm{by}" + (f", for {span['key']}{within}" if span else "")
+    return f"The largest {span['key']}{within} that is missed{by}"
 
 
 def overview(study: Stored) -> Iterator[tuple[str, Table]]:
@@ -56,7 +55,9 @@ def overview(study: Stored) -> Iterator[tuple[str, Table]]:
             row["limit"] = limits.cell(limit, options["unit"], row["detection_limit_exact"])
             if math.isclose(row["magnitude"], limit, rel_tol=1e-9):  # the pair's, so it reads the same
                 row["magnitude"] = Cell(text.quantity(limits.written(limit), options["unit"]), data=[limit])
-    records = [_with_outcome(columns[1], row | _verdict(options, row)) for row in rows]
+        if said := verdict(options, row):
+            row["verdict"] = said
+    records = [_with_outcome(columns[1], row) for row in rows]
     yield "summary", tabulate(headline(study), columns, records, notes=notes + [_CAVEAT] * worst)
     if worst:
         commands = (Cell(replay_command(study.results, row["point"]), code=True) for row in rows)
@@ -101,13 +102,14 @@ def _with_outcome(answer: Column, row: dict[str, Any]) -> dict[str, Any]:
     return row | {answer.key: replace(answer.cell(row), text=row["outcome"])}
 
 
-def _verdict(options: Record, row: Record) -> dict[str, str]:
+def verdict(options: Record, row: Record) -> str:
+    """On the guarantee or the claim. Empty if there is none."""
     if row.get("broken"):
-        return {"verdict": "BROKEN"}
+        return "BROKEN"
     if options.get("goal") != "magnitude" or pd.isna(row["bound"]):
-        return {}
+        return ""
     tested = row["outcome"] != "not judged" and abs(options["span"]["far"]) > abs(row["bound"])
-    return {"verdict": "not broken" if tested else "not tested"}
+    return "not broken" if tested else "not tested"
 
 
 def _remarks(study: Stored, row: Record) -> Iterator[str]:

@@ -1,0 +1,152 @@
+"""The answer of a sweep. It speaks of the values that were tried, and of none between them."""
+
+from collections.abc import Collection, Iterator
+from itertools import groupby
+from typing import Any
+
+import pandas as pd
+
+from testbed.views import text
+from testbed.views.answer.single import false_alarms
+from testbed.views.answer.wording import each, joined, named, sentence, span
+from testbed.views.dimensions import dimensions, unit_of
+from testbed.views.stored import Stored
+
+_RELIABLE, _QUIET = 0.9, 0.1
+"""The least detection rate and the largest false-alarm rate of a detector that is said to find the attack."""
+
+
+class Places:
+    """Says in words which of the sweep's points are meant. Those without an attack count only if all are."""
+
+    def __init__(self, study: Stored) -> None:
+        swept = dimensions(study)
+        self.points = [point["point"] for point in study.points if point["attacked"] or not study.attacked]
+        keys = [key for dimension in swept for key in dimension.keys]
+        self._values: dict[int, Any] = {}
+        self._unit = ""
+        if len(keys) == 1:
+            self._values = {point: study.points[point]["values"][keys[0]] for point in self.points}
+            self._unit = unit_of(study, keys[0])
+        self._on_scale = bool(self._values) and set(self._values.values()) <= set(swept[0].numbers)
+        self._noun = "value" if self._values else "combination"
+        self._size = len(set(self._values.values())) or len(self.points)
+        self.whole = f"{text.count(self._size, self._noun)} of {joined(keys)}"
+
+    def __call__(self, chosen: Collection[int]) -> str:
+        """A value that was tried twice counts if both of its points do."""
+        failing = {value for point, value in self._values.items() if point not in chosen}
+        values = [value for value in dict.fromkeys(self._values.values()) if value not in failing]
+        number = len(values) if self._values else len(chosen)
+        if number in (0, self._size):
+            return f"at {'every' if number else 'no'} {self._noun}"
+        if self._on_scale:
+            tried = sorted(set(self._values.values()))
+            stretches = [list(own) for inside, own in groupby(tried, lambda x: x not in failing) if inside]
+            if len(stretches) <= 2:
+                return " and ".join(self._stretch(own, tried) for own in stretches)
+        elif 0 < len(values) <= 3:
+            return f"at {joined([self._written(value) for value in values])}"
+        return f"at {number:,} {self._noun}{'s' * (number > 1)}"
+
+    def _stretch(self, own: list[float], tried: list[float]) -> str:
+        first, last = self._written(own[0]), self._written(own[-1])
+        if len(own) == 1:
+            return f"at {first}"
+        if own[-1] == tried[-1]:
+            return f"from {first} up"
+        return f"from {last} down" if own[0] == tried[0] else f"from {first} to {last}"
+
+    def _written(self, value: Any) -> str:
+        if type(value) in (int, float):
+            return text.quantity(text.value(value), self._unit)
+        return "none" if value is None else text.shortened(text.value(value))
+
+
+def sentences(study: Stored) -> Iterator[str]:
+    places, summary = Places(study), study.results.summary
+    rows = summary[summary["point"].isin(places.points)]
+    if not study.detectors:
+        yield sentence(f"of {places.whole}, {_harm(study, places, rows)}")
+        yield "No detector watched these runs."
+        return
+    if study.attacked:
+        yield detection(study, places, rows)
+    yield _false_alarms(study, "" if study.attacked else f"over {places.whole}, ")
+    yield sentence(_harm(study, places, rows), _caught(study, rows))
+
+
+def detection(study: Stored, places: Places, rows: pd.DataFrame, attack: str = "attack") -> str:
+    """The detectors that find it at most points come first."""
+    found = rows["detection_rate"] >= _RELIABLE
+    unknown = rows["detection_rate"].isna()
+    if loud := study.kind == "study" and bool((found & ~(rows["false_alarm_rate"] <= _QUIET)).any()):
+        unknown |= found & rows["false_alarm_rate"].isna()
+        found &= rows["false_alarm_rate"] <= _QUIET
+    if unknown.all():
+        return (
+            f"Over {places.whole}, no detector has all its rates: no run was attacked, or too many outcomes "
+            "are unknown."
+        )
+    points = {name: set(rows.loc[found & (rows["detector"] == name), "point"]) for name in study.detectors}
+    phrases = {}
+    for name in sorted(points, key=lambda name: -len(points[name])):
+        gaps = int((unknown & (rows["detector"] == name)).sum())
+        phrases[name] = places(points[name]) + f" (no rate at {text.count(gaps, 'point')})" * bool(gaps)
+    sizes = span(rows.loc[rows["attacked_runs"] > 0, "attacked_runs"], lambda runs: f"{runs:,}")
+    return (
+        f"Over {places.whole}, with {sizes} attacked run{'s' * (sizes != '1')} each, the {attack} was detected "
+        f"in at least {text.rate(_RELIABLE)} of the runs"
+        + f", with false alarms in at most {text.rate(_QUIET)}," * loud
+        + f" {each(phrases, 'by', study.detectors)}."
+    )
+
+
+def _false_alarms(study: Stored, lead: str) -> str:
+    summary = study.results.summary
+    rows = summary[summary["point"].isin({point["baseline"] for point in study.points})]
+    if len(study.setups) == 1:  # any point that did not fail has them
+        return false_alarms(
+            study, summary[summary["point"] == summary["point"][summary["runs"].idxmax()]].to_dict("records")
+        )
+    rates = rows.groupby("detector", sort=False)["false_alarm_rate"]
+    known = rates.max().dropna().sort_values(ascending=False, kind="stable").index
+    phrases = {name: f"in {span(rates.get_group(name))}" for name in known}
+    phrases = {
+        name: f"{words} of the attack-free runs" if words == phrases[known[0]] else words
+        for name, words in phrases.items()
+    }
+    gaps = rows.loc[rows["false_alarm_rate"].isna(), "detector"].unique()
+    unknown = f"the false-alarm rate of {named(gaps, study.detectors)} is unknown at {'some' if phrases else 'all'} points"
+    return sentence(
+        f"{lead}a false alarm came {each(phrases, 'for', study.detectors)}" * bool(phrases),
+        unknown * bool(len(gaps)),
+    )
+
+
+def _harm(study: Stored, places: Places, rows: pd.DataFrame) -> str:
+    rates = rows.groupby("point")["harm_rate"].max()
+    if rates.isna().all():
+        return "too many outcomes are unknown to say how often the plant became unsafe"
+    remarks = [f"no rate at {text.count(int(rates.isna().sum()), 'point')}"] * bool(rates.isna().any())
+    if study.attacked and (anyway := rows.get("attack_free_harm_rate", pd.Series([0])).max()) > 0:
+        remarks.append(f"up to {text.rate(anyway)} are unsafe without the attack")
+    runs, harmful = "attacked runs" if study.attacked else "runs", rates[rates > 0]
+    if len(harmful):
+        words = f"the plant became unsafe in {span(harmful)} of the {runs} {places(set(harmful.index))}"
+    else:
+        words = f"the plant was not seen to become unsafe in any of the {runs}"
+    return words + f" ({', and '.join(remarks)})" * bool(remarks)
+
+
+def _caught(study: Stored, rows: pd.DataFrame) -> str:
+    """Only of detectors with few false alarms, since one that always alarms is never late."""
+    harmed = rows[rows["harmed_runs"] > 0]
+    if harmed.empty or not (harmed["harm_rate"] > 0).any():
+        return ""
+    early = (harmed["caught_before_harm"] == 1) & (harmed["false_alarm_rate"] <= _QUIET)
+    always = early.groupby(harmed["detector"], sort=False).all()
+    if always.any():
+        return f"an alarm from {named(always.index[always], study.detectors)} came before the harm each time"
+    late = (harmed["caught_before_harm_high"] < 1).groupby(harmed["detector"]).any()
+    return "no detector alarmed before the harm each time" * bool(late.all())
