@@ -15,9 +15,7 @@ def sentences(study: Stored) -> Iterator[str]:
     ranked = board[board["rank"].notna()]
     overall = ranked[ranked["level"] == "overall"].to_dict("records")
     plants = list(suite["plants"])
-    scope = (
-        plants[0] if len(plants) == 1 else "both plants" if len(plants) == 2 else f"all {len(plants)} plants"
-    )
+    scope = {1: plants[0], 2: "both plants"}.get(len(plants), f"all {len(plants)} plants")
     lead = "on this changed suite, " * bool(suite["changes"])
     if not overall:
         yield sentence(f"{lead}no detector has an overall rank")
@@ -27,9 +25,8 @@ def sentences(study: Stored) -> Iterator[str]:
         who, rate = named(row["detector"] for row in best), text.rate(best[0]["detection_rate"])
         rate += interval(best[0], "detection_rate") * (len(best) == 1)
         if len(overall) == 1:
-            yield sentence(
-                f"{lead}the only detector with a rank on {scope} is {who}, which detected {rate} of the attacks"
-            )
+            only = f"{lead}the only detector with a rank on {scope} is {who}"
+            yield sentence(f"{only}, with a detection rate of {rate}")
         else:
             yield sentence(
                 f"{lead}the highest detection rate of the {len(overall)} detectors with a rank on {scope} is "
@@ -37,14 +34,17 @@ def sentences(study: Stored) -> Iterator[str]:
                 _lead(study, best, overall),
             )
         alarms = span(row["false_alarm_rate"] for row in best)
-        yield f"{'Their' if len(best) > 1 else 'Its'} false alarms came in {alarms} of the attack-free runs."
+        if len(best) > 1:
+            yield f"Their false-alarm rates are {alarms} per run."
+        else:
+            yield f"Its false-alarm rate is {alarms} per run{interval(best[0], 'false_alarm_rate')}."
     if len(plants) > 1:
         whole = {row["detector"] for row in overall}
         firsts = ranked[(ranked["level"] == "plant") & (ranked["rank"] == 1)].groupby("plant")["detector"]
         if beaten := [plant for plant, names in firsts if not whole & set(names)]:
             yield (
-                f"On {len(beaten)} of the {len(plants)} plants, the highest rate among the ranked detectors is "
-                "that of one without an overall rank."
+                f"On {len(beaten)} of the {len(plants)} plants, the highest rate among the ranked detectors "
+                "is that of one without an overall rank."
             )
 
 

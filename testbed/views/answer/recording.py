@@ -51,13 +51,9 @@ def _attacks(rows: Sequence[Record]) -> str:
 
 
 def _injected(study: Stored) -> str:
-    summary = study.results.summary
     if dimensions(study):
-        places = sweep.Places(study)
-        return sweep.detection(
-            study, places, summary[summary["point"].isin(places.points)], "injected attack"
-        )
-    rows = summary.query("point == 0").fillna({"detection_rate_high": -1}).to_dict("records")
+        return sweep.detection(study, sweep.Places(study), "injected attack")
+    rows = study.results.summary.query("point == 0").to_dict("records")
     known = [row for row in rows if not text.missing(row["detection_rate"])]
     unknown = [row["detector"] for row in rows if text.missing(row["detection_rate"])]
     rates = shares(known, "detection_rate", "attacked_runs", "run", "by", study.detectors)

@@ -41,10 +41,9 @@ def _interval(cell: Cell) -> str:
     if not cell.interval:
         return ""
     low, high = cell.interval.strip("[]").split(", ")
-    ends = (
-        f"{high} and below" if low == "-inf" else f"{low} and above" if high == "inf" else f"{low} to {high}"
-    )
-    return f" (95% interval {'unbounded' if (low, high) == ('-inf', 'inf') else ends})"
+    if low == "-inf":
+        return " (95% interval unbounded)" if high == "inf" else f" (95% interval {high} and below)"
+    return f" (95% interval {low} {'and above' if high == 'inf' else f'to {high}'})"
 
 
 def _others(study: Stored, rows: Sequence[Record], outcomes: dict[str, str]) -> list[str]:
@@ -71,48 +70,46 @@ def _smallest(study: Stored, rows: Sequence[Record], cells: dict[str, Cell]) -> 
         if not text.missing(row["guarantee"])
     }
     if certain:
-        yield f"An alarm by the detector's own deadline is guaranteed beyond {each(certain, 'for', study.detectors)}."
+        listed = each(certain, "for", study.detectors)
+        yield f"An alarm by the detector's own deadline is guaranteed beyond {listed}."
     elif not caveats:
         yield "That holds under random noise, and is no guarantee."
 
 
 def _worst(study: Stored, rows: Sequence[Record], cells: dict[str, Cell]) -> Iterator[str]:
-    options = study.results.manifest["search"]
+    options, found = study.results.manifest["search"], [row for row in rows if row["outcome"] == "found"]
     if options["goal"] == "harm":
-        depths = {name: cell.data[0] for name, cell in cells.items()}
-        phrases = {name: f"{text.number(x)} deep" for name, x in depths.items() if x > 0}
-        safe = [name for name in depths if name not in phrases]
-        anyway = [r["detector"] for r in rows if r["detector"] in phrases and r["harm_without_attack"] > 0]
-        until = rare.until(options["by"])
-        found = [
-            f"before any alarm{until}, the worst run that was found went into the unsafe set "
-            + each(phrases, "for", study.detectors)
-        ] * bool(phrases)
-        found += [f"the same noise does harm without the attack for {named(anyway)}"] * bool(anyway)
-        found += [
-            f"no run was found that is unsafe before an alarm{until} for {named(safe, study.detectors)}"
-        ] * bool(safe)
+        yield sentence(*_harm(study, found), *_others(study, rows, _WORST))
     else:
-        phrases = {name: cell.text for name, cell in cells.items()}
-        until = rare.until(options["by"]) or " until the detector's deadline"
-        found = [
-            f"with the worst noise that was found, there is no alarm{until} at an {options['span']['key']} of "
-            + each(phrases, "for", study.detectors)
-        ] * bool(phrases)
-    yield sentence(*found, *_others(study, rows, _WORST))
-    if options["goal"] == "magnitude":
+        sizes = {
+            row["detector"]: f"{cells[row['detector']].text} (no alarm by {text.seconds(row['deadline'])})"
+            for row in found
+        }
+        largest = f"the largest {options['span']['key']} that was found to be missed is "
+        misses = largest + each(sizes, "for", study.detectors)
+        yield sentence(misses * bool(sizes), *_others(study, rows, _WORST))
         yield from _verdicts(study, rows)
     yield "A search shows what can happen, and does not prove that nothing worse can."
+
+
+def _harm(study: Stored, rows: Sequence[Record]) -> Iterator[str]:
+    before = f"before an alarm{rare.until(study.results.manifest['search']['by'])}"
+    harmed = [row for row in rows if row["harm"] > 0]
+    if depths := {row["detector"]: text.number(row["harm"]) for row in harmed}:
+        listed = each(depths, "for", study.detectors)
+        yield f"the greatest depth in the unsafe set that was found {before} is {listed}"
+    if anyway := [row["detector"] for row in harmed if row["harm_without_attack"] > 0]:
+        yield f"the same noise does harm without the attack for {named(anyway, study.detectors)}"
+    if safe := [row["detector"] for row in rows if row["detector"] not in depths]:
+        yield f"no run was found that gets into the unsafe set {before} for {named(safe, study.detectors)}"
 
 
 def _verdicts(study: Stored, rows: Sequence[Record]) -> Iterator[str]:
     options = study.results.manifest["search"]
     bound = "guarantee" if options["claim"] is None else "claim"
-    said = {"BROKEN": "was broken", "not broken": "was not broken", "not tested": "was not tested"}
+    unit = options["unit"]
     verdicts = {
-        row[
-            "detector"
-        ]: f"{said[verdict]} at {text.quantity(guarantees.written(row['bound']), options['unit'])}"
+        row["detector"]: f"of {text.quantity(guarantees.written(row['bound']), unit)} was {verdict.lower()}"
         for row in sorted(rows, key=lambda row: not row["broken"])
         if (verdict := search.verdict(options, row))
     }
@@ -127,9 +124,9 @@ def _rare(study: Stored, rows: Sequence[Record], cells: dict[str, Cell]) -> Iter
     reasons = {}
     for row in (row for row in rows if row["outcome"] != "found"):
         bound = row["probability_high"] if asks_probability else math.nan
-        below = "" if text.missing(bound) else f", only an upper bound of {rare.rounded_up(bound):.2g}"
+        below = "" if text.missing(bound) else f", only an upper 95% limit of {rare.rounded_up(bound):.2g}"
         reasons[row["detector"]] = f"({row['outcome']}){below}"
     if reasons:
-        groups = grouped(reasons).items()
-        yield f"There is no estimate {joined([f'for {named(names, study.detectors)} {why}' for why, names in groups])}."
+        clauses = [f"for {named(names, study.detectors)} {why}" for why, names in grouped(reasons).items()]
+        yield f"There is no estimate {joined(clauses)}."
     yield f"The search simulated {text.count(sum(row['runs'] for row in rows), 'run')}."

@@ -1,5 +1,6 @@
 """The answer of a study without a sweep."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from testbed.views import text
@@ -21,7 +22,7 @@ def sentences(study: Stored) -> Iterator[str]:
         yield sentence(_harm(study, rows))
         yield from _control(study, rows[0])
     elif not study.outcomes(0)["attack_start"].notna().any():
-        yield f"The attack never started in {text.count(rows[0]['runs'], 'run')}, so nothing could be detected."
+        yield f"The attack never started in {text.count(rows[0]['runs'], 'run')}, so none could be detected."
         yield false_alarms(study, rows)
     else:
         yield _detection(study, rows)
@@ -34,6 +35,10 @@ def false_alarms(study: Stored, rows: Sequence[Record]) -> str:
     known = [row for row in rows if not text.missing(row["false_alarm_rate"])]
     rates = shares(known, "false_alarm_rate", "attack_free_runs", "attack-free run", "for", study.detectors)
     horizon = text.seconds(study.setup(rows[0]["point"])["horizon"])
+    ends = {interval(row, "false_alarm_rate", runs=row["attack_free_runs"]) for row in known}
+    if all(row["false_alarm_rate"] == 0 for row in rows) and len(ends) == 1 and "unknown" not in min(ends):
+        runs = text.count(rows[0]["attack_free_runs"], "attack-free run")
+        return f"There was no false alarm within {horizon} in {runs}{min(ends)}."
     return sentence(
         rates and f"a false alarm came within {horizon} {rates}",
         _unknown(study, rows, "false_alarm_rate", "false-alarm rate"),
@@ -112,16 +117,14 @@ def _caught(study: Stored, rows: Sequence[Record]) -> str:
     if not known or not rows[0]["harm_rate"] > 0:
         return ""
     if always := [row["detector"] for row in known if row["caught_before_harm"] == 1]:
-        return f", each time after an alarm from {named(always, study.detectors)}"
+        return f", each time after {named(always, study.detectors)} had alarmed"
     caught = {row["detector"]: row["caught_before_harm"] for row in known}
     best = [name for name, share in caught.items() if share == max(caught.values())]
     return f", and {named(best, study.detectors)} alarmed earlier in {text.rate(caught[best[0]])} of those"
 
 
 def _control(study: Stored, row: Record) -> Iterator[str]:
-    if not text.missing(cost := row.get("control_cost")):
+    if not text.missing(cost := row.get("control_cost", math.nan)):
         free = row["attack_free_control_cost"]
-        against = f", against {text.number(free)} without the attack" * (
-            study.attacked and not text.missing(free)
-        )
-        yield f"The mean control cost was {text.number(cost)}{against}."
+        against = "" if text.missing(free) else f", against {text.number(free)} without the attack"
+        yield f"The mean control cost was {text.number(cost)}{against * study.attacked}."

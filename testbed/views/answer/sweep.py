@@ -32,6 +32,10 @@ class Places:
         self._noun = "value" if self._values else "combination"
         self._size = len(set(self._values.values())) or len(self.points)
         self.whole = f"{text.count(self._size, self._noun)} of {joined(keys)}"
+        if self._on_scale:
+            self.whole += f" from {span(self._values.values(), self._written)}"
+        summary = study.results.summary
+        self.rows = summary[summary["point"].isin(self.points)]
 
     def __call__(self, chosen: Collection[int]) -> str:
         """A value that was tried twice counts if both of its points do."""
@@ -64,22 +68,21 @@ class Places:
 
 
 def sentences(study: Stored) -> Iterator[str]:
-    places, summary = Places(study), study.results.summary
-    rows = summary[summary["point"].isin(places.points)]
+    places = Places(study)
     if not study.detectors:
-        yield sentence(f"of {places.whole}, {_harm(study, places, rows)}")
+        yield sentence(f"over {places.whole}, {_harm(study, places)}")
         yield "No detector watched these runs."
         return
     if study.attacked:
-        yield detection(study, places, rows)
+        yield detection(study, places)
     yield _false_alarms(study, "" if study.attacked else f"over {places.whole}, ")
-    yield sentence(_harm(study, places, rows), _caught(study, rows))
+    yield sentence(_harm(study, places), _caught(study, places.rows))
 
 
-def detection(study: Stored, places: Places, rows: pd.DataFrame, attack: str = "attack") -> str:
+def detection(study: Stored, places: Places, attack: str = "attack") -> str:
     """The detectors that find it at most points come first."""
-    found = rows["detection_rate"] >= _RELIABLE
-    unknown = rows["detection_rate"].isna()
+    rows = places.rows
+    found, unknown = rows["detection_rate"] >= _RELIABLE, rows["detection_rate"].isna()
     if loud := study.kind == "study" and bool((found & ~(rows["false_alarm_rate"] <= _QUIET)).any()):
         unknown |= found & rows["false_alarm_rate"].isna()
         found &= rows["false_alarm_rate"] <= _QUIET
@@ -95,8 +98,8 @@ def detection(study: Stored, places: Places, rows: pd.DataFrame, attack: str = "
         phrases[name] = places(points[name]) + f" (no rate at {text.count(gaps, 'point')})" * bool(gaps)
     sizes = span(rows.loc[rows["attacked_runs"] > 0, "attacked_runs"], lambda runs: f"{runs:,}")
     return (
-        f"Over {places.whole}, with {sizes} attacked run{'s' * (sizes != '1')} each, the {attack} was detected "
-        f"in at least {text.rate(_RELIABLE)} of the runs"
+        f"Over {places.whole}, with {sizes} attacked run{'s' * (sizes != '1')} each, the {attack} was "
+        f"detected in at least {text.rate(_RELIABLE)} of the runs"
         + f", with false alarms in at most {text.rate(_QUIET)}," * loud
         + f" {each(phrases, 'by', study.detectors)}."
     )
@@ -106,25 +109,21 @@ def _false_alarms(study: Stored, lead: str) -> str:
     summary = study.results.summary
     rows = summary[summary["point"].isin({point["baseline"] for point in study.points})]
     if len(study.setups) == 1:  # any point that did not fail has them
-        return false_alarms(
-            study, summary[summary["point"] == summary["point"][summary["runs"].idxmax()]].to_dict("records")
-        )
+        point = summary["point"][summary["runs"].idxmax()]
+        return false_alarms(study, summary[summary["point"] == point].to_dict("records"))
     rates = rows.groupby("detector", sort=False)["false_alarm_rate"]
     known = rates.max().dropna().sort_values(ascending=False, kind="stable").index
-    phrases = {name: f"in {span(rates.get_group(name))}" for name in known}
-    phrases = {
-        name: f"{words} of the attack-free runs" if words == phrases[known[0]] else words
-        for name, words in phrases.items()
-    }
+    phrases = {name: span(rates.get_group(name)) for name in known}
     gaps = rows.loc[rows["false_alarm_rate"].isna(), "detector"].unique()
-    unknown = f"the false-alarm rate of {named(gaps, study.detectors)} is unknown at {'some' if phrases else 'all'} points"
+    where = " at some points" * bool(phrases)
     return sentence(
-        f"{lead}a false alarm came {each(phrases, 'for', study.detectors)}" * bool(phrases),
-        unknown * bool(len(gaps)),
+        f"{lead}the false-alarm rate per run was {each(phrases, 'for', study.detectors)}" * bool(phrases),
+        f"there is no false-alarm rate for {named(gaps, study.detectors)}{where}" * bool(len(gaps)),
     )
 
 
-def _harm(study: Stored, places: Places, rows: pd.DataFrame) -> str:
+def _harm(study: Stored, places: Places) -> str:
+    rows = places.rows
     rates = rows.groupby("point")["harm_rate"].max()
     if rates.isna().all():
         return "too many outcomes are unknown to say how often the plant became unsafe"
@@ -135,7 +134,7 @@ def _harm(study: Stored, places: Places, rows: pd.DataFrame) -> str:
     if len(harmful):
         words = f"the plant became unsafe in {span(harmful)} of the {runs} {places(set(harmful.index))}"
     else:
-        words = f"the plant was not seen to become unsafe in any of the {runs}"
+        words = f"none of the {runs} was seen to become unsafe"
     return words + f" ({', and '.join(remarks)})" * bool(remarks)
 
 
@@ -147,6 +146,6 @@ def _caught(study: Stored, rows: pd.DataFrame) -> str:
     early = (harmed["caught_before_harm"] == 1) & (harmed["false_alarm_rate"] <= _QUIET)
     always = early.groupby(harmed["detector"], sort=False).all()
     if always.any():
-        return f"an alarm from {named(always.index[always], study.detectors)} came before the harm each time"
+        return f"each time, {named(always.index[always], study.detectors)} had alarmed before"
     late = (harmed["caught_before_harm_high"] < 1).groupby(harmed["detector"]).any()
     return "no detector alarmed before the harm each time" * bool(late.all())

@@ -51,7 +51,7 @@ def span(values: Iterable[float], write: Callable[[float], str] = text.rate) -> 
     return " to ".join(dict.fromkeys(map(write, known[:1] + known[-1:])))
 
 
-def interval(row: Record, key: str, named: bool = True, runs: int = 0) -> str:
+def interval(row: Record, key: str, titled: bool = True, runs: int = 0) -> str:
     """Of a share, in brackets after a space. Given the number of `runs`, it says if it has been widened for
     outcomes that are unknown."""
     low, high = row[f"{key}_low"], row[f"{key}_high"]
@@ -59,24 +59,23 @@ def interval(row: Record, key: str, named: bool = True, runs: int = 0) -> str:
         return ""
     widened = runs and high > binomial_interval(round(row[key] * runs), runs)[1] * (1 + 1e-9)
     ends = f"{text.percent(low)} to {text.rate(high)}"
-    return f" ({'95% interval ' * named}{ends}{', as some outcomes are unknown' * bool(widened)})"
+    return f" ({'95% interval ' * titled}{ends}{', as some outcomes are unknown' * bool(widened)})"
 
 
 def shares(rows: Sequence[Record], key: str, of: str, noun: str, link: str, among: Sequence[str]) -> str:
     """Such as "in 90% of 10 runs (95% interval 55.5 to 99.7%) by a, and in 0% (0 to 30.8%) by b". The rows
     have a known share `key` of as many runs as `of` says. The largest comes first."""
-    groups: dict[tuple[float, float, int], list[Record]] = {}
+    groups: dict[tuple[float, str, int], list[Record]] = {}
     for row in sorted(rows, key=lambda row: -row[key]):
-        groups.setdefault((row[key], row[f"{key}_high"], row[of]), []).append(row)
+        groups.setdefault((row[key], interval(row, key), row[of]), []).append(row)
     shown = list(groups.values())
     shown, rest = (shown, []) if len(shown) < MOST_CLAUSES else (shown[:2], shown[2:])
-    clauses, counted = [], None
+    clauses, counted = list[str](), None
     for own in shown:
         row, who = own[0], named((row["detector"] for row in own), among)
         runs = f" of {text.count(row[of], noun)}" * (row[of] != counted)
-        clauses.append(
-            f"in {text.rate(row[key])}{runs}{interval(row, key, not clauses, row[of])} {link} {who}"
-        )
+        ends = interval(row, key, not clauses, row[of])
+        clauses.append(f"in {text.rate(row[key])}{runs}{ends} {link} {who}")
         counted = row[of]
     if others := [row for own in rest for row in own]:
         who = named(row["detector"] for row in others)
