@@ -13,10 +13,10 @@ class Stage(IntEnum):
     """Within one instant, stages run in this order. They are SimPy priorities, above its own 0 and 1."""
 
     PLANT = 2
-    SENSORS = 3
-    CONTROLLER = 4
-    ACTUATORS = 5
-    DETECTORS = 6
+    """With its sensors."""
+    CONTROLLER = 3
+    DETECTORS = 4
+    """With the actuators before them."""
 
 
 class _Wait(simpy.Event):
@@ -37,12 +37,17 @@ class Clock:
         self._stopped = False
         self._error: BaseException | None = None
 
-    def schedule(self, stage: Stage, instants: Iterable[int], action: Callable[[float], None]) -> None:
+    def schedule(self, stage: Stage, instants: Iterable[int], *actions: Callable[[float], None]) -> None:
+        """Several actions follow each other directly, and share the cost of one event."""
+
         def process() -> Generator[simpy.Event, None, None]:
             for instant in instants:
                 yield _Wait(self._env, instant - self._env.now, stage)
+                time = instant / self._ticks_per_second
                 try:
-                    action(instant / self._ticks_per_second)
+                    for action in actions:
+                        if not self._stopped:
+                            action(time)
                 except BaseException as error:  # SimPy would raise a copy, which not every class survives
                     self._error, self._stopped = error, True
 

@@ -139,14 +139,13 @@ class Loop:
         self._middle, self._applied = self._command, self._command.copy()
         self._instants: Iterator[int] | None = None
 
+    @np.errstate(over="ignore", invalid="ignore")  # a diverging run is reported in its row
     def step(self) -> bool:
         """Returns whether there was another sample, which is not so past the horizon or once no run is
         left."""
         self._instants = self._instants or self._schedule()
-        if (instant := next(self._instants, None)) is None:
-            return False
-        with np.errstate(over="ignore", invalid="ignore"):  # a diverging run is reported in its row
-            return self._clock.run_through(instant)
+        instant = next(self._instants, None)
+        return instant is not None and self._clock.run_through(instant)
 
     def run(self) -> Self:
         while self.step():
@@ -197,20 +196,20 @@ class Loop:
         step = self.control_ratio * exact(sampling.period) * sampling.ticks_per_second
         finer = step.denominator
         self._clock = clock = Clock(sampling.ticks_per_second * finer)
-        stages = {
-            Stage.PLANT: self._advance,
-            Stage.SENSORS: self._sense,
-            Stage.ACTUATORS: self._actuate,
-            Stage.DETECTORS: self._detect,
-        }
-        if step:
+
+        def samples() -> Iterator[int]:
+            return (tick * finer for tick in sampling.ticks(horizon))
+
+        before, after = (self._advance, self._sense), (self._actuate, self._detect)
+        if not step or (sampling.regular and step == sampling.tick(1)):
+            control = () if self.controller is None else (self._control,)
+            clock.schedule(Stage.PLANT, samples(), *before, *control, *after)
+        else:
             last = sampling.tick(self._samples - 1) * finer
+            clock.schedule(Stage.PLANT, samples(), *before)
             clock.schedule(Stage.CONTROLLER, range(0, last + 1, step.numerator), self._control)
-        elif self.controller is not None:
-            stages[Stage.CONTROLLER] = self._control
-        for stage, action in stages.items():
-            clock.schedule(stage, (tick * finer for tick in sampling.ticks(horizon)), action)
-        return (tick * finer for tick in sampling.ticks(horizon))
+            clock.schedule(Stage.DETECTORS, samples(), *after)
+        return samples()
 
     def _move(self, time: float) -> None:
         if time > self.time:
@@ -286,8 +285,9 @@ class Loop:
         self._downlink.carry(time, self._command)
         u = self._downlink.held.copy()
         self.intruder.actuators(time, u)
-        if self._cancellation and (self._cancellation.reads_sensors or (u != self._downlink.held).any()):
-            self.status.swamp_noise(self._cancellation.on_actuators(u - self._downlink.held))
+        watch = self._cancellation
+        if watch and (watch.reads_sensors or np.count_nonzero(u != self._downlink.held)):
+            self.status.swamp_noise(watch.on_actuators(u - self._downlink.held))
         self._applied = self._filled(time, u) if any_nan(u) else u
         if self.trace:
             self.trace.put("command", self._command, self._inputs)
@@ -334,10 +334,12 @@ class Loop:
                 wanted = np.tile(self.cost.wanted, (len(self.runs), 1))
                 self.trace.put("reference", wanted, self.cost.tracked)
         uplink, backlog = self._uplink, self._backlog
-        now = Observation(time, uplink.arrived, self._command, self._events, uplink.age)
         backlog.append(Observation(time, uplink.surviving, self._downlink.held, self._events))
         for name, tally in self.tallies.items():
-            seen, lag = (backlog[0], self.lag) if self.scenario.detectors[name].in_order else (now, 0)
+            if self.scenario.detectors[name].in_order:
+                seen, lag = backlog[0], self.lag
+            else:
+                seen, lag = Observation(time, uplink.arrived, self._command, self._events, uplink.age), 0
             if lag < len(backlog):
                 verdict = tally.step(time, seen, self.status.alive, self.intruder.started)
                 if self.trace and verdict is not None:
