@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 
 from attacks.base import Between, Names, Timed, TimedIntruder, drawn
-from testbed import Batch, ConfigError, Events, Intruder, NotApplicable, Observation
+from testbed import Batch, ConfigError, Detector, Events, Intruder, NotApplicable, Observation
 from testbed.detectors import Chi2, Cusum, Residual
 from testbed.estimation import Theta
 from testbed.toolkit import Count, Floats, NonNegative, Positive, Real, scales, settings
@@ -77,6 +77,15 @@ class UnderThreshold(Timed):
     def launch(self, batch: Batch) -> Intruder:
         return _Shadow(self, batch)
 
+    def _against(self, detector: Detector) -> "UnderThreshold | None":
+        """The same attack with the settings of this detector, if it is one of the three."""
+        for name, kind in _DETECTORS.items():
+            if type(detector) is kind:
+                keys = (field.name for other in _DETECTORS.values() for field in fields(other))
+                own = {key: getattr(detector, key, None) for key in keys if hasattr(self, key)}
+                return replace(self, **own | {"detector": name})  # type: ignore[arg-type]
+        return None
+
     def _target(self) -> Residual | Chi2 | Cusum:
         given = {}
         for name, kind in _DETECTORS.items():
@@ -112,6 +121,10 @@ class _Shadow(TimedIntruder):
         self._events = Events.joined([])
         self._command = np.zeros((batch.size, len(model.inputs)))
         self._last: Observation | None = None
+
+    def _scale_threshold(self, factors: Floats) -> None:
+        """Stay under a threshold that is, in each run, this many times the detector's own."""
+        self._margin = self._margin * factors
 
     def events(self, time: float, events: Events) -> Events:
         self._events = events

@@ -1,5 +1,6 @@
 """A result folder of any kind, opened."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -8,6 +9,7 @@ import pandas as pd
 
 from testbed.api.kinds import kind_of_folder
 from testbed.errors import TestbedError
+from testbed.study.curves.catalog import asked
 from testbed.study.definition.study import Definition
 from testbed.study.results import ResultFolder
 from testbed.study.storage.files import local
@@ -75,6 +77,44 @@ class Results(ResultFolder):
         from testbed.views.stored import finished
 
         return drawn(picture_of(finished(self), kind).draw, width)
+
+    def curve(
+        self, kind: str, *, point: int | None = None, thresholds: Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """Give the numbers of a standard curve, for each point and detector, with 95% intervals.
+
+        | Kind | One row per | Shows |
+        | --- | --- | --- |
+        | `roc` | `threshold` | `detection_rate` against `false_alarm_rate` |
+        | `detection_time` | `time` since the attack | `detection_rate` by then, at the detector's threshold |
+        | `tradeoff` | `threshold` | `mean_delay` against `mean_run_length`, the time between false alarms |
+        | `stealthy_harm` | `threshold` | `shift.X` of each state X, and `harm_rate`, against that same time |
+
+        Times are in seconds. `operating_point` marks the detector's own threshold, and `note` says why a
+        value is missing or only a bound. `stealthy_harm` simulates a small batch, unless the study's attack
+        is `under_threshold` and it is stored.
+
+        Args:
+            kind: One of the above.
+            point: Only this point of the sweep.
+            thresholds: For all kinds but `detection_time`: those to use beside the detector's own, in the
+                unit of its score. By default they span the scores that were seen.
+
+        Raises:
+            ConfigError: If these results have no such curve. The message says why.
+            TestbedError: If the study is unfinished, or its folder has lost rows.
+
+        Examples:
+            The train's chi-square test, at a lower threshold and at its own:
+
+            >>> import testbed
+            >>> plant = {"plant": "train_gate", "attack": "ramp", "horizon": 10}
+            >>> results = testbed.Study(**plant, detectors=["chi2"], runs=50, limit=False).run(workers=1)
+            >>> curve = results.curve("tradeoff", thresholds=[3.84])
+            >>> curve["operating_point"].tolist()
+            [False, True]
+        """
+        return asked(self, kind, point, thresholds)
 
     def _of_benchmark(self, table: str) -> pd.DataFrame:
         if table not in self.kind.layout.finals:

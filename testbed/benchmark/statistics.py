@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import betaincinv
 
 from testbed.jit import Bools, Floats, Ints
+from testbed.study.curves.roc import above
 
 Estimate = tuple[float, float, float]
 """A value, and the ends of its interval."""
@@ -71,10 +72,10 @@ def roc(positives: Floats, attacked: Bools, negatives: Floats, weights: Floats) 
     steps = np.arange(runs)[:, None] + np.array([0, 1])
     heights = np.zeros((runs, 2)) if len(cases) else np.full((runs, 2), np.nan)
     for case, weight in zip(cases, weights[cases] / weights[cases].sum(), strict=True):
-        scores, levels = np.sort(-positives[case, attacked[case]]), np.sort(-negatives[case])
-        above, first = (among.searchsorted(levels, "left")[:, None] for among in (scores, levels))
-        reaching, last = (among.searchsorted(levels, "right")[:, None] for among in (scores, levels))
-        heights += weight * (above + (reaching - above) * (steps - first) / (last - first)) / len(scores)
+        scores, levels = positives[case, attacked[case]], np.sort(negatives[case])[::-1]
+        over, first = (above(among, levels)[:, None] for among in (scores, levels))
+        reaching, last = (above(among, levels, strictly=False)[:, None] for among in (scores, levels))
+        heights += weight * (over + (reaching - over) * (steps - first) / (last - first)) / len(scores)
     return np.r_[0, steps.ravel() / runs, 1], np.r_[0, heights.ravel(), 1]
 
 

@@ -1,5 +1,6 @@
 """Each run's outcome, kept up to date sample by sample so that memory does not grow with the horizon."""
 
+import math
 from time import thread_time
 
 import numpy as np
@@ -8,6 +9,46 @@ from testbed.engine.contracts import Monitor, Observation, Verdict
 from testbed.errors import USER_FAULTS, described
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
+
+EXACT_RECORDS, RECORD_STEP = 32, 2 ** (1 / 24)
+"""So many of a run's records are all kept. Of the later ones that come within this factor in time, only the
+last is. So a threshold that is passed later than that seems to be passed up to 3% too late."""
+
+
+class Records:
+    """The samples at which the score of each of the first `runs` runs was higher than ever before. They give
+    the time of the first alarm at any threshold. In an `attacked` run they begin with the attack.
+
+    time, score  (runs, room), each filled up to the run's `count`
+    """
+
+    def __init__(self, runs: int, attacked: bool = False, samples: float = 1) -> None:
+        """The horizon is at most so many `samples` long, if all were as close as the closest."""
+        room = EXACT_RECORDS + 3 + math.ceil(math.log(max(samples / (EXACT_RECORDS - 1), 1), RECORD_STEP))
+        self.phase = int(attacked)
+        self.entries: Floats = np.empty((runs, room, 2))
+        self.time, self.score = self.entries[..., 0], self.entries[..., 1]
+        self.count: Ints = np.zeros(runs, dtype=np.int64)
+        self._merging_until: Floats = np.zeros(runs)
+
+
+class Habits:
+    """How a detector's alarms relate to its score, in each of the first `runs` runs.
+
+    own_rule      the first alarm was not the first score above the threshold
+    holds         later on, an alarm and a score above the threshold did not go together
+    falls, rises  how often the score just after an alarm began was below that just before it, or above
+    """
+
+    def __init__(self, runs: int) -> None:
+        self.own_rule, self.holds = np.zeros((2, runs), dtype=bool)
+        self.falls, self.rises, self._streak = np.zeros((3, runs), dtype=np.int64)
+        self._before, self._alarmed = np.full(runs, np.nan), np.zeros(runs, dtype=bool)
+
+    def step(self, verdict: Verdict, threshold: float, alive: Bools) -> None:
+        found = self.own_rule, self.holds, self.falls, self.rises, self._streak, self._before, self._alarmed
+        assert verdict.alarm is not None
+        _notice(verdict.score, verdict.alarm, float(threshold), alive, *found)
 
 
 class Tally:
@@ -25,6 +66,10 @@ class Tally:
         """The largest score before the attack, and from its start on."""
         self.diagnosis: Ints = np.full((2, runs), -1)
         """The first diagnosis from the first false alarm on, and from the detection on."""
+        self.samples: Ints = np.zeros((2, runs), dtype=np.int64)
+        """Before the attack: those with a score above -inf or an alarm, and those with an alarm."""
+        self.records = Records(0)
+        self.habits: Habits | None = None
         self.latest: Verdict | None = None
         self.error: str | None = None
         self._raised_at = np.inf
@@ -55,7 +100,11 @@ class Tally:
         diagnosis = self._no_diagnosis if verdict.diagnosis is None else verdict.diagnosis
         record = (self.first_alarm, self.detected_at, self.failed_at, self.peak, self.diagnosis)
         alarm = self._counted(time, verdict.alarm)
-        _count(time, verdict.score, alarm, diagnosis, alive, attack_start, *record)
+        highs = self.records
+        kept = (self.samples, highs.phase, highs.entries, highs.count, highs._merging_until)
+        _count(time, verdict.score, alarm, diagnosis, alive, attack_start, *record, *kept)
+        if self.habits is not None:
+            self.habits.step(verdict, self.threshold, alive)
         return verdict
 
     def _counted(self, time: float, alarm: Bools) -> Bools:
@@ -107,6 +156,11 @@ def _count(
     failed_at: Floats,
     peak: Floats,
     kept_diagnosis: Ints,
+    samples: Ints,
+    recorded_phase: int,
+    records: Floats,
+    record_count: Ints,
+    merging_until: Floats,
 ) -> None:
     for r in range(len(score)):
         if not alive[r] or failed_at[r] < time:
@@ -117,11 +171,49 @@ def _count(
         phase = np.uint64(time >= attack_start[r])
         if score[r] > peak[phase, r]:
             peak[phase, r] = score[r]
+            if r < len(record_count) and phase == recorded_phase:
+                n, start = record_count[r], attack_start[r] if phase else 0.0
+                if n <= EXACT_RECORDS or (time > merging_until[r] and n < records.shape[1]):
+                    n = record_count[r] = n + 1
+                    merging_until[r] = start + RECORD_STEP * (time - start)
+                records[r, n - 1, 0], records[r, n - 1, 1] = time, score[r]
+        if not phase and (score[r] > -np.inf or alarm[r]):
+            samples[0, r] += 1
         if alarm[r]:
             first_alarm[r] = min(first_alarm[r], time)
             if phase:
                 detected_at[r] = min(detected_at[r], time)
+            else:
+                samples[1, r] += 1
         if diagnosis[r] >= 0 and kept_diagnosis[phase, r] < 0:
             alarmed_at = detected_at[r] if phase else first_alarm[r]
             if alarmed_at <= time:
                 kept_diagnosis[phase, r] = diagnosis[r]
+
+
+@kernel
+def _notice(
+    score: Floats,
+    alarm: Bools,
+    threshold: float,
+    alive: Bools,
+    own_rule: Bools,
+    holds: Bools,
+    falls: Ints,
+    rises: Ints,
+    streak: Ints,
+    before: Floats,
+    alarmed: Bools,
+) -> None:
+    for r in range(len(falls)):
+        if not alive[r] or np.isnan(score[r]):
+            continue
+        if alarm[r] != (score[r] > threshold):
+            (holds if alarmed[r] else own_rule)[r] = True
+        if streak[r] == 1:
+            falls[r] += score[r] < before[r]
+            rises[r] += score[r] > before[r]
+        if alarm[r]:
+            streak[r], alarmed[r] = streak[r] + 1, True
+        else:
+            streak[r], before[r] = 0, score[r]

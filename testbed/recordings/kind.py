@@ -1,6 +1,7 @@
 """A study whose plant is a recording."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,23 +9,27 @@ import numpy as np
 import pandas as pd
 
 from testbed.errors import ConfigError
+from testbed.recordings.curves import roc
 from testbed.recordings.scenario import SHARES, RecordedScenario, as_recorded
 from testbed.study import summary
+from testbed.study.curves import catalog
 from testbed.study.definition.points import Point
 from testbed.study.definition.study import Definition
 from testbed.study.kind import Kind
+from testbed.study.results import ResultFolder
 from testbed.study.running.preparation import Plan
 from testbed.study.running.runner import Runner
 
 
 def _summarise(
-    runs: pd.DataFrame, untouched: pd.DataFrame, stated: dict[str, Any], relies: bool
+    runs: pd.DataFrame, untouched: pd.DataFrame, stated: dict[str, Any], relies: bool, period: float
 ) -> dict[str, Any]:
     """The usual row without what a recording cannot tell, and with the means of its scores. Runs without an
     injection differ only where a link or a detector draws random numbers; then an attack's delay is the
     median, with a miss as the longest."""
-    usual = summary.summarise(runs, untouched, stated, relies)
-    unknown = [key for key in usual if key.startswith(("false_alarm_rate", "harm_rate", "attack_free_harm"))]
+    usual = summary.summarise(runs, untouched, stated, relies, period)
+    untold = ("false_alarm_", "harm_rate", "attack_free_harm", "mean_run_length")
+    unknown = [key for key in usual if key.startswith(untold)]
     if len(runs[["attack_start", "delay", "score"]].drop_duplicates()) == 1:  # one trial, repeated
         unknown += ["detection_rate_low", "detection_rate_high"]
     listed = [json.loads(text) for text in untouched["attack_delays"].dropna()] or [[]]
@@ -43,7 +48,17 @@ class RecordingKind(Kind):
     metrics = summary.Metrics(_summarise, [*summary.USUAL.columns, *SHARES, "attack_delays", "score"])
 
     def plan(self, study: Definition, runner: Runner) -> Plan:
-        return replace(super().plan(study, runner), finds_limits=False)
+        record = {"curves": {"records": 0, "attack_free_records": 1, "stealthy_harm": False}}
+        return replace(super().plan(study, runner), finds_limits=False, record=record)
+
+    def curve(
+        self, results: ResultFolder, name: str, points: list[int], thresholds: Sequence[float] | None
+    ) -> pd.DataFrame:
+        if name == "roc":
+            return catalog.curve(results, roc, points, thresholds)
+        if name != "detection_time":
+            raise ConfigError("kind", f"{name} needs many attack-free runs, and a recording is one")
+        return super().curve(results, name, points, thresholds)
 
     def points(self, study: Definition) -> list[Point]:
         """A study of simulated plants keeps its points as they are."""

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from testbed.engine.contracts import NO_EVENTS, Training, as_received, links_by_signal
+from testbed.engine.contracts import NO_EVENTS, Observation, Training, Verdict, as_received, links_by_signal
 from testbed.engine.loop import Loop
 from testbed.engine.random import Stream, Streams
 from testbed.engine.tally import Tally
@@ -63,6 +63,15 @@ class RecordedScenario(Scenario):
         ]
         return rows.append_column("attack_delays", pa.array(delays, pa.string()))
 
+    def records(self, loop: Loop) -> pa.Table:
+        """Of the first run alone, and with the score and the label of each row."""
+        assert isinstance(loop, _Playback)
+        time, marks = self._until(loop.status.last_sample[0])
+        labels = (np.full(len(time), UNKNOWN) if marks is None else marks).clip(max=NORMAL + 1)
+        scores = [own.first_scores(time) for own in loop._histories]
+        rows = super().records(loop).append_column("all_scores", pa.array(scores))
+        return rows.append_column("labels", pa.array([labels] * len(scores)))
+
     def training(self, runs: int) -> Training:
         model, data = self.plant.model(), self._data
         model = as_received(model, links_by_signal(self.links, model))
@@ -105,6 +114,20 @@ class _History(Tally):
         super().__init__(*args)
         self.alarms: dict[float, NDArray[np.uint8]] = {}
         self.background: dict[float, NDArray[np.uint8]] = {}
+        self._scores: dict[float, float] = {}
+
+    def step(self, time: float, seen: Observation, alive: Bools, attack_start: Floats) -> Verdict | None:
+        if (verdict := super().step(time, seen, alive, attack_start)) is not None and len(self.records.count):
+            self._scores[time] = float(verdict.score[0])
+        return verdict
+
+    def first_scores(self, times: Floats) -> Floats:
+        """Those of the first run at the samples at `times`, if it keeps records."""
+        scores = np.full(len(times), -np.inf)
+        scores[np.searchsorted((times[1:] + times[:-1]) / 2, list(self._scores))] = list(
+            self._scores.values()
+        )
+        return scores
 
     def by_run(self, times: Floats) -> Iterator[Bools]:
         """For each run, whether it alarmed at each of the samples at `times`."""

@@ -125,7 +125,9 @@ class _Writer:
 
     def fill(self, kind: Kind, runner: Runner, jobs: list[Job], limits: Limits) -> None:
         plan, how, progress, saved_at = self.plan, runner.how, self.manifest["progress"], time.monotonic()
-        tasks = tasks_of(jobs, plan.study.traces, lambda: runner.workers.count, how.batch)
+        tasks = tasks_of(
+            jobs, plan.study.traces, lambda: runner.workers.count, how.batch, self.manifest.get("curves")
+        )
         outcomes: Any = runner.workers.performed(
             plan.perform, (task for task in tasks if _key(task) not in self._failed)
         )
@@ -147,7 +149,9 @@ class _Writer:
             if all((point.number, False) in self._failed for point in plan.points):
                 raise next(iter(self._failed.values()))
             limits.find(self.store, runner)
-            progress["summarised"] = kind.conclude(self.store, plan, set(self._failed))
+            summarised = kind.conclude(self.store, plan, set(self._failed))
+            kind.add_stealthy_harm(self.store, plan, runner)
+            progress["summarised"] = summarised
             progress["complete"] = not self._failed
         except BaseException:
             self.store.try_to_write_manifest(patience=1.0)
@@ -157,7 +161,8 @@ class _Writer:
     def _write(self, task: Task, tables: dict[str, pa.Table]) -> None:
         number = task.point.number
         swept = {"runs": self._swept, "attack_free": [k for k in self._swept if k.split(".")[0] != "attack"]}
-        for table in sorted(tables, key=lambda table: table == self.store.layout.parts[0]):
+        last = "attack_free" if task.attack_free else self.store.layout.parts[0]
+        for table in sorted(tables, key=lambda table: table == last):
             values = {key: self._swept[key][number] for key in swept.get(table, ())}
             self.store.write_part(Part(table, number, task.runs), labelled(tables[table], number, values))
 

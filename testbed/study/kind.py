@@ -1,22 +1,27 @@
 """A kind of study: how its points are made and prepared, and what its folder holds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
+
+import pandas as pd
+import pyarrow as pa
 
 from testbed.errors import ConfigError
 from testbed.study import summary
 from testbed.study.comparison import Replay
+from testbed.study.curves import catalog, records, stealthy_harm, tradeoff
 from testbed.study.definition.points import Point, points_of
 from testbed.study.definition.study import Definition
 from testbed.study.pairs import pair_again, stored_limit
 from testbed.study.problems import problems
-from testbed.study.replay import replayed, run_again
+from testbed.study.replay import rebuilt, replayed, run_again
 from testbed.study.results import Problem, ResultFolder
+from testbed.study.running import identity
 from testbed.study.running.conclusion import summary_table
 from testbed.study.running.preparation import Plan, Preparation
 from testbed.study.running.runner import Runner
-from testbed.study.storage.layout import Layout
+from testbed.study.storage.layout import STEALTHY_HARM, Layout
 from testbed.study.storage.store import Store
 
 MOST_RUNS = 10**9
@@ -49,7 +54,10 @@ class Kind:
             size = f"{len(points):,} points with {total:,} runs in all"
             raise ConfigError("runs", f"{size} are more than the limit of {MOST_RUNS:,}")
         runner.require_room(study, points)
-        return replace(self.preparation(study).plan(points, runner.calibration), finds_limits=study.limit)
+        plan = self.preparation(study).plan(points, runner.calibration)
+        curves = records.extents(len(points), len(plan.setups), any(map(stealthy_harm.is_due, points)))
+        record = {"curves": curves} if any(point.scenario.detectors for point in points) else {}
+        return replace(plan, finds_limits=study.limit, record=record)
 
     def conclude(self, store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> bool:
         """Write the final tables. Returns whether that could be done without the `failed` runs."""
@@ -61,8 +69,35 @@ class Kind:
         store.write_table("summary.parquet", rows.replace_schema_metadata())
         return True
 
+    def add_stealthy_harm(self, store: Store, plan: Plan, runner: Runner) -> None:
+        """If it is due. The summary must be written."""
+        if STEALTHY_HARM in self.layout.of(manifest := store.manifest).finals:
+            manifest = manifest.copy()
+            manifest["progress"] = {**manifest["progress"], "summarised": True}
+            results, due = (
+                ResultFolder(store.folder, manifest, self),
+                filter(stealthy_harm.is_due, plan.points),
+            )
+            rows = stealthy_harm.simulated(results, list(due), None, runner.workers.performed)
+            store.write_table(f"{STEALTHY_HARM}.parquet", pa.Table.from_pandas(rows, preserve_index=False))
+
     def problems(self, results: ResultFolder) -> Iterator[Problem]:
         return problems(results)
+
+    def curve(
+        self, results: ResultFolder, name: str, points: list[int], thresholds: Sequence[float] | None
+    ) -> pd.DataFrame:
+        if name != STEALTHY_HARM:
+            return catalog.curve(results, catalog.SIMULATED[name], points, thresholds)
+        if "curves" not in results.manifest:
+            raise ConfigError("kind", tradeoff.NO_RECORDS)
+        if thresholds is None and STEALTHY_HARM in self.layout.of(results._manifest).finals:
+            rows = results.read(STEALTHY_HARM)
+            if len(rows := rows[rows["point"].isin(points)]):
+                return rows.reset_index(drop=True)
+        with identity.running(study := results._study or rebuilt(results, self.definition.from_config)):
+            chosen = [point for point in self.points(study) if point.number in points]
+            return stealthy_harm.simulated(results, chosen, thresholds, stealthy_harm.in_this_process)
 
     def replay(
         self, results: ResultFolder, study: Definition | None, point: int, run: int, attack_free: bool

@@ -28,7 +28,7 @@ def replayed(
 ) -> Replay:
     """What `again` makes of the study, with the likely cause of a difference. Without the `study` at hand, it
     is built from the stored config."""
-    used = study or _rebuilt(results, build)
+    used = study or rebuilt(results, build)
     try:
         with identity.running(used):
             replay = again(used)
@@ -54,7 +54,7 @@ def _require_objects(results: ResultFolder, study: Definition) -> None:
         raise _cannot(results, f"its config does not hold the {', nor the '.join(changed[:_LISTED])}")
 
 
-def _rebuilt(results: ResultFolder, build: Callable[[Any], Definition]) -> Definition:
+def rebuilt(results: ResultFolder, build: Callable[[Any], Definition]) -> Definition:
     try:
         return build(_restored(results.config, results.manifest["inputs"]))
     except ConfigError as error:

@@ -57,6 +57,10 @@ class Reading(Protocol):
         self, results: "ResultFolder", study: Definition | None, point: int, detector: str | None
     ) -> Replay: ...
 
+    def curve(
+        self, results: "ResultFolder", name: str, points: list[int], thresholds: Sequence[float] | None
+    ) -> pd.DataFrame: ...
+
 
 class ResultFolder:
     """The tables of any kind of study. `testbed.Results` knows which kinds there are."""
@@ -162,7 +166,7 @@ class ResultFolder:
             columns: The columns to read. By default all.
             **equal: Only rows that have these values, by column.
         """
-        layout, progress = self.kind.layout, self._manifest["progress"]
+        layout, progress = self.kind.layout.of(self._manifest), self._manifest["progress"]
         given, table = table, table.removesuffix(".parquet").rstrip("/")
         if table in layout.parts:
             parts, point = self._inventory.parts[table], equal.get("point")

@@ -27,8 +27,8 @@ def run_rows(loop: Loop) -> pa.Table:
 
 def _unwatched(loop: Loop) -> pa.Table:
     rows = _detector_rows(loop, NO_DETECTOR, Tally(_Absent(), loop.model, len(loop.runs)))
-    for name in ("false_alarm", "detected"):
-        rows = rows.set_column(rows.column_names.index(name), name, pa.nulls(len(rows), pa.bool_()))
+    for name in ("false_alarm", "detected", "false_alarm_samples"):
+        rows = rows.set_column(rows.column_names.index(name), name, pa.nulls(len(rows), rows[name].type))
     return rows
 
 
@@ -46,7 +46,8 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
     stopped_at = np.minimum(tally.failed_at, status.diverged_at)
     cut_at = np.where(status.cut, status.last_sample, np.inf)
     detected, early = np.isfinite(tally.detected_at), tally.first_alarm < start
-    excused = early & (tally.first_alarm >= status.left_at(_relied_on(loop, name)))
+    left_at = status.left_at(_relied_on(loop, name))
+    excused = early & (tally.first_alarm >= left_at)
     if loop.scenario.attack is None:
         harmed = np.isfinite(status.unsafe_at)
         harm_unknown = diverged
@@ -88,8 +89,21 @@ def _detector_rows(loop: Loop, name: str, tally: Tally) -> pa.Table:
             "harm_delay": _delay(loop, start, status.harmed_at),
             "left_model_at": _time(status.left_at()),
             "left_model_reason": _text(*status.departures()),
+            "watched_until": _time(_watched_until(loop, tally, left_at)),
+            "judged_samples": tally.samples[0].copy(),
+            "false_alarm_samples": pa.array(tally.samples[1].copy(), mask=early & (left_at < start)),
         }
     )
+
+
+def _watched_until(loop: Loop, tally: Tally, left_at: Floats) -> Floats:
+    """The last sample at which an alarm would have counted. Leaving the model is no excuse under attack."""
+    stop = tally.failed_at if loop.scenario.attack is not None else np.minimum(tally.failed_at, left_at)
+    last = loop.status.last_sample.copy()
+    if (short := stop <= last).any():
+        times = loop.model.sampling.times(loop.scenario.horizon)
+        last[short] = np.append(-np.inf, times)[np.searchsorted(times, stop[short])]
+    return last
 
 
 def _relied_on(loop: Loop, name: str) -> Collection[Assumption]:

@@ -14,6 +14,7 @@ from testbed.engine.random import Stream, Streams
 from testbed.errors import below
 from testbed.jit import Ints
 from testbed.model import Model
+from testbed.study.curves.records import record_rows
 from testbed.study.rows import run_rows
 from testbed.study.storage.manifest import Setup
 
@@ -30,6 +31,10 @@ class Scenario(LoopSetup):
     def rows(self, loop: Loop) -> pa.Table:
         """Those of the table `runs`, once this scenario's `loop` has run."""
         return run_rows(loop)
+
+    def records(self, loop: Loop) -> pa.Table:
+        """Those of the tables of records, if the `loop` has kept any."""
+        return record_rows(loop)
 
     def training(self, runs: int) -> Training:
         recorder = _Recorder()

@@ -1,16 +1,19 @@
 """Rates with exact intervals, and delay quantiles, for one point and detector."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv
+from scipy.special import betaincinv, stdtrit
+
+from testbed.study.curves.times import UNKNOWN, Estimate, mean_time
 
 _COLUMNS = [
     *("run", "detector", "status", "attack_start", "first_alarm", "false_alarm", "detected", "delay"),
     *("unsafe_at", "harmed", "harm_delay", "stopped_at", "left_model_at", "guarantee_violated"),
+    *("watched_until", "judged_samples", "false_alarm_samples"),
 ]
 MOST_UNKNOWN = 0.05
 """If a larger share of its runs has no known outcome, a rate is not given."""
@@ -20,11 +23,11 @@ _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.
 class Metrics(NamedTuple):
     """How a row of the summary is made, and which `columns` of the runs that reads."""
 
-    summarise: Callable[[pd.DataFrame, pd.DataFrame, dict[str, Any], bool], dict[str, Any]]
+    summarise: Callable[[pd.DataFrame, pd.DataFrame, dict[str, Any], bool, float], dict[str, Any]]
     columns: list[str]
 
 
-def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
+def binomial_interval(successes: float, trials: float) -> tuple[float, float]:
     """The exact (Clopper-Pearson) two-sided 95% interval."""
     low = betaincinv(successes, trials - successes + 1, 0.025) if successes else 0.0
     high = betaincinv(successes + 1, trials - successes, 0.975) if successes < trials else 1.0
@@ -32,11 +35,11 @@ def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
 
 
 def summarise(
-    runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any], relies: bool
+    runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any], relies: bool, period: float
 ) -> dict[str, Any]:
     """Which runs a rate covers never depends on their alarms. `stated` is the detector's guarantee as the
     manifest holds it, or empty if there is no detector, and `relies` whether the detector says that it relies
-    on invariants or ranges."""
+    on invariants or ranges. `period` is that of the samples, in seconds."""
     attacked = runs[runs["attack_start"].notna()]
     detected = detections(attacked, attack_free, relies)
     delay = attacked["delay"].where(detected.fillna(False))
@@ -63,6 +66,8 @@ def summarise(
         "guarantee_violations": float(violated.sum()) if "magnitude" in stated else np.nan,
         **rate_of("attack_free_harm_rate", attack_free["harmed"]),
         "left_model_runs": left,
+        **named("false_alarm_share", _alarm_share(attack_free)),
+        **named("mean_run_length", _run_length(attack_free, period) if stated else UNKNOWN),
     }
 
 
@@ -76,7 +81,38 @@ def rate_of(name: str, outcomes: pd.Series) -> dict[str, float]:
     values = (np.nan,) * 3
     if _known_enough(outcomes):
         values = (true / runs, binomial_interval(true, runs)[0], binomial_interval(true + unknown, runs)[1])
-    return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
+    return named(name, values)
+
+
+def named(name: str, estimate: Iterable[Any]) -> dict[str, Any]:
+    """A value and the ends of its interval, as columns."""
+    return dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
+
+
+def _alarm_share(attack_free: pd.DataFrame) -> Estimate:
+    """Alarms come in bursts, so the run is the unit: the spread between runs gives a number of independent
+    trials, for an interval that would be exact for those. Few bursts understate that spread, so the upper
+    limit allows for one more as long as the longest. It also allows for any count that is unknown."""
+    judged, counts = attack_free["judged_samples"].to_numpy(float), attack_free["false_alarm_samples"]
+    if not (total := judged.sum()) or not _known_enough(counts):
+        return UNKNOWN
+    runs, known = np.count_nonzero(judged), counts.fillna(0).to_numpy(float)
+    most = np.where(counts.isna(), judged, known)
+
+    def limit(alarms: np.ndarray, further: float) -> tuple[float, float]:
+        share, trials = min((alarms.sum() + further) / total, 1.0), float(runs)
+        if runs > 1 and 0 < share < 1:
+            squares = ((alarms - share * judged) ** 2).sum() + further**2
+            variance = squares / total**2 * runs / (runs - 1) * (stdtrit(runs - 1, 0.975) / 1.959964) ** 2
+            trials = max(trials, share * (1 - share) / max(variance, share * (1 - share) / total))
+        return binomial_interval(share * trials, trials)
+
+    return known.sum() / total, limit(known, 0.0)[0], limit(most, max(most.max() - most.mean(), 0.0))[1]
+
+
+def _run_length(attack_free: pd.DataFrame, period: float) -> Estimate:
+    alarm, until = (attack_free[key].to_numpy(float) for key in ("first_alarm", "watched_until"))
+    return mean_time(alarm, until, period, _known_enough(attack_free["false_alarm"])).after(period)
 
 
 def _known_enough(outcomes: pd.Series) -> bool:

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from testbed.engine.trace import EVENT_SCHEMA
+from testbed.study.curves import records
 from testbed.study.definition.points import Point
 from testbed.study.running.costs import run_timed
 from testbed.study.storage.inventory import gaps
-from testbed.study.storage.layout import Layout
+from testbed.study.storage.layout import FREE_RECORDS, RECORDS, Layout
+from testbed.study.storage.manifest import Curves
 
 _COSTS = pa.schema({"detector": pa.string(), "runs": pa.int64(), "seconds": pa.float64()})
 LARGEST_BATCH = 2000
@@ -24,6 +26,8 @@ class Task:
     traces: int
     """Runs with a number below this are traced."""
     attack_free: bool = False
+    records: int = 0
+    """Runs with a number below this keep their records."""
 
 
 Perform = Callable[[Task], dict[str, pa.Table]]
@@ -52,10 +56,19 @@ def jobs_of(
 
 
 def tasks_of(
-    jobs: Sequence[Job], traces: int, workers: Callable[[], int], batch: int | None
+    jobs: Sequence[Job],
+    traces: int,
+    workers: Callable[[], int],
+    batch: int | None,
+    curves: Curves | None = None,
 ) -> Iterator[Task]:
     """The number of `workers` may change on the way."""
     for job in jobs:
+        point, kept = job.point, 0
+        if curves and point.scenario.attack is not None and not job.attack_free:
+            kept = curves[RECORDS]
+        elif curves and point.baseline == point.number:
+            kept = curves[FREE_RECORDS]
         for gap in job.missing:
             while gap:
                 width = job.point.width
@@ -64,7 +77,7 @@ def tasks_of(
                     if batch
                     else batch_size(job.point.runs, len(jobs), workers(), width)
                 )
-                yield Task(job.point, gap[:size], 0 if job.attack_free else traces, job.attack_free)
+                yield Task(job.point, gap[:size], 0 if job.attack_free else traces, job.attack_free, kept)
                 gap = gap[size:]
 
 
@@ -78,6 +91,8 @@ def perform(task: Task) -> dict[str, pa.Table]:
     point = task.point
     scenario = replace(point.scenario, attack=None, guarantees={}) if task.attack_free else point.scenario
     loop = scenario.loop(task.runs, traced=max(task.traces - task.runs.start, 0))
+    if (recorded := min(task.records - task.runs.start, len(task.runs))) > 0:
+        records.keep(loop, recorded)
     seconds = list(run_timed(loop).values())
     rows = scenario.rows(loop)
     tables = {} if task.attack_free else {"runs": rows}
@@ -87,6 +102,8 @@ def perform(task: Task) -> dict[str, pa.Table]:
         tables["costs"] = pa.table(
             [list(loop.tallies), [len(task.runs)] * len(seconds), seconds], schema=_COSTS
         )
+    if recorded > 0:
+        tables[FREE_RECORDS if scenario.attack is None else RECORDS] = scenario.records(loop)
     if loop.trace is not None:
         tables |= {"traces": loop.trace.samples(), "events": loop.trace.events()}
     elif point.number == task.runs.start == 0 and not task.attack_free:  # so that the tables still open

@@ -15,8 +15,10 @@ from testbed.errors import TestbedError
 from testbed.study.storage import parquet
 from testbed.study.storage.layout import (
     CONFIG,
+    FREE_RECORDS,
     MANIFEST,
     PAIR_TABLES,
+    RECORDS,
     REPAIR,
     TABLES,
     Layout,
@@ -50,6 +52,7 @@ class Inventory:
 
     def __init__(self, folder: Path, manifest: Manifest, layout: Layout, traces: int | None = None) -> None:
         """`traces` is that key of the config, which is otherwise read from the folder."""
+        layout = layout.of(manifest)
         self._folder, self._manifest, self._layout = folder, manifest, layout
         self._sealed = seal_of(manifest) is not None
         self.parts: dict[str, list[Part]] = {table: [] for table in layout.parts}
@@ -132,7 +135,10 @@ class Inventory:
                 if part is None or part.point >= len(points):
                     self.strays.append(f"{table}/{path.name}")
                 elif self._readable(part.name, part):
-                    job = part.point, table == "attack_free" and points[part.point]["attacked"]
+                    job = (
+                        part.point,
+                        table in ("attack_free", FREE_RECORDS) and points[part.point]["attacked"],
+                    )
                     beyond = part.runs.stop > points[part.point]["runs"]
                     if job in jobs and not beyond:
                         jobs[job][part.runs].append(part)
@@ -179,13 +185,19 @@ class Inventory:
         """The tables that these runs fill, each with the number of runs. The first marks them as done."""
         number, twin = job
         point = self._manifest["points"][number]
-        if self._layout.parts != TABLES:
+        if TABLES[0] not in self._layout.parts:
             return dict.fromkeys(self._layout.parts, point["runs"])
         tables = ["attack_free"] if twin else ["runs", "costs"]
         if point["baseline"] == number and not point["attacked"]:
             tables.append("attack_free")
         traced = 0 if twin or self._traces is None else max(self._traces, int(number == 0))
-        return dict.fromkeys(tables, point["runs"]) | dict.fromkeys(("traces", "events"), traced)
+        found = dict.fromkeys(tables, point["runs"]) | dict.fromkeys(("traces", "events"), traced)
+        if curves := self._manifest.get("curves"):
+            if "attack_free" in tables:
+                found[FREE_RECORDS] = curves[FREE_RECORDS]
+            elif point["attacked"]:
+                found[RECORDS] = curves[RECORDS]
+        return found
 
     def _readable(self, name: str, part: Part | None) -> bool:
         """Notes the file's fault, if it has one."""

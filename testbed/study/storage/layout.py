@@ -4,10 +4,10 @@ import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Final, NamedTuple, Self
 
 import yaml
 
@@ -17,6 +17,10 @@ from testbed.study.storage.manifest import FORMAT_VERSION, Manifest, checked
 
 MANIFEST, CONFIG, SET_ASIDE = "manifest.json", "config.yaml", "set_aside"
 TABLES = ("runs", "attack_free", "traces", "events", "costs")
+RECORDS: Final = "records"
+FREE_RECORDS: Final = "attack_free_records"
+STEALTHY_HARM: Final = "stealthy_harm"
+"""The tables behind the standard curves. The manifest's `curves` says how much of them a folder has."""
 PIECES = "parts"
 """The folder for tables that are filled point by point, and then joined."""
 PAIRS, PAIR_TABLES = "pairs", ("pair", "traces", "events")
@@ -34,9 +38,16 @@ class Layout:
     sections  keys of the config that hold mappings
     """
 
-    parts: tuple[str, ...] = TABLES
+    parts: tuple[str, ...] = (*TABLES, RECORDS, FREE_RECORDS)
     finals: tuple[str, ...] = ("summary",)
     sections: tuple[str, ...] = ("plant", "sweep")
+
+    def of(self, manifest: Manifest) -> Self:
+        """The tables that this folder has."""
+        curves = manifest.get("curves")
+        parts = tuple(table for table in self.parts if curves or table not in (RECORDS, FREE_RECORDS))
+        more = (STEALTHY_HARM,) if curves and curves[STEALTHY_HARM] else ()
+        return replace(self, parts=parts, finals=(*self.finals, *more))
 
     def has_twins(self, number: int, baseline: int, attacked: bool) -> bool:
         """Whether the runs of this point are simulated a second time, without the attack."""

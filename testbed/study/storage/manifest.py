@@ -13,7 +13,7 @@ from typing_extensions import TypedDict
 
 from testbed.config import UNSTORED
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VARYING = ("format_version", "created", "versions", "progress", "failures", "inputs", "checksums")
 
 
@@ -104,6 +104,14 @@ class Setup(TypedDict):
     warnings: NotRequired[list[str]]
 
 
+class Curves(TypedDict):
+    """How many of a point's first runs each table of records holds, and whether the last table exists."""
+
+    records: int
+    attack_free_records: int
+    stealthy_harm: bool
+
+
 class Checksums(TypedDict):
     study: str | None
     config: str
@@ -117,6 +125,7 @@ class Manifest(TypedDict):
     inputs      hashes of the code, files and objects behind the config
     guarantees  each distinct set of them, by detector
     limits      likewise, as far as they have been found. Only a study that looks for them has this key
+    curves      from format 3 on, in a study that keeps records
     """
 
     format_version: int
@@ -132,6 +141,7 @@ class Manifest(TypedDict):
     setups: dict[str, Setup]
     guarantees: list[dict[str, Any]]
     limits: NotRequired[list[dict[str, Limit]]]
+    curves: NotRequired[Curves]
     checksums: NotRequired[Checksums]
 
 

@@ -158,8 +158,8 @@ class Store:
     ) -> None:
         """Mark the folder as incomplete. Of its parts, those in `kept` remain. The files in `aside` are moved
         out of the way, and what else a broken batch or an earlier summary left is removed."""
-        self.manifest, aside = manifest, dict.fromkeys(aside)
-        derived = [*(f"{name}.parquet" for name in self.layout.finals), "report.html"]
+        self.manifest, aside, layout = manifest, dict.fromkeys(aside), self.layout.of(manifest)
+        derived = [*(f"{name}.parquet" for name in layout.finals), "report.html"]
         draft = re.compile(rf"\.({'|'.join([PART, *map(re.escape, (MANIFEST, CONFIG, *derived))])})\.[0-9]+")
         for part in kept:
             self._parts[part.table, part.point].append(part)
@@ -170,7 +170,7 @@ class Store:
             self.write_manifest()
             write_text(self.folder / CONFIG, config_text(config))
             needed = set(itertools.chain(*self._parts.values()))
-            for table in self.layout.parts:
+            for table in layout.parts:
                 make_folder(self.folder / table)
                 for path in list((self.folder / table).iterdir()):
                     found = Part.named(table, path.name)

@@ -1,0 +1,1 @@
+"""The field's standard curves, from the runs of one study."""
