@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from testbed.errors import ConfigError, NotApplicable, StudyWarning, TestbedError
 
 if TYPE_CHECKING:
+    from testbed.api.compare import compare
     from testbed.api.results import Results
     from testbed.api.searches import rare_event, smallest_detected, worst_missed
     from testbed.api.study import Study
@@ -75,6 +76,7 @@ __all__ = [
     "Training",
     "Verdict",
     "check",
+    "compare",
     "load",
     "rare_event",
     "score",
@@ -91,6 +93,7 @@ _HOMES = {
     "Scores": "recordings.scoring",
     "Study": "api.study",
     "check": "checks.components",
+    "compare": "api.compare",
     "load": "api.tree",
     "rare_event": "api.searches",
     "score": "recordings.scoring",

@@ -121,9 +121,10 @@ def plain(tree: Any) -> Any:
     return {UNSTORED: re.sub(r" at 0x[0-9a-fA-F]+", "", " ".join(repr(tree).split()))[:200]}
 
 
-def label(component: type) -> str:
-    """The name that a class goes by in tables: TrainGate is train_gate."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", component.__name__).lower()
+def label(component: type | str) -> str:
+    """The name that a class, or its import path, goes by in tables: TrainGate is train_gate."""
+    name = re.split(r"[.:]", component)[-1] if isinstance(component, str) else component.__name__
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
 
 
 def by_label(components: Any) -> Any:

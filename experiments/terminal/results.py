@@ -7,25 +7,13 @@ import pandas as pd
 
 from experiments.terminal.text import say, warn
 from testbed import Results
-from testbed.study.problems import cause_of
 from testbed.study.storage.manifest import Limit
-from testbed.views import limits, text
+from testbed.views import limits, replay
 from testbed.views.catalog import tables_of
-from testbed.views.cells import Column
 from testbed.views.stored import Stored
-from testbed.views.table import Table, abridged, as_lines, tabulate
+from testbed.views.table import Table, abridged, as_lines
 
 _MOST_ROWS = {"guarantees": 12, "events": 30}
-_OF_A_DETECTOR = [
-    "detector",
-    "status",
-    "first_alarm",
-    "false_alarm",
-    "detected",
-    "delay",
-    "score",
-    "diagnosis",
-]
 
 
 def present(results: Results) -> None:
@@ -58,30 +46,14 @@ def table_lines(tables: Mapping[str, Table], rest: str, per_point: int = 1) -> l
 
 
 def outcome_lines(rows: pd.DataFrame) -> list[str]:
-    run = rows.to_dict("records")[0]
-    notes = [
-        f"{row.detector} stopped at {text.seconds(row.stopped_at)}: {cause_of(row.error)}"
-        for row in rows[rows["status"] != "ok"].itertuples()
-    ]
-    if not text.missing(left := run.get("left_model_at")):
-        notes.append(f"The run left the model at {text.seconds(left)}: {run['left_model_reason']}")
-    scores = [key for key in run if key.startswith(("control_cost", "tracking_error."))]
-    notes += [f"{key}: {text.number(run[key])}" for key in scores if not text.missing(run[key])]
-    title = ", ".join(f"{key}: {text.seconds(run[key])}" for key in ("attack_start", "unsafe_at"))
-    return as_lines(replace(_stored(title, rows, _OF_A_DETECTOR), notes=notes))
+    return as_lines(replay.outcomes(rows))
 
 
 def pair_lines(rows: pd.DataFrame, limit: Limit) -> list[str]:
-    columns = ["attacked", "detector", "status", "first_alarm", "alarm_due", "guarantee_violated"]
-    return as_lines(_stored(limits.sentence(limit), rows, columns))
+    return as_lines(replay.pair(rows, limits.sentence(limit)))
 
 
 def event_lines(events: pd.DataFrame) -> list[str]:
     if events.empty:
         return ["No events."]
-    table = _stored("Events", events, ["time", "event", "mode", "observable"])
-    return table_lines({"events": table}, "All are in events.parquet.")
-
-
-def _stored(title: str, rows: pd.DataFrame, names: list[str]) -> Table:
-    return tabulate(title, [Column(name, name) for name in names], rows.to_dict("records"))
+    return table_lines({"events": replay.events(events)}, "All are in events.parquet.")

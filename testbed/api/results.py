@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -14,15 +14,19 @@ from testbed.study.definition.study import Definition
 from testbed.study.results import ResultFolder
 from testbed.study.storage.files import local
 from testbed.study.storage.layout import MANIFEST, REPAIR, Unreadable, read_manifest
+from testbed.views.table import LATEX_WIDTH
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from testbed.views.display import Display
 
 
 class Results(ResultFolder):
     """The tables of a study, a benchmark or a search, as pandas DataFrames. Each is read when first used.
 
     `Study.run` and `testbed.load` return one. Times are in seconds, and rates are shares from 0 to 1.
+    `print` and a notebook show the answer, any warnings and the main table.
 
     Args:
         folder: The result folder.
@@ -115,6 +119,50 @@ class Results(ResultFolder):
             [False, True]
         """
         return asked(self, kind, point, thresholds)
+
+    def to_latex(
+        self,
+        table: str | None = None,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        width: float = LATEX_WIDTH,
+    ) -> str:
+        """One table for a paper, with the intervals in the cells. The document needs the package `booktabs`.
+
+        Args:
+            table: One of the names of `testbed.views.tables`. By default `summary`, or a benchmark's
+                `leaderboard`, or `harm` if there is no detector.
+            caption: Plain text, which is escaped. With it the table floats and gets a number.
+            label: The name for `ref`.
+            width: The room for it, in inches.
+
+        Examples:
+            >>> import testbed
+            >>> study = testbed.Study(plant="train_gate", attack="bias", detectors=["residual"], runs=4)
+            >>> latex = study.run(workers=1).to_latex(caption="Detection of a bias", label="tab:bias")
+            >>> latex.splitlines()[10].split(" & ")[:2]
+            ['residual', '100\\\\% [39.8, 100]']
+        """
+        from testbed.views.catalog import table_of
+        from testbed.views.stored import finished
+
+        return table_of(finished(self), table).to_latex(caption=caption, label=label, width=width)
+
+    @cached_property
+    def _display(self) -> "Display":
+        from testbed.views.display import of_results
+
+        return of_results(self)
+
+    def __str__(self) -> str:
+        return self._display.as_text()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return self._display.as_html()
 
     def _of_benchmark(self, table: str) -> pd.DataFrame:
         if table not in self.kind.layout.finals:

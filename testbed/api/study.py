@@ -106,6 +106,11 @@ class Study(Definition):
         tell(kind.problems(results))
         return results
 
+    def _repr_html_(self) -> str:
+        from testbed.views.display import of_study
+
+        return of_study(self).as_html()
+
 
 @settings
 class Benchmark(BenchmarkDefinition, Study):

@@ -34,6 +34,11 @@ class ResultTree:
     def __repr__(self) -> str:
         return f"ResultTree({str(self.folder)!r}, {len(self.jobs)} jobs)"
 
+    def _repr_html_(self) -> str:
+        from testbed.views.display import of_jobs
+
+        return of_jobs(self.jobs, self.folder).as_html()
+
     @property
     def complete(self) -> bool:
         return not self._absent and all(job.complete for job in self.jobs.values())

@@ -10,7 +10,14 @@ import pandas as pd
 
 from testbed.benchmark import statistics
 from testbed.benchmark.definition import BASELINES
-from testbed.benchmark.outcomes import Outcomes, case_weights, outcomes_of, roc_inputs, stacked
+from testbed.benchmark.outcomes import (
+    Outcomes,
+    case_weights,
+    outcomes_of,
+    roc_inputs,
+    stacked,
+    whole_case_weights,
+)
 from testbed.study.results import ResultFolder
 
 RANKED, PARTIAL, TOO_LOUD, BASELINE, NOT_APPLICABLE = STANDINGS = (
@@ -149,8 +156,7 @@ def _pairs(listed: Sequence[Sequence[Outcomes]]) -> Iterator[dict[str, Any]]:
         own, rival = ([o for o in side if o.plant in plants] for side in (first, second))
         if not (plants and (attacked := stacked(own, "attacked")).any()):
             continue
-        cases = np.rint(1 / case_weights(own)).astype(int)
-        weight = (np.lcm.reduce(cases) // cases)[:, None]
+        weight = whole_case_weights(own)[:, None]
         differences = (weight * (stacked(own, "hit").astype(int) - stacked(rival, "hit"))).sum(axis=0)
         yield {
             "detector": own[0].detector,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from testbed.jit import Bools, Floats
+from testbed.jit import Bools, Floats, Ints
 from testbed.study.results import ResultFolder
 
 _COLUMNS = ["detector", "status", "attack_start", "first_alarm", "unsafe_at", "peak", "diagnosis"]
@@ -32,6 +32,7 @@ class Outcomes:
     case: str
     detector: str
     attacked: Bools
+    start: Floats
     hit: Bools
     delay: Floats
     harmed: Bools
@@ -77,6 +78,12 @@ def case_weights(outcomes: Sequence[Outcomes]) -> Floats:
     return np.array([1 / plants.count(plant) for plant in plants])
 
 
+def whole_case_weights(outcomes: Sequence[Outcomes]) -> Ints:
+    """(cases,): in the same proportions, as whole numbers."""
+    cases = np.rint(1 / case_weights(outcomes)).astype(int)
+    return np.lcm.reduce(cases) // cases
+
+
 def roc_inputs(outcomes: Sequence[Outcomes]) -> tuple[Floats, Bools, Floats, Floats]:
     positive, attacked, negative = (stacked(outcomes, key) for key in ("positive", "attacked", "negative"))
     return positive, attacked, negative, case_weights(outcomes)
@@ -99,6 +106,7 @@ def _judged(
     positive, negative = np.split(np.unique(peaks, return_inverse=True)[1].astype(float), 2)
     return {
         "attacked": attacked,
+        "start": start,
         "hit": hit,
         "delay": (alarm - start).round(9),
         "harmed": harmed,

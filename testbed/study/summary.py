@@ -50,9 +50,9 @@ def summarise(
     violated = runs["guarantee_violated"].mask(runs["left_model_at"].notna() & bool(left))
     return {
         "runs": len(runs),
-        "attacked_runs": len(attacked) * (_known_enough(detected) or not stated),
+        "attacked_runs": len(attacked) * (known_enough(detected) or not stated),
         **rate_of("detection_rate", detected),
-        "attack_free_runs": len(attack_free) * (_known_enough(attack_free["false_alarm"]) or not stated),
+        "attack_free_runs": len(attack_free) * (known_enough(attack_free["false_alarm"]) or not stated),
         **rate_of("false_alarm_rate", attack_free["false_alarm"]),
         **{f"delay_{name}": _quantile(delay, q) for name, q in _QUANTILES.items()},
         **rate_of("harm_rate", exposed["harmed"]),
@@ -79,7 +79,7 @@ def rate_of(name: str, outcomes: pd.Series) -> dict[str, float]:
     outcomes are. Leaving those runs out would keep the ones that alarmed in time and drop the silent ones."""
     true, unknown, runs = int(outcomes.sum()), int(outcomes.isna().sum()), len(outcomes)
     values = (np.nan,) * 3
-    if _known_enough(outcomes):
+    if known_enough(outcomes):
         values = (true / runs, binomial_interval(true, runs)[0], binomial_interval(true + unknown, runs)[1])
     return named(name, values)
 
@@ -94,7 +94,7 @@ def _alarm_share(attack_free: pd.DataFrame) -> Estimate:
     trials, for an interval that would be exact for those. Few bursts understate that spread, so the upper
     limit allows for one more as long as the longest. It also allows for any count that is unknown."""
     judged, counts = attack_free["judged_samples"].to_numpy(float), attack_free["false_alarm_samples"]
-    if not (total := judged.sum()) or not _known_enough(counts):
+    if not (total := judged.sum()) or not known_enough(counts):
         return UNKNOWN
     runs, known = np.count_nonzero(judged), counts.fillna(0).to_numpy(float)
     most = np.where(counts.isna(), judged, known)
@@ -112,10 +112,10 @@ def _alarm_share(attack_free: pd.DataFrame) -> Estimate:
 
 def _run_length(attack_free: pd.DataFrame, period: float) -> Estimate:
     alarm, until = (attack_free[key].to_numpy(float) for key in ("first_alarm", "watched_until"))
-    return mean_time(alarm, until, period, _known_enough(attack_free["false_alarm"])).after(period)
+    return mean_time(alarm, until, period, known_enough(attack_free["false_alarm"])).after(period)
 
 
-def _known_enough(outcomes: pd.Series) -> bool:
+def known_enough(outcomes: pd.Series) -> bool:
     return bool(len(outcomes) and outcomes.isna().sum() <= MOST_UNKNOWN * len(outcomes))
 
 

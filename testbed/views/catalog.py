@@ -1,7 +1,9 @@
 """Which tables each kind of result has."""
 
+from collections.abc import Iterator
 from itertools import chain
 
+from testbed.errors import ConfigError, unknown
 from testbed.views import stopped, summary
 from testbed.views.kinds import rare, recording, search
 from testbed.views.stored import Stored
@@ -10,8 +12,24 @@ from testbed.views.table import Table
 
 def tables_of(study: Stored, with_details: bool = True) -> dict[str, Table]:
     """By name. Without the details, they are those that the terminal prints."""
+    return dict(_named(study, with_details))
+
+
+def table_of(study: Stored, name: str | None = None) -> Table:
+    """By default the main one. Those that come after it are not built."""
+    if name is None:
+        name = "leaderboard" if study.kind == "benchmark" else "summary" if study.detectors else "harm"
+    names = []
+    for found, table in _named(study, with_details=True):
+        if found == name:
+            return table
+        names.append(found)
+    raise ConfigError("table", unknown("table", name, names))
+
+
+def _named(study: Stored, with_details: bool) -> Iterator[tuple[str, Table]]:
     if study.kind == "search":
-        return dict((rare if rare.holds(study) else search).overview(study))
+        return (rare if rare.holds(study) else search).overview(study)
     if study.kind == "benchmark":
         from testbed.views.kinds import leaderboard  # needs scipy.stats, which is slow to import
 
@@ -20,4 +38,4 @@ def tables_of(study: Stored, with_details: bool = True) -> dict[str, Table]:
         module = recording if study.kind == "recording" else summary
         overview, details = module.overview(study), module.details(study)
     overview = chain(overview, rare.calibration(study))
-    return dict([*overview, *details, *stopped.tables(study)] if with_details else overview)
+    return chain(overview, details, stopped.tables(study)) if with_details else overview

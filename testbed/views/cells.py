@@ -1,13 +1,18 @@
-"""What a table is made of: columns that turn a stored row into cells."""
+"""What a table is made of: columns that turn a stored row into cells, and the groups that they form."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 from testbed.views import text
 
 Record = Mapping[str, Any]
+
+PROSE = 40
+"""A cell of more characters is running text."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Row:
     cells: Sequence[Cell]
     point: Record = field(default_factory=dict)
     """In a sweep, the manifest's entry of the point that heads this row."""
+    heading: str = ""
+    """Any other line that it shares with its neighbours."""
 
 
 @dataclass(frozen=True)
@@ -69,3 +76,25 @@ class Column:
         runs = self.of and record[self.of]
         details = [f"{round(value * runs):,} of {runs:,}"] if runs else []
         return Cell(text.quantity(write(value), self.unit), interval, details=details, data=[value, *ends])
+
+
+def groups(rows: Sequence[Row]) -> Iterator[tuple[str, list[Row]]]:
+    """The rows under each heading, which may be empty."""
+    for (point, heading), group in groupby(rows, lambda row: (row.point, row.heading)):
+        yield text.point_name(point) if point else heading, list(group)
+
+
+def halves(title: str) -> list[str]:
+    """A column's title as two lines. The first may be empty."""
+    return ["", *re.split(r"(?:(?<=_)| )(?=[^_ ]+$)", title)][-2:]
+
+
+def bands(header: Sequence[str], fits: Callable[[Sequence[int]], bool]) -> list[list[int]]:
+    """The columns that fit side by side. Each further band repeats the one that names the rows."""
+    name = header.index("Detector") if "Detector" in header else 0
+    found = [list(range(name + 1))]
+    for k in range(name + 1, len(header)):
+        if k > name + 1 and not fits([*found[-1], k]):
+            found.append([name])
+        found[-1].append(k)
+    return found

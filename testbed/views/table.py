@@ -1,29 +1,45 @@
-"""A table as data, and its forms: plain text, HTML and a DataFrame."""
+"""A table as data, and its forms: plain text, HTML, LaTeX and a DataFrame."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
-from itertools import groupby
 from typing import TYPE_CHECKING
 
+from testbed.errors import ConfigError
 from testbed.views import text
-from testbed.views.cells import Cell, Column, Record, Row
+from testbed.views.cells import PROSE, Cell, Column, Record, Row, bands, groups, halves
 from testbed.views.text import WIDTH, aligned, wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PROSE = 40
-"""A cell of more characters is running text."""
+LATEX_WIDTH = 4.6
+"""In inches. That fits LaTeX's `article` in each of its type sizes."""
+_NOTEBOOK_STYLE = """
+div.testbed p { margin: .5em 0; max-width: 75em; overflow-wrap: anywhere; }
+div.testbed .scroll { overflow-x: auto; }
+div.testbed .scroll table { margin: 0; border-collapse: collapse; table-layout: auto; color: inherit; }
+div.testbed .scroll table tbody tr { background: none; }
+div.testbed .scroll table :is(th, td) { padding: .3em .8em; max-width: 32em; text-align: left;
+  vertical-align: top; border-bottom: 1px solid #8885; font-variant-numeric: tabular-nums; }
+div.testbed .scroll table thead th { vertical-align: bottom; border-bottom: 2px solid #888; }
+div.testbed .scroll table tbody th { background: #8882; }
+div.testbed td :is(span, small):not(.prose) { white-space: nowrap; }
+div.testbed small, div.testbed dl { opacity: .8; font-size: .9em; }
+div.testbed dl { display: grid; grid-template-columns: auto 1fr; gap: .1em 1em; margin: .5em 0; }
+div.testbed dl :is(dt, dd) { float: none; width: auto; margin: 0; padding: 0; }
+div.testbed .warning { padding: .4em .8em; border-left: 4px solid #d33; background: #dd333322; }
+"""
+"""It sets no colour of text and no solid background, so it suits any theme."""
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
     """One table of a result, as `tables` returns it.
 
-    `print` shows it as text of at most 100 columns, a notebook shows it as HTML, and `to_frame` gives its
-    numbers unrounded.
+    `print` shows it as text of at most 100 columns, a notebook shows it as HTML, `to_latex` writes it
+    for a paper, and `to_frame` gives its numbers unrounded.
 
     Attributes:
         title: What the table shows.
@@ -60,11 +76,37 @@ class Table:
         ]
         return pd.DataFrame(records, columns=None if records else self.header)
 
+    def to_latex(
+        self, *, caption: str | None = None, label: str | None = None, width: float = LATEX_WIDTH
+    ) -> str:
+        """The table for a paper, rounded as it prints. The document needs the package `booktabs`.
+
+        Args:
+            caption: Plain text, which is escaped. With it the table floats and gets a number.
+            label: The name for `ref`. Without a caption, the title is then the caption.
+            width: The room for it, in inches. To fit, the type shrinks, then each interval moves below its
+                value, and last the columns go on in a second block.
+
+        Returns:
+            LaTeX, all in ASCII, with the notes below the table. More rows than a page holds go on in a
+            further table.
+        """
+        from testbed.settings import Positive, validated
+        from testbed.views.latex import as_latex
+
+        caption, label = validated("caption", caption, str | None), validated("label", label, str | None)
+        if label is not None and not re.fullmatch(r"[\w:.+/ -]+", label, re.ASCII):
+            raise ConfigError("label", f"should have only letters, digits and : . + - _ /, not {label!r}")
+        if (width := validated("width", width, Positive)) < 2 or width > 100:
+            raise ConfigError("width", f"is in inches, and should be from 2 to 100, not {width:g}")
+        caption = self.title if caption is None and label else caption
+        return as_latex(self.header, self.rows, _footnotes(self), caption, label, 72.27 * width)
+
     def __repr__(self) -> str:
         return "\n".join(as_lines(self))
 
     def _repr_html_(self) -> str:
-        return f"<p><b>{escape(self.title)}</b></p>{as_html(self)}"
+        return for_a_notebook(titled_html(self))
 
 
 def tabulate(
@@ -90,10 +132,10 @@ def tabulate(
 def abridged(table: Table, most: int, rest: str, per_point: int = 1) -> Table:
     """The first `most` rows, or of a sweep `most` / `per_point` points at even steps. `rest` says where all
     are to be found."""
-    groups = [rows for _, rows in _groups(table)]
-    if len(groups) > 1:
-        kept = text.spread(groups, max(2, most // max(per_point, 1)))
-        rows, shown = [row for rows in kept for row in rows], f"{len(kept):,} of {len(groups):,} points"
+    points = [rows for _, rows in groups(table.rows) if rows[0].point]
+    if len(points) > 1:
+        kept = text.spread(points, max(2, most // max(per_point, 1)))
+        rows, shown = [row for rows in kept for row in rows], f"{len(kept):,} of {len(points):,} points"
     else:
         rows, shown = list(table.rows[:most]), f"The first {most:,} of {len(table.rows):,} rows"
     if len(rows) == len(table.rows):
@@ -103,12 +145,12 @@ def abridged(table: Table, most: int, rest: str, per_point: int = 1) -> Table:
 
 def as_lines(table: Table) -> list[str]:
     """Nothing is cut. A table that is too wide goes on below, and one of running text is listed by row."""
-    bands = _bands(table)
-    prose = any(len(cell.text) > _PROSE for row in table.rows for cell in row.cells[1:])
-    if (prose and len(bands) > 1) or not all(_fits(table, band, split=True) for band in bands):
+    side_by_side = bands(table.header, lambda band: _fits(table, band, split=True))
+    prose = any(len(cell.text) > PROSE for row in table.rows for cell in row.cells[1:])
+    if (prose and len(side_by_side) > 1) or not all(_fits(table, band, split=True) for band in side_by_side):
         parts = [list(_listed(table))]
     else:
-        parts = [list(_grid(table, band, with_notes=k == 0)) for k, band in enumerate(bands)]
+        parts = [list(_grid(table, band, with_notes=k == 0)) for k, band in enumerate(side_by_side)]
     explained = [*table.notes, *(f"{name}: {meaning}" for name, meaning in table.legend.items())]
     parts.append([line for sentence in explained for line in wrapped(sentence, indent="  ")])
     return [*wrapped(table.title), *[line for part in parts if part for line in ("", *part)][1:]]
@@ -118,7 +160,7 @@ def as_html(table: Table) -> str:
     """Without the title. All strings are plain text."""
     lines = ['<div class="scroll"><table>', "<thead><tr>"]
     lines += [*(f'<th scope="col">{escape(title)}</th>' for title in table.header), "</tr></thead><tbody>"]
-    for heading, rows in _groups(table):
+    for heading, rows in groups(table.rows):
         if heading:
             lines.append(
                 f'<tr><th scope="rowgroup" colspan="{len(table.header)}">{escape(heading)}</th></tr>'
@@ -133,25 +175,40 @@ def as_html(table: Table) -> str:
     return "\n".join(lines)
 
 
+def titled_html(table: Table) -> str:
+    return f"<p><b>{escape(table.title)}</b></p>{as_html(table)}"
+
+
+def for_a_notebook(html: str) -> str:
+    """With its style. MathJax is kept out, or it would take a name between dollar signs for a formula."""
+    return f'<div class="testbed tex2jax_ignore mathjax_ignore"><style>{_NOTEBOOK_STYLE}</style>{html}</div>'
+
+
 def cell_html(cell: Cell) -> str:
     def tagged(tag: str, words: str) -> str:
-        prose = ' class="prose"' * (len(words) > _PROSE)
+        prose = ' class="prose"' * (len(words) > PROSE)
         return f"<{tag}{prose}>{escape(words)}</{tag}>"
 
     small = [tagged("small", words) for words in (cell.interval, *cell.notes, *cell.details) if words]
     return " <br>".join([tagged("code" if cell.code else "span", cell.text), *small])
 
 
-def _groups(table: Table) -> Iterator[tuple[str, list[Row]]]:
-    for point, rows in groupby(table.rows, lambda row: row.point):
-        yield text.point_name(point) if point else "", list(rows)
+def _footnotes(table: Table) -> list[str]:
+    """The notes, and the signs that occur. A paper explains the columns in its own words."""
+    cells = [cell for row in table.rows for cell in row.cells]
+    used = dict.fromkeys(table.header, False) | {
+        "Brackets": any(cell.interval for cell in cells),
+        "A dash": any(cell.text == text.ABSENT for cell in cells),
+    }
+    signs = [f"{name}: {meaning}" for name, meaning in table.legend.items() if used.get(name, True)]
+    rounded = ["Intervals are rounded to the nearest digit, not outwards."] * used["Brackets"]
+    return [*table.notes, *signs, *rounded]
 
 
 def _columns(table: Table, band: Sequence[int], split: bool) -> list[str]:
     """The header's one line, or with `split` two, and a line for each row."""
     titles = [table.header[k] for k in band]
-    halves = [["", *re.split(r"(?:(?<=_)| )(?=[^_ ]+$)", title)][-2:] for title in titles]
-    header = list(zip(*halves, strict=True)) if split else [tuple(titles)]
+    header = list(zip(*map(halves, titles), strict=True)) if split else [tuple(titles)]
     return aligned([*header, *([str(row.cells[k]) for k in band] for row in table.rows)])
 
 
@@ -159,22 +216,11 @@ def _fits(table: Table, band: Sequence[int], split: bool) -> bool:
     return max(map(len, _columns(table, band, split))) <= WIDTH - 2
 
 
-def _bands(table: Table) -> list[list[int]]:
-    """The columns that fit side by side. Each further band repeats the one that names the rows."""
-    name = table.header.index("Detector") if "Detector" in table.header else 0
-    bands = [list(range(name + 1))]
-    for k in range(name + 1, len(table.header)):
-        if k > name + 1 and not _fits(table, [*bands[-1], k], split=True):
-            bands.append([name])
-        bands[-1].append(k)
-    return bands
-
-
 def _grid(table: Table, band: Sequence[int], with_notes: bool) -> Iterator[str]:
     split = not _fits(table, band, split=False)
     lines = (f"  {line}" for line in _columns(table, band, split))
     yield from (next(lines) for _ in range(1 + split))
-    for heading, rows in _groups(table):
+    for heading, rows in groups(table.rows):
         yield from wrapped(heading)
         for row, line in zip(rows, lines, strict=False):
             yield line
@@ -184,7 +230,7 @@ def _grid(table: Table, band: Sequence[int], with_notes: bool) -> Iterator[str]:
 
 def _listed(table: Table) -> Iterator[str]:
     """A paragraph for each row, in which a sentence needs no title. Commands follow on lines of their own."""
-    for heading, rows in _groups(table):
+    for heading, rows in groups(table.rows):
         yield from wrapped(heading)
         for row in rows:
             words = [f"{row.cells[0]}:", *row.cells[0].notes]

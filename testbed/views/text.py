@@ -35,6 +35,19 @@ def percent(share: float) -> str:
     return f"{100 * share:.{decimals}f}".rstrip("0").removesuffix(".")
 
 
+def difference(x: float, of_shares: bool, sign: bool = True) -> str:
+    """Of shares, in percentage points."""
+    digits = percent(abs(x)) if of_shares else number(abs(x))
+    return ("-" if x < 0 else "+" * (sign and x > 0)) + digits
+
+
+def p_value(p: float) -> str:
+    """With enough digits to show on which side of 0.05 it lies."""
+    if missing(p) or p < 0.001:
+        return ABSENT if missing(p) else "<0.001"
+    return next((shown for n in range(3, 12) if float(shown := f"{p:.{n}f}") != 0.05), "0.050")
+
+
 def plain(x: Any) -> str:
     if isinstance(x, bool):
         return "yes" if x else "no"

@@ -16,6 +16,7 @@ SHORT = ["plant=train_gate", "attack=bias", "detectors=residual", "horizon=2", "
 COMMANDS = {
     "analyze": (["plant=train_gate", "detectors=guard"], "guard"),
     "check": (["testbed.detectors:Always", "plant=train_gate", "horizon=2"], "causality"),
+    "compare": (["study", "study"], "paired"),
     "list": ([], "train_gate"),
     "replay": (["study", "--run", "3"], "matches the stored rows"),
     "report": (["study"], "report.html"),

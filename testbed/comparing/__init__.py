@@ -1,0 +1,1 @@
+"""Tests between detectors, between the points of a sweep, and between studies."""
