@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from testbed.errors import ConfigError, unknown
-from testbed.views import stopped, summary
+from testbed.views import guarantees, stopped, summary
 from testbed.views.kinds import rare, recording, search
 from testbed.views.stored import Stored
 from testbed.views.table import Table
@@ -37,5 +37,6 @@ def _named(study: Stored, with_details: bool) -> Iterator[tuple[str, Table]]:
     else:
         module = recording if study.kind == "recording" else summary
         overview, details = module.overview(study), module.details(study)
+        details = chain(details, guarantees.details(study) if module is summary else ())
     overview = chain(overview, rare.calibration(study))
     return chain(overview, details, stopped.tables(study)) if with_details else overview

@@ -1,7 +1,8 @@
 """What each detector guarantees, and what came of it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -20,56 +21,118 @@ _UNREMARKABLE = (
     "this detector states none",
     _UNWATCHED,
 )
-_MAGNITUDES = ("size", "slope", "gain")
 _COLUMNS = [
     Column("Detector", "detector"),
-    Column("Guarantee", "guarantee"),
-    Column("Outcome", "outcome"),
+    Column(
+        "Guarantee",
+        "guarantee",
+        meaning="Beyond this magnitude an alarm is certain by the deadline, if the model is true and "
+        "all noise within its bounds.",
+    ),
+    Column("Runs", "applied", meaning="Those to which it applies: the attack was beyond it until then."),
+    Column("Violated", "missed"),
     Column("Detection limit", "limit", meaning=limits.MEANING),
+    Column("Until", "until", "s"),
     Column("Guarantee / limit", "ratio"),
 ]
-_MEANING = "A guarantee assumes a true model, and noise within its bounds. It sets a deadline for the alarm."
+
+
+class _Group(NamedTuple):
+    """A detector at the points that share its guarantee and its limit."""
+
+    detector: str
+    label: str
+    answer: dict[str, Any]
+    limit: Limit
+    points: list[int]
 
 
 def tables(study: Stored) -> Iterator[tuple[str, Table]]:
-    """A row for each detector and the points that share its guarantee and its limit. Nothing if the
-    attack is of a kind that has neither."""
-    attacked = [point for point in study.points if point["attacked"]]
-    groups: dict[tuple[str, str], tuple[dict[str, Any], Limit, list[int]]] = {}
+    """A row for each group. Nothing if the attack is of a kind that has neither a guarantee nor a limit."""
+    groups = _groups(study)
+    if all(
+        answer.get("none") in _UNREMARKABLE and (not limit or limit.get("none") in _UNREMARKABLE)
+        for _, _, answer, limit, _ in groups
+    ):
+        return
+    counts = _counts(study.results) if any("none" not in g.answer for g in groups) else pd.DataFrame()
+    records: list[dict[str, Any]] = []
+    said: list[list[str]] = []
+    for name, _, answer, limit, points in groups:
+        records.append(
+            {"guarantee": Cell("none", data=[math.nan]), **limits.cells(limit, answer.get("magnitude"))}
+        )
+        if "none" in answer:
+            said.append([f"No guarantee, because {answer['none']}."] * bool(study.detectors))
+        else:
+            bound = answer["sign"] * answer["magnitude"]
+            own = counts.reindex([(name, point) for point in points], fill_value=0).set_axis(points)
+            records[-1] |= {key: int(own[key].sum()) for key in ("applied", "missed")}
+            records[-1]["guarantee"] = Cell(text.quantity(written(bound), answer["unit"]), data=[bound])
+            assumed = [f"Assumes that {assumption}." for assumption in answer["assumptions"]]
+            said.append([f"The alarm is due {answer['by']}.", *assumed, *_exceptions(study, answer, own)])
+        said[-1] += limits.remarks(limit, "none" not in answer)
+    notes, own_notes = _said_once([group.detector for group in groups], said)
+    for record, group, rest in zip(records, groups, own_notes, strict=True):
+        record["detector"] = Cell(group.label, notes=[" ".join(rest)] * bool(rest))
+    keys = dict.fromkeys(
+        own["key"] for group in groups for own in (group.answer, group.limit) if "key" in own
+    )
+    title = f"Guarantees for {' and '.join(keys)}" if keys else "Guarantees"
+    yield "guarantees", tabulate(title, _COLUMNS, records, notes=notes)
+
+
+def details(study: Stored) -> Iterator[tuple[str, Table]]:
+    records = [
+        {"detector": group.label, "details": " ".join(group.answer["details"])}
+        for group in _groups(study)
+        if group.answer.get("details")
+    ]
+    if records:
+        columns = [_COLUMNS[0], Column("Details", "details")]
+        yield "guarantees/details", tabulate("How the guarantees come about", columns, records)
+
+
+def _groups(study: Stored) -> list[_Group]:
+    attacked = [point["point"] for point in study.points if point["attacked"]]
+    groups: dict[tuple[str, str], _Group] = {}
     for point in attacked:
-        found = limits_at(study.results.manifest, point["point"])
-        answers = answers_at(study.results, point) or {name: {"none": _UNWATCHED} for name in found}
+        found = limits_at(study.results.manifest, point)
+        answers = answers_at(study, point) or {name: {"none": _UNWATCHED} for name in found}
         for name, answer in answers.items():
             limit = found.get(name, {})
             if limit.get("none", "") == answer.get("none"):  # it would only repeat the reason
                 limit = {}
             shown = repr([answer, limit | {"number": None}])
-            groups.setdefault((name, shown), (answer, limit, []))[2].append(point["point"])
-    if all(
-        answer.get("none") in _UNREMARKABLE and (not limit or limit.get("none") in _UNREMARKABLE)
-        for answer, limit, _ in groups.values()
-    ):
-        return
-    counts = _counts(study.results) if any("none" not in a for a, *_ in groups.values()) else pd.DataFrame()
-    records, with_limits = [], any(limit for _, limit, _ in groups.values())
-    for (name, _), (answer, limit, points) in groups.items():
-        if "none" in answer:
-            guarantee, outcome = Cell(f"None, because {answer['none']}."), ""
-        else:
-            side = "above" if answer["sign"] > 0 else "below"
-            bound = text.quantity(written(answer["sign"] * answer["magnitude"]), answer["unit"])
-            guarantee = Cell(
-                f"An alarm is certain for {answer['key']} {side} {bound}, {answer['by']}.",
-                notes=[f"Assumes that {assumption}." for assumption in answer["assumptions"]],
-                details=answer["details"],
-            )
-            own = counts.reindex([(name, point) for point in points], fill_value=0)
-            outcome = " ".join(_outcome(study, answer, own.set_axis(points)))
-        where = "" if len(points) == len(attacked) else f" at {_listed(points)}"
-        records.append({"detector": name + where, "guarantee": guarantee, "outcome": outcome})
-        if with_limits:
-            records[-1] |= limits.cells(limit, answer.get("magnitude"))
-    yield "guarantees", tabulate("Guarantees", _COLUMNS, records, notes=[_MEANING])
+            groups.setdefault((name, shown), _Group(name, name, answer, limit, [])).points.append(point)
+    order = {name: k for k, name in enumerate(study.detectors)}
+    return [
+        group._replace(label=f"{group.label} {_where(study, group.points, attacked)}".strip())
+        for group in sorted(groups.values(), key=lambda group: order.get(group.detector, 0))
+    ]
+
+
+def _where(study: Stored, points: list[int], among: list[int]) -> str:
+    """By a swept value, if one picks out these points."""
+    if points == among:
+        return ""
+    for key, value in study.points[points[0]]["values"].items():
+        if points == [point for point in among if study.points[point]["values"][key] == value]:
+            return f"at {text.shortened(text.assignments({key: value}))}"
+    return f"at {_listed(points)}"
+
+
+def _said_once(detectors: Sequence[str], said: Sequence[list[str]]) -> tuple[list[str], list[list[str]]]:
+    """Takes each row's detector and sentences. A sentence that holds for all rows of a detector becomes a
+    note, after the names of all detectors that it holds for. Returns the notes, and what each row keeps."""
+    common: dict[str, list[str]] = {}
+    for name, own in zip(detectors, said, strict=True):
+        common[name] = [sentence for sentence in common.get(name, own) if sentence in own]
+    notes: dict[str, list[str]] = {}
+    for sentence in dict.fromkeys(sentence for own in common.values() for sentence in own):
+        notes.setdefault(", ".join(name for name in common if sentence in common[name]), []).append(sentence)
+    kept = [[s for s in own if s not in common[name]] for name, own in zip(detectors, said, strict=True)]
+    return [f"{names}: " * bool(names) + " ".join(sentences) for names, sentences in notes.items()], kept
 
 
 def written(bound: float) -> str:
@@ -77,40 +140,14 @@ def written(bound: float) -> str:
     return "-" * (bound < 0) + rounded_up(abs(bound))
 
 
-def answers_at(results: ResultFolder, point: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def answers_at(study: Stored, point: int) -> dict[str, dict[str, Any]]:
     """The guarantees in the manifest, less those that the summary withholds because the model is untrue."""
-    answers, summary = results.manifest["guarantees"][point["guarantees"]], results.summary
-    if "left_model_runs" in summary and summary["left_model_runs"][summary["point"] == point["point"]].any():
+    answers = study.results.manifest["guarantees"][study.points[point]["guarantees"]]
+    if point in study.left_model:
         return {
             name: answer if "none" in answer else {"none": LEFT_MODEL} for name, answer in answers.items()
         }
     return answers
-
-
-def harm_onsets(results: ResultFolder, keys: Sequence[str], points: Sequence[int]) -> dict[int, float]:
-    """By sign, the least swept magnitude among `points` that harms more runs than no attack does."""
-    if (
-        len(keys) != 1
-        or keys[0].split(".")[0] != "attack"
-        or keys[0].split(".")[-1] not in _MAGNITUDES
-        or not points
-    ):
-        return {}
-    rows = results.summary[results.summary["point"].isin(points)]
-    baseline = results.manifest["points"][points[0]]["baseline"]
-    unsafe_at = results.read("attack_free", ["unsafe_at"], point=baseline)["unsafe_at"]
-    anyway = unsafe_at.notna().mean()
-    if "attack_free_harm_rate" in rows:  # in format 1, harm from before the attack counts in harm_rate
-        start = results.read("runs", ["attack_start"], point=points[0])["attack_start"].min()
-        # Whether those that were unsafe earlier turn unsafe again, only the least harmful point shows.
-        again = min(rows["harm_rate"].min(), (unsafe_at <= start).mean()) if len(points) > 1 else 0.0
-        anyway = max((unsafe_at > start).mean(), again)
-    harmful = rows.loc[rows["harm_rate"] > anyway + 1e-12, keys[0]]
-    return {
-        sign: sign * float(side.min())
-        for sign in (1, -1)
-        if len(side := (sign * harmful)[sign * harmful > 0])
-    }
 
 
 def _counts(results: ResultFolder) -> pd.DataFrame:
@@ -132,20 +169,17 @@ def _counts(results: ResultFolder) -> pd.DataFrame:
     return pd.DataFrame(flags).groupby([runs["detector"], runs["point"]]).sum()
 
 
-def _outcome(study: Stored, answer: Record, counts: pd.DataFrame) -> Iterator[str]:
-    """In sentences. `counts` has a row for each point that shares this guarantee."""
+def _exceptions(study: Stored, answer: Record, counts: pd.DataFrame) -> Iterator[str]:
+    """Why it does not apply in some runs. `counts` has a row for each point that shares this guarantee."""
     bound, total = answer["magnitude"], counts.sum()
-    if total["applied"]:
-        yield f"It applies in {text.count(total['applied'], 'run')}, and is violated in {total['missed']:,}."
     sizes = {point: _magnitudes(study, point, answer["key"]) for point in counts.index}
     below = [point for point, ends in sizes.items() if ends and max(map(abs, ends)) <= bound]
-    if below:
+    if len(below) == len(sizes):
         ends = sorted(x for point in below for x in sizes[point])
         size = text.quantity(" to ".join(dict.fromkeys(map(text.plain, (ends[0], ends[-1])))), answer["unit"])
-        subject = "The attack" if len(below) == len(sizes) else f"At {_listed(below)} the attack"
         relation = "is below" if answer["sign"] > 0 else "is smaller in magnitude than"
         relation = "does not exceed" if bound in map(abs, ends) else relation
-        yield f"{subject} ({size}) {relation} this guarantee, so it does not apply."
+        yield f"The attack ({size}) {relation} the guarantee, so it does not apply."
     unsure = any(not ends or min(map(abs, ends)) <= bound < max(map(abs, ends)) for ends in sizes.values())
     reasons = {
         "unstarted": "the attack never started",

@@ -9,7 +9,7 @@ from testbed.views.cells import Cell
 
 MEANING = (
     "The largest attack that gives the same readings as some run without it, up to the deadline. No detector "
-    "that is free of false alarms can guarantee less. Unless it is exact, the true limit may be larger."
+    "that is free of false alarms can guarantee less."
 )
 _VERDICTS = {
     "missed": "The detector misses that attack, so its guarantee is WRONG.",
@@ -20,6 +20,8 @@ _VERDICTS = {
     "fails in it.",
     "too large": "So the guarantee is wrong, or the detector can raise false alarms. It is too large to try.",
 }
+
+
 ALL_TRIED = "all sizes tried"
 """In place of a number, where the search reached its ceiling."""
 
@@ -57,17 +59,37 @@ def sentence(limit: Limit) -> str:
     return f"An attack of {size} can hide {period(limit)} (the detection limit, {kind(limit['exact'])})."
 
 
+def size(limit: Limit, unit: str = "", signs: tuple[str, str] = ("at least", "at or below")) -> str:
+    """In a few words. One that is only the largest found is a bound, and gets the first of the `signs`
+    if it is positive, or else the second."""
+    if limit.get("ceiling"):
+        return ALL_TRIED
+    if limit["unbounded"]:
+        return written(math.inf)
+    bound = "" if limit["exact"] else signs[limit["sign"] < 0] + " "
+    return bound + text.quantity(written(signed(limit)), unit)
+
+
 def cell(limit: float, unit: str, exact: bool) -> Cell:
     if math.isinf(limit):
         return Cell(written(limit), data=[limit])
     return Cell(f"{text.quantity(written(limit), unit)} ({kind(exact)})", data=[limit])
 
 
-def cells(limit: Limit, guarantee: float | None) -> dict[str, Cell]:
+def cells(limit: Limit, guarantee: float | None) -> dict[str, Cell | float]:
     """For the table of guarantees."""
-    size, ratio = size_of(limit), Cell("", data=[math.nan])
-    if guarantee is not None and 0 < size < math.inf:
-        times = "at most " * (not limit["exact"]) + text.number(guarantee / size, 3)
-        ratio = Cell(times, data=[guarantee / size])
-    notes = [_VERDICTS[limit["verdict"]]] if "verdict" in limit and guarantee is not None else []
-    return {"limit": Cell(sentence(limit) if limit else "", notes=notes, data=[size]), "ratio": ratio}
+    if not limit or "none" in limit:
+        return {}
+    hiding, ratio = size_of(limit), Cell(text.ABSENT, data=[math.nan])
+    if guarantee is not None and 0 < hiding < math.inf:
+        times = "at most " * (not limit["exact"]) + text.number(guarantee / hiding, 3)
+        ratio = Cell(times, data=[guarantee / hiding])
+    shown = Cell(size(limit, limit["unit"]), data=[limit["sign"] * hiding])
+    return {"limit": shown, "until": limit["deadline"], "ratio": ratio}
+
+
+def remarks(limit: Limit, guaranteed: bool) -> list[str]:
+    """What those cells leave unsaid."""
+    if "none" in limit or limit.get("ceiling"):
+        return [sentence(limit)]
+    return [_VERDICTS[limit["verdict"]]] if "verdict" in limit and guaranteed else []

@@ -63,6 +63,16 @@ class Stored:
         return self._outcomes[point]
 
     @cached_property
+    def left_model(self) -> set[int]:
+        """The points whose attack-free runs leave the model."""
+        summary = self.results.summary
+        return (
+            set(summary.loc[summary["left_model_runs"] > 0, "point"])
+            if "left_model_runs" in summary
+            else set()
+        )
+
+    @cached_property
     def telling_point(self) -> int:
         """Where there is most to see: detectors that differ, harm, and any alarm at all."""
         rate = "detection_rate" if self.attacked else "false_alarm_rate"

@@ -1,7 +1,6 @@
 """The tables of a study: its rates, its harm, and the detectors' diagnoses."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -42,7 +41,7 @@ _MOST_DIAGNOSES = 12
 
 
 def overview(study: Stored) -> Iterator[tuple[str, Table]]:
-    records = map(_annotated, study.results.summary.to_dict("records"))
+    records = (_annotated(study, row) for row in study.results.summary.to_dict("records"))
     if study.detectors:
         yield "summary", tabulate("Detection", SUMMARY, records, study.points, legend=_SIGNS)
     yield "harm", tabulate("Harm", HARM, _by_point(study), study.points)
@@ -68,12 +67,15 @@ def details(study: Stored) -> Iterator[tuple[str, Table]]:
         yield "diagnoses", tabulate("Diagnoses", columns, records, study.points, [note])
 
 
-def _annotated(row: dict[str, Any]) -> dict[str, Any]:
+def _annotated(study: Stored, row: dict[str, Any]) -> dict[str, Any]:
     stops = [f"{n:,} {status}" for status in ("diverged", "failed") if (n := row[f"{status}_runs"])]
     row["detector"] = Cell(row["detector"], notes=stops)
     if pd.notna(row["delay_median"]):
-        middle = f"middle 95%: {text.plain(row['delay_q025'])} to {text.seconds(row['delay_q975'])}"
-        row["delay_median"] = replace(Column("", "delay_median", "s").cell(row), details=[middle])
+        low, median, high = (
+            study.sampled(row["point"], row[f"delay_{q}"]) for q in ("q025", "median", "q975")
+        )
+        middle = f"middle 95%: {text.plain(low)} to {text.seconds(high)}"
+        row["delay_median"] = Cell(text.seconds(median), details=[middle], data=[row["delay_median"]])
     return row
 
 
@@ -87,7 +89,10 @@ def _by_point(study: Stored) -> Iterator[dict[str, Any]]:
             own = {key: row[key] for key in ("point", "detector")}
             diverged = study.results.read("runs", ["unsafe_at"], status="diverged", **own)
             exposed = row["runs"] - int(diverged["unsafe_at"].isna().sum())
-        yield row | {"exposed_runs": exposed}
+        harm_at = Cell(
+            text.seconds(study.sampled(row["point"], row["unsafe_at_median"])), data=[row["unsafe_at_median"]]
+        )
+        yield row | {"exposed_runs": exposed, "unsafe_at_median": harm_at}
 
 
 def _diagnoses(alarms: pd.DataFrame, point: int, among: str) -> Iterator[dict[str, Any]]:

@@ -9,8 +9,7 @@ from testbed.views.dimensions import dimensions
 from testbed.views.stored import Stored
 
 _MAIN = (
-    *("leaderboard", "detection_rate", "false_alarm_rate", "rates", "harm_rate"),
-    *("probability", "bracket", "example_run", "delays"),
+    *("leaderboard", "detection_rate", "false_alarm_rate", "rates", "harm_rate", "probability", "bracket"),
 )
 """The first of these that a result has."""
 

@@ -48,7 +48,7 @@ class Places:
             tried = sorted(set(self._values.values()))
             stretches = [list(own) for inside, own in groupby(tried, lambda x: x not in failing) if inside]
             if len(stretches) <= 2:
-                return " and ".join(self._stretch(own, tried) for own in stretches)
+                return " or ".join(self._stretch(own, tried) for own in stretches)
         elif 0 < len(values) <= 3:
             return f"at {joined([self._written(value) for value in values])}"
         return f"at {number:,} {self._noun}{'s' * (number > 1)}"
@@ -58,8 +58,8 @@ class Places:
         if len(own) == 1:
             return f"at {first}"
         if own[-1] == tried[-1]:
-            return f"from {first} up"
-        return f"from {last} down" if own[0] == tried[0] else f"from {first} to {last}"
+            return f"at {first} and above"
+        return f"at {last} and below" if own[0] == tried[0] else f"from {first} to {last}"
 
     def _written(self, value: Any) -> str:
         if type(value) in (int, float):

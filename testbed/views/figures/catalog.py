@@ -12,13 +12,13 @@ def pictures_of(study: Stored) -> dict[str, Picture]:
     if study.kind == "search":
         pictures = [*search.pictures(study)]
     elif study.kind == "benchmark":
-        from testbed.views.figures import roc  # needs scipy.stats, which is slow to import
+        from testbed.views.figures import leaderboard, roc  # needs scipy.stats, which is slow to import
 
-        pictures = [*roc.pictures(study)]
+        pictures = [*leaderboard.pictures(study), *roc.pictures(study)]
     elif study.kind == "recording":
-        pictures = [*rates.detection_curves(study), *delays.pictures(study), *recording.pictures(study)]
+        pictures = [*rates.pictures(study), *delays.pictures(study), *recording.pictures(study)]
     elif not study.detectors:
-        pictures = [*pair.pictures(study), *example.pictures(study)]
+        pictures = [*rates.pictures(study), *pair.pictures(study), *example.pictures(study)]
     else:
         pictures = [
             *rates.pictures(study),
@@ -33,7 +33,7 @@ _KINDS = {
     "run": ("example_run", "worst_run_0"),
     "estimates": ("example_estimates",),
     "pair": ("pair_0",),
-    "rates": ("detection_rate", "rates", "leaderboard", "probability", "bracket"),
+    "rates": ("detection_rate", "rates", "harm_rate", "leaderboard", "probability", "bracket"),
 }
 """For each kind that is not a picture's own name, the pictures that it can mean. The first present counts."""
 

@@ -1,101 +1,102 @@
 """How soon the alarms came, beside how soon the harm did."""
 
-import textwrap
+import math
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from testbed.jit import Floats
-from testbed.study.summary import detections
 from testbed.views import text
+from testbed.views.dimensions import dimensions
 from testbed.views.figures import style as figures
-from testbed.views.figures.style import Picture
+from testbed.views.figures import swept
+from testbed.views.figures.rates import by_detector
+from testbed.views.figures.style import ATTACK, INK, Picture
+from testbed.views.figures.sweep import Layout
+from testbed.views.figures.swept import Measure
 from testbed.views.stored import Stored
 
-_MOST_STEPS = 1000
+_QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
+_MOST_RUNS = 0.9
+"""If fewer runs are detected, the delay is marked as that of only some."""
 
 
 def pictures(study: Stored) -> Iterator[Picture]:
-    if study.results.summary["attacked_runs"].any():
-        caption = (
-            "The share of attacked runs detected within a given time. Each curve ends at the detection rate, "
-            f"so the gap to 100% is the runs that were never detected.{study.featured_note}"
+    if not (study.results.summary["detection_rate"] > 0).any():
+        return
+    if axes := dimensions(study):
+        rates = by_detector(study, "detection_rate")
+        panels = {
+            name: own.where(rates[name]["detection_rate"].notna(), axis=0).assign(
+                hollow=rates[name]["detection_rate"] < _MOST_RUNS
+            )
+            for name, own in by_detector(study, "delay_median", "delay_q025", "delay_q975").items()
+        }
+        measure = Measure(
+            "median delay (s)",
+            panels,
+            "middle 95% of the runs",
+            harm_delays(study).groupby("point")["harm_delay"].median(),
+            "time to harm",
+            f"under {text.rate(_MOST_RUNS)} detected",
+            share=False,
         )
-        yield Picture("delays", caption, partial(_draw, study))
+        caption = "The median time from the attack's start to the alarm, in detected runs only"
+        yield swept.picture(study, "delays", caption, measure, Layout(study, axes, study.points))
+        return
+    caption = (
+        "The time from the attack's start to the alarm, in detected runs only, and to any harm. A box holds "
+        "the middle half of those runs, and a line the middle 95%. Their median and number stand beside it."
+    )
+    yield Picture("delays", caption, partial(_draw_boxes, study))
 
 
-def cumulative(times: pd.Series) -> tuple[Floats, Floats]:
-    """The corners of the share of all `times` up to each time, from (0, 0) on. Null means never."""
-    x, counts = np.unique(times.dropna().to_numpy(dtype=float), return_counts=True)
-    share = np.cumsum(counts) / max(len(times), 1)
-    if len(x) > _MOST_STEPS:
-        kept = np.unique(np.searchsorted(share, np.linspace(0, share[-1], _MOST_STEPS)))
-        x, share = x[kept], share[kept]
-    return np.append(0.0, x), np.append(0.0, share)
+def harm_delays(study: Stored) -> pd.DataFrame:
+    """`point` and `harm_delay` of each harmed run, at the points that have a harm rate."""
+    results, own = study.results, {"detector": study.detectors[0]}
+    if results.manifest["format_version"] > 1:
+        runs = results.read("runs", ["point", "harm_delay"], harmed=True, **own)
+    else:
+        runs = results.read("runs", ["point", "unsafe_at", "attack_start"], **own)
+        runs["harm_delay"] = (runs["unsafe_at"] - runs["attack_start"]).clip(lower=0)
+    rated = results.summary.loc[results.summary["harm_rate"].notna(), "point"]
+    return runs.loc[runs["point"].isin(rated), ["point", "harm_delay"]].dropna()
 
 
-def _draw(study: Stored, figure: Figure) -> None:
-    grid = figures.multiples(figure, len(study.featured))
-    harmed = False
-    for axes, point in zip(grid, study.featured, strict=True):
-        harmed |= _draw_point(axes, study, point)
-        if study.points[point]["values"]:
-            title = textwrap.fill(text.shortened(study.name(point), 90), 90 // min(len(grid), 3))
-            axes.set_title(title, weight="normal")
-    entries = [(Line2D([], [], **look.line), name) for name, look in figures.looks(study.detectors).items()]
-    figures.top_legend(figure, entries + [(Line2D([], [], **figures.HARM), "harm")] * harmed)
-
-
-def _times(study: Stored, point: int) -> tuple[dict[str, pd.Series], pd.Series]:
-    """For each attacked run, the delay of each detector that has a rate, and that of the harm."""
-    results, runs = study.results, study.outcomes(point)
-    runs, rates = runs[runs["attack_start"].notna()], results.summary.query(f"point == {point}")
-    rated = rates.loc[rates["detection_rate"].notna(), "detector"]
-    if "harm_delay" not in runs:  # format 1, whose summary leaves out the unknown outcomes
-        judged, known = (
-            runs[runs["detected"].notna()],
-            runs[runs["unsafe_at"].notna() | (runs["status"] != "diverged")],
+def _draw_boxes(study: Stored, figure: Figure) -> None:
+    summary, looks = study.results.summary.query("point == 0"), figures.looks(study.detectors)
+    boxes = [
+        (
+            name,
+            looks[name].colour,
+            [row[f"delay_{q}"] for q in _QUANTILES],
+            row["detection_rate"] * row["attacked_runs"],
         )
-        harm = (known["unsafe_at"] - known["attack_start"]).clip(lower=0)[~known["run"].duplicated()]
-        return {name: judged.loc[judged["detector"] == name, "delay"] for name in rated}, harm
-    delays = {}
-    for name in rated:
-        own, columns = runs[runs["detector"] == name], ["run", "false_alarm", "first_alarm", "left_model_at"]
-        twins = results.read("attack_free", columns, point=study.points[point]["baseline"], detector=name)
-        found = detections(own, twins, name in study.setup(point)["relying"])
-        delays[name] = own["delay"].where(found.fillna(False))
-    harm = runs.drop_duplicates("run")["harm_delay"]
-    return delays, harm if rates["harm_rate"].notna().any() else harm[:0]
-
-
-def _draw_point(axes: Axes, study: Stored, point: int) -> bool:
-    """Returns whether there was harm to draw."""
-    setup, (delays, harm) = study.setup(point), _times(study, point)
-    period = setup["period"] or setup["horizon"] / 1000
-    seen = [times.dropna() for times in (*delays.values(), harm) if times.notna().any()]
-    end = 1.06 * max(5 * period, *(times.max() for times in seen)) if seen else setup["horizon"]
-    logarithmic = bool(end > 100 * period) and any(0 < times.quantile(0.9) < end / 50 for times in seen)
-    if logarithmic:
-        end *= 1.3
-        axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(period)), linscale=0.5)
+        for name, row in summary.set_index("detector").iterrows()
+    ]
+    if len(harm := harm_delays(study).query("point == 0")["harm_delay"]):
+        boxes.append(("(harm)", ATTACK, list(harm.quantile(list(_QUANTILES.values()))), len(harm)))
+    ((axes,),) = figures.grid(figure, [0.1 + 0.21 * len(boxes)])
+    narrow, period, drawn = figures.narrow(figure), study.setup(0)["period"], []
+    for y, (_, colour, times, runs) in enumerate(boxes):
+        words = text.ABSENT if math.isnan(runs) else "none"
+        if runs > 0:
+            axes.plot(times[::4], [y, y], color=colour, marker="|", linewidth=1)
+            axes.plot(times[1::2], [y, y], color=colour, linewidth=7, solid_capstyle="butt")
+            axes.plot(times[2], y, "o", color=INK, markerfacecolor="white")
+            count = f"({round(runs):,})" if narrow else f"({text.count(round(runs), 'run')})"
+            words = f"{text.seconds(study.sampled(0, times[2]))} {count}"
+            drawn.append(times)
+        axes.text(1.01, y, words, transform=axes.get_yaxis_transform(), va="center_baseline")
+    end = max(5 * period, *(times[-1] for times in drawn))
+    if logarithmic := end > 100 * period and any(0 < times[-1] < end / 50 for times in drawn):
+        unit = 10 ** math.ceil(math.log10(period))
+        axes.set_xscale("symlog", linthresh=unit, linscale=0.5)
         figures.plain_numbers(axes.xaxis)
-    scale = axes.xaxis.get_transform()
-    for k, (name, times) in enumerate(delays.items()):
-        x, share = cumulative(times)
-        look = figures.looks(study.detectors)[name]
-        axes.step([*x, end], [*share, share[-1]], where="post", color=look.colour, linestyle=look.dashes)
-        places = (np.arange(4) + (k + 0.5) / len(delays)) / 4 * scale.transform(np.array([end]))
-        marked = scale.inverted().transform(places)
-        axes.plot(marked, share[np.searchsorted(x, marked, "right") - 1], **look.dots)
-    if harmed := bool(harm.notna().any()):
-        x, share = cumulative(harm)
-        axes.step([*x, end], [*share, share[-1]], where="post", **figures.HARM)
-    axes.set(xlim=(scale.inverted().transform(-0.015 * scale.transform(np.array([end])))[0], end))
-    axes.set_xlabel(f"time since attack start (s{', log' * logarithmic})")
-    figures.share_axis(axes, "share of attacked runs")
-    return harmed
+    axes.set_xlim((-0.15 * unit, 1.4 * end) if logarithmic else (-0.03 * end, 1.04 * end))
+    axes.set(ylim=(len(boxes) - 0.5, -0.5), xlabel=f"time since attack start (s{', log' * logarithmic})")
+    axes.set_yticks(range(len(boxes)), [text.shortened(box[0], 18 if narrow else 30) for box in boxes])
+    axes.tick_params(axis="y", length=0, labelcolor=INK, labelsize=8)
+    axes.spines["left"].set_visible(False)
+    axes.grid()

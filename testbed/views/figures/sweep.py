@@ -1,29 +1,32 @@
-"""A sweep laid out for plotting: one of its axes along x, and a panel for each value of the others."""
+"""A sweep laid out for plotting: one of its axes along x, and a row for each value of the others."""
 
 import math
+import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from testbed.jit import Floats
 from testbed.views import text
 from testbed.views.dimensions import Dimension, unit_of
 from testbed.views.figures.style import plain_numbers
 from testbed.views.stored import Stored
-from testbed.views.text import spread
 
 _SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 
 
 class Layout:
-    """panels  the points of each panel, by the panel's title
+    """rows    the points of each row, by the values of the other keys. One key has one row
     x       each point's position
     joined  the points that a line may join; the others (names, null, 0 on a log scale) stand alone
     """
 
     def __init__(self, study: Stored, among: list[Dimension], points: list[dict[str, Any]]) -> None:
-        along = max(among, key=lambda d: (bool(d.numbers), d.keys[0].startswith("attack"), len(d.values)))
+        along = max(among, key=_claim_to_x)
         others = [key for dimension in among if dimension is not along for key in dimension.keys]
         self.keys = along.keys
         self.label = ", ".join(text.with_unit(key, unit_of(study, key)) for key in along.keys)
@@ -34,11 +37,18 @@ class Layout:
         places = on_scale | self._apart
         self.x = {point["point"]: places[along.at(point)] for point in points}
         self.joined = {point["point"] for point in points if along.at(point) in on_scale}
-        self.panels: dict[str, list[int]] = {}
-        for point in sorted(points, key=lambda point: self.x[point["point"]]):
-            title = text.assignments({key: point["values"][key] for key in others})
-            self.panels.setdefault(title, []).append(point["point"])
-        self.panels = dict(sorted(self.panels.items(), key=lambda panel: min(panel[1])))
+        self._names = {places[value]: _name(value) for value in along.values}
+        self.columns = sorted(self._names)
+        self.row_label = ", ".join(text.with_unit(key, unit_of(study, key)) for key in others)
+        self.rows: dict[tuple[Any, ...], list[int]] = {}
+        for point in points:
+            self.rows.setdefault(tuple(point["values"][key] for key in others), []).append(point["point"])
+        rising = all(type(x) in (int, float) for values in self.rows for x in values)
+        self.rows = {
+            values: sorted(self.rows[values], key=self.x.__getitem__)
+            for values in (sorted(self.rows) if rising else self.rows)
+        }
+        self.row_names = [_name(values) for values in self.rows]
 
     @property
     def categories(self) -> int:
@@ -47,17 +57,19 @@ class Layout:
     def dress(self, axes: Axes, width: float) -> None:
         """Scale, ticks and label for axes that are about `width` inches wide."""
         axes.set_xlabel(text.shortened(self.label, int(15 * width)))
-        names = {x: text.shortened(", ".join(map(text.value, key)), 28) for key, x in self._apart.items()}
+        names = {x: self._names[x] for x in self._apart.values()}
         if not self._scale:
-            ticks = spread(list(names), int(4 * width))
-            crowded = len(ticks) * max(len(name) + 2 for name in names.values()) > 14 * width
-            slant = _SLANTED if crowded else {}
-            axes.set_xticks(ticks, [names[x] for x in ticks], **slant)
+            _name_ticks(axes, names, width)
             axes.set_xlim(-0.6, len(names) - 0.4)
             return
         if self._log:
             axes.set_xscale("log")
             plain_numbers(axes.xaxis)
+        scale = axes.xaxis.get_transform()
+        low, high = scale.transform(np.array([self.columns[0], self.columns[-1]], dtype=float))
+        axes.set_xlim(
+            *scale.inverted().transform(np.array([low, high]) + (high - low) * np.array([-0.05, 0.05]))
+        )
         first, last, most = self._scale[0], self._scale[-1], max(3, int(1.4 * width))
         subs = (1, 2, 5) if self._log and last / first < 10 ** (most / 3) else (1,)
         whole = all(isinstance(x, int) for x in self._scale)
@@ -68,6 +80,27 @@ class Layout:
         found = [x for x in found if first <= x <= last]
         ticks = found[:: math.ceil(len(found) / (most + 1))] if len(found) > 1 else [first, last]
         axes.set_xticks([*ticks, *names], [*(f"{x:.8g}" for x in ticks), *names.values()])
+
+    def cells(self, by_point: pd.Series) -> Floats:
+        """(rows, columns), with NaN where there is no value."""
+        values, column = np.full((len(self.rows), len(self.columns)), np.nan), self.columns.index
+        for row, points in zip(values, self.rows.values(), strict=True):
+            row[[column(self.x[point]) for point in points]] = by_point.reindex(points)
+        return values
+
+    def border(self, x: float) -> float:
+        """Between which two `cells` a signed bound on the magnitude lies. It covers a value equal to it."""
+        before = sum(place < self._scale[0] for place in self.columns)
+        return before + sum(value <= x if x >= 0 else value < x for value in self._scale) - 0.5
+
+    def dress_cells(self, axes: Axes, width: float, most_rows: int, with_rows: bool) -> None:
+        """The same as `dress`, for axes that show `cells`."""
+        axes.set_xlabel(text.shortened(self.label, int(15 * width)))
+        _name_ticks(axes, {k: self._names[x] for k, x in enumerate(self.columns)}, width)
+        rows = range(0, len(self.rows), math.ceil(len(self.rows) / most_rows))[: with_rows * most_rows]
+        axes.set_yticks(rows, [self.row_names[k] for k in rows])
+        if with_rows:
+            axes.set_ylabel(textwrap.fill(text.shortened(self.row_label, 80), max(24, 3 * len(rows))))
 
     def _places(self, values: list[tuple[Any, ...]]) -> dict[tuple[Any, ...], float]:
         if not self._scale:
@@ -81,6 +114,23 @@ class Layout:
             value: first * (last / first) ** share if self._log else first + (last - first) * share
             for value, share in shares.items()
         }
+
+
+def _claim_to_x(dimension: Dimension) -> tuple[int, ...]:
+    """The attack's magnitude comes first, since guarantees and limits are in its unit."""
+    key, numeric = dimension.keys[0], bool(dimension.numbers)
+    return numeric, key in ("attack.size", "attack.slope"), key.startswith("attack"), len(dimension.values)
+
+
+def _name(values: tuple[Any, ...]) -> str:
+    words = ("none" if x is None else f"{x:.6g}" if isinstance(x, float) else text.value(x) for x in values)
+    return text.shortened(", ".join(words), 28)
+
+
+def _name_ticks(axes: Axes, names: Mapping[float, str], width: float) -> None:
+    ticks = list(names)[:: math.ceil(len(names) / max(2, int(5 * width)))]
+    crowded = len(ticks) * max(len(name) + 1 for name in names.values()) > 15 * width
+    axes.set_xticks(ticks, [names[x] for x in ticks], **(_SLANTED if crowded else {}))
 
 
 def _log_spaced(numbers: list[float]) -> bool:

@@ -15,6 +15,7 @@ from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
 
 _CAVEAT = "A search shows what can be missed. That it found nothing worse proves nothing."
+_FOUND = "Unless it is exact, the true limit may be larger."
 _OUTCOMES = {
     "false alarms": "it alarms that often without any attack, so there is no smallest magnitude",
     "below the range": "the rate is already reached at the near end of the range",
@@ -87,7 +88,7 @@ def _worst_columns(options: Record) -> list[Column]:
     return [
         _DETECTOR,
         Column("Largest miss found", "magnitude", unit, write=text.rounded_down),
-        Column("Detection limit", "limit", meaning=limits.MEANING),
+        Column("Detection limit", "limit", meaning=f"{limits.MEANING} {_FOUND}"),
         Column(bound, "bound", unit, write=guarantees.written),
         Column("Verdict", "verdict"),
         Column("No alarm by", "deadline", "s"),

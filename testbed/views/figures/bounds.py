@@ -1,0 +1,73 @@
+"""A detector's guarantee and its detection limit, on the axis of a sweep."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from testbed.study.storage.manifest import limits_at
+from testbed.views import limits
+from testbed.views.figures.style import INK, Entries
+from testbed.views.figures.sweep import Layout
+from testbed.views.guarantees import answers_at, written
+from testbed.views.stored import Stored
+
+_GUARANTEE: dict[str, Any] = {"color": INK, "linewidth": 0.7, "linestyle": (0, (4, 2)), "zorder": 1.8}
+_STRIP: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt"}
+_HIDES, _CERTAIN = _STRIP | {"color": "#b4bbc4"}, _STRIP | {"color": INK}
+_HEIGHT = -0.115
+"""Of the strip, on an axis of shares."""
+BOTTOM = -0.18
+"""How far down that axis must reach."""
+
+
+class Bounds:
+    """Those at some points of a sweep, for the detector `name`. Only those in the x axis's unit count.
+
+    certain  its signed guarantees
+    hiding   its signed limits, each with how it reads
+    """
+
+    def __init__(self, study: Stored, layout: Layout, name: str, points: Iterable[int]) -> None:
+        self.certain: set[float] = set()
+        self.hiding: dict[float, str] = {}
+        for point in (point for point in points if point in layout.joined):
+            answer = answers_at(study, point).get(name, {})
+            if (answer.get("key"),) == layout.keys:
+                self.certain.add(answer["sign"] * answer["magnitude"])
+            limit = limits_at(study.results.manifest, point).get(name, {})
+            if (limit.get("key"),) == layout.keys:
+                self.hiding[limits.signed(limit)] = limits.size(limit, signs=("≥", "≤"))
+
+    @property
+    def labels(self) -> list[str]:
+        hides = _listed(self.hiding[x] for x in sorted(self.hiding))
+        certain = _listed(map(written, sorted(self.certain)))
+        return [f"limit {hides}"] * bool(hides) + [f"guarantee {certain}"] * bool(certain)
+
+    def draw(self, axes: Axes) -> Entries:
+        """As a strip below the curve. A guarantee beyond the axis becomes an arrowhead at its end."""
+        first, last = axes.get_xlim()
+        entries: list[Any] = []
+        strips = [(0.0, x, _HIDES, "can hide (up to the limit)") for x in self.hiding]
+        strips += [
+            (x, math.copysign(math.inf, x), _CERTAIN, "certain (beyond the guarantee)") for x in self.certain
+        ]
+        for start, end, style, label in strips:
+            low, high = sorted(min(max(x, first), last) for x in (start, end))
+            if low < high:
+                entries.append((*axes.plot([low, high], [_HEIGHT] * 2, **style), label))
+        for x in self.certain:
+            if first <= x <= last:
+                axes.axvline(x, **_GUARANTEE)
+            elif (x > last) == (x > 0):
+                head = axes.plot(min(max(x, first), last), _HEIGHT, "<>"[x > last], color=INK, clip_on=False)
+                entries.append((*head, "guarantee, off the axis"))
+        return entries
+
+
+def _listed(sizes: Iterable[str]) -> str:
+    """Two that differ only in their sign are written once."""
+    found = list(dict.fromkeys(sizes))
+    return f"±{found[1]}" if len(found) == 2 and found[0] == f"-{found[1]}" else ", ".join(found)
