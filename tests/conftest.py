@@ -24,7 +24,7 @@ def figures_only_where_they_are_tested(request, monkeypatch):
     if request.path.stem not in DRAWING and "drawing" not in request.keywords:
         Image.new("1", (1, 1)).save(blank := io.BytesIO(), "png")
         monkeypatch.setattr(
-            "testbed.views.figures.style.render", lambda name, _: {f"{name}.png": blank.getvalue()}
+            "testbed.views.figures.style.render", lambda name, *_: {f"{name}.png": blank.getvalue()}
         )
 
 

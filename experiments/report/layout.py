@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from experiments.report import setup
-from experiments.report.page import Block, Code, Folded, Section, Terms
+from experiments.report.page import Block, Code, Folded, Page, Section, Terms
 from testbed.config import TARGET
-from testbed.views import stopped, text
+from testbed.views import answer, stopped, text
 from testbed.views.catalog import tables_of
 from testbed.views.cells import Cell
 from testbed.views.figures.catalog import pictures_of
@@ -17,35 +17,45 @@ from testbed.views.table import Table, abridged
 
 _SECTIONS = {
     "study": {
-        "Summary": ["summary"],
+        "Summary": ["summary", "false_alarm_rate", "rates"],
         "Calibration": ["calibration"],
+        "Delay": ["delays", "detection_time"],
         "Harm": ["harm"],
         "Control": ["control"],
-        "Detection and false alarms": ["detection_rate", "false_alarm_rate", "rates"],
+        "At other thresholds": ["roc", "tradeoff", "stealthy_harm"],
         "Guarantees": ["guarantees"],
         "What can hide": ["pair_"],
-        "Delay": ["delays"],
         "Diagnoses": ["diagnoses"],
         "Example run": ["example_"],
     },
     "recording": {
-        "The recording as it is": ["summary", "attacks"],
-        "The injected attack": ["injected", "detection_rate"],
-        "Delay": ["delays"],
+        "The recording as it is": ["summary", "false_alarm_rate", "rates", "attacks"],
+        "The injected attack": ["injected"],
+        "Delay": ["delays", "detection_time"],
+        "At other thresholds": ["roc", "tradeoff"],
         "Alarms": ["example_run", "alarms/"],
     },
-    "search": {
-        "Result": ["summary", "detection_rate", "bracket", "probability"],
-        "The worst runs": ["replays", "worst_run_"],
-    },
+    "search": {"Result": ["summary"], "The worst runs": ["replays", "worst_run_"]},
 }
-"""By title, how the names of a section's tables and figures begin."""
-_OPEN_ROWS, _OPEN_ALARMS, _MOST_ROWS, _MOST_FAILURES = 36, 12, 5000, 20
+"""By title, how the names of a section's tables and figures begin. The main figure stands above them all."""
+_OPEN_ROWS, _OPEN_ALARMS, _MOST_ROWS, _MOST_FAILURES, _OPEN_WARNINGS = 24, 12, 5000, 20, 3
 
 Views = Mapping[str, Table | Picture]
 
 
-def heading(study: Stored) -> tuple[str, str]:
+def page(study: Stored) -> Page:
+    pictures = pictures_of(study) if study.finished else {}
+    tables = tables_of(study) if study.finished else dict(stopped.tables(study))
+    figure = pictures.pop(answer.main_picture(pictures), None)
+    warnings = list(_warnings(study))
+    if len(warnings) > _OPEN_WARNINGS:
+        rest = warnings[_OPEN_WARNINGS - 1 :]
+        warnings[_OPEN_WARNINGS - 1 :] = [Folded(f"{len(rest)} more warnings", rest)]
+    sections = list(_sections(study, tables, pictures))
+    return Page(*_heading(study), warnings, answer.sentences(study), figure, setup.folded(study), sections)
+
+
+def _heading(study: Stored) -> tuple[str, str]:
     """The page's title and subtitle."""
     if study.kind == "benchmark":
         from testbed.views.kinds import leaderboard  # needs scipy.stats, which is slow to import
@@ -65,23 +75,22 @@ def heading(study: Stored) -> tuple[str, str]:
     return title, f"{search.headline(study) if study.kind == 'search' else size} · {created}"
 
 
-def sections(study: Stored) -> Iterator[Section]:
-    views: Views = (
-        {**tables_of(study), **pictures_of(study)} if study.finished else dict(stopped.tables(study))
-    )
-    yield from _warnings(study, views)
-    if study.kind in ("study", "recording"):
-        yield setup.section(study)
+def _sections(
+    study: Stored, tables: Mapping[str, Table], pictures: Mapping[str, Picture]
+) -> Iterator[Section]:
+    for name in ("violations", "stopped"):
+        if name in tables:
+            yield Section(tables[name].title, [tables[name]])
+    if not study.finished:
+        return
     if study.kind == "benchmark":
-        yield from _benchmark(study, views)
-    else:
-        for title, starts in _SECTIONS[study.kind].items():
-            names = [name for start in starts for name in views if name.startswith(start)]
-            if names:
-                yield Section(title, [block for name in names for block in _shown(study, name, views[name])])
-    if study.kind not in ("study", "recording"):
-        yield setup.section(study)
-    elif study.finished and not study.config["traces"]:
+        yield from _benchmark(study, tables, pictures)
+        return
+    views: Views = {**tables, **pictures}
+    for title, starts in _SECTIONS[study.kind].items():
+        if names := [name for start in starts for name in views if name.startswith(start)]:
+            yield Section(title, [block for name in names for block in _shown(study, name, views[name])])
+    if study.kind != "search" and not study.config["traces"]:
         lead = "No run was kept in full (traces=0). This command simulates one again and draws it:"
         yield Section("Example run", [lead, Code(study.replay_command(study.telling_point, 0))])
 
@@ -91,57 +100,54 @@ def _shown(study: Stored, name: str, view: Table | Picture) -> list[Block]:
     if isinstance(view, Picture):
         return [view]
     whole = abridged(view, _MOST_ROWS, "`testbed.views.tables` gives all.", len(study.detectors))
+    if name == "guarantees/details":
+        return [Folded(view.title, [whole])]
     if name.startswith("alarms/") and not 0 < len(view.rows) <= _OPEN_ALARMS:
         return [Folded(view.title, [whole]) if view.rows else view.title]
-    lead: list[Block] = [f"{view.title}:"] if name.startswith(("alarms/", "attacks")) else []
+    lead: list[Block] = [f"{view.title}:"] if name.startswith(("alarms/", "attacks", "guarantees")) else []
     if (part := abridged(view, _OPEN_ROWS, "The rest is folded below.", len(study.detectors))) is view:
         return [*lead, view]
     return [*lead, part, Folded("The whole table", [replace(whole, legend={})])]
 
 
-def _warnings(study: Stored, views: Views) -> Iterator[Section]:
-    """All that a reader must know before trusting the figures."""
+def _warnings(study: Stored) -> Iterator[Block]:
+    """All that a reader must know before trusting the figures, each as one line that unfolds."""
     results = study.results
     if results._damage:
-        yield Section("This folder is damaged", results._damage, warning=True)
-    if not (progress := results.manifest["progress"])["complete"]:
-        message = (
-            f"It stopped, or is still running, at {progress['done']:,} of {progress['total']:,} runs "
-            "(attack-free runs included). No rates are given for what is unfinished. The same command goes "
-            "on with it."
-        )
+        yield Folded("This folder is damaged", results._damage)
+    if not results.manifest["progress"]["complete"]:
+        message = "It stopped, or is still running. The same command goes on with it."
         failures = [
             f"{study.name(f['point'])}{', without its attack,' * f['attack_free']} failed: {f['error']}"
             for f in results.manifest["failures"][:_MOST_FAILURES]
         ]
-        yield Section("This study is incomplete", [message, *failures], warning=True)
+        yield Folded("This study is incomplete", [message, *failures])
     for problem in results.kind.problems(results):
         blocks: list[Block] = [*problem.details, *[Code(problem.replay)] * bool(problem.replay)]
-        yield Section(problem.headline.removesuffix("."), blocks, warning=True)
-    for name in ("violations", "stopped"):
-        if isinstance(table := views.get(name), Table):
-            yield Section(table.title, [table], warning=True)
+        yield Folded(problem.headline.removesuffix("."), blocks)
+    if study.kind == "benchmark":
+        from testbed.views.kinds.leaderboard import departures  # needs scipy.stats
+
+        if changed := departures(study):
+            yield Folded("This is not the standard benchmark", [changed])
 
 
-def _benchmark(study: Stored, views: Views) -> Iterator[Section]:
-    from testbed.views.kinds.leaderboard import cases_of, departures  # needs scipy.stats
+def _benchmark(
+    study: Stored, tables: Mapping[str, Table], pictures: Mapping[str, Picture]
+) -> Iterator[Section]:
+    from testbed.views.kinds.leaderboard import cases_of  # needs scipy.stats
 
-    def part(name: str) -> Block:
-        view = views[name]
-        return replace(view, legend={}) if isinstance(view, Table) else view
+    def part(name: str) -> Table:
+        return replace(tables[name], legend={})
 
-    if changed := departures(study):
-        yield Section("This is not the standard benchmark", [changed], warning=True)
-    if not study.finished:
-        return
-    whole: list[Block] = [views["leaderboard"], "Detection rate and rank on each plant:", views["by_plant"]]
-    yield Section("Leaderboard", [*whole, views["roc"], Folded("Paired tests", [views["comparisons"]])])
-    if "calibration" in views:
-        yield Section("Calibration", [views["calibration"]])
+    folded = [Folded(tables[name].title, [tables[name]]) for name in ("by_plant", "comparisons")]
+    yield Section("Leaderboard", [tables["leaderboard"], *folded, pictures["roc"]])
+    if "calibration" in tables:
+        yield Section("Calibration", [tables["calibration"]])
     suite = study.results.manifest["suite"]
     for number, plant in enumerate(suite["plants"], 1):
-        blocks: list[Block] = [part(f"leaderboard/{plant}"), "Detected, by case:", views[f"by_case/{plant}"]]
-        blocks += [views[f"roc_plant_{number}"], Folded("Paired tests", [views[f"comparisons/{plant}"]])]
+        blocks: list[Block] = [part(f"leaderboard/{plant}"), "Detected, by case:", tables[f"by_case/{plant}"]]
+        blocks += [pictures[f"roc_plant_{number}"], Folded("Paired tests", [tables[f"comparisons/{plant}"]])]
         for case in cases_of(study, plant):
             point = suite["cases"].index(case)
             about = setup.as_yaml({"attack": case["config"], "plant": suite["plants"][plant]["config"]})

@@ -1,12 +1,16 @@
 """A self-contained HTML page of sections, with its figures saved beside it. All strings are plain text."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+import struct
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib import resources
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 
+from experiments.report.ranks import ranks
 from testbed.errors import TestbedError
 from testbed.study.storage.store import atomically
 from testbed.views.cells import Cell
@@ -15,6 +19,7 @@ from testbed.views.figures.style import Picture
 from testbed.views.table import Table, as_html, cell_html
 
 PAGE, FIGURES = "report.html", "figures"
+_SCRIPTS = [("experiments.report", "sort.js"), ("testbed.views.figures.run", "zoom.js")]
 _OWN_FIGURES = ".written"
 """Lists the files that the last report put into the figures folder."""
 
@@ -45,16 +50,38 @@ Block = str | Table | Terms | Code | Picture | Folded
 class Section:
     title: str
     blocks: Sequence[Block]
-    warning: bool = False
 
 
-def write_page(folder: Path, title: str, subtitle: str, sections: Iterable[Section]) -> Path:
+@dataclass(frozen=True)
+class Page:
+    """In the order in which it is read. The `answer` is sentences, and `figure` shows it."""
+
+    title: str
+    subtitle: str
+    warnings: Sequence[Block]
+    answer: Sequence[str]
+    figure: Picture | None
+    setup: Folded
+    sections: Sequence[Section]
+
+
+class _Image(NamedTuple):
+    source: str
+    shape: float
+    """Its width over its height."""
+
+
+def write_page(folder: Path, page: Page) -> Path:
     """Write the page and its figures, in place of earlier ones. No file changes until all are drawn."""
     files: dict[str, bytes] = {}
 
-    def embedded(picture: Picture) -> str:
-        files.update(figures.render(picture.name, picture.draw))
-        return "data:image/png;base64," + base64.b64encode(files[f"{picture.name}.png"]).decode()
+    def image(picture: Picture, narrow: bool = False) -> _Image:
+        """A narrow one is for a phone's screen alone, and gets no files."""
+        made = figures.render(picture.name, picture.draw, figures.COLUMN if narrow else figures.WIDTH)
+        files.update({} if narrow else made)
+        png = made[f"{picture.name}.png"]
+        width, height = struct.unpack(">II", png[16:24])
+        return _Image("data:image/png;base64," + base64.b64encode(png).decode(), round(width / height, 3))
 
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("experiments.report", "."),
@@ -63,9 +90,10 @@ def write_page(folder: Path, title: str, subtitle: str, sections: Iterable[Secti
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"embedded": embedded, "kind": lambda block: type(block).__name__}
-    templates.filters |= {"table": as_html, "cell": cell_html}
-    html = templates.get_template("page.html").render(title=title, subtitle=subtitle, sections=list(sections))
+    templates.filters |= {"image": image, "kind": lambda block: type(block).__name__}
+    templates.filters |= {"table": as_html, "cell": cell_html, "ranks": ranks}
+    scripts = [(resources.files(package) / name).read_text("utf-8") for package, name in _SCRIPTS]
+    html = templates.get_template("page.html").render(page=page, scripts=scripts)
     _replace_figures(folder / FIGURES, files)
     write_files(folder, {PAGE: html.encode(errors="replace")})
     return folder / PAGE

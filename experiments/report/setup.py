@@ -1,51 +1,134 @@
-"""What was run."""
+"""What was run, with the values that were used in place of those that the config leaves open."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import yaml
 
-from experiments.report.page import Code, Folded, Section, Terms
+from experiments.report.page import Code, Folded, Terms
 from testbed.config import TARGET
 from testbed.views import text
 from testbed.views.cells import Cell
 from testbed.views.dimensions import Dimension, dimensions
 from testbed.views.stored import Stored
 
+_FIRST_SIGNAL = "Bias Ramp Sinusoid Freeze Delay Replay Scaling AddedNoise DenialOfService"
+_DEFAULT_SIGNALS: dict[str, Callable[[list[str], list[str]], list[str]]] = {
+    **{f"attacks.{name}": lambda sensors, inputs: [*sensors, *inputs][:1] for name in _FIRST_SIGNAL.split()},
+    "attacks.Covert": lambda _, inputs: inputs[:1],
+    "attacks.Eigenvector": lambda sensors, _: sensors,
+    "attacks.UnderThreshold": lambda sensors, _: sensors,
+    "attacks.ZeroDynamics": lambda _, inputs: inputs,
+}
+"""What each built-in attack takes for `signal` if none is given. Of any other, that key is left out."""
+_SWEPT = "swept"
 
-def section(study: Stored) -> Section:
+
+def folded(study: Stored) -> Folded:
+    config = _resolved(study)
     versions = ", ".join(f"{name} {version}" for name, version in study.results.manifest["versions"].items())
-    entries = _settings(study) if study.kind in ("study", "recording") else []
     if study.kind == "benchmark":
-        entries = [("Replay", Cell(study.replay_command(0, 0), code=True))]
+        entries = [*_detectors(study, config), *_extent(study, config)]
+        entries.append(("Replay", Cell(study.replay_command(0, 0), code=True)))
+    else:
+        entries = [*_loop(study, config), *_detectors(study, config), *_extent(study, config)]
     remarks = dict.fromkeys(line for setup in study.setups for line in setup["remarks"])
-    terms = Terms([*entries, ("Versions", Cell(versions))])
-    return Section("What was run", [terms, *remarks, Folded("Full config", [as_yaml(study.config)])])
+    lead = "Keys without a value are left out. The file config.yaml has them all, as they were given."
+    whole = Folded("All settings", [lead, as_yaml(config)])
+    return Folded("What was run", [Terms([*entries, ("Versions", Cell(versions))]), *remarks, whole])
 
 
 def as_yaml(config: Mapping[str, Any]) -> Code:
-    return Code(yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+    return Code(yaml.safe_dump(_without_nulls(config), sort_keys=False, allow_unicode=True))
 
 
-def _settings(study: Stored) -> list[tuple[str, Cell]]:
+def _resolved(study: Stored) -> dict[str, Any]:
     config, values = study.config, [point["values"] for point in study.points]
-    for key, first in values[0].items():  # a sweep overrides the config, even with a single value
-        constant = all(other[key] == first for other in values)
-        config = _overridden(config, key.split("."), first if constant else "swept")
-    detectors = (
-        config["detectors"] if isinstance(config["detectors"], dict) else dict.fromkeys(study.detectors)
+    if study.kind != "benchmark":
+        for key, first in values[0].items():  # a sweep overrides the config, even with a single value
+            constant = all(other[key] == first for other in values)
+            config = _overridden(config, key.split("."), first if constant else _SWEPT)
+        config = config | {"attack": _with_signal(study, config.get("attack"))}
+    if len(horizons := {setup["horizon"] for setup in study.setups}) == 1:
+        config = config | {"horizon": horizons.pop()}
+    return dict(_without_nulls(config))
+
+
+def _with_signal(study: Stored, node: Any) -> Any:
+    """Also in the members of a combined attack."""
+    if isinstance(node, list):
+        return [_with_signal(study, member) for member in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _with_signal(study, value) for key, value in node.items()}
+    if node.get("signal") is None and (default := _DEFAULT_SIGNALS.get(node.get(TARGET, ""))):
+        found = {
+            tuple(default(*([signal["name"] for signal in setup[kind]] for kind in ("sensors", "inputs"))))
+            for setup in study.setups
+        }
+        if len(found) == 1:
+            names = found.pop()
+            node["signal"] = names[0] if len(names) == 1 else list(names)
+    return node
+
+
+def _without_nulls(node: Any) -> Any:
+    """In a list, each entry keeps its place."""
+    if isinstance(node, dict):
+        return {
+            key: _without_nulls(value) for key, value in node.items() if value is not None and value != {}
+        }
+    if isinstance(node, list):
+        return ["none" if value is None else _without_nulls(value) for value in node]
+    return node
+
+
+def _loop(study: Stored, config: Mapping[str, Any]) -> Iterator[tuple[str, Cell]]:
+    yield "Plant", _component(config["plant"])
+    if "controller" in config:
+        yield "Controller", _component(config["controller"])
+    yield "Attack", _component(config.get("attack", "none"))
+    if study.finished and study.attacked and study.kind != "search":
+        yield "Attack's start", Cell(_starts(study))
+    if "links" in config:
+        yield "Links", Cell(text.shortened(text.assignments(config["links"]), 600))
+
+
+def _starts(study: Stored) -> str:
+    """As it came out in the runs, whether it was given, drawn or waited for."""
+    first = study.results.summary["detector"].iloc[0]
+    starts = study.results.read("runs", ["attack_start"], **{"detector": first} if study.detectors else {})
+    times = starts["attack_start"].dropna()
+    return (
+        " to ".join(dict.fromkeys(map(text.seconds, (times.min(), times.max())))) if len(times) else "never"
     )
+
+
+def _detectors(study: Stored, config: Mapping[str, Any]) -> Iterator[tuple[str, Cell]]:
+    nodes = config.get("detectors", {})
+    for name in study.detectors:
+        own = [setup for setup in study.setups if name in setup["thresholds"]]
+        thresholds = _distinct(text.plain(setup["thresholds"][name]) for setup in own)
+        calibrated = any(name in setup.get("calibrated", ()) for setup in own)
+        cell = _component(nodes.get(name, _SWEPT) if isinstance(nodes, dict) else _SWEPT)
+        yield (
+            f"Detector {name}",
+            replace(cell, details=[*cell.details, f"threshold {thresholds}{', calibrated' * calibrated}"]),
+        )
+
+
+def _extent(study: Stored, config: Mapping[str, Any]) -> Iterator[tuple[str, Cell]]:
     runs = _distinct(f"{point['runs']:,}" for point in study.points)
-    return [
-        ("Plant", _component(config["plant"])),
-        *([("Controller", _component(config["controller"]))] if config.get("controller") else []),
-        ("Attack", _component(config.get("attack"))),
-        *((f"Detector {name}", _component(node or "swept")) for name, node in detectors.items()),
-        ("Runs", Cell(runs + (" at each point" if len(values) > 1 else ""))),
-        ("Seed", Cell(text.value(config["seed"]))),
-        ("Horizon", Cell(_distinct(text.seconds(setup["horizon"]) for setup in study.setups))),
-        *(("Sweep", _swept(dimension)) for dimension in dimensions(study)),
-    ]
+    each = {"benchmark": " in each case", "search": " in each batch"}.get(study.kind)
+    yield "Runs", Cell(runs + (each or " at each point" * (len(study.points) > 1)))
+    if "calibrate" in config:
+        yield "Calibration", Cell(f"to a false-alarm rate of {text.value(config['calibrate'])} per run")
+    yield "Seed", Cell(text.value(config["seed"]))
+    for title, key in (("Horizon", "horizon"), ("Sample period", "period")):
+        yield title, Cell(_distinct(text.seconds(setup[key]) for setup in study.setups))
+    if study.kind in ("study", "recording"):
+        yield from (("Sweep", _swept(dimension)) for dimension in dimensions(study))
 
 
 def _overridden(node: Any, path: list[str], value: Any) -> Any:
@@ -60,7 +143,7 @@ def _overridden(node: Any, path: list[str], value: Any) -> Any:
 
 def _component(node: Any) -> Cell:
     if not isinstance(node, dict):
-        return Cell("none" if node is None else text.value(node))
+        return Cell(text.value(node))
     settings = {key: value for key, value in node.items() if key != TARGET}
     return Cell(
         node.get(TARGET, ""), details=[text.shortened(text.assignments(settings), 600)] if settings else []
@@ -68,7 +151,7 @@ def _component(node: Any) -> Cell:
 
 
 def _swept(dimension: Dimension) -> Cell:
-    values = [", ".join(map(text.value, row)) for row in dimension.values]
+    values = [", ".join(map(text.value, _without_nulls(list(row)))) for row in dimension.values]
     paired = len(dimension.keys) > 1
     listed = _distinct(f"({value})" if paired else value for value in values)
     return Cell(f"{', '.join(dimension.keys)}: {len(values):,} {'paired ' * paired}values", details=[listed])

@@ -20,9 +20,9 @@ from testbed.views.stored import Stored
 def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
     """Write the report of a study, a recording, a benchmark or a search into its folder.
 
-    The page `report.html` is self-contained. Each figure is also stored in `figures/`, as PNG and PDF. An
-    earlier report is replaced. Only the stored files are read, so your own classes need not be importable.
-    The report of an unfinished study has warnings and no rates.
+    The page `report.html` is self-contained, and opens with the answer in a few sentences. Each figure is
+    also stored in `figures/`, as PNG and PDF. An earlier report is replaced. Only the stored files are read,
+    so your own classes need not be importable. The report of an unfinished study has no rates.
 
     Args:
         results_or_folder: The results, or the path of their folder.
@@ -46,8 +46,7 @@ def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
     results = given if isinstance(given, Results) else Results(given)._checked()
     if results._described_wrongly or (results.kind.name == "search" and not results.complete):
         raise TestbedError(f"no report can be written. {results._complaint}")
-    study = Stored(results)
-    return write_page(results.folder, *layout.heading(study), layout.sections(study))
+    return write_page(results.folder, layout.page(Stored(results)))
 
 
 def write_pair(results: Results, replay: Replay, point: int, limit: Limit, folder: Path) -> Path:

@@ -4,6 +4,8 @@ People quote these sentences. So each states what was counted, with its interval
 A detector is said to lead only where the intervals lie apart, or a paired test shows it.
 """
 
+from collections.abc import Collection
+
 from testbed.views.answer import benchmark, recording, search, single, sweep
 from testbed.views.dimensions import dimensions
 from testbed.views.stored import Stored
@@ -26,7 +28,11 @@ def main_figure(study: Stored) -> str:
     """The name of the picture that goes with the sentences. Empty if the result has no picture."""
     from testbed.views.figures.catalog import pictures_of  # needs Matplotlib, which is slow to import
 
-    pictures = pictures_of(study) if study.finished else {}
+    return main_picture(pictures_of(study) if study.finished else {})
+
+
+def main_picture(pictures: Collection[str]) -> str:
+    """The same, among the names of a result's pictures."""
     return next((name for name in _MAIN if name in pictures), "")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from testbed.views import text
-from testbed.views.answer.wording import interval, named, sentence, span
+from testbed.views.answer.wording import interval, joined, named, sentence, span
 from testbed.views.cells import Record
 from testbed.views.stored import Stored
 
@@ -41,10 +41,10 @@ def sentences(study: Stored) -> Iterator[str]:
     if len(plants) > 1:
         whole = {row["detector"] for row in overall}
         firsts = ranked[(ranked["level"] == "plant") & (ranked["rank"] == 1)].groupby("plant")["detector"]
-        if beaten := [plant for plant, names in firsts if not whole & set(names)]:
+        if beaten := [f"{named(names)} on {plant}" for plant, names in firsts if not whole & set(names)]:
             yield (
                 f"On {len(beaten)} of the {len(plants)} plants, the highest rate among the ranked detectors "
-                "is that of one without an overall rank."
+                f"is that of one without an overall rank{f' ({joined(beaten)})' * (len(beaten) <= 3)}."
             )
 
 

@@ -50,10 +50,8 @@ class Bounds:
         """As a strip below the curve. A guarantee beyond the axis becomes an arrowhead at its end."""
         first, last = axes.get_xlim()
         entries: list[Any] = []
-        strips = [(0.0, x, _HIDES, "can hide (up to the limit)") for x in self.hiding]
-        strips += [
-            (x, math.copysign(math.inf, x), _CERTAIN, "certain (beyond the guarantee)") for x in self.certain
-        ]
+        strips = [(0.0, x, _HIDES, "can hide") for x in self.hiding]
+        strips += [(x, math.copysign(math.inf, x), _CERTAIN, "certain") for x in self.certain]
         for start, end, style, label in strips:
             low, high = sorted(min(max(x, first), last) for x in (start, end))
             if low < high:

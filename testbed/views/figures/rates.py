@@ -27,8 +27,8 @@ _NAMES = {
     "alarm_share": "rows in alarm",
 }
 _BOUNDS = (
-    " A guarantee is the magnitude beyond which an alarm is certain by the detector's deadline. Up to the "
-    "detection limit, an attack can hide from any detector until then."
+    " Up to the limit, an attack can hide from any detector until this one's deadline. Beyond the guarantee, "
+    "an alarm by then is certain, in runs that reach the deadline."
 )
 
 
@@ -49,7 +49,7 @@ def pictures(study: Stored) -> Iterator[Picture]:
         )
         return
     rates = ["detection_rate"] * (study.attacked and not axes) + own
-    caption = f"Each detector's {' and '.join(_NAMES[rate] for rate in rates)}"
+    caption = f"For each detector: {', '.join(_NAMES[rate] for rate in rates)}"
     caption += ", with exact 95% intervals." if study.kind == "study" else "."
     caption += " That is measured without the attack, so it holds for every point." * bool(axes)
     summary = study.results.summary

@@ -113,10 +113,10 @@ def _without_attack(point: Record) -> Record:
     }
 
 
-def _instant(recording: Record, seconds: float) -> str:
+def _instant(recording: Record, seconds: float) -> str | Cell:
     """On the clock of the first row, if that has a date."""
     if recording["origin"] is None:
-        return f"{seconds:,.12g} s"
+        return Cell(f"{seconds:,.12g} s", data=[seconds])
     return str(pd.Timestamp(recording["origin"]) + pd.Timedelta(seconds=round(seconds, 6)))
 
 

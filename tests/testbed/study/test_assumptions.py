@@ -96,7 +96,7 @@ def test_a_command_outside_its_range_voids_the_guarantee():
         results = simulate(pumped(["pump"], uncertain), attack, [Residual()], runs=20)
     assert results.summary[["guarantee", "false_alarm_rate"]].isna().all(axis=None)
     assert results.runs["alarm_due"].isna().all()
-    reason = "None, because attack-free runs leave the model's invariants or ranges."
+    reason = "No guarantee, because attack-free runs leave the model's invariants or ranges."
     assert reason in " ".join(summary_lines(results))
     with warnings.catch_warnings(action="error"):
         row = simulate(pumped({"pump": {"range": [0, 10]}}, uncertain), attack, [Residual()], runs=20).summary

@@ -49,8 +49,7 @@ def test_a_true_guarantee_holds_and_a_wrong_one_is_shown(tmp_path):
     assert len(late) > 5 and summary.guarantee_violations.tolist() == [0, 0, 0, len(late), 0, 0]
     command = f"testbed replay {tmp_path} --point 1 --run {late.run.iloc[0]}"
     assert command == next(problems(results)).replay
-    said = "right: An alarm is certain for attack.size above 2, at once. It applies in 40 runs"
-    assert said in " ".join(" ".join(summary_lines(results)).split())
+    assert "right 2 40 0" in " ".join(" ".join(summary_lines(results)).split())
     page = write_report(results).read_text()
     assert f"is VIOLATED: it missed {len(late)} runs" in page and command in page
     assert results.replay(1, int(late.run.iloc[0])).matches

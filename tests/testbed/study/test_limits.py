@@ -67,7 +67,7 @@ def test_each_deadline_has_its_limit_and_is_searched_once(searches, tmp_path):
     expected = [3 / 2, 3 / 2, 3.4 / 4, 3.8 / 6] * 3
     assert results.summary.detection_limit.tolist() == pytest.approx(expected, rel=1e-4)
     assert results.summary.detection_limit_exact.all() and len(searches) == 6  # 3 deadlines, 2 signs
-    assert "of -1.5 per s can hide from 3 s until 5 s (the detection limit, exact)" in said(results)
+    assert "0 -1.5 per s 5 s" in said(results)
     ratios = tables(results)["guarantees"].to_frame()["Guarantee / limit"]
     assert ratios[:2].tolist() == pytest.approx([2, 4], rel=1e-4)
     assert not list(problems(results))
@@ -91,7 +91,7 @@ def test_points_share_a_limit_only_if_it_is_the_same(searches):
 def test_switching_it_off_and_on_changes_no_run(searches, tmp_path):
     without = study(limit=False).run(tmp_path, workers=1)
     runs, costs = without.runs, without.read("costs")
-    assert without.summary.detection_limit.isna().all() and not searches and "hide" not in said(without)
+    assert without.summary.detection_limit.isna().all() and not searches and "limit" not in said(without)
     with pytest.raises(testbed.ConfigError, match="holds no pairs"):
         without.replay_pair()
     resumed = study().run(tmp_path, workers=1)
@@ -166,13 +166,13 @@ def test_the_ceiling_of_the_search_is_no_limit():
     attack = Bias(signal="slowdown", start=10, size=0.1)
     results = study(plant=TJunction(), attack=attack, detectors={"d": Silent()}, horizon=60).run(workers=1)
     assert results.summary.detection_limit.isna().all() and results.replay_pair().matches
-    assert "reached its ceiling" in said(results) and "An attack of" not in said(results)
+    assert "reached its ceiling" in said(results) and "all sizes tried" in said(results)
 
 
 def test_a_limit_of_zero_has_no_sign():
     plant = integrator({"x": "x + u"}, noise=0, process_noise=0)
     results = study(plant=plant, attack=Bias(start=3, size=-1), detectors={"d": Silent()}).run(workers=1)
-    assert str(results.summary.detection_limit[0]) == "0.0" and "An attack of 0 " in said(results)
+    assert str(results.summary.detection_limit[0]) == "0.0" and "d none 0 " in said(results)
 
 
 def test_a_reading_that_is_still_on_its_link_reveals_nothing():
@@ -251,16 +251,12 @@ def test_workers_find_the_same_limits():
     assert "What can hide" in write_report(two).read_text()
 
 
-def test_the_sweep_plot_has_a_lane_for_each_deadline():
+def test_the_sweep_plot_shows_the_limit_at_each_deadline():
     detectors = {"soon": Claiming(1.75, 2), "none": Silent()}
     results = study(attack=Ramp(start=3), detectors=detectors, sweep={"attack.slope": [0.1, 1, 2]}).run(
         workers=1
     )
-    (axes,) = figure(results, "detection_rate").axes
-    labels = [
-        "soon: limit 1.5 (exact) until 5 s; guarantee 1.75",
-        "none: limit 0.6333 (exact) until 9 s; no guarantee",
-    ]
-    assert [label.get_text() for label in axes.texts] == labels
-    bars = [lines.get_segments()[0][:, 0] for lines in axes.collections if lines.get_linewidth()[0] == 4]
+    grid = figure(results, "detection_rate").axes
+    assert [axes.texts[0].get_text() for axes in grid] == ["limit 1.5, guarantee 1.75", "limit 0.6333"]
+    bars = [line.get_xdata() for axes in grid for line in axes.lines if line.get_linewidth() == 4]
     assert [bars[0][1], bars[1][0], bars[2][1]] == pytest.approx([1.5, 1.75, 3.8 / 6], rel=1e-4)

@@ -10,9 +10,8 @@ from attacks import Between, Bias
 from plants import AffinePlant
 from testbed.detectors import Chi2, Residual
 from testbed.study.summary import rate_of
-from testbed.views import tables
-from testbed.views.figures.delays import _times
-from testbed.views.guarantees import harm_onsets
+from testbed.views import figure, tables
+from testbed.views.figures.delays import harm_delays
 from testbed.views.stored import Stored
 from tests.support import ModelPlant, Scoring, scalar, simulate
 
@@ -60,9 +59,10 @@ def test_runs_that_stop_at_harm_without_an_attack_give_no_false_alarm_rate():
 def test_the_report_draws_the_rates_of_the_summary():
     sweep = {"attack.size": [-1e-6, -1]}
     results = simulate(tank(), Bias(start=100), [Fragile(100), Residual()], runs=8, sweep=sweep)
-    (delays, harm), (_, later) = (_times(Stored(results), point) for point in (0, 1))
-    assert list(delays) == ["residual"] and harm.isna().all() and later.between(1, 20).all()
-    assert harm_onsets(results, ["attack.size"], [0, 1]) == {-1: -1}
+    harm = harm_delays(Stored(results))
+    assert set(harm["point"]) == {1} and harm["harm_delay"].between(1, 20).all()
+    fragile, residual = (axes.lines[0].get_ydata() for axes in figure(results, "delays").axes)
+    assert np.isnan(fragile[-1]) and residual[0] == 0
 
 
 def test_a_harmless_attack_on_it_does_no_harm():

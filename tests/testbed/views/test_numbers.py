@@ -1,10 +1,8 @@
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed.views.figures.delays import cumulative
 from testbed.views.figures.run.curves import spans, thinned
 from testbed.views.text import rate as percent
 from testbed.views.text import seconds
@@ -45,12 +43,6 @@ def test_thinning_keeps_spikes_and_gaps(places):
     values[places] = 5, -5, np.nan
     kept = thinned(values)
     assert {0, 99_998, *places} <= set(kept) and len(kept) < 8000
-
-
-def test_thinned_delays_stay_on_the_true_curve_and_end_at_the_rate():
-    x, share = cumulative(pd.Series([*range(1, 30_001), *[np.nan] * 10_000]))
-    assert len(x) <= 1001 and (x[-1], share[-1]) == (30_000, 0.75)
-    assert share == pytest.approx(x / 40_000)
 
 
 def test_spans_last_until_the_next_sample():

@@ -32,10 +32,9 @@ class Silent(testbed.Detector):
 @pytest.mark.parametrize(
     ("attack", "fails", "said"),
     [
-        ({"size": 3}, False, "It applies in 4 runs, and is violated in 4."),
-        ({"size": 0.02}, False, "The attack (0.02) is below this guarantee, so it does not apply."),
-        ({"size": 2}, False, "The attack (2) does not exceed this guarantee"),
-        ({"size": -1}, False, "The attack (-1) is smaller in magnitude than this guarantee"),
+        ({"size": 0.02}, False, "The attack (0.02) is below the guarantee, so it does not apply."),
+        ({"size": 2}, False, "The attack (2) does not exceed the guarantee"),
+        ({"size": -1}, False, "The attack (-1) is smaller in magnitude than the guarantee"),
         ({"size": Between(low=0.5, high=1)}, False, "The attack (0.5 to 1) is below"),
         ({"size": Between(low=0, high=2.001)}, False, "in 4 runs, because the attack was below it, or the"),
         ({"size": 3, "start": Between(low=0, high=1e6)}, False, "4 runs, because the attack never started."),
@@ -46,8 +45,19 @@ class Silent(testbed.Detector):
 def test_a_guarantee_says_why_it_does_not_apply(attack, fails, said):
     plant = ModelPlant(scalar(v=1, kind="corners"))
     results = simulate(plant, Bias(**attack), [Silent(fails)], runs=4, horizon=5)
-    (outcome,) = tables(results)["guarantees"].to_frame()["Outcome"]
-    assert said in outcome and outcome.count("appl") == 1
+    table = tables(results)["guarantees"]
+    (note,) = table.notes
+    assert said in note and note.count("appl") == 1 and table.to_frame()["Runs"].tolist() == [0]
+
+
+def test_guarantees_say_once_what_holds_for_several_detectors():
+    plant, sweep = ModelPlant(scalar(v=1, kind="corners")), {"attack.size": [3, -3]}
+    results = simulate(plant, Bias(), {"a": Silent(), "b": Silent()}, runs=4, horizon=5, sweep=sweep)
+    table = tables(results)["guarantees"]
+    assert table.notes == ["a, b: The alarm is due within 2 s."]
+    assert table.to_frame()[["Detector", "Guarantee", "Runs", "Violated"]].to_numpy().tolist() == [
+        [f"{name} at attack.size={3 * sign}", 2 * sign, 4, 4] for name in "ab" for sign in (1, -1)
+    ]
 
 
 class Brittle(Bias):
@@ -62,8 +72,9 @@ def test_a_point_that_failed_adds_nothing_to_a_guarantee():
     plant, sweep = ModelPlant(scalar(v=1, kind="corners")), {"attack.size": [3, 9]}
     results = simulate(plant, Brittle(), [Silent()], runs=4, horizon=5, sweep=sweep)
     assert results.summary["runs"].tolist() == [4, 0]
-    (outcome,) = tables(results)["guarantees"].to_frame()["Outcome"]
-    assert outcome == "It applies in 4 runs, and is violated in 4."
+    table = tables(results)["guarantees"]
+    assert table.to_frame()[["Runs", "Violated"]].to_numpy().tolist() == [[4, 4]]
+    assert "apply" not in " ".join(table.notes)
 
 
 def test_a_frame_holds_the_stored_numbers_and_the_swept_values():
