@@ -58,11 +58,11 @@ class Page:
 
     title: str
     subtitle: str
-    warnings: Sequence[Block]
-    answer: Sequence[str]
-    figure: Picture | None
-    setup: Folded
-    sections: Sequence[Section]
+    warnings: Sequence[Block] = ()
+    answer: Sequence[str] = ()
+    figure: Picture | None = None
+    setup: Folded | None = None
+    sections: Sequence[Section] = ()
 
 
 class _Image(NamedTuple):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments.report.page import Section, write_files, write_page
+from experiments.report.page import Page, Section, write_files, write_page
 from experiments.reproduce.claims import Reproduction, Verdict
 from testbed.errors import ConfigError, unknown
 from testbed.study.storage.files import local
@@ -68,12 +68,18 @@ def tally(done: dict[str, Reproduction]) -> str:
 
 def write(folder: Path, done: dict[str, Reproduction]) -> Path:
     write_files(folder, {"verdicts.parquet": verdicts(done).to_parquet()})
-    return write_page(folder, "The papers, reproduced", tally(done), map(_section, done.values()))
+    failed = [
+        f"Failed: {claim.what} ({paper.title})"
+        for paper in done.values()
+        for claim in paper.claims
+        if claim.verdict is Verdict.FAILED
+    ]
+    sections = [_section(paper) for paper in done.values()]
+    return write_page(folder, Page("The papers, reproduced", tally(done), failed, sections=sections))
 
 
 def _section(paper: Reproduction) -> Section:
     columns = [Column("Result", "what"), *(Column(t, t.lower()) for t in ("Published", "Ours", "Verdict"))]
     records = [vars(c) | {"verdict": Cell(c.verdict, notes=[c.note] * bool(c.note))} for c in paper.claims]
     table = tabulate(paper.title, columns, records)
-    failed = any(claim.verdict is Verdict.FAILED for claim in paper.claims)
-    return Section(paper.title, [paper.setup, table, *paper.pictures], warning=failed)
+    return Section(paper.title, [paper.setup, table, *paper.pictures])

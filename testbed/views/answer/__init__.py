@@ -44,4 +44,5 @@ def _unfinished(study: Stored) -> list[str]:
         f"This {study.kind.replace('recording', 'study')} is {state}, so it gives no rates.",
         f"Its folder holds {progress['done']:,} of {progress['total']:,} {counted}"
         + (", attack-free ones included." if counted == "runs" else "."),
+        results._damage[-1] if results._damage else "To go on, repeat its command with the same out.",
     ]

@@ -15,7 +15,8 @@ from testbed.views.stored import Stored
 
 _GUARANTEE: dict[str, Any] = {"color": INK, "linewidth": 0.7, "linestyle": (0, (4, 2)), "zorder": 1.8}
 _STRIP: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt"}
-_HIDES, _CERTAIN = _STRIP | {"color": "#b4bbc4"}, _STRIP | {"color": INK}
+_HIDES: dict[str, Any] = _STRIP | {"color": "#b4bbc4"}
+_CERTAIN: dict[str, Any] = _STRIP | {"color": INK}
 _HEIGHT = -0.115
 """Of the strip, on an axis of shares."""
 BOTTOM = -0.18

@@ -26,8 +26,8 @@ from testbed.views.stored import Stored
 
 _HARM: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (1, 1.2)), "linewidth": 1.1, "zorder": 1.9}
 _BORDER: dict[str, Any] = {"color": INK, "linestyle": "none", "markeredgewidth": 0.7}
-_CERTAIN = _BORDER | {"marker": "D", "markerfacecolor": "white", "markersize": 4}
-_HIDING = _BORDER | {"marker": "o", "markerfacecolor": "#e69f00", "markersize": 4.5}
+_CERTAIN: dict[str, Any] = _BORDER | {"marker": "D", "markerfacecolor": "white", "markersize": 4}
+_HIDING: dict[str, Any] = _BORDER | {"marker": "o", "markerfacecolor": "#e69f00", "markersize": 4.5}
 _MOST_ROWS = 16
 """Of a heat map that has room for the numbers and the name of each."""
 

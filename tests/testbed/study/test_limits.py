@@ -69,7 +69,7 @@ def test_each_deadline_has_its_limit_and_is_searched_once(searches, tmp_path):
     assert results.summary.detection_limit_exact.all() and len(searches) == 6  # 3 deadlines, 2 signs
     assert "0 -1.5 per s 5 s" in said(results)
     ratios = tables(results)["guarantees"].to_frame()["Guarantee / limit"]
-    assert ratios[:2].tolist() == pytest.approx([2, 4], rel=1e-4)
+    assert ratios[:4].tolist() == pytest.approx([2, 2, 4, 4], rel=1e-4)
     assert not list(problems(results))
 
     more = study(**keys, runs=3).run(tmp_path, workers=1)
