@@ -111,7 +111,8 @@ class _Monitor(Monitor):
     def step(self, seen: Observation) -> Verdict:
         residual, steady = self._filter.step(seen), self._filter
         limits = steady.theta, self._C, steady.sensor_error
-        score, sensor = _largest(residual, *limits, self._order, self.threshold, *self._sizes)
+        score, sensor = np.zeros(len(residual)), np.zeros(len(residual), dtype=np.int64)
+        _largest(residual, *limits, self._order, self.threshold, score, sensor, *self._sizes)
         return Verdict(score, diagnosis=sensor, extras=self._extras)
 
 
@@ -123,19 +124,22 @@ def _largest(
     v: Floats,
     order: Ints,
     scale: float,
+    score: Floats,
+    sensor: Ints,
     outputs: Extent,
     states: Extent,
-) -> tuple[Floats, Ints]:
-    score, sensor = np.empty(len(residual)), np.empty(len(residual), dtype=np.int64)
-    for r in range(len(residual)):
-        largest, where = 0.0, -1
-        for k in range(len(outputs)):
-            j = np.uint64(order[k])
-            limit = v[j]
+) -> None:
+    """Set `score`, which starts at zero, and the `sensor` that it belongs to."""
+    assert residual.shape[1] == len(outputs) and theta.shape[1] == len(states)
+    for k in range(len(order)):
+        j = np.uint64(order[k])
+        for r in range(len(residual)):
+            limit, largest, where = v[j], score[r], sensor[r]
             for i in range(len(states)):
                 limit += C[j, i] * theta[r, i]
             ratio = abs(residual[r, j]) / limit
-            where = order[k] if ratio > TIE * largest else where
-            largest = ratio if ratio > largest else largest
+            sensor[r] = np.int64(j) if ratio > TIE * largest else where
+            score[r] = ratio if ratio > largest else largest
+    for r in range(len(residual)):
+        largest, where = score[r], sensor[r]
         score[r], sensor[r] = largest * scale, where if largest > 1 else -1
-    return score, sensor

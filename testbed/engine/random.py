@@ -19,6 +19,7 @@ Words = NDArray[np.uint64]
 
 _CUT, _UNIFORM, _CORNERS, _GAUSSIAN = range(4)
 _CODES = {"cut_gaussian": _CUT, "uniform": _UNIFORM, "corners": _CORNERS, "gaussian": _GAUSSIAN}
+_FIRST = np.zeros(1, dtype=np.int64)
 
 
 class Stream:
@@ -57,7 +58,8 @@ class Stream:
         return self._draw(_CODES[noise.kind], noise.bound, runs)
 
     def _draw(self, code: int, bound: Floats, runs: Ints | None = None) -> Floats:
-        return _fill(self._state, self._all if runs is None else runs, code, bound)
+        starts, length = (_FIRST, len(self._all)) if runs is None or runs is self._all else (runs, 1)
+        return _fill(self._state, starts, length, code, bound)
 
 
 Streams = Callable[[int, str, Ints], Stream]
@@ -147,64 +149,72 @@ def _signed(word: np.uint64) -> float:
 
 
 @kernel
-def _normal(state: State) -> tuple[float, State]:
+def _normal(word: np.uint64, state: State, limit: float) -> tuple[float, State]:
+    """A standard normal within +-`limit`, from a word that has been drawn and the state after it."""
     while True:
-        word, state = _next(state)
         layer = np.int64(word & _U(255))
         x = _signed(word) * _EDGE[layer]
-        if abs(x) < _EDGE[layer + 1]:
+        accepted = abs(x) < _EDGE[layer + 1]
+        if not accepted and layer:
+            word, state = _next(state)
+            height = _HEIGHT[layer] + (_HEIGHT[layer + 1] - _HEIGHT[layer]) * (0.5 + _signed(word) / 2)
+            accepted = height < math.exp(-x * x / 2)
+        while not (accepted or layer):
+            first, state = _next(state)
+            second, state = _next(state)
+            excess = -math.log(0.5 - _signed(first) / 2) / _EDGE[1]
+            x = math.copysign(_EDGE[1] + excess, x)
+            accepted = -2 * math.log(0.5 - _signed(second) / 2) > excess**2
+        if accepted and abs(x) < limit:
             return x, state
-        if layer == 0:
-            while True:
-                first, state = _next(state)
-                second, state = _next(state)
-                excess = -math.log(0.5 - _signed(first) / 2) / _EDGE[1]
-                if -2 * math.log(0.5 - _signed(second) / 2) > excess**2:
-                    return math.copysign(_EDGE[1] + excess, x), state
         word, state = _next(state)
-        height = _HEIGHT[layer] + (_HEIGHT[layer + 1] - _HEIGHT[layer]) * (0.5 + _signed(word) / 2)
-        if height < math.exp(-x * x / 2):
-            return x, state
 
 
 @kernel
 def _seeded(key: Words, runs: Ints) -> Words:
-    out = np.empty((len(runs), 4), dtype=np.uint64)
+    out = np.empty((4, len(runs)), dtype=np.uint64)
     for r in range(len(runs)):
         for i in range(3):  # the SplitMix64 finaliser
             z = key[i] + _U(runs[r]) * _U(0x9E3779B97F4A7C15)
             z = (z ^ (z >> _U(30))) * _U(0xBF58476D1CE4E5B9)
             z = (z ^ (z >> _U(27))) * _U(0x94D049BB133111EB)
-            out[r, i] = z ^ (z >> _U(31))
-        state = (out[r, 0], out[r, 1], out[r, 2], _U(1))
+            out[i, r] = z ^ (z >> _U(31))
+        state = (out[0, r], out[1, r], out[2, r], _U(1))
         for _ in range(12):
             _word, state = _next(state)
-        out[r, 0], out[r, 1], out[r, 2], out[r, 3] = state
+        out[0, r], out[1, r], out[2, r], out[3, r] = state
     return out
 
 
 @kernel
-def _fill(states: Words, runs: Ints, code: int, bound: Floats) -> Floats:
-    out = np.empty((len(runs), len(bound)))
-    for row in range(len(runs)):
-        r = np.uint64(runs[row])
-        state = (states[r, 0], states[r, 1], states[r, 2], states[r, 3])
+def _fill(states: Words, starts: Ints, length: int, code: int, bound: Floats) -> Floats:
+    """Draws for the `length` runs from each of `starts`. Their generators step side by side."""
+    out, words = np.empty((len(starts) * length, len(bound))), np.empty(length, dtype=np.uint64)
+    limit = SIGMAS if code == _CUT else np.inf
+    for part in range(len(starts)):
+        start, row = starts[part], part * length
         for i in range(len(bound)):
-            word, after = _next(state)
-            unit = _signed(word)
-            if code in (_CUT, _GAUSSIAN):
-                layer = word & _U(255)
-                z = unit * _EDGE[layer]
-                if abs(z) >= _CORE[layer]:  # 1 draw in 60 takes the full algorithm
-                    z, after = _normal(state)
-                    while code == _CUT and abs(z) >= SIGMAS:
-                        z, after = _normal(after)
-                unit = z * (1 / SIGMAS)
-            elif code == _CORNERS:
-                unit = math.copysign(1.0, unit)
-            out[row, i] = unit * bound[i]
-            state = after
-        states[r, 0], states[r, 1], states[r, 2], states[r, 3] = state
+            for k in range(length):
+                r = np.uint64(start + k)
+                words[k], after = _next((states[0, r], states[1, r], states[2, r], states[3, r]))
+                states[0, r], states[1, r], states[2, r], states[3, r] = after
+            scale = bound[i]
+            for k in range(length):
+                word = words[k]
+                unit = _signed(word)
+                if code in (_CUT, _GAUSSIAN):
+                    layer = word & _U(255)
+                    z = unit * _EDGE[layer]
+                    if abs(z) >= _CORE[layer]:  # 1 draw in 60 takes the full algorithm
+                        r = np.uint64(start + k)
+                        z, after = _normal(
+                            word, (states[0, r], states[1, r], states[2, r], states[3, r]), limit
+                        )
+                        states[0, r], states[1, r], states[2, r], states[3, r] = after
+                    unit = z * (1 / SIGMAS)
+                elif code == _CORNERS:
+                    unit = math.copysign(1.0, unit)
+                out[np.uint64(row + k), i] = unit * scale
     return out
 
 
@@ -218,13 +228,13 @@ def _summed(states: Words, weights: Floats, first: Ints, runs: Ints, bound: Floa
                 continue
             total = 0.0
             for t in range(np.uint64(first[runs[row]]), np.uint64(first[runs[row] + 1])):
-                state = (states[t, 0], states[t, 1], states[t, 2], states[t, 3])
+                state = (states[0, t], states[1, t], states[2, t], states[3, t])
                 word, after = _next(state)
                 layer = word & _U(255)
                 z = _signed(word) * _EDGE[layer]
                 if abs(z) >= _CORE[layer]:
-                    z, after = _normal(state)
+                    z, after = _normal(word, after, np.inf)
                 total += weights[t] * z
-                states[t, 0], states[t, 1], states[t, 2], states[t, 3] = after
+                states[0, t], states[1, t], states[2, t], states[3, t] = after
             out[row, i] = total
     return out

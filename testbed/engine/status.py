@@ -1,13 +1,12 @@
 """What truly happens to each run: when it is unsafe, leaves its model, diverges or ends."""
 
 from collections.abc import Collection, Mapping
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from testbed.engine.contracts import Assumption, Simulation
 from testbed.engine.divergence import largest
+from testbed.engine.simulators.regions import Regions, keep_inside
 from testbed.engine.simulators.taylor import BAND
 from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
 from testbed.model import Box, Model, Region
@@ -17,16 +16,6 @@ from testbed.model.equations.program import program
 _ROUNDING = 1e-11
 """How far a value may pass a bound, as a share of the largest that it has been."""
 _TOO_LARGE = "the attack is so large beside the readings that rounding errors compete with the sensors' noise"
-
-
-class _Limits(NamedTuple):
-    """Within `lower` and `upper` a run goes on. Region k of the unsafe set has the rows[k]:rows[k + 1]."""
-
-    lower: Floats
-    upper: Floats
-    H: Floats
-    h: Floats
-    rows: Ints
 
 
 class RunStatus:
@@ -47,6 +36,7 @@ class RunStatus:
         self.last_sample: Floats = np.full(runs, -np.inf)
         self.unsafe_at, self.harmed_at, self.diverged_at, self.ended_at = np.full((4, runs), np.inf)
         self.unsafe: Bools = np.ones(runs, dtype=bool)  # so a run that starts unsafe has not become so
+        self._unsafe_count = runs
         self.cut: Bools = np.zeros(runs, dtype=bool)
         self.reasons: dict[int, str] = {}
         self._diverging: dict[int, tuple[str, bool]] = {}
@@ -56,15 +46,12 @@ class RunStatus:
         flat = [region for region in model.unsafe if not isinstance(region, Region)]
         self._curved = [(k, len(r.faces)) for k, r in enumerate(model.unsafe) if isinstance(r, Region)]
         self._faces = program(model).unsafe if self._curved else None
-        self._nowhere = np.zeros(runs, dtype=bool)
-        self._limits = _Limits(
-            np.nan_to_num(np.maximum(domain.lower, -self._largest)),
-            np.nan_to_num(np.minimum(domain.upper, self._largest)),
-            np.vstack([np.zeros((0, n)), *(region.H for region in flat)]),
-            np.concatenate([np.zeros(0), *(region.h for region in flat)]),
-            np.cumsum([0, *(len(region.h) for region in flat)]),
-        )
-        self._over, self._states = np.empty(runs, dtype=np.int64), extent(n)
+        self._lower = np.nan_to_num(np.maximum(domain.lower, -self._largest))
+        self._upper = np.nan_to_num(np.minimum(domain.upper, self._largest))
+        self._flat, self._states = Regions.of(flat, n, closed=False), extent(n)
+        self._inside = np.zeros((len(flat) + bool(self._curved), runs), dtype=bool)
+        """Whether each run is in each flat region of the unsafe set, and then in any curved one."""
+        self._inside_flat, self._over = self._inside[: len(flat)], np.empty(runs, dtype=bool)
         invariants = [f"the invariant of mode {number}" for number in model.mode_numbers]
         self._watches: dict[str, _Watch] = {
             "states": _Watch(claimed_invariants(model), invariants, [s.name for s in model.states], runs),
@@ -79,22 +66,24 @@ class RunStatus:
         """The plant has reached this sample. Returns whether any run goes on."""
         if self._model.modes[0].readings:  # on a link NaN is a lost packet, which would hide the fault
             truth._stop_undefined("a sensor's equation", truth.outputs())
-        curved = self._in_curved_region(truth)
+        if self._curved:
+            self._inside[-1] = self._in_curved_region(truth)
         if truth._stops or self._diverging:
             self._stop(time, self._diverging | truth._stops)
             truth._stops, self._diverging = {}, {}
-        flags, times = (
-            (curved, self.alive, self.unsafe, self._entering),
-            (self.last_sample, self.unsafe_at, self.harmed_at),
-        )
-        over, going = _follow(
-            *self._limits, self._states, time, truth.state, attack_start, *flags, *times, self._over
+        x, alive = truth.state, self.alive
+        over, going = _go_on(
+            self._lower, self._upper, self._states, time, x, alive, self._over, self.last_sample
         )
         if over:
-            self._classify(time, self._over[:over], truth.state)
+            self._classify(time, np.flatnonzero(self._over), x)
+        self._inside_flat[:] = alive
+        if keep_inside(*self._flat, x, self._inside_flat, self._states) or self._unsafe_count or self._curved:
+            flags, times = (alive, self.unsafe, self._entering), (self.unsafe_at, self.harmed_at)
+            self._unsafe_count = _note_harm(time, self._inside, attack_start, *flags, *times)
         self._watches["states"].step(time, truth.state, truth.mode, self.alive)
         self._watches["disturbances"].step(time, truth.disturbance, self._only, self.alive)
-        return going
+        return going > 0
 
     def commanded(self, time: float, command: Floats) -> None:
         self._watches["commands"].step(time, command, self._only, self.alive)
@@ -129,10 +118,9 @@ class RunStatus:
     def _in_curved_region(self, truth: Simulation) -> Bools:
         """As with a flat one, a state that is inside by rounding alone is not. A condition without a value
         fails a run only if the other conditions leave open whether it is safe."""
-        if self._faces is None:
-            return self._nowhere
-        inside, x, slack = self._nowhere.copy(), truth.state, truth._slack()
-        unknown = self._nowhere.copy()
+        assert self._faces is not None
+        x, slack = truth.state, truth._slack()
+        inside, unknown = np.zeros((2, len(x)), dtype=bool)
         for k, rows in self._curved:
             g = self._faces.values(np.full(len(x), k), x, slack=slack)[:, :rows]
             unknown |= np.isnan(g).any(axis=1)
@@ -140,11 +128,9 @@ class RunStatus:
                 size = self._faces.sizes(np.full(len(runs), k), x[runs])[:, :rows]
                 inside[runs] |= (g[runs] + BAND * size < 0).all(axis=1)
         if len(runs := np.flatnonzero(unknown & ~inside & np.isfinite(x).all(axis=1))):
-            _, _, H, h, starts = self._limits
-            terms = H * x[runs, None]
-            within = terms.sum(axis=2) + BAND * (np.abs(terms).sum(axis=2) + np.abs(h)) < h
-            for first, last in pairwise(starts):
-                inside[runs] |= within[:, first:last].all(axis=1)
+            flat = np.ones((len(self._inside_flat), len(runs)), dtype=bool)
+            keep_inside(*self._flat, x[runs], flat, self._states)
+            inside[runs] |= flat.any(axis=0)
             truth._stop_undefined("the condition `safe`", np.where(inside[runs, None], 0.0, np.nan), runs)
         return inside
 
@@ -206,53 +192,56 @@ class _Watch:
 
 
 @kernel
-def _follow(
+def _go_on(
     lower: Floats,
     upper: Floats,
-    H: Floats,
-    h: Floats,
-    rows: Ints,
     states: Extent,
     time: float,
     x: Floats,
+    alive: Bools,
+    over: Bools,
+    last_sample: Floats,
+) -> tuple[int, int]:
+    """A run goes on within `lower` and `upper`, and else is now `over`. Returns how many are, and how many
+    go on."""
+    assert x.shape[1] == len(states)
+    before = after = 0
+    for r in range(len(x)):
+        was = going = alive[r]
+        for j in range(len(states)):
+            going &= (lower[j] <= x[r, j]) & (x[r, j] <= upper[j])
+        if going:
+            last_sample[r] = time
+        alive[r], over[r] = going, was != going
+        before, after = before + was, after + going
+    return before - after, after
+
+
+@kernel
+def _note_harm(
+    time: float,
+    regions: Bools,
     attack_start: Floats,
-    curved: Bools,
     alive: Bools,
     unsafe: Bools,
     entering: Bools,
-    last_sample: Floats,
     unsafe_at: Floats,
     harmed_at: Floats,
-    over: Ints,
-) -> tuple[int, bool]:
-    """Lists the runs that are now `over`. Returns how many they are, and whether any other goes on."""
-    count, going = 0, False
-    for r in range(len(x)):
-        if not alive[r]:
-            continue
-        for j in range(len(states)):
-            alive[r] &= (lower[j] <= x[r, j]) & (x[r, j] <= upper[j])
-        if not alive[r]:
-            over[count] = r
-            count += 1
-            continue
-        going, last_sample[r], inside = True, time, curved[r]
-        for region in range(len(rows) - 1):
-            for row in range(np.uint64(rows[region]), np.uint64(rows[region + 1])):
-                value, size = 0.0, abs(h[row])
-                for j in range(len(states)):
-                    value += H[row, j] * x[r, j]
-                    size += abs(H[row, j] * x[r, j])
-                if not value + BAND * size < h[row]:
-                    break
-            else:
-                inside = True
-        entering[r], unsafe[r] = inside and not unsafe[r], inside
-        if inside:
-            unsafe_at[r] = min(unsafe_at[r], time)
-            if entering[r] and time >= attack_start[r]:
-                harmed_at[r] = min(harmed_at[r], time)
-    return count, going
+) -> int:
+    """Returns how many of the runs that go on are unsafe."""
+    count = 0
+    for r in range(len(alive)):
+        inside = False
+        for region in range(len(regions)):
+            inside |= regions[region, r]
+        if (inside or unsafe[r]) and alive[r]:
+            entering[r], unsafe[r] = inside and not unsafe[r], inside
+            if inside:
+                count += 1
+                unsafe_at[r] = min(unsafe_at[r], time)
+                if entering[r] and time >= attack_start[r]:
+                    harmed_at[r] = min(harmed_at[r], time)
+    return count
 
 
 @kernel
@@ -268,11 +257,16 @@ def _within(
     left_at: Floats,
     code: Ints,
 ) -> None:
+    size = len(signals)
+    assert values.shape[1] == size and peak.shape[1] == size
+    assert lower.shape[1] == size and upper.shape[1] == size
     for r in range(len(values)):
         k = np.uint64(box[r])
-        for j in range(len(signals)):
+        for j in range(size):
             value = values[r, j]
             peak[r, j] = max(peak[r, j], abs(value))
-            excess = max(lower[k, j] - value, value - upper[k, j])
-            if excess > 0 and excess >= _ROUNDING * peak[r, j] and alive[r] and code[r] < 0:
-                left_at[r], code[r] = time, box[r] * len(signals) + j
+            low, high = lower[k, j], upper[k, j]
+            if (value < low or value > high) and alive[r] and code[r] < 0:
+                excess = max(low - value, value - high)
+                if excess >= _ROUNDING * peak[r, j]:
+                    left_at[r], code[r] = time, box[r] * size + j

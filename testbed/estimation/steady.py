@@ -176,6 +176,7 @@ class SteadyStateFilter:
         x, theta_, padding_, origin = np.zeros((4, runs, len(model.states)))
         residual = np.zeros((runs, len(model.sensors)))
         self.estimates = Estimates(x, residual, theta_, padding_, origin, *np.full((2, runs), -1))
+        self._prior = np.empty_like(x)
         self._last: Observation | None = None
         self._between = bool(self._system.mismatch.any())
         self._sizes = [extent(size) for size in (*self._gains.K.shape[1:], len(model.inputs))]
@@ -216,9 +217,12 @@ class SteadyStateFilter:
         system, gains, estimates, y = self._system, self._gains, self.estimates, seen.measured
         x, residual, theta, padded, origin, steps, running = estimates
         flows, before = (system.A, system.B, system.c, system.C, gains.K), self.mode_observer.before
-        status = np.empty(len(x), dtype=np.int8)
-        counts = (system.dynamics, before, steps, running, gains.decay.shape[1] - 1)
-        irregular = _correct(*flows, *counts, x, last.command, y, status, *self._sizes)
+        kinds, status = (
+            system.dynamics[before] if len(system.A) > 1 else None,
+            np.empty(len(x), dtype=np.int8),
+        )
+        counts, room = (kinds, steps, running, gains.decay.shape[1] - 1), (self._prior, residual)
+        irregular = _correct(*flows, *counts, x, last.command, y, *room, status, *self._sizes)
         if irregular or (self._between and len(seen.events.run)):
             _count_anew(system, gains, estimates, before, self.mode_observer.estimate, y, first, status)
         tables = gains.decay, gains.noise, gains.theta, gains.fixed, gains.padding, gains.rounding
@@ -239,53 +243,63 @@ def _correct(
     c: Floats,
     C: Floats,
     K: Floats,
-    dynamics: Ints,
-    before: Ints,
+    kinds: Ints | None,
     steps: Ints,
     running: Ints,
     settled: int,
     x: Floats,
     u: Floats,
     y: Floats,
+    prior: Floats,
+    innovation: Floats,
     status: np.ndarray,
     states: Extent,
     outputs: Extent,
     inputs: Extent,
 ) -> bool:
-    """Predict and correct each running filter, and set `status`. Returns whether any count starts again."""
-    prior, irregular = np.empty(len(states)), False
+    """Predict and correct each running filter, and set `status`. Returns whether any count starts again.
+    `kinds` has each run's dynamics, or is None if the model has only one."""
+    n, m, irregular = len(states), len(outputs), False
+    assert x.shape[1] == n and prior.shape[1] == n and u.shape[1] == len(inputs)
+    assert y.shape[1] == m and innovation.shape[1] == m
     for r in range(len(x)):
-        kind = dynamics[np.uint64(before[r])]
-        if kind < 0 or steps[r] < 0:
-            status[r], irregular = _WAITING, True
-            continue
-        q, complete = np.uint64(kind), True
-        for i in range(len(states)):
+        q = 0 if kinds is None else max(kinds[r], 0)
+        for i in range(n):
             total = c[q, i]
-            for j in range(len(states)):
+            for j in range(n):
                 total += A[q, i, j] * x[r, j]
             for j in range(len(inputs)):
                 total += B[q, i, j] * u[r, j]
-            prior[i] = total
-        for i in range(len(states)):
-            x[r, i] = prior[i]
-        for j in range(len(outputs)):
-            innovation = y[r, j]
-            if np.isnan(innovation):
-                complete = False
-                continue
-            for i in range(len(states)):
-                innovation -= C[j, i] * prior[i]
-            for i in range(len(states)):
-                x[r, i] += K[q, i, j] * innovation
-        if not complete or kind != running[r]:
-            status[r], irregular = _SWITCHED if complete else _GAP, True
-        elif steps[r] < settled:
-            status[r] = _COUNTING
-            steps[r] += 1
-        else:
-            status[r] = _SETTLED
+            prior[r, i] = total
+    _subtract(C, prior, y, innovation, states, outputs)
+    for r in range(len(x)):
+        kind, step, complete = 0 if kinds is None else kinds[r], steps[r], True
+        q, waiting, switched = max(kind, 0), (kind < 0) | (step < 0), kind != running[r]
+        for j in range(m):
+            complete &= not np.isnan(y[r, j])
+        for i in range(n):
+            total, old = prior[r, i], x[r, i]
+            for j in range(m):
+                corrected = total + K[q, i, j] * innovation[r, j]
+                total = total if np.isnan(y[r, j]) else corrected
+            x[r, i] = old if waiting else total
+        regular = _COUNTING if step < settled else _SETTLED
+        now = _WAITING if waiting else _GAP if not complete else _SWITCHED if switched else regular
+        status[r], steps[r] = now, step + (now == _COUNTING)
+        irregular |= now >= _SWITCHED
     return irregular
+
+
+@kernel
+def _subtract(C: Floats, x: Floats, y: Floats, out: Floats, states: Extent, outputs: Extent) -> None:
+    """Set `out` to y - C x."""
+    assert x.shape[1] == len(states) and y.shape[1] == len(outputs) and out.shape[1] == len(outputs)
+    for r in range(len(x)):
+        for j in range(len(outputs)):
+            total = y[r, j]
+            for i in range(len(states)):
+                total -= C[j, i] * x[r, i]
+            out[r, j] = total
 
 
 @kernel
@@ -375,12 +389,10 @@ def _finish(
     states: Extent,
     outputs: Extent,
 ) -> None:
+    assert x.shape[1] == len(states) and padded.shape[1] == len(states)
+    _subtract(C, x, y, residual, states, outputs)
+    unsettled = False
     for r in range(len(x)):
-        for j in range(len(outputs)):
-            total = y[r, j]
-            for i in range(len(states)):
-                total -= C[j, i] * x[r, i]
-            residual[r, j] = total if steps[r] >= 0 else np.nan
         changed = status[r] != _SETTLED
         for i in range(len(states)):
             error = 0.0
@@ -389,7 +401,13 @@ def _finish(
             error = max(least[i], _FADING * padded[r, i], error if error < np.inf else 0.0)
             changed |= error != padded[r, i]
             padded[r, i] = error
-        if changed and steps[r] >= 0:
+        status[r] = _COUNTING if changed else _SETTLED
+        unsettled |= changed
+    for r in range(len(x) if unsettled else 0):
+        if steps[r] < 0:
+            for j in range(len(outputs)):
+                residual[r, j] = np.nan
+        elif status[r] != _SETTLED:
             q, k = np.uint64(running[r]), np.uint64(steps[r])
             for i in range(len(states)):
                 bound = fixed[i] + noise[q, k, i]

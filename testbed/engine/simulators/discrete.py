@@ -5,10 +5,11 @@ from numpy.typing import ArrayLike
 
 from testbed.engine.contracts import Batch, Simulation
 from testbed.engine.simulators.parameters import per_run
+from testbed.engine.simulators.regions import Regions, keep_inside
 from testbed.engine.simulators.taylor import BAND
 from testbed.errors import NotApplicable
 from testbed.estimation.dynamics import AffineModes
-from testbed.jit import Bools, Extent, Floats, Ints, extent, kernel
+from testbed.jit import Extent, Floats, Ints, extent, kernel
 from testbed.model import AffineMap, LureMap, NonlinearMap, Region
 
 
@@ -53,14 +54,15 @@ class DiscreteSimulation(Simulation):
             self._terms = [
                 AffineModes.of([f.terms.get(p.name, absent) for f in flows]) for p in model.parameters
             ]
+            self._shared = not any(
+                np.ptp(M, axis=0).any() for part in (self._flows, *self._terms) for M in part
+            )
         self._noise = batch.stream("process noise")
         guards = [(k, t.source, t.guard) for k, t in enumerate(model.transitions) if t.guard is not None]
         guards = [] if self._general_guards else guards
         self._transition = np.array([k for k, _, _ in guards], dtype=np.int64)
-        self._source = np.array([model.mode_index(source) for _, source, _ in guards], dtype=np.int64)
-        self._H = np.vstack([np.zeros((0, len(model.states))), *(guard.H for _, _, guard in guards)])
-        self._h = np.concatenate([np.zeros(0), *(guard.h for _, _, guard in guards)])
-        self._rows = np.cumsum([0, *(len(guard.h) for _, _, guard in guards)])
+        self._source = np.array([model.mode_index(source) for _, source, _ in guards], np.int64)[:, None]
+        self._guards = Regions.of([guard for _, _, guard in guards], len(model.states), closed=True)
         self._sizes = (extent(len(model.states)), extent(len(model.inputs)))
         self._hit = np.empty(batch.size, dtype=np.int64)
 
@@ -73,12 +75,7 @@ class DiscreteSimulation(Simulation):
         else:
             self._add_affine(u, following)
         self.state = following
-        guards = (self._H, self._h, self._rows, self._source, self._transition)
-        if (
-            self._find_general_guards(end)
-            if self._general_guards
-            else _find_guards(*guards, self.blocked, self.mode, self.state, self._hit, self._sizes[0])
-        ):
+        if self._find_general_guards(end) if self._general_guards else self._find_guards():
             runs = np.flatnonzero(self._hit >= 0)
             self.take(runs, self._hit[runs], end)
 
@@ -87,6 +84,18 @@ class DiscreteSimulation(Simulation):
         held = np.hstack([u, self.parameters])
         following += self._program.flows.values(self.mode, self.state, held, self._slack())
         self._stop_undefined("an equation of the dynamics", following)
+
+    def _find_guards(self) -> bool:
+        """Set `_hit` to each run's first transition whose guard holds, or -1. Returns whether any has one."""
+        if not len(self._source):
+            return False
+        inside = self.mode == self._source
+        if not keep_inside(*self._guards, self.state, inside, self._sizes[0]):
+            return False
+        self._hit.fill(-1)
+        for holds, k in zip(inside[::-1], self._transition[::-1].tolist(), strict=True):
+            self._hit[holds & ~self.blocked[:, k]] = k
+        return bool((self._hit >= 0).any())
 
     def _find_general_guards(self, time: float) -> bool:
         """As `_find_guards`, for guards of any shape and for timers."""
@@ -106,10 +115,11 @@ class DiscreteSimulation(Simulation):
         return bool((self._hit >= 0).any())
 
     def _add_affine(self, u: Floats, following: Floats) -> None:
-        _add_flow(*self._flows, self.mode, self.state, u, following, *self._sizes)
+        mode = None if self._shared else self.mode
+        _add_flow(*self._flows, mode, self.state, u, following, *self._sizes)
         for p, term in enumerate(self._terms):
             share = np.zeros_like(following)
-            _add_flow(*term, self.mode, self.state, u, share, *self._sizes)
+            _add_flow(*term, mode, self.state, u, share, *self._sizes)
             following += self.parameters[:, p, None] * share
 
     def _add_lure(self, u: Floats, following: Floats) -> None:
@@ -124,15 +134,17 @@ def _add_flow(
     A: Floats,
     B: Floats,
     c: Floats,
-    mode: Ints,
+    mode: Ints | None,
     x: Floats,
     u: Floats,
     out: Floats,
     states: Extent,
     inputs: Extent,
 ) -> None:
+    """`mode` is None if all have the same matrices, so that several runs can go at once."""
+    assert x.shape[1] == len(states) and out.shape[1] == len(states) and u.shape[1] == len(inputs)
     for r in range(len(x)):
-        q = np.uint64(mode[r])  # unsigned, which spares the test for a negative index
+        q = np.uint64(0 if mode is None else mode[r])  # unsigned, which spares the test for a negative index
         for i in range(len(states)):
             total = out[r, i] + c[q, i]
             for j in range(len(states)):
@@ -140,37 +152,3 @@ def _add_flow(
             for j in range(len(inputs)):
                 total += B[q, i, j] * u[r, j]
             out[r, i] = total
-
-
-@kernel
-def _find_guards(
-    H: Floats,
-    h: Floats,
-    rows: Ints,
-    source: Ints,
-    transition: Ints,
-    blocked: Bools,
-    mode: Ints,
-    x: Floats,
-    hit: Ints,
-    states: Extent,
-) -> int:
-    """Set `hit` to each run's first transition whose guard holds, or -1. Returns how many runs have one."""
-    count = 0
-    hit[:] = -1
-    for g in range(len(source)):
-        own, first, last = source[g], np.uint64(rows[g]), np.uint64(rows[g + 1])
-        for r in range(len(x)):
-            if mode[r] != own:
-                continue
-            inside = True
-            for row in range(first, last):
-                value, size = 0.0, abs(h[row])
-                for j in range(len(states)):
-                    value += H[row, j] * x[r, j]
-                    size += abs(H[row, j] * x[r, j])
-                inside &= value - BAND * size <= h[row]
-            if inside and hit[r] < 0 and not blocked[r, transition[g]]:
-                hit[r] = transition[g]
-                count += 1
-    return count

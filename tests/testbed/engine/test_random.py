@@ -15,7 +15,7 @@ def draws(kind, runs=1000, size=400):
 def test_the_generator_is_numpys_sfc64():
     stream = Stream(5, "x", np.array([17]))
     reference = np.random.SFC64()
-    reference.state = reference.state | {"state": {"state": stream._state[0].copy()}}
+    reference.state = reference.state | {"state": {"state": stream._state[:, 0].copy()}}
     expected = (reference.random_raw(50).view(np.int64) >> 11) * 2.0**-53 + 0.5
     assert stream.uniform(50)[0].tolist() == expected.tolist()
 
