@@ -5,24 +5,29 @@ legend from `top_legend`. The margins and the figure's height then follow from t
 7 points, and whatever colour tells apart, dashes, markers or hatching do too.
 """
 
+import gc
 import io
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
-import matplotlib.style
+import matplotlib
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_rgb
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
+from PIL import Image
 
+from testbed.views.figures import lettering
 from testbed.views.figures.margins import Margins
 from testbed.views.text import shortened
 
@@ -41,10 +46,12 @@ Entries = Sequence[tuple[Artist, str]]
 """What a legend shows."""
 
 _RC: dict[Any, Any] = {
-    "figure.dpi": 250,
+    "figure.dpi": 200,
     "font.size": 8,
     "text.parse_math": False,
+    "text.hinting": "no_hinting",
     "pdf.fonttype": 42,
+    "ps.fonttype": 42,
     "text.color": INK,
     "axes.labelcolor": INK,
     "axes.edgecolor": FAINT,
@@ -74,6 +81,8 @@ _RC: dict[Any, Any] = {
         for key, setting in {"color": FAINT, "labelsize": 7.5, "major.size": 2.5, "major.width": 0.6}.items()
     },
 }
+_CALLERS: list[Any] = ["savefig.dpi", "savefig.format", "savefig.transparent", "svg.fonttype"]
+_NO_STYLE = ("backend", "interactive", "toolbar", "timezone", "date.epoch", "webagg", "savefig.directory")
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,10 @@ class Look:
         return {"color": self.colour, "linestyle": self.dashes, "marker": self.marker, "fillstyle": "none"}
 
     @property
+    def pattern(self) -> tuple[float, ...]:
+        return () if self.dashes == "-" else self.dashes[1]
+
+    @property
     def dots(self) -> dict[str, Any]:
         return self.line | {"linestyle": "none"}
 
@@ -110,30 +123,72 @@ class Picture:
     zoom: Callable[[], dict[str, Any]] | None = None
 
 
+class Chosen(list[str]):
+    """Some of a study's detectors."""
+
+    def __init__(self, names: Sequence[str], among: Sequence[str]) -> None:
+        super().__init__(names)
+        self.among = among
+
+
 class _Shown(Figure):
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """The file is the same under any settings, but for those that choose its format and resolution.
+        `PdfPages` writes its fonts when it is closed, so there the caller's type of font must hold."""
+        kept = [*_CALLERS, *["pdf.fonttype"] * hasattr(fname, "attach_note")]
+        with _styled({key: matplotlib.rcParams[key] for key in kept}):
+            super().savefig(fname, **options)
+
     def _repr_png_(self) -> bytes:
         """A notebook shows a plain figure only once pyplot is in use."""
-        self.savefig(buffer := io.BytesIO(), format="png", dpi=120)
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=150)
         return buffer.getvalue()
 
 
 def looks(detectors: Sequence[str]) -> dict[str, Look]:
-    return {name: Look.numbered(k) for k, name in enumerate(detectors)}
+    """Detectors that are `Chosen` look as they do among all."""
+    every = detectors.among if isinstance(detectors, Chosen) else detectors
+    return {name: Look.numbered(every.index(name)) for name in detectors}
 
 
-def for_text(colour: str) -> tuple[float, ...]:
+def tint(colour: str, strength: float) -> str:
+    """Mixed with white, and so opaque: where two overlap, no third colour appears."""
+    red, green, blue = (1 - strength * (1 - part) for part in to_rgb(colour))
+    return to_hex((red, green, blue))
+
+
+def for_text(colour: str) -> str:
     """A light colour, darkened enough to be read on white."""
     red, green, blue = to_rgb(colour)
     factor = min(1.0, 0.45 / (0.3 * red + 0.59 * green + 0.11 * blue + 1e-9))
-    return factor * red, factor * green, factor * blue
+    return to_hex((factor * red, factor * green, factor * blue))
+
+
+@cache
+def _settings() -> dict[Any, Any]:
+    defaults: Any = matplotlib.rcParamsDefault
+    usual = {key: defaults[key] for key in defaults if not key.startswith(_NO_STYLE)}
+    return usual | dict(matplotlib.RcParams(_RC | {"font.family": lettering.families()}))
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
-    """The caller's Matplotlib settings neither apply nor change."""
-    with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page still shows such a name
-        yield
+def _styled(kept: dict[Any, Any] | None = None) -> Iterator[None]:
+    """The caller's Matplotlib settings neither apply nor change. `rc_context` would validate them all each
+    time, and the garbage collector would search the whole process again and again as artists are made."""
+    settings, collecting = matplotlib.rcParams, gc.isenabled()
+    before = {key: settings._get(key) for key in _settings()}
+    try:
+        gc.disable()
+        for key, setting in (_settings() | (kept or {})).items():
+            settings._set(key, setting)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page still shows such a name
+            yield
+    finally:
+        for key, setting in before.items():
+            settings._set(key, setting)
+        if collecting:
+            gc.enable()
 
 
 def drawn(draw: Callable[[Figure], None], width: float = WIDTH) -> Figure:
@@ -148,9 +203,12 @@ def drawn(draw: Callable[[Figure], None], width: float = WIDTH) -> Figure:
 
 def render(name: str, draw: Callable[[Figure], None], width: float = WIDTH) -> dict[str, bytes]:
     """The figure's files by name."""
-    figure, png, pdf = drawn(draw, width), io.BytesIO(), io.BytesIO()
+    png, pdf = io.BytesIO(), io.BytesIO()
     with _styled():
-        figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
+        figure = drawn(draw, width)
+        (canvas := FigureCanvasAgg(figure)).draw()
+        pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        pixels.save(png, "png", compress_level=1, dpi=(figure.dpi, figure.dpi))
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return {f"{name}.png": png.getvalue(), f"{name}.pdf": pdf.getvalue()}
 

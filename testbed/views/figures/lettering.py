@@ -1,0 +1,55 @@
+"""The figures' font, and text that fits a width.
+
+The font is the Latin part of DejaVu Sans. Embedding the whole one in a PDF takes longer than drawing the
+figure, so it stands in only for other letters.
+"""
+
+from functools import cache, lru_cache
+from pathlib import Path
+
+from matplotlib.font_manager import FontProperties, fontManager
+from matplotlib.textpath import text_to_path
+
+from testbed.views.text import shortened
+
+FAMILY, FONTS = "Testbed Sans", Path(__file__).with_name("fonts")
+
+
+@cache
+def families() -> list[str]:
+    for file in sorted(FONTS.glob("*.ttf")):
+        fontManager.addfont(file)
+    return [FAMILY, "DejaVu Sans"]
+
+
+@lru_cache(4096)
+def _points(words: str, bold: bool) -> float:
+    font = FontProperties(families(), size=10, weight="bold" if bold else "normal")
+    return text_to_path.get_text_width_height_descent(words, font, ismath=False)[0] / 10
+
+
+def inches(words: str, size: float, bold: bool = False) -> float:
+    """The width of one line of `size` points."""
+    return _points(words, bold) * size / 72 if words else 0.0
+
+
+def fitted(words: str, room: float, size: float, bold: bool = False) -> str:
+    """One line, shortened to `room` inches."""
+    length = len(line := shortened(words, 200))
+    while (width := inches(line, size, bold)) > room and length > 4:
+        length = max(4, min(length - 1, int(length * room / width)))
+        line = shortened(words, length)
+    return line
+
+
+def wrapped(words: str, room: float, size: float, bold: bool = False) -> list[str]:
+    """Lines of at most `room` inches."""
+    if inches(whole := " ".join(words.split()), size, bold) <= room:
+        return [whole]
+    lines: list[str] = []
+    for word in words.split():
+        if lines and inches(f"{lines[-1]} {word}", size, bold) <= room:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(fitted(word, room, size, bold))
+    return lines
