@@ -12,8 +12,10 @@ from testbed.study.comparison import Replay
 from testbed.study.storage.files import local
 from testbed.study.storage.manifest import Limit
 from testbed.views.figures import style as figures
-from testbed.views.figures.run import Run, draw_run, estimate_rows, plant_rows, score_rows
-from testbed.views.figures.run.pair import draw_pair
+from testbed.views.figures.run.drawing import draw_chart
+from testbed.views.figures.run.example import run_chart
+from testbed.views.figures.run.pair import pair_chart
+from testbed.views.figures.run.record import Run
 from testbed.views.stored import Stored
 
 
@@ -52,8 +54,8 @@ def write_report(results_or_folder: Results | str | PathLike[str]) -> Path:
 def write_pair(results: Results, replay: Replay, point: int, limit: Limit, folder: Path) -> Path:
     """Draw a replayed pair as PNG and PDF in `folder`. Returns the PNG's path."""
     with results._blaming_damage():
-        draw = partial(draw_pair, Stored(results), point, limit, replay.trace, replay.events, replay.rows)
-        write_files(folder, figures.render("pair", draw))
+        chart = pair_chart(Stored(results), point, limit, replay.rows, replay.trace, replay.events)
+        write_files(folder, figures.render("pair", partial(draw_chart, chart)))
     return folder / "pair.png"
 
 
@@ -62,7 +64,6 @@ def write_replay(results: Results, replay: Replay, point: int, run: int, folder:
     folder, name = local(folder), f"replay_point{point}_run{run}"
     with results._blaming_damage():
         record = Run(Stored(results), point, run, replay.rows, replay.trace, replay.events)
-        rows = [*plant_rows(record), *score_rows(record), *estimate_rows(record)]
-        files = figures.render(name, partial(draw_run, record, rows))
+        files = figures.render(name, partial(draw_chart, run_chart(record, with_estimates=True)))
     write_files(folder, files)
     return folder / f"{name}.png"

@@ -1,7 +1,8 @@
 """A result folder of any kind, opened."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from testbed.api.kinds import kind_of_folder
 from testbed.errors import TestbedError
+from testbed.study.comparison import Replay
 from testbed.study.curves.catalog import asked
 from testbed.study.definition.study import Definition
 from testbed.study.results import ResultFolder
@@ -69,18 +71,64 @@ class Results(ResultFolder):
         """Of a benchmark: a paired test for each two detectors."""
         return self._of_benchmark("comparisons")
 
-    def plot(self, kind: str = "run", *, width: float = 3.5) -> "Figure":
-        """Draw one figure.
+    def plot(
+        self,
+        kind: str = "run",
+        *,
+        point: int | None = None,
+        run: int | None = None,
+        detectors: str | Sequence[str] | None = None,
+        time: tuple[float, float] | None = None,
+        width: float | str = "column",
+    ) -> "Figure":
+        """Draw one figure, for a notebook or a paper.
+
+        | Kind | Shows |
+        | --- | --- |
+        | `run` | One run: its signals, limits, commands, attack and scores |
+        | `estimates` | What the detectors estimated in that run |
+        | `rates` | The rates: side by side, against a swept key, as a leaderboard, or from a search |
+        | `delays` | How soon the alarms came |
+        | `roc`, `detection_time`, `tradeoff`, `stealthy_harm` | The standard curves, as `curve` gives them |
+        | `pair` | The two runs behind a detection limit |
 
         Args:
-            kind: Which one, such as `run`, `rates` or `delays`.
-            width: In inches.
-        """
-        from testbed.views.figures.catalog import picture_of
-        from testbed.views.figures.style import drawn
-        from testbed.views.stored import finished
+            kind: One of the above, or the name of any figure in the report's `figures` folder.
+            point: The point of the sweep, for the kinds that show single points. By default it is the
+                report's choice.
+            run: The number of the run. By default it is the most typical of those kept in full. One that was
+                not kept is simulated again.
+            detectors: The names of those to show. They keep their colours.
+            time: The start and the end of the part of a run or a pair to show, in seconds.
+            width: `column` (3.5 inches), `text` (7.2 inches), or from 3 to 20 inches.
 
-        return drawn(picture_of(finished(self), kind).draw, width)
+        Returns:
+            A Matplotlib figure, which a notebook shows. Its `savefig` writes a vector PDF with embedded
+            fonts. Your Matplotlib settings neither apply nor change.
+
+        Raises:
+            ConfigError: If these results have no such figure. The message lists those that they have.
+            TestbedError: If the study is unfinished, or its folder has lost rows.
+
+        Examples:
+            >>> import testbed
+            >>> plant = {"plant": "train_gate", "attack": "ramp", "horizon": 5}
+            >>> study = testbed.Study(**plant, detectors=["residual"], runs=4, limit=False)
+            >>> figure = study.run(workers=1).plot("run", run=2, time=(1, 3))
+            >>> figure.axes[0].get_title("left"), float(figure.get_figwidth())
+            ('position (m)', 3.5)
+        """
+        from testbed.api.plots import plot
+
+        return plot(self, kind, point, run, detectors, time, width)
+
+    def _with_plot(self, replay: Replay, point: int, which: int | str | None) -> Replay:
+        return replace(replay, _plot=partial(self._plot_replay, point, which))
+
+    def _plot_replay(self, *arguments: Any) -> "Figure":
+        from testbed.api.plots import plot_replay
+
+        return plot_replay(self, *arguments)
 
     def curve(
         self, kind: str, *, point: int | None = None, thresholds: Sequence[float] | None = None

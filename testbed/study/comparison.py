@@ -1,12 +1,16 @@
 """A replayed run beside its stored rows."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from testbed import rounding
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SCORES = ("score", "peak")
 
@@ -25,6 +29,29 @@ class Replay:
     stored: pd.DataFrame
     matches: bool
     difference: str | None = None
+    _plot: "Callable[..., Figure] | None" = field(default=None, repr=False, compare=False)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        detectors: str | Sequence[str] | None = None,
+        time: tuple[float, float] | None = None,
+        width: float | str = "column",
+    ) -> "Figure":
+        """Draw the run, or both runs of a pair, as `Results.plot` does.
+
+        Args:
+            kind: For a single run, `estimates` shows what the detectors estimated instead.
+            detectors: The names of those to show.
+            time: The start and the end of the part to show, in seconds.
+            width: `column` (3.5 inches), `text` (7.2 inches), or from 3 to 20 inches.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        assert self._plot is not None
+        return self._plot(self, kind, detectors, time, width)
 
 
 def compared(rows: pd.DataFrame, trace: pd.DataFrame, events: pd.DataFrame, stored: pd.DataFrame) -> Replay:

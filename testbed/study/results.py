@@ -200,11 +200,12 @@ class ResultFolder:
 
         Returns:
             An object with the tables `rows`, `trace` and `events`. Its `matches` says whether the rows are
-            the `stored` ones but for rounding, and its `difference` how they differ.
+            the `stored` ones but for rounding, and its `difference` how they differ. Its `plot()` draws
+            the run.
         """
         point, run = validated("point", point, Whole), validated("run", run, Whole)
         with self._blaming_damage():
-            return self.kind.replay(self, self._study, point, run, attack_free)
+            return self._with_plot(self.kind.replay(self, self._study, point, run, attack_free), point, run)
 
     def replay_pair(self, point: int = 0, detector: str | None = None) -> Replay:
         """Simulate again the two runs behind a detection limit: one attacked and one not, which look alike.
@@ -217,11 +218,15 @@ class ResultFolder:
         Returns:
             An object with the tables `rows`, `trace` and `events`, in which the column `attacked` tells the
             two runs apart. Its `matches` says whether the trace is the `stored` one but for rounding, and its
-            `difference` how they differ.
+            `difference` how they differ. Its `plot()` draws both runs.
 
         Raises:
             ConfigError: If there is no such limit. The message says why.
         """
         point, detector = validated("point", point, Whole), validated("detector", detector, str | None)
         with self._blaming_damage():
-            return self.kind.replay_pair(self, self._study, point, detector)
+            return self._with_plot(self.kind.replay_pair(self, self._study, point, detector), point, detector)
+
+    def _with_plot(self, replay: Replay, point: int, which: int | str | None) -> Replay:
+        """`testbed.Results` knows how to draw it. `which` is the run's number, or the pair's detector."""
+        return replay

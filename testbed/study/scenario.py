@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from testbed.engine.loop import Loop, LoopSetup
 from testbed.engine.random import Stream, Streams
 from testbed.errors import below
 from testbed.jit import Ints
-from testbed.model import Model
+from testbed.model import Model, Polyhedron, Region
 from testbed.study.curves.records import record_rows
 from testbed.study.rows import run_rows
 from testbed.study.storage.manifest import Setup
@@ -78,6 +78,7 @@ class Scenario(LoopSetup):
             "panels": [
                 plain(asdict(panel)) for panel in _with_references(self.plant.panels(), tracked, model)
             ],
+            "unsafe": [_faces(region, model) for region in model.unsafe],
             "remarks": [*self.plant.remarks(), *(cost.remarks if cost else ())],
             "weighted": bool(cost and cost.weighted),
             "tracked": tracked,
@@ -89,6 +90,15 @@ class Scenario(LoopSetup):
             "thresholds": {name: float(tally.monitor.threshold) for name, tally in loop.tallies.items()},
             "warnings": [],
         }
+
+
+def _faces(region: Polyhedron, model: Model) -> list[dict[str, Any]]:
+    if isinstance(region, Region):
+        return [{"steps": plain(face.steps)} for face in region.faces]
+    return [
+        {"weights": {x.name: w for x, w in zip(model.states, row, strict=True) if w}, "level": level}
+        for row, level in zip(region.H.tolist(), region.h.tolist(), strict=True)
+    ]
 
 
 def _with_references(panels: Sequence[Panel], tracked: list[str], model: Model) -> list[Panel]:

@@ -216,7 +216,7 @@ def test_example_is_a_telling_point_with_its_moments_marked(drawn):
     level = next(axes for axes in drawn["example_run"].axes if axes.get_title("left") == "level (m)")
     measured = level.lines[1]
     assert measured.get_marker() == "o" and measured.get_xdata().tolist() == [0, 1, 2, 4, 6, 8, 10]
-    _, modes, band = drawn["example_estimates"].axes
+    modes, band = drawn["example_estimates"].axes
     lanes = [lane.get_paths()[0].get_extents().intervalx.tolist() for lane in modes.collections]
     assert [label.get_text() for label in modes.get_yticklabels()] == ["2", "7"]
     assert lanes == [[4, 11], [0, 6]]

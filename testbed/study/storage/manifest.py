@@ -76,6 +76,8 @@ class Limit(TypedDict, total=False):
 class Setup(TypedDict):
     """What a reader of the results needs to know of the plant and the detectors.
 
+    unsafe          the faces of each unsafe region. Inside it, the states times a face's `weights` are below
+                    its `level`, and the expression of a curved face's `steps` is below 0
     relying         the detectors that rely on invariants or ranges
     weighted        whether there is a control cost
     tracked         the sensors that have a reference
@@ -100,6 +102,7 @@ class Setup(TypedDict):
     stop_at_harm: NotRequired[bool]
     weighted: NotRequired[bool]
     tracked: NotRequired[list[str]]
+    unsafe: NotRequired[list[list[dict[str, Any]]]]
     relying: NotRequired[list[str]]
     warnings: NotRequired[list[str]]
 

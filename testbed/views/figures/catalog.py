@@ -2,7 +2,7 @@
 
 from testbed.errors import ConfigError, unknown
 from testbed.views.figures import delays, rates, search
-from testbed.views.figures.run import example, pair, recording
+from testbed.views.figures.run import example, pair
 from testbed.views.figures.style import Picture
 from testbed.views.stored import Stored
 
@@ -16,7 +16,7 @@ def pictures_of(study: Stored) -> dict[str, Picture]:
 
         pictures = [*leaderboard.pictures(study), *roc.pictures(study)]
     elif study.kind == "recording":
-        pictures = [*rates.pictures(study), *delays.pictures(study), *recording.pictures(study)]
+        pictures = [*rates.pictures(study), *delays.pictures(study), *example.pictures(study)]
     elif not study.detectors:
         pictures = [*rates.pictures(study), *pair.pictures(study), *example.pictures(study)]
     else:
@@ -30,19 +30,34 @@ def pictures_of(study: Stored) -> dict[str, Picture]:
 
 
 _KINDS = {
-    "run": ("example_run", "worst_run_0"),
-    "estimates": ("example_estimates",),
-    "pair": ("pair_0",),
     "rates": ("detection_rate", "rates", "harm_rate", "leaderboard", "probability", "bracket"),
+    "false_alarm_rate": ("false_alarm_rate", "rates"),
 }
-"""For each kind that is not a picture's own name, the pictures that it can mean. The first present counts."""
+"""The pictures that a kind can mean, if it is not just one's name. The first present counts."""
+_OF_POINTS = ("delays", "roc", "detection_time", "tradeoff", "stealthy_harm")
+"""The pictures that show a study's featured points, and so can show any one."""
 
 
-def picture_of(study: Stored, kind: str) -> Picture:
-    pictures = pictures_of(study)
+def has_runs(study: Stored) -> bool:
+    """Of the searches, only that for the worst case keeps a run."""
+    return study.kind != "search" or study.results.manifest["search"]["kind"] not in ("rare", "smallest")
+
+
+def picture_of(study: Stored, kind: str, one_point: bool) -> Picture:
+    """For any kind but those of a run or a pair. With `one_point`, only that point is featured."""
+    pictures = named = pictures_of(study)
     for general, names in _KINDS.items():
-        if present := [pictures[name] for name in names if name in pictures]:
-            pictures[general] = present[0]
+        if present := [named[name] for name in names if name in named]:
+            pictures = pictures | {general: present[0]}
     if kind not in pictures:
-        raise ConfigError("kind", unknown("figure", kind, pictures))
+        others = ["run"] * has_runs(study) + ["estimates"] * ("example_estimates" in named)
+        raise ConfigError(
+            "kind", unknown("figure", kind, [*others, *["pair"] * ("pair_0" in named), *pictures])
+        )
+    if (
+        one_point
+        and len(study.points) > 1
+        and (pictures[kind].name not in _OF_POINTS or study.kind != "study")
+    ):
+        raise ConfigError("point", f"cannot be chosen for {kind}, which shows the whole {study.kind}")
     return pictures[kind]

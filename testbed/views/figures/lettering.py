@@ -24,7 +24,7 @@ def families() -> list[str]:
 
 @lru_cache(4096)
 def _points(words: str, bold: bool) -> float:
-    font = FontProperties(families(), size=10, weight="bold" if bold else "normal")
+    font = FontProperties(family=families(), size=10, weight="bold" if bold else "normal")
     return text_to_path.get_text_width_height_descent(words, font, ismath=False)[0] / 10
 
 

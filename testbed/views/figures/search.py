@@ -13,7 +13,8 @@ from matplotlib.patches import Patch
 
 from testbed.views import limits, text
 from testbed.views.figures import style as figures
-from testbed.views.figures.run import Run, draw_run, plant_rows, score_rows
+from testbed.views.figures.run.example import picture, run_chart
+from testbed.views.figures.run.record import Run
 from testbed.views.figures.style import ATTACK, FAINT, INK, Look, Picture
 from testbed.views.kinds import rare
 from testbed.views.stored import Stored
@@ -47,9 +48,7 @@ def pictures(study: Stored) -> Iterator[Picture]:
             caption += " No miss was found; this run came nearest."
         elif options["goal"] == "magnitude":
             caption += f" It raises no alarm from the attack's start until {text.seconds(row['deadline'])}."
-        yield Picture(
-            f"worst_run_{point}", caption, partial(draw_run, run, [*plant_rows(run), *score_rows(run)])
-        )
+        yield picture(f"worst_run_{point}", caption, partial(run_chart, run))
 
 
 def _panels(study: Stored, figure: Figure) -> Iterator[tuple[Axes, dict[str, Any], Look]]:

@@ -135,7 +135,7 @@ class _Shown(Figure):
     def savefig(self, fname: Any, **options: Any) -> None:
         """The file is the same under any settings, but for those that choose its format and resolution.
         `PdfPages` writes its fonts when it is closed, so there the caller's type of font must hold."""
-        kept = [*_CALLERS, *["pdf.fonttype"] * hasattr(fname, "attach_note")]
+        kept: list[Any] = [*_CALLERS, *["pdf.fonttype"] * hasattr(fname, "attach_note")]
         with _styled({key: matplotlib.rcParams[key] for key in kept}):
             super().savefig(fname, **options)
 

@@ -46,4 +46,4 @@ def test_thinning_keeps_spikes_and_gaps(places):
 
 
 def test_spans_last_until_the_next_sample():
-    assert spans(np.arange(5.0), np.array([1, 1, 0, 0, 1], dtype=bool)) == [(0, 2), (4, 1)]
+    assert spans(np.arange(5.0), np.array([1, 1, 0, 0, 1], dtype=bool)).tolist() == [[0, 2], [4, 5]]

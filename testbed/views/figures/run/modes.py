@@ -1,28 +1,41 @@
 """The true mode, with its events or with the modes that a detector held possible."""
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from testbed.jit import Bools
-from testbed.views import text
-from testbed.views.figures.run.curves import BUCKETS, curve, spans
-from testbed.views.figures.run.stack import PLOT_WIDTH, Row, Run
-from testbed.views.figures.style import FAINT, INK, MARKERS, Entries
+from testbed.views.figures.run.chart import Curve, Entry, Pen, Plot, Shade
+from testbed.views.figures.run.curves import spans
+from testbed.views.figures.run.record import Run
+from testbed.views.figures.style import FAINT, INK, MARKERS, tint
 from testbed.views.text import spread
 
 _MOST_NAMES = 12
 
 
-def mode_row(run: Run) -> Row:
-    return Row("true mode", _height(run), partial(_draw_events, run))
+def mode_plots(run: Run) -> list[Plot]:
+    """It has a lane for each mode that the run visits. A plant with one mode and no event has no plot."""
+    if len(run.setup["modes"]) == 1 and not len(run.events):
+        return []
+    visited = {*run.column("mode"), *run.events["mode"]}
+    numbers = [number for number in _numbers(run) if number in visited]
+    plot = lanes(run, "true mode", numbers)
+    plot.curves.append(true_mode(run, numbers))
+    named = run.events["event"].nunique() <= len(MARKERS)
+    groups = run.events.groupby(["event", "observable"] if named else ["observable"], sort=False)
+    for k, ((*name, observable), events) in enumerate(groups):
+        size = 4 if len(run.events) < 60 else 2.5
+        pen = Pen(INK, 0, (), MARKERS[k % len(MARKERS)], size, hollow=not observable, layer=5)
+        label = (name[0] if named else "event") + ("" if observable else " (unobservable)")
+        lane = np.searchsorted(numbers, events["mode"]).astype(float)
+        plot.curves.append(Curve(label, events["time"].to_numpy(dtype=float), lane, pen, "dots"))
+        plot.key.append(Entry(label, replace(pen, width=0.8)))  # on a line, or it would look like an event
+    plot.key += [Entry(f"{number}: {name}") for number, name in (plot.lanes or [])[:_MOST_NAMES] if name]
+    return [plot]
 
 
-def possible_mode_rows(run: Run) -> list[Row]:
+def possible_mode_plots(run: Run) -> list[Plot]:
     """Detectors that agree throughout share a plot."""
     alike: dict[bytes, tuple[Bools, list[str]]] = {}
     numbers = _numbers(run)
@@ -32,85 +45,38 @@ def possible_mode_rows(run: Run) -> list[Row]:
             possible = np.zeros((len(numbers), len(run.time)), dtype=bool)
             possible[np.searchsorted(numbers, listed.to_numpy(dtype=int)), listed.index] = True
             alike.setdefault(possible.tobytes(), (possible, []))[1].append(name)
-    return [
-        Row(
-            f"modes: {', '.join(names)}", _height(run), partial(_draw_possible, run, possible, colour), colour
-        )
-        for possible, names in alike.values()
-        for colour in [run.looks[names[0]].colour if len(names) == 1 else FAINT]
-    ]
+    plots = []
+    for possible, names in alike.values():
+        plot = lanes(run, f"modes: {', '.join(names)}", numbers)
+        plot.colour = run.looks[names[0]].colour if len(names) == 1 else FAINT
+        plot.add(true_mode(run, numbers))
+        plot.key.append(Entry("possible", fill=(fill := tint(plot.colour, 0.35))))
+        for k, (number, flags) in enumerate(zip(numbers, possible, strict=True)):
+            plot.shades.append(
+                Shade(f"{number} possible", spans(run.time, flags), fill, (k - 0.4, k + 0.4), True)
+            )
+        plots.append(plot)
+    return plots
 
 
 def _numbers(run: Run) -> list[int]:
     return sorted(mode["number"] for mode in run.setup["modes"])
 
 
-def _height(run: Run) -> float:
-    return min(0.12 + 0.13 * len(run.setup["modes"]), 1.5)
+def lanes(run: Run, title: str, numbers: list[int]) -> Plot:
+    names = {mode["number"]: mode["name"] or "" for mode in run.setup["modes"]}
+    return Plot(
+        title,
+        min(0.1 + 0.13 * len(numbers), 1.5),
+        limits=(-0.7, len(numbers) - 0.3),
+        ticks=[float(k) for k in spread(range(len(numbers)), 8 if len(numbers) > 11 else 11)],
+        lanes=[(str(number), names[number]) for number in numbers],
+    )
 
 
-def _draw_truth(run: Run, axes: Axes) -> Line2D:
-    """One lane for each mode. Events give the switches their times between samples."""
-    numbers = _numbers(run)
+def true_mode(run: Run, numbers: list[int]) -> Curve:
+    """Events give the switches their times between samples."""
     time = np.concatenate([run.events["time"].to_numpy(dtype=float), run.time])
     mode = np.concatenate([run.events["mode"].to_numpy(dtype=float), run.column("mode")])
     order = np.argsort(time, kind="stable")
-    lanes = np.searchsorted(numbers, mode[order]).astype(float)
-    ticks = spread(range(len(numbers)), _MOST_NAMES)
-    axes.set_yticks(ticks, [str(numbers[lane]) for lane in ticks])
-    axes.set_ylim(-0.6, len(numbers) - 0.4)
-    return curve(axes, time[order], lanes, color=INK, linewidth=1.1, drawstyle="steps-post")
-
-
-def _draw_possible(run: Run, possible: Bools, colour: str, axes: Axes) -> Entries:
-    for lane, flags in enumerate(possible):
-        axes.broken_barh(spans(run.time, flags), (lane - 0.4, 0.8), color=colour, alpha=0.35, linewidth=0)
-    return [(_draw_truth(run, axes), "true"), (Patch(color=colour, alpha=0.35, linewidth=0), "possible")]
-
-
-def _draw_events(run: Run, axes: Axes) -> Entries:
-    _draw_truth(run, axes)
-    entries: list[tuple[Artist, str]] = []
-    named = run.events["event"].nunique() <= len(MARKERS)
-    groups = run.events.groupby(["event", "observable"] if named else ["observable"], sort=False)
-    for k, ((*name, observable), events) in enumerate(groups):
-        events = events.iloc[spread(range(len(events)), BUCKETS)]
-        (dots,) = axes.plot(
-            events["time"],
-            np.searchsorted(_numbers(run), events["mode"]),
-            linestyle="none",
-            marker=MARKERS[k % len(MARKERS)],
-            markersize=4 if len(run.events) < 60 else 2.5,
-            markeredgewidth=0.7,
-            color=INK,
-            markerfacecolor=INK if observable else "white",
-        )
-        entries.append((dots, (name[0] if named else "event") + ("" if observable else " (unobservable)")))
-    return [*entries, *_name_lanes(run, axes)]
-
-
-def _name_lanes(run: Run, axes: Axes) -> Entries:
-    """Write each mode's name into the longest free stretch of its lane. If any does not fit, all go to the
-    legend."""
-    names = {mode["number"]: text.shortened(mode["name"]) for mode in run.setup["modes"] if mode["name"]}
-    numbers, mode = _numbers(run), run.column("mode")
-    switches = np.unique([0.0, *run.events["time"], *run.time[1:][np.diff(mode) != 0], run.end])
-    places = {}
-    for number, name in names.items():
-        needed = (0.058 * len(name) + 0.2) / PLOT_WIDTH * run.end
-        starts, ends = switches[:-1], switches[1:]
-        inside = mode[np.searchsorted(run.time, (starts + ends) / 2).clip(max=len(mode) - 1)] == number
-        fits = np.flatnonzero(ends - starts > needed)
-        if len(numbers) <= 10 and (own := [k for k in fits if inside[k]]):
-            places[number] = (starts[own[0]] + ends[own[0]]) / 2
-        elif len(numbers) <= 10 and (before := [k for k in fits if inside[k + 1 : k + 2].any()]):
-            places[number] = ends[before[0]] - needed / 2
-    if len(places) < len(names):
-        visited = [number for number in names if number in mode or len(names) <= _MOST_NAMES]
-        return [(Patch(visible=False), f"{number}: {names[number]}") for number in visited[:_MOST_NAMES]]
-    box = {"facecolor": "white", "edgecolor": "none", "pad": 1.2}
-    for number, time in places.items():
-        axes.text(
-            time, numbers.index(number), names[number], ha="center", va="center", size=7, bbox=box, zorder=5
-        )
-    return []
+    return Curve("true", time[order], np.searchsorted(numbers, mode[order]).astype(float), Pen(INK, 1.1))

@@ -1,169 +1,203 @@
-"""The truth of a run: the plant's own panels, what the attack injected, and the mode."""
+"""The truth of a run: the plant's own panels, its limits and commands, and what the attack injected."""
 
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 
 from testbed.views import text
-from testbed.views.figures.run.curves import curve, shade
-from testbed.views.figures.run.modes import mode_row
-from testbed.views.figures.run.stack import Row, Run, limited
-from testbed.views.figures.style import ATTACK, COLOURS, FAINT, INK, Entries, Look
+from testbed.views.figures.run import ranges
+from testbed.views.figures.run.chart import Curve, Entry, Level, Pen, Plot, Shade
+from testbed.views.figures.run.curves import spans
+from testbed.views.figures.run.modes import mode_plots
+from testbed.views.figures.run.record import Run
+from testbed.views.figures.run.safety import Zone, fit_to_limits, zones
+from testbed.views.figures.style import ATTACK, FAINT, INK, Look, tint
 
-_KINDS: dict[str, dict[str, Any]] = {
-    "true": {"color": INK, "linewidth": 1.1, "zorder": 3},
-    "measured": {"color": "#7fa6cf", "linewidth": 0.8, "zorder": 2},
-    "reference": {"color": "#1b9e77", "linewidth": 1.1, "linestyle": (0, (5, 2)), "zorder": 3.4},
-    "command": {"color": "#a6611a", "linewidth": 1.0, "linestyle": (0, (3, 1.5)), "zorder": 2.5},
+_KINDS = {
+    "true": Pen(INK, 1.1),
+    "measured": Pen("#7fa6cf", 0.7, layer=2),
+    "reference": Pen("#1b9e77", 1.1, (5, 2), layer=3.4),
+    "command": Pen("#a6611a", 1.0, (3, 1.5), layer=2.6),
+    "applied": Pen("#e9a3a9", 1.8, layer=2.4),
 }
-_OTHER: dict[str, Any] = {"color": FAINT, "linewidth": 1.0, "linestyle": ":"}
-_MOST_PANELS, _MOST_ATTACK_PANELS, _MOST_NAMES = 8, 3, 24
+_OTHER, _LEVEL = Pen(FAINT, 1.0, (1, 1.6)), Pen(FAINT, 0.5, (2, 2), layer=1.4)
+_FOLLOWS = {"measured": "true", "applied": "command"}
+_SOLID = replace(_KINDS["command"], dashes=())
+_MOST_PANELS, _MOST_COMMANDS, _MOST_ATTACKS, _MOST_TOGETHER = 8, 4, 3, 4
 
 
-def plant_rows(run: Run) -> list[Row]:
-    panels = [
-        Row(
-            panel["label"],
-            (0.9 if len(run.setup["panels"]) <= 4 else 0.75) if panel["x"] == "time" else 2.0,
-            partial(_draw_panel, run, panel),
-            x_label=None if panel["x"] == "time" else panel["x_label"],
-        )
-        for panel in run.setup["panels"]
-    ]
-    modes = [mode_row(run)] if len(run.setup["modes"]) > 1 or len(run.events) else []
-    injections = limited(attack_rows(run), _MOST_ATTACK_PANELS, "the attack")
-    return [*limited(panels, _MOST_PANELS, "the plant"), *injections, *modes]
-
-
-def _draw_panel(run: Run, panel: dict[str, Any], axes: Axes) -> Entries:
-    """The kind of a column sets its look. With several of a kind, colour tells the signals apart."""
-    columns = [column for column in panel["columns"] if run.has(column)]
-    kinds, _, signals = (
-        zip(*(column.partition(".") for column in columns), strict=True) if columns else [()] * 3
+def plant_plots(run: Run) -> list[Plot]:
+    """Of too many, those with a limit that is broken or a signal that is attacked are kept."""
+    unsafe, attacked = list(zones(run)), set(_attacked(run))
+    panels: list[dict[str, Any]] = run.setup["panels"]
+    timed = {column for panel in panels if panel["x"] == "time" for column in panel["columns"]}
+    made = [(_panel(run, panel, unsafe), _signals(panel["columns"])) for panel in panels]
+    for name in dict.fromkeys(zone.name for zone in unsafe if f"true.{zone.name}" not in timed):
+        made.append((_limited(run, [zone for zone in unsafe if zone.name == name]), [name]))
+    broken = {zone.name for zone in unsafe if zone.entered.any()}
+    rank = {id(plot): (broken.isdisjoint(names), attacked.isdisjoint(names)) for plot, names in made}
+    kept = run.limited(
+        sorted((plot for plot, _ in made), key=lambda p: rank[id(p)]), _MOST_PANELS, "the plant"
     )
-    order = list(dict.fromkeys(signals))
-    several = len({kind if kind in _KINDS else "" for kind in kinds}) < len(kinds)
-    x, entries = run.column(panel["x"]), list[tuple[Artist, str]]()
-    for column, kind, signal in zip(columns, kinds, signals, strict=True):
-        y, style = run.column(column), dict(_KINDS.get(kind, _OTHER))
-        if several:
-            style |= {"color": COLOURS[order.index(signal) % len(COLOURS)]}
-            style |= {"alpha": 0.45} if kind == "measured" else {}
-        present = np.isfinite(y)
-        if kind == "measured" and (not present.all() or len(y) < 100):
-            size = 3.0 if present.sum() < 300 else 1.5
-            style |= {"linestyle": "none", "marker": "o", "markersize": size, "markeredgewidth": 0}
-            style |= {} if several else {"color": "#5f86ad", "zorder": 3.2 if present.sum() < 300 else 2}
-            line = curve(axes, x[present], y[present], **style)
-        else:
-            line = curve(axes, x, y, **style)
-        if not (several and len(columns) > 6 and kind == "measured" and f"true.{signal}" in columns):
-            entries.append((line, column.replace(".", " ", 1)))
-    if len(entries) < len(columns):
-        entries = [
-            *entries[: _MOST_NAMES - 1],
-            (Patch(color=FAINT, alpha=0.3, linewidth=0), "paler: measured"),
-        ]
-    _draw_levels(axes, panel["levels"])
-    if panel["x"] != "time":
-        entries += _mark_path(run, axes, panel["x"], columns[:1])
-    return _capped(entries)
-
-
-def _draw_levels(axes: Axes, levels: dict[str, float]) -> None:
-    """A name that would touch the one below it moves to the right."""
-    axes.margins(y=0.08)
-    finite = sorted((level, name) for name, level in levels.items() if np.isfinite(level))
-    near = 0.09 * np.ptp([*axes.get_ylim(), *(level for level, _ in finite)])
-    x, below, width = 0.0, -np.inf, 0.0
-    for level, name in finite:
-        x = (x + width) % 0.75 if level - below < near else 0.04
-        below, width = level, 0.02 + 0.009 * len(text.shortened(name))
-        axes.axhline(level, color=FAINT, linewidth=0.5, linestyle=(0, (2, 2)), zorder=1)
-        axes.annotate(
-            text.shortened(name),
-            (x, level),
-            xycoords=axes.get_yaxis_transform(),
-            va="center",
-            size=7,
-            color=FAINT,
-            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.9},
-            zorder=1.6,
-        )
-
-
-def _mark_path(run: Run, axes: Axes, x: str, columns: list[str]) -> Entries:
-    """Without a time axis, the attack's start, the first alarms and the harm are places on the first path."""
-    marks: list[tuple[float, str, Look]] = [
-        (run.attack_start, "attack starts", Look(ATTACK, "", "*")),
-        *((row["first_alarm"], f"{name} alarms", run.looks[name]) for name, row in run.outcomes.items()),
-        (run.unsafe_at, "harm", Look(INK, "", "x")),
+    shown = [(plot, names) for plot, names in made if any(plot is other for other in kept)]
+    commanded = {curve.name for plot, _ in shown if plot.x_label is None for curve in plot.curves}
+    inputs = [u["name"] for u in run.setup["inputs"] if f"command {u['name']}" not in commanded]
+    return [
+        *(plot for plot, _ in shown),
+        *run.limited(_command_plots(run, inputs), _MOST_COMMANDS, "commands"),
+        *run.limited(attack_plots(run), _MOST_ATTACKS, "the attack"),
+        *mode_plots(run),
     ]
-    entries = []
-    for time, label, look in marks:
-        if columns and not np.isnan(time):
-            k = min(int(np.searchsorted(run.time, time)), len(run.time) - 1)
-            style: dict[str, Any] = dict(look.dots, markersize=7, markeredgewidth=1.3, zorder=6)
-            place = slice(k, k + 1)
-            entries.append(
-                (axes.plot(run.column(x)[place], run.column(columns[0])[place], **style)[0], label)
-            )
-    return entries
 
 
-def attack_rows(run: Run) -> list[Row]:
-    """One plot for each unit. An all-null column of another plant in the sweep is no suppressed signal."""
+def _signals(columns: list[str]) -> list[str]:
+    return list(dict.fromkeys(column.partition(".")[2] for column in columns))
+
+
+def _differs(run: Run, u: str) -> bool:
+    """Whether the plant ever got another value than was sent."""
+    sent, applied = run.column(f"command.{u}"), run.column(f"applied.{u}")
+    return run.has(f"applied.{u}") and not np.array_equal(sent, applied, equal_nan=True)
+
+
+def _columns(run: Run, wanted: list[str]) -> list[str]:
+    """A command comes with what was applied if that differs, and else without."""
+    columns = []
+    for column in wanted:
+        kind, _, signal = column.partition(".")
+        if kind == "command":
+            columns += [column, *[f"applied.{signal}"] * _differs(run, signal)]
+        elif kind != "applied" or f"command.{signal}" not in wanted:
+            columns.append(column)
+    return [column for column in columns if run.has(column)]
+
+
+def _apart(k: int, pen: Pen, count: int) -> Pen:
+    """For signal k of several: its colour and dashes, and a marker where dashes alone might not do."""
+    look = Look.numbered(k)
+    return replace(
+        pen, colour=look.colour, dashes=look.pattern, marker=look.marker * (count > 2), hollow=True
+    )
+
+
+def _add_columns(plot: Plot, run: Run, columns: list[str], x: str = "time") -> None:
+    """The kind of a column sets its look. With several of a kind, colour and dashes tell the signals apart,
+    and what goes with a signal's main curve is paler."""
+    kinds, order = [column.partition(".")[0] for column in columns], _signals(columns)
+    several = len({kind if kind in _KINDS else "" for kind in kinds}) < len(kinds)
+    states = {f"true.{state['name']}" for state in run.setup["states"]}
+    paler: dict[str, Pen] = {}
+    for column, kind in zip(columns, kinds, strict=True):
+        signal, y, pen = column.partition(".")[2], run.column(column), _KINDS.get(kind, _OTHER)
+        if kind == "command" and set(kinds) == {"command"}:
+            pen = _SOLID
+        follows = several and f"{_FOLLOWS.get(kind)}.{signal}" in columns
+        if follows:
+            pen = replace(pen, colour=tint(Look.numbered(order.index(signal)).colour, 0.4))
+            paler[kind] = replace(pen, colour=tint(FAINT, 0.4))
+        elif several:
+            pen = _apart(order.index(signal), pen, len(order))
+        shape: Any = "line" if column in states or x != "time" else "steps"
+        curve = Curve(column.replace(".", " ", 1), run.time, y, pen, shape)
+        if x != "time":
+            curve = replace(curve, x=run.column(x))
+        if kind == "measured" and (np.isnan(y).any() or len(y) < 100):
+            few = (~np.isnan(y)).sum() < 300
+            dots = Pen(pen.colour if several else "#5f86ad", 0, (), "o", 3.0 if few else 1.5, False, 2 + few)
+            curve = replace(curve, pen=dots, shape="dots")
+        (plot.curves.append if follows else plot.add)(curve)
+    plot.key[:0] = [Entry(f"{kind} (paler)", pen) for kind, pen in paler.items()]
+
+
+def _panel(run: Run, panel: dict[str, Any], unsafe: list[Zone]) -> Plot:
+    columns = _columns(run, panel["columns"])
+    plot = Plot(panel["label"], 0.9 if len(run.setup["panels"]) <= 4 else 0.75)
+    plot.levels = [Level(name, y, _LEVEL) for name, y in panel["levels"].items() if np.isfinite(y)]
+    _add_columns(plot, run, columns, panel["x"])
+    if panel["x"] != "time":
+        plot.height, plot.x_label = 1.7, panel["x_label"]
+        plot.x_limits = ranges.padded(
+            *ranges.calm_range([(run.time, run.column(panel["x"]))], run.calm), 0.05
+        )
+        ranges.fit(plot, run.calm)
+        _mark_path(plot, run)
+        return plot
+    states = {c.removeprefix("true."): run.column(c) for c in columns if c.startswith("true.")}
+    own = [zone for zone in unsafe if zone.name in states]
+    return fit_to_limits(plot, run, own, states) if own else ranges.fit(plot, run.calm)
+
+
+def _limited(run: Run, own: list[Zone]) -> Plot:
+    """Of a state that no panel shows, or of an expression of several."""
+    name, values = own[0].name, own[0].values
+    plot = Plot(text.with_unit(name, run.units.get(name, "")), 0.75)
+    plot.add(Curve("true", run.time, values, _KINDS["true"], "line"))
+    return fit_to_limits(plot, run, own, {name: values})
+
+
+def _mark_path(plot: Plot, run: Run) -> None:
+    """Without a time axis, the attack's start, the first alarms and the harm are places on the first path."""
+    marks = [
+        (run.attack_start, "attack starts", ATTACK, "*"),
+        *(
+            (row["first_alarm"], f"{name} alarms", run.looks[name].colour, run.looks[name].marker)
+            for name, row in run.outcomes.items()
+        ),
+        (run.unsafe_at, "harm", INK, "X"),
+    ]
+    for path in plot.curves[:1]:
+        assert path.x is not None
+        for time, label, colour, marker in marks:
+            if run.begin <= time <= run.end:
+                at = np.searchsorted(run.time, [time]).clip(max=len(run.time) - 1)
+                pen = Pen(colour, 0, (), marker, 7, hollow=True, layer=6)
+                plot.add(Curve(label, run.time[at], path.y[at], pen, "dots", path.x[at]))
+
+
+def _command_plots(run: Run, inputs: list[str]) -> list[Plot]:
+    """A few inputs of one unit share a plot. Those whose applied value differs come first."""
+    by_unit: dict[str, list[str]] = {}
+    for u in sorted(inputs, key=lambda u: not _differs(run, u)):
+        if run.has(f"command.{u}"):
+            by_unit.setdefault(run.units[u], []).append(u)
+    plots = []
+    for unit, names in by_unit.items():
+        for group in (names[k : k + _MOST_TOGETHER] for k in range(0, len(names), _MOST_TOGETHER)):
+            plot = Plot(text.with_unit(group[0] if len(group) == 1 else "commands", unit), 0.65)
+            _add_columns(plot, run, _columns(run, [f"command.{u}" for u in group]))
+            plots.append((not _differs(run, group[0]), ranges.fit(plot, run.calm)))
+    return [plot for _, plot in sorted(plots, key=lambda entry: entry[0])]
+
+
+def _attacked(run: Run) -> list[str]:
+    """An all-null column of another plant in the sweep is no suppressed signal."""
+    reachable = {signal["name"] for signal in run.setup["inputs"] + run.setup["sensors"]}
+    present = [s for s in run.below("attack") if s in reachable or run.has(f"attack.{s}")]
+    return [s for s in present if run.column(f"attack.{s}")[run.time >= run.attack_start].any()]
+
+
+def attack_plots(run: Run) -> list[Plot]:
+    """One plot for each unit."""
     reachable = {signal["name"]: signal["unit"] for signal in run.setup["inputs"] + run.setup["sensors"]}
     by_unit: dict[str, list[str]] = {}
-    for signal in run.below("attack"):
-        column = f"attack.{signal}"
-        if (signal in reachable or run.has(column)) and run.column(column)[
-            run.time >= run.attack_start
-        ].any():
-            by_unit.setdefault(reachable.get(signal, ""), []).append(signal)
-    return [
-        Row(
-            text.with_unit("injected", unit),
-            0.38 if len(signals) == 1 else 0.7,
-            partial(_draw_attack, run, signals),
-            ATTACK,
-        )
-        for unit, signals in by_unit.items()
-    ]
+    for signal in _attacked(run):
+        by_unit.setdefault(reachable.get(signal, ""), []).append(signal)
+    return [_attack(run, unit, signals) for unit, signals in by_unit.items()]
 
 
-def _draw_attack(run: Run, signals: list[str], axes: Axes) -> Entries:
-    entries: list[tuple[Artist, str]] = []
+def _attack(run: Run, unit: str, signals: list[str]) -> Plot:
+    count = len(signals)
+    plot = Plot(text.with_unit("injected", unit), 0.4 if count == 1 else 0.65, ATTACK)
     for k, signal in enumerate(signals):
-        y = run.column(f"attack.{signal}")
-        colour = ATTACK if len(signals) == 1 else COLOURS[k % len(COLOURS)]
-        style: dict[str, Any] = {"color": colour, "linewidth": 1.1, "linestyle": Look.numbered(k).dashes}
-        line = curve(axes, run.time, y, drawstyle="steps-post", **style)
-        missing, attacked = np.isnan(y), run.time >= run.attack_start
-        if np.nan_to_num(y).any():
-            entries.append((line, f"added to {signal}"))
-        if missing[attacked].any():
-            shade(
-                axes,
-                run.time,
-                missing & attacked,
-                (k / len(signals), 1 / len(signals)),
-                color=colour,
-                alpha=0.2,
-            )
-            entries.append((Patch(color=colour, alpha=0.2, linewidth=0), f"{signal} suppressed"))
-    axes.update_datalim([(0.0, 0.0)])  # or a constant offset would show its rounding error
-    axes.margins(y=0.1)
-    if not any(np.nan_to_num(run.column(f"attack.{signal}")).any() for signal in signals):
-        axes.set_yticks([0])
-    return _capped(entries)
-
-
-def _capped(entries: Entries) -> Entries:
-    if len(entries) <= _MOST_NAMES:
-        return entries
-    return [*entries[: _MOST_NAMES - 1], (Patch(visible=False), f"and {len(entries) - _MOST_NAMES + 1} more")]
+        y, pen = run.column(f"attack.{signal}"), Pen(ATTACK, 1.1)
+        pen = pen if count == 1 else _apart(k, pen, count)
+        curve = Curve(f"added to {signal}", run.time, y, pen)
+        (plot.add if np.nan_to_num(y).any() else plot.curves.append)(curve)
+        if (missing := np.isnan(y) & (run.time >= run.attack_start)).any():
+            name, fill = f"{signal} suppressed", tint(pen.colour, 0.2 + 0.2 * (k % 2))
+            plot.shades.append(Shade(name, spans(run.time, missing), fill, (k / count, (k + 1) / count)))
+            plot.key.append(Entry(name, fill=fill))
+    if not any(np.nan_to_num(curve.y).any() for curve in plot.curves):
+        plot.ticks = [0.0]
+    return ranges.fit(plot, run.calm, also=[0.0])

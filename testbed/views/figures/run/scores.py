@@ -1,59 +1,56 @@
 """Each detector's score against its threshold, with its alarms."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.scale import SymmetricalLogTransform
 
-from testbed.jit import Floats
 from testbed.views import text
-from testbed.views.figures.run.curves import HUGE, curve, drawable, padded, shade
-from testbed.views.figures.run.stack import Row, Run
-from testbed.views.figures.style import INK, Entries, plain_numbers
+from testbed.views.figures.run import ranges
+from testbed.views.figures.run.chart import Curve, Entry, Level, Moment, Pen, Plot, Shade
+from testbed.views.figures.run.curves import HUGE, spans
+from testbed.views.figures.run.record import Run
+from testbed.views.figures.style import INK, tint
 
 _LINEAR_UP_TO = 8
 """Times the threshold. Beyond that the scale turns logarithmic, so that the threshold stays clear of 0."""
+_SHOWN_UP_TO = 1000
+"""Times the threshold."""
+_THRESHOLD = Pen(INK, 0.6, (4, 2), layer=3.5)
 
 
-def score_rows(run: Run) -> list[Row]:
-    return [
-        Row(f"{text.shortened(name, 30)} score", 0.42, partial(_draw, run, name), run.looks[name].colour)
-        for name in run.outcomes
-    ]
+def score_plots(run: Run) -> list[Plot]:
+    """The key names the alarms in words alone: a marker there, above the time axis, would look like one."""
+    plots = []
+    for name, outcome in run.outcomes.items():
+        plot = score_plot(run, name, alarm_as_bar=False)
+        for time, label in _alarms(run, outcome):
+            pen = Pen(plot.colour, marker="v", size=5.5, hollow=not time >= run.attack_start, layer=6)
+            plot.moments.append(Moment(label, time, pen))
+        said = [moment.label for moment in plot.moments]
+        said = [*said, "detector failed"] if outcome["status"] == "failed" else said or ["no alarm"]
+        plot.key[:0] = map(Entry, said)
+        plots.append(plot)
+    return plots
 
 
-def _draw(run: Run, name: str, axes: Axes) -> Entries:
-    look, threshold = run.looks[name], run.setup["thresholds"][name]
+def score_plot(run: Run, name: str, alarm_as_bar: bool) -> Plot:
+    colour, threshold = run.looks[name].colour, run.setup["thresholds"][name]
     score = run.column(f"{name}.score")
-    logarithmic = _scale(axes, score, threshold)
-    limits = axes.get_ylim()
-    shade(axes, run.time, run.column(f"{name}.alarm") == 1, color=look.colour, alpha=0.14)
-    curve(axes, run.time, score, color=look.colour, linewidth=0.7)
-    entries: list[tuple[Artist, str]] = []
-    for time, label in _alarms(run, run.outcomes[name]):
-        style: dict[str, Any] = {"color": look.colour, "marker": "v", "markersize": 5.5, "linestyle": "none"}
-        style |= {"markerfacecolor": "white"} if time < run.attack_start else {}
-        axes.plot(time, 0.94, transform=axes.get_xaxis_transform(), clip_on=False, zorder=6, **style)
-        entries.append((Line2D([], [], **style), label))
-    if run.outcomes[name]["status"] == "failed":
-        entries.append((Patch(visible=False), "detector failed"))
-    elif not entries:
-        entries.append((Patch(visible=False), "no alarm"))
-    for flags, bottom, sign in ((score > HUGE, 0.92, ""), (score < -HUGE, 0, "-")):
-        if flags.any():
-            shade(axes, run.time, flags, (bottom, 0.08), color=look.colour)
-            label = f"{sign}∞" if np.isinf(score[flags]).all() else f"beyond {sign}{HUGE:g}"
-            entries.append((Line2D([], [], color=look.colour, linewidth=3), label))
+    if "recording" in run.setup:
+        score = np.where(score == -np.inf, np.nan, score)  # no score yet
+    plot = Plot(f"{text.shortened(name, 30)} score", 0.55 if alarm_as_bar else 0.45, colour)
+    plot.curves.append(Curve("score", run.time, score, Pen(colour, 0.7)))
+    if len(alarms := spans(run.time, run.column(f"{name}.alarm") == 1)):
+        fill = colour if alarm_as_bar else tint(colour, 0.16)
+        plot.shades.append(Shade("in alarm", alarms, fill, (0, 0.1) if alarm_as_bar else (0, 1)))
+        plot.key += [Entry("in alarm", fill=fill)] * alarm_as_bar
+    limits = _scale(plot, run, threshold, 0.25 if alarm_as_bar else 0.1)
     if np.isfinite(threshold):
-        line = axes.axhline(threshold, color=INK, linewidth=0.6, linestyle=(0, (4, 2)))
-        entries.append((line, "threshold" + (" (log scale above)" if logarithmic and threshold > 0 else "")))
-    axes.set_ylim(limits)
-    return entries
+        plot.levels.append(Level("", threshold, _THRESHOLD))
+        plot.key.append(Entry("threshold" + " (log above)" * bool(plot.linear and threshold > 0), _THRESHOLD))
+    return ranges.limit(plot, limits)
 
 
 def _alarms(run: Run, outcome: dict[str, Any]) -> list[tuple[float, str]]:
@@ -69,27 +66,26 @@ def _alarms(run: Run, outcome: dict[str, Any]) -> list[tuple[float, str]]:
     return alarms
 
 
-def _scale(axes: Axes, score: Floats, threshold: float) -> bool:
-    """Set limits that hold 0, the threshold and every finite score. Returns whether they are logarithmic."""
-    values = drawable(np.append(score, [0.0, threshold]))
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    unit = abs(threshold)
-    if not (0 < unit <= HUGE and max(high, -low) > _LINEAR_UP_TO * unit):
-        axes.set_ylim(padded(low, high, 0.12))
-        return False
-    linear = max(1.0, 0.6 * np.log10(max(high, -low) / unit))
-    axes.set_yscale("symlog", linthresh=unit, linscale=linear)
-    plain_numbers(axes.yaxis, digits=3)
-    scale = axes.yaxis.get_transform()
+def _scale(plot: Plot, run: Run, threshold: float, below: float) -> ranges.Range:
+    """Limits that hold 0 and the threshold. Where they are logarithmic, the plot gets its scale and ticks."""
+    if not 0 < (unit := abs(threshold)) <= HUGE / _SHOWN_UP_TO:
+        return ranges.padded(*ranges.calm_range(plot.series(), run.calm, [0.0, threshold]), below, 0.2)
+    whole = ranges.hull([plot.curves[0].y, [0.0, threshold]])
+    low, high = np.clip(whole, -_SHOWN_UP_TO * unit, _SHOWN_UP_TO * unit).tolist()
+    if max(high, -low) <= _LINEAR_UP_TO * unit:
+        return ranges.padded(low, high, below, 0.2)
+    plot.linear = unit, max(1.0, 0.6 * np.log10(max(high, -low) / unit))
+    scale = SymmetricalLogTransform(10, *plot.linear)
     bottom, top = scale.transform(np.array([low, high]))
-    ends = padded(bottom, top, 0.12)
-    axes.set_ylim(*scale.inverted().transform(np.array(ends)))
+    ends = np.array(ranges.padded(bottom, top, below, 0.12))
     far = [
         np.sign(x) * 10 ** np.floor(np.log10(abs(x))) for x in (low, high) if abs(x) > _LINEAR_UP_TO * unit
     ]
-    ticks: list[float] = []
+    plot.ticks = []
     for tick in (threshold, *far, 0.0):
-        if all(np.ptp(scale.transform(np.array([tick, other]))) > 0.2 * np.ptp(ends) for other in ticks):
-            ticks.append(tick)
-    axes.set_yticks(ticks)
-    return True
+        if all(
+            np.ptp(scale.transform(np.array([tick, other]))) > 0.27 * np.ptp(ends) for other in plot.ticks
+        ):
+            plot.ticks.append(float(tick))
+    bottom, top = scale.inverted().transform(ends).tolist()
+    return bottom, top
