@@ -1,6 +1,8 @@
 """The `testbed` command. Each module in `experiments.commands` is one subcommand."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -13,17 +15,20 @@ from experiments import commands
 from experiments.failures import FAILED, INTERRUPTED, exit_code
 from experiments.terminal.text import warn
 from experiments.user_code import allow_imports_from
+from testbed.kernels.notice import announced
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
+    if argv is None:  # the process is the command's own
+        _spare_the_collector()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
         args = _parse(list(sys.argv[1:] if argv is None else argv))
         allow_imports_from(os.getcwd())
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), announced(always=True):
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             code = exit_code(lambda: args.execute(args))
         sys.stdout.flush()
@@ -38,6 +43,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     return code
+
+
+def _spare_the_collector() -> None:
+    """Imported modules stay to the end, but Python would search them for garbage again and again, and twice
+    more at the exit. So whatever exists after an import is exempt."""
+    known = 0
+
+    def exempt(phase: str, _: object) -> None:
+        nonlocal known
+        if phase == "start" and len(sys.modules) > known:
+            known = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(exempt)
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:

@@ -13,7 +13,9 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.kernel_cache import KernelCache
+from testbed.kernels.cache import KernelCache
+from testbed.kernels.compiler import Compiler
+from testbed.libraries import is_ours
 
 Floats = NDArray[np.float64]
 """A NumPy array of 64-bit floats."""
@@ -34,10 +36,14 @@ def kernel(function: F) -> F:
     Args:
         function: A function of numbers and arrays, in the part of Python that Numba supports.
     """
-    compiled = numba.njit(error_model="numpy")(function)
+    never_a_value = is_ours(str(function.__module__))  # to be kept in a tuple, it needs a wrapper for C
+    compiled = numba.njit(error_model="numpy", pipeline_class=Compiler, no_cfunc_wrapper=never_a_value)(
+        function
+    )
     if compiled is not function:  # as it is with NUMBA_DISABLE_JIT
         with suppress(RuntimeError, OSError):
-            compiled._cache = KernelCache(compiled)
+            compiled._cache = cache = KernelCache(compiled)
+            compiled.compile = functools.partial(cache.in_turn, compiled.compile)
     return cast(F, compiled)
 
 
@@ -79,9 +85,5 @@ def apply(M: Floats, x: Floats) -> Floats:
     return out
 
 
-@kernel
 def any_nan(values: Floats) -> bool:
-    found = False
-    for value in values.ravel():
-        found |= value != value
-    return found
+    return bool(np.count_nonzero(np.isnan(values)))

@@ -90,7 +90,8 @@ class Study(Definition):
         Args:
             out: The result folder. By default a temporary one, which lasts as long as the `Results`. If it
                 holds this study, unfinished or with fewer runs, only what is missing is run.
-            workers: The number of processes. By default one for each core.
+            workers: The number of processes. By default one for each core, unless the study is so small that
+                this process is done before they would have started.
             batch: How many runs are simulated at once. Lower it to save memory.
             cluster: The address of a Dask scheduler to run on.
             stop_on_failure: Stop at the first point that fails. Otherwise it gives a warning, and the others

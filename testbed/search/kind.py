@@ -15,8 +15,9 @@ from testbed.study.definition.study import Definition
 from testbed.study.kind import Kind
 from testbed.study.problems import DIVERGED, stated_problems
 from testbed.study.results import Problem, ResultFolder
+from testbed.study.running.costs import SEARCH_ROUNDS, Work
 from testbed.study.running.preparation import Plan
-from testbed.study.running.tasks import Perform, Task
+from testbed.study.running.tasks import Job, Perform, Task
 from testbed.study.scenario import Scenario
 from testbed.study.storage import parquet
 from testbed.study.storage.layout import PIECES, Layout
@@ -57,6 +58,10 @@ class SearchKind(Kind):
         record = {"search": {**self.options, "span": scope.span and asdict(scope.span), "unit": scope.unit}}
         setups = {"0": scope.setup}
         return Plan(scope.study, points, setups, [scope.stated], [0] * len(points), record, perform)
+
+    def work(self, plan: Plan, job: Job) -> Work:
+        runs = job.runs * job.point.width
+        return Work(job.point.scenario, runs if runs > 1 else plan.study.runs, SEARCH_ROUNDS)
 
     def conclude(self, store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> bool:
         for pieces, name in zip(self.layout.parts, self.tables, strict=True):

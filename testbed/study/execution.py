@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import pyarrow as pa
 
 from testbed.errors import TestbedError, described, no_exit
+from testbed.kernels.notice import announced
 from testbed.study.definition.study import Definition
 from testbed.study.kind import Kind
 from testbed.study.limits import Limits
@@ -66,6 +67,7 @@ def _run(study: Definition, kind: Kind, folder: Path, how: Execution) -> None:
         return stored[0]
 
     with (
+        announced(always=how.progress),
         identity.running(study),
         closing(Store(folder, kind.name, kind.layout)) as store,
         closing(Runner(study, how)) as runner,
@@ -81,7 +83,7 @@ def _run(study: Definition, kind: Kind, folder: Path, how: Execution) -> None:
         limits.keep(stored, found.faults)
         jobs = jobs_of(plan.points, kind.layout, found.finished)
         total = sum(job.point.runs for job in jobs)
-        missing = sum(len(runs) for job in jobs for runs in job.missing)
+        missing = sum(job.runs for job in jobs)
         manifest["progress"] |= {"done": total - missing, "total": total}
         same = stored and stored["progress"]["complete"] and ("limits" in stored) == ("limits" in manifest)
         if not same or missing or found.damage() or limits.open:
@@ -125,6 +127,7 @@ class _Writer:
 
     def fill(self, kind: Kind, runner: Runner, jobs: list[Job], limits: Limits) -> None:
         plan, how, progress, saved_at = self.plan, runner.how, self.manifest["progress"], time.monotonic()
+        runner.expect(kind.work(plan, job) for job in jobs if job.runs)
         tasks = tasks_of(
             jobs, plan.study.traces, lambda: runner.workers.count, how.batch, self.manifest.get("curves")
         )

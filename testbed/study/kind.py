@@ -19,8 +19,10 @@ from testbed.study.replay import rebuilt, replayed, run_again
 from testbed.study.results import Problem, ResultFolder
 from testbed.study.running import identity
 from testbed.study.running.conclusion import summary_table
+from testbed.study.running.costs import Work
 from testbed.study.running.preparation import Plan, Preparation
 from testbed.study.running.runner import Runner
+from testbed.study.running.tasks import Job
 from testbed.study.storage.layout import STEALTHY_HARM, Layout
 from testbed.study.storage.store import Store
 
@@ -58,6 +60,10 @@ class Kind:
         curves = records.extents(len(points), len(plan.setups), any(map(stealthy_harm.is_due, points)))
         record = {"curves": curves} if any(point.scenario.detectors for point in points) else {}
         return replace(plan, finds_limits=study.limit, record=record)
+
+    def work(self, plan: Plan, job: Job) -> Work:
+        """Roughly what it takes, to decide on the workers."""
+        return Work(job.point.scenario, job.runs)
 
     def conclude(self, store: Store, plan: Plan, failed: set[tuple[int, bool]]) -> bool:
         """Write the final tables. Returns whether that could be done without the `failed` runs."""

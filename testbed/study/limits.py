@@ -15,6 +15,7 @@ from testbed.limits import Pair, find_pair
 from testbed.study import pairs
 from testbed.study.definition.points import Point
 from testbed.study.rows import NO_DETECTOR
+from testbed.study.running.costs import Work
 from testbed.study.running.preparation import Plan
 from testbed.study.running.runner import Runner
 from testbed.study.running.tasks import Task
@@ -27,6 +28,8 @@ from testbed.study.storage.store import Store
 
 _NO_MATTER = ("attack", "detectors", "runs")
 """Swept keys whose values need not be the same for two points to share a limit."""
+_LEAST_WORK = 2, 3
+"""A pair of runs is simulated as a pilot, to verify it, and to store it."""
 
 
 class Limits:
@@ -110,6 +113,7 @@ class Limits:
         if not (waiting := self.open):
             return
         tasks = [Task(self._questions[number][0], range(1), 0) for number in waiting]
+        runner.expect(Work(task.point.scenario, *_LEAST_WORK) for task in tasks if len(tasks) > 1)
         outcomes: Any = runner.workers.performed(_perform, tasks)
         try:
             with runner.progress_bar("limits", 0, len(tasks)) as advance, closing(outcomes):

@@ -1,15 +1,66 @@
-"""The CPU time of each detector, less what Numba takes to compile or load its kernels.
+"""The time that a detector or a batch takes, less what Numba takes to compile or load its kernels.
 
 A warm-up would miss a kernel that is first called at an event or an alarm, so that time is measured instead.
 """
 
-from time import thread_time
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import pairwise
+from statistics import median
+from time import perf_counter, thread_time
+from typing import Any, NamedTuple, cast
 
 from numba.core import event
 
 from testbed.engine.contracts import Monitor, Observation, Verdict
 from testbed.engine.loop import Loop
+from testbed.errors import USER_FAULTS
+from testbed.study.scenario import Scenario
+
+SEARCH_ROUNDS = 10
+"""About how often a search simulates its runs, at the least."""
+_TRIED_RUNS, _TRIED_SAMPLES = (4, 64, 1024), 9
+
+
+class Work(NamedTuple):
+    """Simulating these runs of a scenario, so many `times`."""
+
+    scenario: Scenario
+    runs: int
+    times: int = 1
+
+
+def estimate(work: Work, batch: int, enough: float) -> float:
+    """Seconds in one process, judged by the first samples. Larger batches are tried only while the result is
+    less than `enough`, so that trying takes little time however slow the runs are."""
+    size, seconds = min(work.runs, batch), 0.0
+    with suppress(*USER_FAULTS):  # the runs themselves report it
+        for tried in sorted({min(runs, size) for runs in _TRIED_RUNS}):
+            batches = work.runs / (size if tried < min(size, _TRIED_RUNS[-1]) else tried)
+            if (seconds := work.times * batches * _batch_seconds(work.scenario, tried)) >= enough:
+                break
+    return seconds
+
+
+def _batch_seconds(scenario: Scenario, runs: int) -> float:
+    """A step is timed by the wall clock, since a component may wait for another program. The median leaves
+    out the steps that compile, or that another process interrupts."""
+    with stopwatch() as elapsed:
+        loop = scenario.loop(range(runs))
+        building, times = elapsed(), [perf_counter()]
+    while len(times) <= _TRIED_SAMPLES and loop.step():
+        times.append(perf_counter())
+    if len(times) <= _TRIED_SAMPLES:  # the runs are over already
+        return building
+    return building + median(b - a for a, b in pairwise(times)) * loop.model.sampling.count(scenario.horizon)
+
+
+@contextmanager
+def stopwatch() -> Iterator[Callable[[], float]]:
+    """Gives the CPU seconds since its start."""
+    compiler, began = _Compiler(), thread_time()
+    with event.install_listener("numba:compiler_lock", compiler):
+        yield lambda: thread_time() - began - compiler.seconds
 
 
 def run_timed(loop: Loop) -> dict[str, float]:

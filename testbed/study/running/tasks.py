@@ -41,6 +41,11 @@ class Job:
     attack_free: bool
     missing: Sequence[range]
 
+    @property
+    def runs(self) -> int:
+        """How many are missing."""
+        return sum(map(len, self.missing))
+
 
 def jobs_of(
     points: Sequence[Point], layout: Layout, finished: Mapping[tuple[int, bool], Sequence[range]]

@@ -7,10 +7,10 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from concurrent import futures
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -19,6 +19,8 @@ import loky
 import pyarrow as pa
 
 from testbed.errors import IN_A_BATCH, ConfigError, TestbedError, described, no_exit
+from testbed.kernels import notice
+from testbed.study.running.costs import Work, estimate, stopwatch
 from testbed.study.running.tasks import Perform, Task
 from testbed.study.running.user_code import Source, install
 
@@ -31,6 +33,8 @@ PATIENCE = 10.0
 """Seconds for a scheduler to answer."""
 _POLL = 1.0
 """Seconds between two counts of a cluster's workers."""
+_START = 2.0
+"""Seconds for a worker to start, with its imports."""
 _ALONE = threading.Lock()
 
 
@@ -38,7 +42,11 @@ class Workers:
     """`count` processes on this machine. One is this process itself."""
 
     def __init__(self, count: int, sources: Mapping[str, Source]) -> None:
-        self.count, self._sources = count, sources
+        self.count = self.most = count
+        self._sources = sources
+
+    def expect(self, work: Iterable[Work], batch: int) -> None:
+        """This is about to be performed, in batches of at most this size."""
 
     def performed(self, perform: Perform, tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         """In the order in which they finish. Tasks are drawn only as workers fall free."""
@@ -73,14 +81,17 @@ class Workers:
 
     def _executor(self, size: int) -> Any:
         return loky.get_reusable_executor(
-            size, timeout=60, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+            size, timeout=60, initializer=_serve, initargs=(os.getpid(), _compilations()), env=_ONE_THREAD
         )
 
     def _submit(self, executor: futures.Executor, task: bytes) -> futures.Future[Outcome]:
         return executor.submit(_perform_packed, self._sources, _search_path(), task)
 
     def _finished(self, flying: Iterable[futures.Future[Outcome]]) -> set[futures.Future[Outcome]]:
-        return futures.wait(flying, _POLL, futures.FIRST_COMPLETED).done
+        done = futures.wait(flying, _POLL, futures.FIRST_COMPLETED).done
+        while _compilations().acquire(False):
+            notice.compiling()
+        return done
 
     def _drive(self, executor: futures.Executor, perform: Perform, tasks: Iterator[Task], fatal: Any) -> Any:
         """Yields outcomes until the tasks are done, or until `fatal`. Returns the tasks that this cut off."""
@@ -105,6 +116,37 @@ class Workers:
                 except Exception as error:
                     outcome = TestbedError(f"{type(error).__name__}: {error}")
                 yield task, outcome
+
+
+class AsNeeded(Workers):
+    """This process alone, until there is so much work that `most` workers make up for their start."""
+
+    def __init__(self, most: int, sources: Mapping[str, Source]) -> None:
+        super().__init__(1, sources)
+        self.most, self._enough = most, _START * most / (most - 1)
+
+    def expect(self, work: Iterable[Work], batch: int) -> None:
+        seconds = 0.0
+        for part in work:
+            if self.count < self.most:
+                self._consider(seconds := seconds + estimate(part, batch, self._enough - seconds))
+
+    def performed(self, perform: Perform, tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
+        """The estimate may have been too low, so the tasks are timed too. If their number is not known, as
+        much work is taken to lie ahead as has been done."""
+        total, waiting = len(tasks) if isinstance(tasks, Sized) else None, iter(tasks)
+        done, seconds = 0, 0.0
+        while self.count < self.most and (task := next(waiting, None)):
+            with stopwatch() as elapsed:
+                outcome = _attempt(partial(perform, task))
+                done, seconds = done + 1, seconds + elapsed()
+            self._consider(seconds if total is None else seconds / done * (total - done))
+            yield task, outcome
+        yield from super().performed(perform, waiting)
+
+    def _consider(self, seconds: float) -> None:
+        if seconds >= self._enough:
+            self.count = self.most
 
 
 class Cluster(Workers):
@@ -148,7 +190,7 @@ class Cluster(Workers):
         return executor.submit(_if_alike(self._version), batch)
 
     def _finished(self, flying: Iterable[futures.Future[Outcome]]) -> set[futures.Future[Outcome]]:
-        done = super()._finished(flying)
+        done = futures.wait(flying, _POLL, futures.FIRST_COMPLETED).done
         for future in done:
             if not future.cancelled() and not future.exception() and isinstance(future.result(), str):
                 raise ConfigError("cluster", str(future.result()))
@@ -233,8 +275,15 @@ def _portable(error: Exception) -> Exception:
     return stand_in
 
 
-def _serve(parent: int) -> None:
-    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+@cache
+def _compilations() -> Any:
+    """A semaphore that a worker raises when it compiles. Its own output would not reach a notebook."""
+    return loky.backend.get_context().Semaphore(0)
+
+
+def _serve(parent: int, compilations: Any) -> None:
+    """A worker leaves Ctrl-C and all messages to its parent, and does not outlive it."""
+    notice.listeners.append(compilations.release)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:

@@ -1,38 +1,77 @@
 """Numba's cache on disk, made safe to rely on.
 
-Numba judges an entry by the file of its kernel alone, trusts whatever it reads, and lets two processes give
-one file name to different code. Here an entry is used only if it is intact and was compiled from the same
-code and constants. Any trouble with the cache costs a compilation, and nothing else.
+Numba judges an entry by the file of its kernel alone, trusts whatever it reads, and lets two processes
+compile the same kernel or give one file name to different code. Here they take turns, and an entry is used
+only if it is intact and was compiled from the same code and constants. Any trouble with the cache costs a
+compilation, and nothing else.
 """
 
 import hashlib
 import pickle
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.core.types.containers import BaseNamedTuple, BaseTuple
 
-_PATIENCE = 10.0
-"""Seconds to wait for another process that is saving."""
+from testbed.libraries import is_ours
+
+_PATIENCE = 120.0
+"""Seconds to wait for another process that is compiling the same kernel. It may have been suspended."""
 
 
 class KernelCache(caching.FunctionCache):
     def __init__(self, kernel: Any) -> None:
         super().__init__(kernel.py_func)
         self._kernel = kernel
+        self._turn: ExitStack | None = None
+        self._locked = False
+
+    def in_turn(self, load_or_compile: Callable[[Any], Any], sig: Any) -> Any:
+        """A process that finds no entry holds the kernel's lock until it has saved one, or has failed."""
+        with global_compiler_lock:
+            if self._turn is not None:  # the kernel calls itself
+                return load_or_compile(sig)
+            try:
+                with ExitStack() as self._turn:
+                    return load_or_compile(sig)
+            finally:
+                self._turn, self._locked = None, False
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = self._loaded(sig, target_context)
+        if found is None and self._turn is not None and not self._locked:
+            with suppress(Exception):  # such as a folder that is read-only
+                self._turn.enter_context(self._lock())
+                self._locked = True
+            found = self._loaded(sig, target_context)
+        return found
+
+    def _lock(self) -> Any:
+        """The system releases it when its holder dies."""
+        import filelock
+
+        self._impl.locator.ensure_cache_path()
+        path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+        return filelock.FileLock(path, timeout=_PATIENCE, poll_interval=0.01)
+
+    def _loaded(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
             # Not before now are all the kernel's globals defined.
             stamp = _digest(repr([np.__version__, *_ingredients(self._kernel, (), set())]).encode())
             self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
-            return super().load_overload(sig, target_context)
+            if not is_ours(str(self._kernel.__module__)):
+                return super().load_overload(sig, target_context)
+            # Numba would first import all that it can compile. Our kernels call only its allocator.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -48,11 +87,8 @@ class _Files(caching.IndexDataCacheFile):
     """The index is written before the data, so each data file says for itself what it was compiled from."""
 
     def save(self, key: Any, data: Any) -> None:
-        import filelock
-
         content = serialize.dumps((self._source_stamp, key, data))
-        with filelock.FileLock(Path(self._cache_path, "kernels.lock"), timeout=_PATIENCE):
-            super().save(key, (_digest(content), content))
+        super().save(key, (_digest(content), content))
 
     def load(self, key: Any) -> Any:
         digest, content = super().load(key) or (None, b"")
