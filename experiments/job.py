@@ -10,13 +10,15 @@ from typing import Any, Self
 
 import yaml
 
-from experiments.composition.compose import compose
+from experiments.composition.compose import Composed, compose
 from experiments.failures import FAILED, OK, tells_of_an_exit
 from experiments.terminal.results import present
 from experiments.terminal.text import note, told_later
 from experiments.user_code import refuse_shadowed
 from testbed import ConfigError, Results, Study
-from testbed.errors import unknown
+from testbed.config import build
+from testbed.errors import below, unknown
+from testbed.names import COMPONENTS
 from testbed.settings import parameters
 from testbed.study.execution import Execution
 from testbed.study.storage.files import local
@@ -36,7 +38,11 @@ class Job:
 
     @classmethod
     def compose(cls, words: Sequence[str], config_dir: Path | None) -> Self:
-        composed = compose(words, config_dir)
+        return cls.of(compose(words, config_dir), {})
+
+    @classmethod
+    def of(cls, composed: Composed, built: dict[str, Any]) -> Self:
+        """`built` keeps the components, for other jobs that have the same."""
         config = dict(composed.config)
         for key in config:
             if key == "plants" and "suite" in config:
@@ -57,6 +63,12 @@ class Job:
                 raise ConfigError("out", f"should be the path of a folder, not {out!r}")
             execution["out"] = str(out)
         refuse_shadowed(config)
+        shared = ("suite", "detectors") if "suite" in config else COMPONENTS
+        for key in (key for key in config if key in shared):
+            if (text := repr((key, config[key]))) not in built:
+                with below(key):
+                    built[text] = build(config[key])
+            config[key] = built[text]
         return cls(composed.name, Study.from_config(config), execution, composed.notes)
 
     def as_yaml(self) -> str:

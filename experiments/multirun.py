@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from experiments.composition.catalog import Catalog
-from experiments.composition.compose import compose
+from experiments.composition.compose import compose, composed
 from experiments.composition.loader import ROOT, Loader, explained, override_dirname
 from experiments.composition.overrides import alternatives, for_hydra, key_of, normalised, parse
 from experiments.failures import exit_code
@@ -32,7 +32,8 @@ def jobs_of(words: Sequence[str], config_dir: Path | None) -> list[Job]:
     """The job of each combination of values, composed and so checked."""
     loader = Loader(Catalog(config_dir))
     axes = [alternatives(word, loader) for word in words if not for_hydra(word)]
-    return [Job.compose(combination, config_dir) for combination in itertools.product(*axes)]
+    built: dict[str, Any] = {}
+    return [Job.of(composed(combination, loader), built) for combination in itertools.product(*axes)]
 
 
 def multirun(words: Sequence[str], config_dir: Path | None) -> int:

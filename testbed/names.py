@@ -1,6 +1,6 @@
 """Components by the names that `testbed list` shows. Each is a file among the packaged configs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -24,15 +24,23 @@ def resolved(group: str, value: Any) -> Any:
     if group == "detectors":
         return _detectors(value)
     if group == "attack" and isinstance(value, list | tuple) and all(isinstance(x, str) for x in value):
-        parts = {part: node for part, name in numbered(value).items() if (node := _component(group, name))}
-        return locate("attacks.Combined")(parts=parts) if parts else None
+        return build(combined(value, _component))
     return _component(group, value) if isinstance(value, str) else value
 
 
-def numbered(names: Any) -> dict[str, str]:
-    """By the name of its part. One that is listed again is called NAME_2, NAME_3 and so on."""
-    counts = (names[: position + 1].count(name) for position, name in enumerate(names))
-    return {name if n == 1 else f"{name}_{n}": name for name, n in zip(names, counts, strict=True)}
+def combined(names: Sequence[str], option: Callable[[str, str], Any]) -> dict[str, Any] | None:
+    """The config of several attacks at once. `option` says what a name in a group stands for. A part that is
+    listed again is called NAME_2, NAME_3 and so on."""
+    parts = {}
+    for position, name in enumerate(names):
+        count = names[: position + 1].count(name)
+        if part := option("attack", name):
+            parts[name if count == 1 else f"{name}_{count}"] = part
+    return {TARGET: "attacks.Combined", "parts": parts} if parts else None
+
+
+def is_plant_file(group: str, name: str) -> bool:
+    return group == "plant" and name.lower().endswith((".yaml", ".yml"))
 
 
 def _detectors(value: Any) -> Any:
@@ -50,7 +58,7 @@ def _detectors(value: Any) -> Any:
 
 
 def _component(group: str, name: str) -> Any:
-    if group == "plant" and name.lower().endswith((".yaml", ".yml")):
+    if is_plant_file(group, name):
         return _plant_file(name)
     files = {path.stem: path for path in Path(str(resources.files("experiments.conf")), group).glob("*.yaml")}
     if name not in files:

@@ -24,7 +24,8 @@ _GIVEN = "_given_"
 class Catalog:
     def __init__(self, config_dir: Path | None = None) -> None:
         self._folders = [PACKAGED]
-        self._given: dict[str, Path] = {}
+        self.given: Path | None = None
+        """The experiment's file, if it was chosen by its path."""
         if config_dir is not None:
             if not (folder := Path(os.path.expanduser(config_dir))).is_dir():
                 raise ConfigError("--config-dir", f"there is no folder {folder}")
@@ -40,8 +41,8 @@ class Catalog:
 
     def candidates(self, relative: str) -> list[Path]:
         """The files that a path such as `plant/train_gate.yaml` could mean."""
-        if relative in self._given:
-            return [self._given[relative]]
+        if self.given and relative == f"experiment/{_GIVEN}.yaml":
+            return [self.given]
         paths = [(folder / relative).with_suffix(suffix) for folder in self._folders for suffix in SUFFIXES]
         return [path for path in paths if path.is_file()]
 
@@ -67,7 +68,7 @@ class Catalog:
         if name.endswith(SUFFIXES):
             if not (path := Path(os.path.expanduser(name))).is_file():
                 raise ConfigError("experiment", f"there is no file {path}")
-            self._given[f"experiment/{_GIVEN}.yaml"] = path.absolute()
+            self.given = path.absolute()
             return choice("experiment", _GIVEN)
         self.require("experiment", name)
         return choice("experiment", name)

@@ -5,12 +5,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from experiments.composition.catalog import SUFFIXES, choice
+from experiments.composition.catalog import choice
 from experiments.composition.loader import Loader
-from experiments.composition.yaml_text import plant_node
 from testbed.config import TARGET, locate
 from testbed.errors import ConfigError, unknown
-from testbed.names import numbered
+from testbed.names import combined, is_plant_file
 from testbed.settings import parameters
 
 _ABSENT = {
@@ -41,23 +40,16 @@ class Options:
             return None
         if group != "detectors":
             if group == "attack" and isinstance(names, list):
-                return self._combined([str(name) for name in names])
+                return combined([str(name) for name in names], self._option)
             if isinstance(names, list):
                 raise ConfigError(group, f"takes one name. To compare several, write sweep.{group}=[A,B]")
             return self._option(group, str(names))
         options = [self._option(group, str(name)) for name in (names if isinstance(names, list) else [names])]
         return {name: node for option in options for name, node in (option or {}).items()}
 
-    def _combined(self, names: list[str]) -> Any:
-        """All at once."""
-        parts = {
-            part: node for part, name in numbered(names).items() if (node := self._option("attack", name))
-        }
-        return {TARGET: "attacks.Combined", "parts": parts} if parts else None
-
     def _option(self, group: str, name: str) -> Any:
-        if group == "plant" and name.lower().endswith(SUFFIXES):
-            return plant_node(Path(os.path.expanduser(name)))
+        if is_plant_file(group, name):
+            return self._loader.plant(Path(os.path.expanduser(name)))
         if (group, name) not in self._known:
             self._loader.catalog.require(group, name, tuple(self._detectors) if group == "detectors" else ())
             self._known[group, name] = self._loader.tree([choice(group, name)])[0].get(group)

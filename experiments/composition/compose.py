@@ -31,6 +31,11 @@ class Composed:
 
 
 def compose(words: Sequence[str], config_dir: Path | None = None) -> Composed:
+    return composed(words, Loader(Catalog(config_dir)))
+
+
+def composed(words: Sequence[str], loader: Loader) -> Composed:
+    """Jobs that share their loader read each file only once."""
     for word in filter(for_hydra, words):
         raise ConfigError(
             key_of(word), "Hydra's settings apply to --multirun only. A run's folder is out=DIR"
@@ -38,7 +43,6 @@ def compose(words: Sequence[str], config_dir: Path | None = None) -> Composed:
     typed = [leaf for word in words for leaf in _leaves(parse(word))]
     last = {override.key: override.value for override in typed if not override.deletes}
     experiment = last.get("experiment")
-    loader = Loader(Catalog(config_dir))
     config, chosen = loader.tree(
         [] if experiment is None else [loader.catalog.choose_experiment(str(experiment))]
     )

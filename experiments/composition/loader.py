@@ -3,22 +3,26 @@
 This is the only module that touches Hydra's private API.
 """
 
+import copy
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from hydra import version
+from hydra._internal.callbacks import Callbacks
 from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigResult, ConfigSource
-from hydra.types import RunMode
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -38,6 +42,7 @@ class Loader(ConfigLoaderImpl):
         super().__init__(create_config_search_path(None))
         self.catalog = catalog
         self.repository.sources.insert(1, _Source(catalog))  # after Hydra's own
+        self._trees: dict[tuple[Any, ...], tuple[dict[str, Any], dict[str, Any]]] = {}
 
     def load_configuration(self, *args: Any, **keys: Any) -> Any:
         """Hydra stores the working directory, and would read a ${ in it as an interpolation."""
@@ -45,7 +50,19 @@ class Loader(ConfigLoaderImpl):
             return super().load_configuration(*args, **keys)
 
     def tree(self, overrides: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The unresolved config with these choices of groups, and the final choice for each group."""
+        """The unresolved config with these choices of groups, and the final choice for each group. The
+        files are read only once."""
+        if (key := (*overrides, self.catalog.given)) not in self._trees:
+            self._trees[key] = self._composed(overrides)
+        return copy.deepcopy(self._trees[key])
+
+    def plant(self, path: Path) -> dict[str, Any]:
+        """The config of the plant in a file."""
+        if (key := ("plant", path)) not in self._trees:
+            self._trees[key] = plant_node(path), {}
+        return copy.deepcopy(self._trees[key][0])
+
+    def _composed(self, overrides: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
         with explained(self.catalog), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="hydra")
             try:
@@ -58,8 +75,22 @@ class Loader(ConfigLoaderImpl):
         return tree, tree.pop("hydra")["runtime"]["choices"]
 
     def multirun(self, task: Callable[[DictConfig], int], overrides: list[str]) -> Any:
-        """Run `task` for each job through Hydra's sweeper and launcher. Returns the jobs, in batches."""
-        return Hydra(ROOT, self).multirun(ROOT, task, overrides)
+        """Run `task` for each job through Hydra's sweeper and launcher. Returns the jobs, in batches.
+
+        A sweeper would first compose every job, to check Hydra's settings. All jobs have the same."""
+        config = Hydra(ROOT, self).compose_config(
+            ROOT, overrides, RunMode.MULTIRUN, with_log_configuration=True
+        )
+        callbacks = Callbacks(config)
+        callbacks.on_multirun_start(config=config, config_name=ROOT)
+        sweeper: Any = Plugins.instance().instantiate_sweeper(
+            config=config, hydra_context=HydraContext(self, callbacks), task_function=task
+        )
+        check = sweeper.validate_batch_is_legal
+        sweeper.validate_batch_is_legal = lambda batch: check(batch[:1])
+        batches = sweeper.sweep(arguments=OmegaConf.to_container(config.hydra.overrides.task, resolve=False))
+        callbacks.on_multirun_end(config=config, config_name=ROOT)
+        return batches
 
 
 def override_dirname(overrides: list[str], style: DictConfig) -> str:

@@ -1,5 +1,7 @@
 """The words of a command line, in Hydra's grammar."""
 
+import copy
+import functools
 import itertools
 import math
 import re
@@ -36,6 +38,11 @@ def for_hydra(word: str) -> bool:
 
 
 def parse(word: str) -> Override:
+    return copy.deepcopy(_override(word))
+
+
+@functools.lru_cache(1024)  # the jobs of a multirun have most words in common
+def _override(word: str) -> Override:
     key, parsed = key_of(word), _parsed(normalised(word))
     if parsed.is_sweep_override():
         raise ConfigError(key, f"has several values. {_advice(word, parsed)}")

@@ -17,8 +17,11 @@ def kind_of_study(study: Definition) -> Kind:
     if isinstance(study, BenchmarkDefinition):
         return BenchmarkKind()
     swept = {"plant", f"plant.{TARGET}"} & set(expand(study.sweep)[0])
-    plants = [point.scenario.plant for point in points_of(study)] if swept else [study.plant]
-    return RecordingKind() if any(plant.recorded() is not None for plant in plants) else Kind()
+    points = points_of(study) if swept else []
+    plants = [point.scenario.plant for point in points] or [study.plant]
+    kind = RecordingKind() if any(plant.recorded() is not None for plant in plants) else Kind()
+    kind.built = points
+    return kind
 
 
 def kind_of_folder(manifest: Mapping[str, Any]) -> Kind:

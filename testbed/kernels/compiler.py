@@ -9,6 +9,7 @@ from typing import Any
 
 from numba.core import compiler, ir, typed_passes, types
 from numba.core.compiler_machinery import LoweringPass, register_pass
+from numba.core.types.containers import BaseTuple
 
 from testbed.kernels import notice
 from testbed.libraries import is_ours
@@ -65,7 +66,7 @@ def _only_borrows(state: Any) -> bool:
         if value.op in ("getitem", "static_getitem"):  # an array as the index would make a copy
             return used <= {statement.target.name, value.value.name}
         if value.op in ("getattr", "exhaust_iter"):
-            return isinstance(kinds[value.value.name], types.BaseTuple) or statement.target.name not in used
+            return isinstance(kinds[value.value.name], BaseTuple) or statement.target.name not in used
         if value.op == "call" and statement.target.name not in used:
             called = kinds[value.func.name]
             return isinstance(called, types.Dispatcher) or getattr(called, "typing_key", None) is len
@@ -80,6 +81,6 @@ def _only_borrows(state: Any) -> bool:
 
 
 def _plain(kind: Any) -> bool:
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, BaseTuple):
         return all(map(_plain, kind))
     return isinstance(kind, types.Array | types.Number | types.Boolean)

@@ -42,13 +42,15 @@ class Kind:
     preparation: ClassVar[type[Preparation]] = Preparation
     metrics: ClassVar[summary.Metrics] = summary.USUAL
     layout = Layout()
+    built: Sequence[Point] = ()
+    """The points of the study that is to be run, if it took them to tell its kind."""
 
     def arguments(self, study: Definition) -> dict[str, Any]:
         """All that must stay the same for a folder to be continued, beyond the config."""
         return {}
 
     def points(self, study: Definition) -> list[Point]:
-        return points_of(study)
+        return list(self.built) or points_of(study)
 
     def plan(self, study: Definition, runner: Runner) -> Plan:
         points = self.points(study)
