@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
+import attacks
 import testbed
-from attacks import Bias, Ramp
+from attacks import Bias, Combined, Ramp, Trigger
+from attacks.base import SignalAttack
 from experiments.report import write_report
+from experiments.report.setup import _DEFAULT_SIGNALS
 from experiments.report.writing import write_replay
 from plants import TrainGate
 from testbed import Panel, Study, Verdict
@@ -21,6 +24,8 @@ from tests.experiments.pages import Page
 
 pytestmark = pytest.mark.slow
 
+BLANK = b"\x01" * 24
+"""As much of a PNG as the page reads."""
 ODD = "_<script>$\\x$/é"
 
 
@@ -119,16 +124,18 @@ def run(**settings):
 def drawn(monkeypatch):
     """The figures by name, drawn but not rasterised."""
     kept = {}
-    render = figures.render
 
-    def keep(name, draw):
+    def keep(name, draw, width=figures.WIDTH):
+        if width != figures.WIDTH:
+            return {f"{name}.png": BLANK}
+
         def draw_and_keep(figure):
             draw(figure)
             figure.set_layout_engine("none")
-            figure.savefig = lambda *args, **kwargs: None
             kept[name] = figure
 
-        return render(name, draw_and_keep)
+        figures.drawn(draw_and_keep)
+        return {f"{name}.png": BLANK, f"{name}.pdf": b""}
 
     monkeypatch.setattr(figures, "render", keep)
     return kept
@@ -149,8 +156,10 @@ def test_page_is_self_contained_and_names_stay_text():
         before = dict(matplotlib.rcParams)
         page = Page(write_report(results))
         assert dict(matplotlib.rcParams) == before
-    assert "script" not in page.tags and f"Detector {ODD}" in page.text
-    names = ["rates", "delays", "example_run", "example_estimates"]
+    source = (results.folder / "report.html").read_text(encoding="utf-8")
+    assert ODD not in source and f"Detector {ODD}" in page.text
+    names = re.findall(r'<figure id="(\w+)"', source)
+    assert names[:2] == ["rates", "delays"] and names[-2:] == ["example_run", "example_estimates"]
     folder = results.folder / "figures"
     assert {path.name for path in folder.glob("[!.]*")} == {f"{n}.{s}" for n in names for s in ("png", "pdf")}
     for name, link in zip(names, page.links, strict=True):
@@ -172,28 +181,81 @@ def test_summary_and_diagnoses_show_counts_and_dashes(drawn):
     assert ["half", "detections", "leak", "2", "4"] in rows and ["half", "detections", ODD, "2", "4"] in rows
 
 
-def test_delay_curves_end_at_the_detection_rate_and_keep_points_apart(drawn):
-    write_report(run(detectors={ODD: Scripted(every=4)}, sweep={"attack.start": [1, 3]}))
-    for axes, start in zip(drawn["delays"].axes, (1, 3), strict=True):
-        alarms, harm = joined(axes)
-        assert alarms[:2] == [[0, 0], [4 - start, 0.25]] and alarms[-1][1] == 0.25
-        assert harm[:2] == [[0, 0], [8 - start, 1]]
-    assert ODD in words(drawn["delays"])
+def test_a_sweep_gives_each_detector_a_panel_of_rates_and_one_of_delays(drawn):
+    detectors = {ODD: Scripted(every=4), "late": Scripted(at=6)}
+    write_report(run(detectors=detectors, sweep={"attack.start": [3, 0.01, 0.1]}, horizon=9))
+    starts = [0.01, 0.1, 3]
+    for axes, name, rate in zip(drawn["detection_rate"].axes, detectors, (0.25, 1), strict=True):
+        assert (axes.get_title("left"), axes.get_xscale(), axes.get_xlabel()) == (
+            name,
+            "log",
+            "attack.start (s)",
+        )
+        assert joined(axes) == [[[x, share] for x in starts] for share in (rate, 1)]
+    for axes, alarm in zip(drawn["delays"].axes, (4, 6), strict=True):
+        delays, harm = np.array(joined(axes))[:, :, 1]
+        assert delays == pytest.approx(alarm - np.array(starts), abs=1) and (harm - delays == 8 - alarm).all()
+    assert "under 90% detected" in words(drawn["delays"])
 
 
-def test_a_grid_gets_one_sorted_curve_per_panel(drawn):
-    write_report(run(sweep={"attack.size": [100, 1, 10], "detectors.d.every": [1, 2]}))
-    for axes, every in zip(drawn["detection_rate"].axes, (1, 2), strict=True):
-        assert axes.get_title("left") == f"detectors.d.every={every}"
-        assert (axes.get_xscale(), axes.get_xlabel()) == ("log", "attack.size (m)")
-        assert joined(axes)[0] == [[size, 1 / every] for size in (1, 10, 100)]
-    assert joined(drawn["false_alarm_rate"].axes[0]) == [[[1, 1], [2, 0.5]]]
+def test_the_delays_of_one_point_stand_beside_the_harm(drawn):
+    write_report(run(detectors={"half": Scripted(every=2), "never": Scripted(at=99)}))
+    assert [text.get_text() for text in drawn["delays"].axes[0].texts] == [
+        "3 s (4 runs)",
+        "none",
+        "7 s (8 runs)",
+    ]
+
+
+class Promising(Scripted):
+    def guarantee(self, model, offset):
+        return testbed.Guarantee(20.0, (testbed.Promise(within=8),), "within 8 s")
+
+
+def test_two_keys_give_a_heat_map_with_the_guarantee(drawn):
+    sweep = {"detectors.d.every": [4, 1, 2, 8], "attack.size": [100, 1, 10]}
+    write_report(run(detectors={"d": Promising()}, sweep=sweep))
+    axes, harm = drawn["detection_rate"].axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("attack.size (m)", "detectors.d.every")
+    assert [
+        label.get_text() for label in axes.get_xticklabels() + axes.get_yticklabels()
+    ] == ["1", "10", "100", "1", "2", "4", "8"]
+    assert axes.collections[0].get_array().tolist() == [[1 / every] * 3 for every in (1, 2, 4, 8)]
+    assert axes.lines[0].get_xdata().tolist() == [1.5] * 4  # between 10 and 100
+    assert harm.get_title("left") == "runs harmed"
+    assert joined(drawn["false_alarm_rate"].axes[0]) == [[[every, 1 / every] for every in (1, 2, 4, 8)]]
+
+
+def test_the_setup_shows_the_values_that_were_used(drawn):
+    attack = Combined(attacks=[Bias(start=Trigger(state="h0", above=2.5)), Ramp(start=5, signal="h1")])
+    page = Page(
+        write_report(run(plant=Tanks(2), attack=attack, detectors={"d": Scripted()}, sweep={"seed": [1, 2]}))
+    )
+    setup = " ".join(page.text[page.text.index("What was run") : page.text.index("Summary")].split())
+    for shown in (
+        "signal: h0",
+        "signal: h1",
+        "Attack's start3 s",
+        "horizon: 10.0",
+        "threshold 1",
+        "Seedswept",
+    ):
+        assert shown in setup
+    assert "null" not in setup
+
+
+def test_the_setup_knows_the_default_signal_of_each_built_in_attack():
+    kinds = [
+        kind for kind in vars(attacks).values() if isinstance(kind, type) and issubclass(kind, SignalAttack)
+    ]
+    assert len(kinds) >= 9 and {f"attacks.{kind.__name__}" for kind in kinds} <= set(_DEFAULT_SIGNALS)
+    assert all(hasattr(attacks, name.split(".")[1]) for name in _DEFAULT_SIGNALS)
 
 
 @pytest.mark.parametrize(
     ("sweep", "on_line", "labels"),
     [
-        ({"attack.end": [5, None, 3]}, [3, 5], {"null"}),
+        ({"attack.end": [5, None, 3]}, [3, 5], {"none"}),
         ({"attack.size": [0, 0.01, 0.1, 1]}, [0.01, 0.1, 1], {"0"}),
         ({"paired": {"attack.size": [1, 2, 1], "attack.start": [1, 2, 3]}}, [], {"1, 1", "2, 2", "1, 3"}),
         ({"attack": [None, Bias(), Ramp()]}, [], {"none", "bias", "ramp"}),
@@ -254,7 +316,7 @@ def test_incomplete_folder_gets_a_warning_and_no_rates():
     for path in list(results.folder.rglob("*.parquet")):
         path.unlink()
     page = Page(write_report(results.folder))
-    assert "This study is incomplete" in page.text and "0 of 16 runs" in page.text and not page.rows
+    assert "This study is incomplete" in page.text and "holds 0 of 16 runs" in page.text and not page.rows
 
 
 def test_second_report_replaces_its_own_figures_only(drawn):

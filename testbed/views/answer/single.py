@@ -27,7 +27,7 @@ def sentences(study: Stored) -> Iterator[str]:
     else:
         yield _detection(study, rows)
         yield false_alarms(study, rows)
-        yield sentence(_delay(study, rows), _harm(study, rows) + _caught(study, rows))
+        yield sentence(_delay(study, rows), _harm(study, rows, _caught(study, rows)))
 
 
 def false_alarms(study: Stored, rows: Sequence[Record]) -> str:
@@ -96,7 +96,7 @@ def _delay(study: Stored, rows: Sequence[Record]) -> str:
     return f"the median delay of a detection was {each(delays, 'for', study.detectors)}" * bool(delays)
 
 
-def _harm(study: Stored, rows: Sequence[Record]) -> str:
+def _harm(study: Stored, rows: Sequence[Record], caught: str = "") -> str:
     row = max(rows, key=lambda row: row["attacked_runs"])
     if text.missing(row["harm_rate"]):
         return "too many outcomes are unknown to say how often the plant became unsafe"
@@ -107,8 +107,9 @@ def _harm(study: Stored, rows: Sequence[Record]) -> str:
         runs = text.count(row["attacked_runs"], "attacked run") + interval(row, "harm_rate")
     else:
         runs = text.count(row["runs"], "run") + " without an attack" + interval(row, "harm_rate")
-    also = f" ({text.rate(anyway)} are unsafe without the attack)" * bool(study.attacked and anyway > 0)
-    return f"the plant became unsafe in {rate} of {runs}{also}"
+    also = "; it was unsafe in" if caught else ", and in"
+    also = f"{also} {text.rate(anyway)} of the attack-free ones" * bool(study.attacked and anyway > 0)
+    return f"the plant became unsafe in {rate} of {runs}{caught}{also}"
 
 
 def _caught(study: Stored, rows: Sequence[Record]) -> str:
