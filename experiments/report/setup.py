@@ -13,7 +13,7 @@ from testbed.views.cells import Cell
 from testbed.views.dimensions import Dimension, dimensions
 from testbed.views.stored import Stored
 
-_FIRST_SIGNAL = "Bias Ramp Sinusoid Freeze Delay Replay Scaling AddedNoise DenialOfService"
+_FIRST_SIGNAL = "Bias Pulse Ramp Sinusoid Freeze Delay Replay Scaling AddedNoise DenialOfService"
 _DEFAULT_SIGNALS: dict[str, Callable[[list[str], list[str]], list[str]]] = {
     **{f"attacks.{name}": lambda sensors, inputs: [*sensors, *inputs][:1] for name in _FIRST_SIGNAL.split()},
     "attacks.Covert": lambda _, inputs: inputs[:1],
@@ -97,9 +97,7 @@ def _loop(study: Stored, config: Mapping[str, Any]) -> Iterator[tuple[str, Cell]
 
 def _starts(study: Stored) -> str:
     """As it came out in the runs, whether it was given, drawn or waited for."""
-    first = study.results.summary["detector"].iloc[0]
-    starts = study.results.read("runs", ["attack_start"], **{"detector": first} if study.detectors else {})
-    times = starts["attack_start"].dropna()
+    times = study.results.read("runs", ["attack_start"])["attack_start"].dropna()
     return (
         " to ".join(dict.fromkeys(map(text.seconds, (times.min(), times.max())))) if len(times) else "never"
     )

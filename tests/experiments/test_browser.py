@@ -18,7 +18,7 @@ from tests.experiments.test_report import Scripted, run
 from tests.experiments.test_same_cells import results_of
 
 playwright = pytest.importorskip("playwright.sync_api")
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
+pytestmark = pytest.mark.slow
 
 HOSTILE = "</script><img src=x onerror=alert(1)>\"'&" + "w" * 40
 LAPTOP, PHONE = (1366, 768), (390, 844)
@@ -64,7 +64,7 @@ def report(tmp_path_factory):
         if kind not in pages:
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(style, "render", sparing)
-                path = write_report(results(kind))
+                path = write_report(_kept := results(kind))  # its temporary folder lasts as long
             pages[kind] = Path(shutil.copy(path, tmp_path_factory.mktemp("alone")))
         return pages[kind]
 

@@ -217,9 +217,15 @@ def test_two_keys_give_a_heat_map_with_the_guarantee(drawn):
     write_report(run(detectors={"d": Promising()}, sweep=sweep))
     axes, harm = drawn["detection_rate"].axes
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("attack.size (m)", "detectors.d.every")
-    assert [
-        label.get_text() for label in axes.get_xticklabels() + axes.get_yticklabels()
-    ] == ["1", "10", "100", "1", "2", "4", "8"]
+    assert [label.get_text() for label in axes.get_xticklabels() + axes.get_yticklabels()] == [
+        "1",
+        "10",
+        "100",
+        "1",
+        "2",
+        "4",
+        "8",
+    ]
     assert axes.collections[0].get_array().tolist() == [[1 / every] * 3 for every in (1, 2, 4, 8)]
     assert axes.lines[0].get_xdata().tolist() == [1.5] * 4  # between 10 and 100
     assert harm.get_title("left") == "runs harmed"
@@ -227,7 +233,7 @@ def test_two_keys_give_a_heat_map_with_the_guarantee(drawn):
 
 
 def test_the_setup_shows_the_values_that_were_used(drawn):
-    attack = Combined(attacks=[Bias(start=Trigger(state="h0", above=2.5)), Ramp(start=5, signal="h1")])
+    attack = Combined(parts=[Bias(start=Trigger(state="h0", above=2.5)), Ramp(start=5, signal="h1")])
     page = Page(
         write_report(run(plant=Tanks(2), attack=attack, detectors={"d": Scripted()}, sweep={"seed": [1, 2]}))
     )
@@ -316,7 +322,9 @@ def test_incomplete_folder_gets_a_warning_and_no_rates():
     for path in list(results.folder.rglob("*.parquet")):
         path.unlink()
     page = Page(write_report(results.folder))
-    assert "This study is incomplete" in page.text and "holds 0 of 16 runs" in page.text and not page.rows
+    assert (
+        "This study is incomplete" in page.text and "0 of 16 runs are stored" in page.text and not page.rows
+    )
 
 
 def test_second_report_replaces_its_own_figures_only(drawn):

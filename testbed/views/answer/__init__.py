@@ -39,10 +39,11 @@ def main_picture(pictures: Collection[str]) -> str:
 def _unfinished(study: Stored) -> list[str]:
     results = study.results
     progress, counted = results.manifest["progress"], results.kind.counted
-    state = "damaged" if results._damage else "incomplete"
+    noun = study.kind.replace("recording", "study")
+    state = f"The folder of this {noun} is damaged" if results._damage else f"This {noun} is incomplete"
     return [
-        f"This {study.kind.replace('recording', 'study')} is {state}, so it gives no rates.",
-        f"Its folder holds {progress['done']:,} of {progress['total']:,} {counted}"
+        f"{state}, so it gives no rates.",
+        f"{progress['done']:,} of {progress['total']:,} {counted} are stored"
         + (", attack-free ones included." if counted == "runs" else "."),
         results._damage[-1] if results._damage else "To go on, repeat its command with the same out.",
     ]

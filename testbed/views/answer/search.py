@@ -124,7 +124,7 @@ def _rare(study: Stored, rows: Sequence[Record], cells: dict[str, Cell]) -> Iter
     reasons = {}
     for row in (row for row in rows if row["outcome"] != "found"):
         bound = row["probability_high"] if asks_probability else math.nan
-        below = "" if text.missing(bound) else f", only an upper 95% limit of {rare.rounded_up(bound):.2g}"
+        below = "" if text.missing(bound) else f", only a 95% interval up to {rare.rounded_up(bound):.2g}"
         reasons[row["detector"]] = f"({row['outcome']}){below}"
     if reasons:
         clauses = [f"for {named(names, study.detectors)} {why}" for why, names in grouped(reasons).items()]

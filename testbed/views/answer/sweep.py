@@ -86,23 +86,30 @@ def detection(study: Stored, places: Places, attack: str = "attack") -> str:
     if loud := study.kind == "study" and bool((found & ~(rows["false_alarm_rate"] <= _QUIET)).any()):
         unknown |= found & rows["false_alarm_rate"].isna()
         found &= rows["false_alarm_rate"] <= _QUIET
-    if unknown.all():
+    if rows["detection_rate"].isna().all():
         return (
-            f"Over {places.whole}, no detector has all its rates: no run was attacked, or too many outcomes "
+            f"Over {places.whole}, there is no detection rate: no run was attacked, or too many outcomes "
             "are unknown."
         )
-    points = {name: set(rows.loc[found & (rows["detector"] == name), "point"]) for name in study.detectors}
-    phrases = {}
-    for name in sorted(points, key=lambda name: -len(points[name])):
-        gaps = int((unknown & (rows["detector"] == name)).sum())
-        phrases[name] = places(points[name]) + f" (no rate at {text.count(gaps, 'point')})" * bool(gaps)
     sizes = span(rows.loc[rows["attacked_runs"] > 0, "attacked_runs"], lambda runs: f"{runs:,}")
-    return (
-        f"Over {places.whole}, with {sizes} attacked run{'s' * (sizes != '1')} each, the {attack} was "
-        f"detected in at least {text.rate(_RELIABLE)} of the runs"
-        + f", with false alarms in at most {text.rate(_QUIET)}," * loud
-        + f" {each(phrases, 'by', study.detectors)}."
-    )
+    lead = f"Over {places.whole}, with {sizes} attacked run{'s' * (sizes != '1')} each,"
+    often = f"in at least {text.rate(_RELIABLE)} of the runs"
+    quietly = f" with false alarms in at most {text.rate(_QUIET)}" * loud
+    if not found.any():
+        best = f"; the highest rate was {text.rate(rows['detection_rate'].max())}" * (not loud)
+        return f"{lead} no detector found the {attack} {often}{quietly}{_gaps(rows, unknown)}{best}."
+    points = {name: set(rows.loc[found & (rows["detector"] == name), "point"]) for name in study.detectors}
+    phrases = {
+        name: places(points[name]) + _gaps(rows, unknown & (rows["detector"] == name))
+        for name in sorted(points, key=lambda name: -len(points[name]))
+    }
+    listed = each(phrases, "by", study.detectors)
+    return f"{lead} the {attack} was detected {often}{f',{quietly},' * loud} {listed}."
+
+
+def _gaps(rows: pd.DataFrame, unknown: pd.Series) -> str:
+    points = rows.loc[unknown, "point"].nunique()
+    return f" (no rate at {text.count(points, 'point')})" * bool(points)
 
 
 def _false_alarms(study: Stored, lead: str) -> str:
@@ -144,8 +151,8 @@ def _caught(study: Stored, rows: pd.DataFrame) -> str:
     if harmed.empty or not (harmed["harm_rate"] > 0).any():
         return ""
     early = (harmed["caught_before_harm"] == 1) & (harmed["false_alarm_rate"] <= _QUIET)
-    always = early.groupby(harmed["detector"], sort=False).all()
+    always = early.groupby(harmed["detector"], sort=False).sum() == harmed["point"].nunique()
     if always.any():
         return f"each time, {named(always.index[always], study.detectors)} had alarmed before"
     late = (harmed["caught_before_harm_high"] < 1).groupby(harmed["detector"]).any()
-    return "no detector alarmed before the harm each time" * bool(late.all())
+    return "each detector was too late or silent in some of those runs" * bool(late.all())

@@ -54,12 +54,13 @@ def pictures(study: Stored) -> Iterator[Picture]:
 
 def harm_delays(study: Stored) -> pd.DataFrame:
     """`point` and `harm_delay` of each harmed run, at the points that have a harm rate."""
-    results, own = study.results, {"detector": study.detectors[0]}
+    results = study.results
     if results.manifest["format_version"] > 1:
-        runs = results.read("runs", ["point", "harm_delay"], harmed=True, **own)
+        runs = results.read("runs", ["point", "run", "harm_delay"], harmed=True)
     else:
-        runs = results.read("runs", ["point", "unsafe_at", "attack_start"], **own)
+        runs = results.read("runs", ["point", "run", "unsafe_at", "attack_start"])
         runs["harm_delay"] = (runs["unsafe_at"] - runs["attack_start"]).clip(lower=0)
+    runs = runs.drop_duplicates(["point", "run"])
     rated = results.summary.loc[results.summary["harm_rate"].notna(), "point"]
     return runs.loc[runs["point"].isin(rated), ["point", "harm_delay"]].dropna()
 

@@ -65,7 +65,7 @@ def picture(study: Stored, name: str, caption: str, measure: Measure, layout: La
 
 def _draw_curves(study: Stored, measure: Measure, layout: Layout, figure: Figure) -> None:
     (points,), count = layout.rows.values(), len(measure.panels)
-    columns = 2 if layout.categories > 6 else 3 if count in (3, 5, 6) else 4
+    columns = 2 if layout.categories > 6 else 3 if count in (5, 6, 9) and not figures.narrow(figure) else 4
     grid = figures.multiples(figure, count, columns, spare=-0.3 * (count > 3))
     width, looks = figures.panel_width(grid[0]), figures.looks(study.detectors)
     harm = measure.harm.reindex(points)
@@ -75,12 +75,7 @@ def _draw_curves(study: Stored, measure: Measure, layout: Layout, figure: Figure
         look = looks.get(name, Look.numbered(0))
         entries += _draw_series(axes, measure, layout, values.reindex(points), look)
         if harm.notna().any():
-            x, alone = np.array([layout.x[point] for point in points]), _alone(layout, harm)
-            axes.plot(x, harm.mask(alone), **_HARM)
-            axes.plot(x[alone], harm[alone], "x", color=ATTACK, markersize=5)
-            entries.append(
-                (Line2D([], [], **_HARM, marker="x" * bool(harm[alone].count())), measure.harm_label)
-            )
+            entries.append((_draw_harm(axes, layout, harm), measure.harm_label))
         layout.dress(axes, width)
         entries += bounds[name].draw(axes)
         if measure.share:
@@ -116,6 +111,14 @@ def _draw_series(axes: Axes, measure: Measure, layout: Layout, values: pd.DataFr
     )
     ring = Line2D([], [], color=INK, marker="o", markerfacecolor="white", linestyle="none")
     return entries + [(ring, measure.hollow)] * bool((hollow & ~np.isnan(value)).any())
+
+
+def _draw_harm(axes: Axes, layout: Layout, harm: pd.Series) -> Line2D:
+    """Returns its sign in the legend."""
+    x, alone = np.array([layout.x[point] for point in harm.index]), _alone(layout, harm)
+    (line,) = axes.plot(x, harm.mask(alone), **_HARM)
+    (marks,) = axes.plot(x[alone] + 0.25 * bool(layout.categories), harm[alone], "x", color=ATTACK)
+    return line if harm[~alone].count() else marks
 
 
 def _alone(layout: Layout, by_point: pd.Series) -> Bools:
@@ -200,7 +203,7 @@ def _draw_maps(study: Stored, measure: Measure, layout: Layout, figure: Figure) 
     _head(grid, {title: [] for title in titles}, width)
     _only_outer_labels(grid)
     bar = figure.colorbar(mesh, grid[columns - 1].inset_axes((1 + 0.08 / width, 0, 0.08 / width, 1)))
-    bar.set_label(measure.label)
+    bar.set_label("share of runs" if measure.share and len(titles) > len(panels) else measure.label)
     bar.ax.spines[:].set_visible(False)
     if measure.share:
         bar.ax.yaxis.set_major_formatter(PercentFormatter(1))

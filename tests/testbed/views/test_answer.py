@@ -107,7 +107,8 @@ def test_a_detector_that_always_alarms_detects_nothing_and_is_never_early():
     detectors = {"always": row(20, 20, harmed=20, caught=20, delay=0), "a": row(10, harmed=20, caught=5)}
     detection, false_alarms, timing = said(detectors)
     assert detection.endswith(
-        "by a; an alarm came from always in 100% of the attacked runs, but also in 100% of the attack-free ones."
+        "by a; an alarm came from always in 100% of the attacked runs, but also in 100% of the "
+        "attack-free ones."
     )
     assert "in 100% of 20 attack-free runs (95% interval 83.2 to 100%) for always" in false_alarms
     assert "always" not in timing and timing.endswith("and a alarmed earlier in 25% of those.")
@@ -144,13 +145,21 @@ def test_a_delay_has_the_decimals_of_the_period(period, delay, shown):
         ([1, 2, 3, 4, 5], [0, 20, 5, 20, 20], "at 2 or at 4 and above"),
         ([1, 2, 3, 4, 5], [20, 0, 20, 0, 20], "at 3 values"),
         ([1, 2], [20, 20], "at every value"),
-        ([1, 2], [17, 0], "at no value"),
         (["bias", "ramp", None], [20, 0, 20], "at bias and none"),
     ],
 )
 def test_a_sweep_says_where_the_attack_was_found(values, hits, words):
     first = said({"a": [row(n) for n in hits]}, swept(values))[0]
     assert first.endswith(f"detected in at least 90% of the runs {words} by a.")
+
+
+def test_a_sweep_in_which_nobody_finds_the_attack():
+    nobody = "no detector found the attack in at least 90% of the runs"
+    assert said({"a": [row(17), row(0)]}, swept([1, 2]))[0].endswith(f"{nobody}; the highest rate was 85%.")
+    assert said({"a": [row(20, 20)] * 2}, swept([1, 2]))[0].endswith(
+        f"{nobody} with false alarms in at most 10%."
+    )
+    assert "there is no detection rate" in said({"a": [row(unknown=9)] * 2}, swept([1, 2]))[0]
 
 
 def test_a_sweep_counts_neither_false_alarms_nor_unknown_rates():
@@ -161,8 +170,8 @@ def test_a_sweep_counts_neither_false_alarms_nor_unknown_rates():
     }
     detection, false_alarms, harm = said(detectors, swept([1, 2, 3]), own_baselines=True)
     assert detection.endswith(
-        "with false alarms in at most 10%, at 1 or at 3 (no rate at 1 point) by frail, at 2 by tuned, and at no "
-        "value by always."
+        "with false alarms in at most 10%, at 1 or at 3 (no rate at 1 point) by frail, at 2 by tuned, and "
+        "at no value by always."
     )
     assert false_alarms.endswith("was 100% for always, 0% to 60% for tuned, and 0% for frail.")
     assert harm == "The plant became unsafe in 100% of the attacked runs at every value."
@@ -180,6 +189,7 @@ ROWS = {hits: row(hits) for hits in (0, 17, 18, 20)}
 
 @given(st.dictionaries(st.integers(-9, 9), st.sampled_from(list(ROWS)), min_size=2, max_size=7))
 def test_the_values_that_a_sentence_names_are_those_with_that_rate(hits):
+    hits = hits | {10: 20}
     where = said({"a": [ROWS[n] for n in hits.values()]}, swept(hits))[0].split("of the runs ")[1][
         : -len(" by a.")
     ]
@@ -252,7 +262,7 @@ def test_a_benchmark_has_a_winner_only_by_its_paired_tests():
         (
             "rare",
             {},
-            "for chi2. There is no estimate for guard (flat score), only an upper 95% limit of 0.0015.",
+            "for chi2. There is no estimate for guard (flat score), only a 95% interval up to 0.0015.",
         ),
     ],
 )
