@@ -24,9 +24,9 @@ _SECTIONS = {
         "Control": ["control"],
         "At other thresholds": ["roc", "tradeoff", "stealthy_harm"],
         "Guarantees": ["guarantees"],
-        "What can hide": ["pair_"],
         "Diagnoses": ["diagnoses"],
         "Example run": ["example_"],
+        "What can hide": ["pair_"],
     },
     "recording": {
         "The recording as it is": ["summary", "false_alarm_rate", "rates", "attacks"],

@@ -99,7 +99,7 @@ def test_the_first_screen_has_the_answer_and_the_main_figure(browser, report, ki
         page.evaluate(
             "document.querySelectorAll('section:not(.warning) details').forEach(d => d.open = true)"
         )
-        page.wait_for_function("document.querySelector('.main img').naturalWidth < 1000")  # one column
+        page.wait_for_function("document.querySelector('.main img').naturalWidth < 900")  # one column
         assert page.evaluate("document.querySelector('.main img').offsetTop") < PHONE[1] - 100
         assert page.evaluate("document.documentElement.scrollWidth") == PHONE[0]
 
@@ -125,6 +125,24 @@ def test_it_reads_the_same_without_scripts(browser, report):
                 page.click("#setup > details > summary")
                 assert "signal=h0" in page.inner_text("#setup")
     assert read[True] == read[False]
+
+
+def test_a_run_zooms_and_shows_its_values(browser, report):
+    with opened(browser, report("study")) as page:
+        figure = page.locator("#example_run")
+        plot = figure.locator("canvas.zoom-plot").first
+        plot.scroll_into_view_if_needed()
+        whole, box = plot.evaluate("canvas => canvas.toDataURL()"), plot.bounding_box()
+        page.mouse.move(box["x"] + 0.4 * box["width"], y := box["y"] + box["height"] / 2)
+        assert HOSTILE[:12] in figure.locator(".zoom-values").inner_text()
+        page.mouse.down()
+        page.mouse.move(box["x"] + 0.7 * box["width"], y, steps=3)
+        page.mouse.up()
+        playwright.expect(figure.get_by_role("button", name="Reset")).to_be_enabled()
+        assert plot.evaluate("canvas => canvas.toDataURL()") != whole
+        assert figure.locator("img").is_hidden()
+        page.emulate_media(media="print")
+        assert figure.locator("img").is_visible() and plot.is_hidden()
 
 
 def test_tables_sort_by_value_with_missing_ones_last(browser, tmp_path):
