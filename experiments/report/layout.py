@@ -17,7 +17,7 @@ from testbed.views.table import Table, abridged
 
 _SECTIONS = {
     "study": {
-        "Summary": ["summary", "false_alarm_rate", "rates"],
+        "Summary": ["summary", "false_alarm_rate", "rates", "false_alarms"],
         "Calibration": ["calibration"],
         "Delay": ["delays", "detection_time"],
         "Harm": ["harm"],
@@ -104,7 +104,9 @@ def _shown(study: Stored, name: str, view: Table | Picture) -> list[Block]:
         return [Folded(view.title, [whole])]
     if name.startswith("alarms/") and not 0 < len(view.rows) <= _OPEN_ALARMS:
         return [Folded(view.title, [whole]) if view.rows else view.title]
-    lead: list[Block] = [f"{view.title}:"] if name.startswith(("alarms/", "attacks", "guarantees")) else []
+    lead: list[Block] = (
+        [f"{view.title}:"] if name.startswith(("alarms/", "attacks", "guarantees", "false_alarms")) else []
+    )
     if (part := abridged(view, _OPEN_ROWS, "The rest is folded below.", len(study.detectors))) is view:
         return [*lead, view]
     return [*lead, part, Folded("The whole table", [replace(whole, legend={})])]

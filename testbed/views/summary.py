@@ -1,6 +1,7 @@
 """The tables of a study: its rates, its harm, and the detectors' diagnoses."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,11 @@ _DELAY = "The median time from the attack's start to the next alarm, in detected
 _CAUGHT = "Share of attacked, harmed runs that were detected before the harm."
 _HARM = "Share of attacked runs that became unsafe from the attack's start on. With no attack, of all runs."
 _ANYWAY = "Share of attack-free runs that are unsafe at any time."
+_SHARE = "Share of the samples of attack-free runs that have an alarm."
+_LENGTH = (
+    "The mean time until the first false alarm, with that alarm's sample. Beyond the horizon, alarms are "
+    "taken to go on at a steady rate. If none was seen, or their rate is not steady, there is only a bound."
+)
 
 SUMMARY = [
     Column("Detector", "detector"),
@@ -33,6 +39,13 @@ HARM = [
     Column("Harm without the attack", "attack_free_harm_rate", "%", _ANYWAY),
 ]
 """The same, for a column that belongs to the point, whichever detector watches it."""
+FALSE_ALARMS = [
+    Column("Detector", "detector"),
+    Column("Per run", "false_alarm_rate", "%", _FALSE, of="attack_free_runs"),
+    Column("Per sample", "false_alarm_share", "%", _SHARE),
+    Column("Mean run length", "mean_run_length", "s", _LENGTH, write=partial(text.number, digits=3)),
+]
+"""The terminal has no room for these."""
 _SIGNS = {
     "Brackets": "The exact (Clopper-Pearson) 95% interval.",
     "A dash": "There is no such run, or too many outcomes are unknown.",
@@ -50,6 +63,11 @@ def overview(study: Stored) -> Iterator[tuple[str, Table]]:
 
 
 def details(study: Stored) -> Iterator[tuple[str, Table]]:
+    if study.detectors and "mean_run_length" in (summary := study.results.summary):
+        own = summary[summary["point"].isin([point["baseline"] for point in study.points])]
+        points = [point | {"values": _beyond_attack(point["values"])} for point in study.points]
+        rows, legend = map(_bounded, own.to_dict("records")), {"Brackets": "The 95% interval."}
+        yield "false_alarms", tabulate("False alarms", FALSE_ALARMS, rows, points, legend=legend)
     records: list[dict[str, Any]] = []
     baselines = {study.points[point]["baseline"] for point in study.featured}
     for point in sorted({*study.featured, *baselines}):
@@ -77,6 +95,17 @@ def _annotated(study: Stored, row: dict[str, Any]) -> dict[str, Any]:
         middle = f"middle 95%: {text.plain(low)} to {text.seconds(high)}"
         row["delay_median"] = Cell(text.seconds(median), details=[middle], data=[row["delay_median"]])
     return row
+
+
+def _bounded(row: dict[str, Any]) -> dict[str, Any]:
+    if pd.isna(row["mean_run_length"]) and pd.notna(least := row["mean_run_length_low"]):
+        data = [row[f"mean_run_length{end}"] for end in ("", "_low", "_high")]
+        row["mean_run_length"] = Cell(f"at least {text.rounded_down(least)} s", data=data)
+    return row
+
+
+def _beyond_attack(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key.split(".")[0] != "attack"}
 
 
 def _by_point(study: Stored) -> Iterator[dict[str, Any]]:

@@ -163,15 +163,12 @@ class Case:
         return -math.inf, f"No other threshold is given: {_REASONS.get(habit, habit)}."
 
     def _habit(self) -> str | None:
-        if self.detector in self.setup.get("calibrated", ()):
+        target = self.source.results.config["detectors"].get(self.detector, {}).get(TARGET)
+        replaced = {"detectors", f"detectors.{self.detector}", f"detectors.{self.detector}.{TARGET}"}
+        built_in = records.is_built_in(str(target)) and not replaced & set(self.point["values"])
+        if built_in or self.detector in self.setup.get("calibrated", ()):
             return None
         if not self.has_records:
-            config = self.source.results.config
-            swept = any(
-                key.partition(".")[0] == "detectors" and key.count(".") < 2 for key in self.point["values"]
-            )
-            if not swept and records.is_built_in(str(config["detectors"].get(self.detector, {}).get(TARGET))):
-                return None
             return "this folder does not show whether the detector reacts to its own alarms"
         tables = [self.free_passages.rows, self.passages.rows]
         for habit in _REASONS:

@@ -1,7 +1,7 @@
 """Which figures each kind of result has."""
 
 from testbed.errors import ConfigError, unknown
-from testbed.views.figures import delays, rates, search
+from testbed.views.figures import curves, delays, rates, search
 from testbed.views.figures.run import example, pair
 from testbed.views.figures.style import Picture
 from testbed.views.stored import Stored
@@ -16,7 +16,12 @@ def pictures_of(study: Stored) -> dict[str, Picture]:
 
         pictures = [*leaderboard.pictures(study), *roc.pictures(study)]
     elif study.kind == "recording":
-        pictures = [*rates.pictures(study), *delays.pictures(study), *example.pictures(study)]
+        pictures = [
+            *rates.pictures(study),
+            *delays.pictures(study),
+            *curves.pictures(study),
+            *example.pictures(study),
+        ]
     elif not study.detectors:
         pictures = [*rates.pictures(study), *pair.pictures(study), *example.pictures(study)]
     else:
@@ -24,6 +29,7 @@ def pictures_of(study: Stored) -> dict[str, Picture]:
             *rates.pictures(study),
             *pair.pictures(study),
             *delays.pictures(study),
+            *curves.pictures(study),
             *example.pictures(study),
         ]
     return {picture.name: picture for picture in pictures}
@@ -49,6 +55,8 @@ def picture_of(study: Stored, kind: str, one_point: bool) -> Picture:
     for general, names in _KINDS.items():
         if present := [named[name] for name in names if name in named]:
             pictures = pictures | {general: present[0]}
+    if kind == "stealthy_harm" and study.kind == "study" and study.detectors:
+        return curves.stealthy_harm(study)
     if kind not in pictures:
         others = ["run"] * has_runs(study) + ["estimates"] * ("example_estimates" in named)
         raise ConfigError(
