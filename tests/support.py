@@ -119,6 +119,9 @@ def assert_same_rows(one, other):
     assert one.complete and other.complete
     for table in ("runs", "attack_free", "traces", "events", "summary"):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
+    if "curves" in one.manifest:
+        for table in ("records", "attack_free_records"):
+            pd.testing.assert_frame_equal(one.read(table), other.read(table), check_exact=True)
 
 
 def public(name):

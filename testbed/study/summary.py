@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, stdtrit
 
+from testbed.jit import Floats
 from testbed.study.curves.times import UNKNOWN, Estimate, mean_time
 
 _COLUMNS = [
@@ -46,6 +47,7 @@ def summarise(
     exposed = attacked if len(attacked) else runs
     harmed = attacked["harm_delay"].notna()
     harm_at = attacked["attack_start"] + attacked["harm_delay"]
+    judged = attack_free["judged_samples"].to_numpy(float)
     left = int(attack_free["left_model_at"].count())
     violated = runs["guarantee_violated"].mask(runs["left_model_at"].notna() & bool(left))
     return {
@@ -66,7 +68,7 @@ def summarise(
         "guarantee_violations": float(violated.sum()) if "magnitude" in stated else np.nan,
         **rate_of("attack_free_harm_rate", attack_free["harmed"]),
         "left_model_runs": left,
-        **named("false_alarm_share", _alarm_share(attack_free)),
+        **named("false_alarm_share", alarm_share(judged, attack_free["false_alarm_samples"])),
         **named("mean_run_length", _run_length(attack_free, period) if stated else UNKNOWN),
     }
 
@@ -89,22 +91,21 @@ def named(name: str, estimate: Iterable[Any]) -> dict[str, Any]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
 
 
-def _alarm_share(attack_free: pd.DataFrame) -> Estimate:
+def alarm_share(judged: Floats, counts: pd.Series) -> Estimate:
     """Alarms come in bursts, so the run is the unit: the spread between runs gives a number of independent
     trials, for an interval that would be exact for those. Few bursts understate that spread, so the upper
     limit allows for one more as long as the longest. It also allows for any count that is unknown."""
-    judged, counts = attack_free["judged_samples"].to_numpy(float), attack_free["false_alarm_samples"]
     if not (total := judged.sum()) or not known_enough(counts):
         return UNKNOWN
     runs, known = np.count_nonzero(judged), counts.fillna(0).to_numpy(float)
     most = np.where(counts.isna(), judged, known)
 
-    def limit(alarms: np.ndarray, further: float) -> tuple[float, float]:
+    def limit(alarms: Floats, further: float) -> tuple[float, float]:
         share, trials = min((alarms.sum() + further) / total, 1.0), float(runs)
         if runs > 1 and 0 < share < 1:
-            squares = ((alarms - share * judged) ** 2).sum() + further**2
-            variance = squares / total**2 * runs / (runs - 1) * (stdtrit(runs - 1, 0.975) / 1.959964) ** 2
-            trials = max(trials, share * (1 - share) / max(variance, share * (1 - share) / total))
+            variance = (((alarms - share * judged) ** 2).sum() + further**2) / total**2 * runs / (runs - 1)
+            student = (stdtrit(max(np.count_nonzero(alarms) - 1, 1), 0.975) / 1.959964) ** 2
+            trials = max(trials, share * (1 - share) / max(variance, share * (1 - share) / total) / student)
         return binomial_interval(share * trials, trials)
 
     return known.sum() / total, limit(known, 0.0)[0], limit(most, max(most.max() - most.mean(), 0.0))[1]

@@ -90,10 +90,9 @@ def _with_tail(lengths: Floats, seen: Bools) -> Mean:
     remaining = areas.sum() - np.cumsum(areas) + tail
     effect[: reach + 1] += remaining / np.maximum(at_risk - alarms, 1)[: reach + 1]
     mean, variance = areas.sum() + tail, float((alarms * (1 - alarms / at_risk) * effect**2).sum())
-    if not tail:
-        return _interval(mean, _widened(variance, len(lengths), 1.0), 0.0)
-    # The interval of an exponential mean, from as many alarms as would make it vary as much.
-    return _interval(mean, max(variance, 1 / len(lengths) ** 2), tail / mean)._replace(tail=count)
+    counted = tail / mean
+    variance = counted * variance + (1 - counted) * _widened(variance, max(len(lengths), 2), 1.0)
+    return _interval(mean, variance, counted)._replace(tail=count if tail else math.inf)
 
 
 def _steady(times: Floats, alarms: Floats, exposure: Floats, span: float) -> bool:
@@ -122,7 +121,8 @@ def _widened(variance: float, runs: int, unseen: float) -> float:
 
 
 def _interval(mean: float, variance: float, counted: float) -> Mean:
-    """`counted` is 1 for a mean that rests on a count of alarms, whose exact interval allows for one more."""
+    """That of an exponential mean, from as many alarms as would make it vary as much. `counted` is the share
+    of the mean that rests on a count of alarms, whose exact interval allows for one more."""
     alarms = mean**2 / variance
     low, high = mean * alarms / gammaincinv([alarms + counted, alarms], [0.975, 0.025])
     return Mean(float(mean), min(float(low), mean), float(high))

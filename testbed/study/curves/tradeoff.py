@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import ConfigError
-from testbed.jit import Floats
+from testbed.jit import Bools, Floats
 from testbed.study.curves.case import Case, with_own
 from testbed.study.curves.times import CUT_SHORT, NO_ALARM, UNKNOWN, UNSTEADY, Mean, mean_time
 from testbed.study.summary import MOST_UNKNOWN, named
@@ -101,15 +101,15 @@ def _delays(case: Case, levels: Floats) -> list[Mean]:
     for level in levels:
         if level == case.threshold:
             delay = runs["delay"].where(case.detected.fillna(False)).to_numpy(float)
-            found.append(_delay(delay, np.fmax(until, delay), over, case.period))
+            found.append(mean_delay(delay, np.fmax(until, delay), over, case.period))
         else:
             kept = numbers < case.passages.runs
             delay = case.passages.at(level)[numbers[kept]] - start[kept]
-            found.append(_delay(delay, until[kept], over[kept], case.period))
+            found.append(mean_delay(delay, until[kept], over[kept], case.period))
     return found
 
 
-def _delay(delay: Floats, until: Floats, over: Any, period: float) -> Mean:
+def mean_delay(delay: Floats, until: Floats, over: Bools, period: float) -> Mean:
     """An attack may grow or end, so a steady rate of alarms is assumed only for the lesser part of the runs,
     and never for a bound."""
     missed = ~(delay <= until)

@@ -26,6 +26,7 @@ def draw_roc(study: Stored, figure: Figure) -> None:
         axes.set(xlabel=labels[0], xlim=(-0.04, 1.04))
         axes.set_xticks([0, 0.5, 1], ["0%", "50%", "100%"])
         style.share_axis(axes, labels[1])
+        axes.set_yticks([0, 0.5, 1])
     marks.legend(study, figure)
 
 
@@ -48,4 +49,6 @@ def draw_times(study: Stored, figure: Figure) -> None:
             axes.plot(at, marked[0], **look.dots)
         axes.set(xlabel="time since the attack's start (s)", xlim=(-0.02 * end, 1.02 * end))
         style.share_axis(axes, "probability of detection")
+        axes.set_yticks([0, 0.5, 1])
+        axes.locator_params(axis="x", nbins=5)
     marks.legend(study, figure, filled=False)

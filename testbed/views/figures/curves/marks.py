@@ -48,7 +48,7 @@ def by_detector(study: Stored, rows: pd.DataFrame) -> Iterator[tuple[Look, dict[
 
 
 def legend(study: Stored, figure: Figure, names: Sequence[str] | None = None, filled: bool = True) -> None:
-    fill = {"fillstyle": "full"} if filled else {}
+    fill: dict[str, Any] = {"fillstyle": "full"} if filled else {}
     looks = {
         name: look for name, look in style.looks(study.detectors).items() if names is None or name in names
     }
@@ -96,8 +96,13 @@ def curve(axes: Axes, look: Look, x: Floats, y: Floats, own: Any, places: Floats
     )
     for values, arrow in ((x, _RIGHT), (y, _UP)):
         if (bound := chosen & np.isnan(values[0])).any():
-            pointing = {"marker": arrow, "markersize": 20, "markeredgewidth": 0.6}
+            pointing: dict[str, Any] = {"marker": arrow, "markersize": 20, "markeredgewidth": 0.6}
             axes.plot(at[0][bound], at[1][bound], **look.dots | pointing, clip_on=False)
     axes.plot(at[0][chosen & ~own], at[1][chosen & ~own], **look.dots, markersize=3, markeredgewidth=0.6)
-    filled = {"fillstyle": "full", "markersize": 5.5, "markeredgecolor": "white", "markeredgewidth": 0.5}
+    filled: dict[str, Any] = {
+        "fillstyle": "full",
+        "markersize": 5.5,
+        "markeredgecolor": "white",
+        "markeredgewidth": 0.5,
+    }
     axes.plot(at[0][own], at[1][own], **look.dots | filled, zorder=3, clip_on=False)

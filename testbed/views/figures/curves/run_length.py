@@ -70,6 +70,7 @@ def _against_run_length(study: Stored, axes: Axes, rows: pd.DataFrame, key: str)
     axes.autoscale_view(scalex=False)
     axes.xaxis.set_major_locator(LogLocator(numticks=max(int(1.6 * style.panel_width(axes)), 3)))
     style.plain_numbers(axes.xaxis)
+    axes.locator_params(axis="y", nbins=4)
     axes.grid(axis="y")
     short = style.panel_width(axes) < 2.3
     axes.set_xlabel(f"{'' if short else 'mean '}time between false alarms (s)")
