@@ -108,6 +108,15 @@ def test_a_pair_of_format_2_opens_reports_and_replays(tmp_path, capsys):
     assert "The replay matches the stored pair" in capsys.readouterr().out
 
 
+def test_format_3_opens_reports_and_replays(tmp_path):
+    results = testbed.load(folder := shutil.copytree(SAMPLE.with_name("format_3"), tmp_path / "sample"))
+    assert results.manifest["format_version"] == 3 and results.complete
+    sizes = {"summary": 4, "runs": 20, "records": 20, "attack_free_records": 10}
+    assert {name: len(results.read(name)) for name in sizes} == sizes
+    assert results.curve("stealthy_harm")["shift.speed"].notna().all()
+    assert main(["report", str(folder)]) == main(["replay", str(folder)]) == 0
+
+
 def test_a_table_of_the_users_own_can_be_read_from_the_folder(tmp_path):
     folder = shutil.copytree(SAMPLE, tmp_path / "sample")
     pd.DataFrame({"a": [1, 2]}).to_parquet(folder / "mine.parquet")

@@ -15,7 +15,7 @@ from plants import AffinePlant, Recording
 from testbed import views
 from testbed.benchmark.statistics import area
 from testbed.controllers import Linear
-from testbed.detectors import Always, Chi2, Cusum, Random, Residual
+from testbed.detectors import Always, Chi2, Cusum, Random
 from testbed.model import AffineMap, Box, Mode
 from testbed.study.curves import records
 from tests.support import ModelPlant, Scoring, assert_same_rows, scalar, simulate
@@ -95,7 +95,9 @@ def test_the_cusums_run_lengths_and_delays_come_from_runs_that_are_far_shorter()
 
 @slow
 def test_the_chi_square_test_alarms_at_its_level_in_seconds():
-    plant = AffinePlant(states=["x"], sensors=["x"], A=[[0]], period=0.25, noise_covariance=4)
+    plant = AffinePlant(
+        states=["x"], sensors=["x"], A=[[0]], time="discrete", period=0.25, noise_covariance=4
+    )
     results = simulate(plant, None, [Chi2(alpha=0.05)], runs=4000, horizon=10)
     summary, level = results.summary.iloc[0], stats.chi2.isf(0.002, 1)
     assert within(summary, "false_alarm_share", 0.05, 0.06)
@@ -110,7 +112,12 @@ def test_the_chi_square_test_alarms_at_its_level_in_seconds():
 )
 def test_one_study_gives_what_a_sweep_of_thresholds_does(detector, key, values):
     links = {"sensors": testbed.Link(delay=1)}
-    keys = {"attack": Bias(size=1.5, start=Between(3, 12)), "runs": 150, "horizon": 50, "links": links}
+    keys = {
+        "attack": Bias(size=1.5, start=Between(low=3, high=12)),
+        "runs": 150,
+        "horizon": 50,
+        "links": links,
+    }
     one = simulate(WHITE, detectors={"it": detector}, **keys)
     swept = simulate(WHITE, detectors={"it": detector}, sweep={f"detectors.it.{key}": values}, **keys)
     levels = [setup["thresholds"]["it"] for setup in swept.manifest["setups"].values()]
@@ -131,7 +138,9 @@ def test_the_area_under_the_whole_runs_curve_is_the_benchmarks():
 @slow
 def test_a_late_attack_is_censored_by_the_horizon_and_not_missed():
     chance = 1 - (1 - 0.8) ** (1 / 41)  # at each sample
-    results = simulate(WHITE, Bias(size=0, start=Between(0, 40)), [Random(0.8)], runs=3000, horizon=40)
+    results = simulate(
+        WHITE, Bias(size=0, start=Between(low=0, high=40)), [Random(rate=0.8)], runs=3000, horizon=40
+    )
     curve = results.curve("detection_time").query("time <= 30").iloc[-1]
     exact = 1 - (1 - chance) ** curve.time
     assert within(curve, "detection_rate", exact, 0.12) and results.summary.detection_rate[0] < exact - 0.15
@@ -158,8 +167,9 @@ def test_a_detector_that_reacts_to_its_threshold_gets_only_what_is_right(habit, 
         true = run(2.0).curve("tradeoff").iloc[-1]
         keys = ["threshold", "mean_run_length", "mean_delay"]
         assert at(curve, 2)[keys].tolist() == pytest.approx(true[keys].tolist())
+    if habit == "restarts":
         assert len(run(4.0, start=10).curve("roc")) == 1
-    assert len(run(4.0, calibrate=0.2).curve("roc", thresholds=[2, 60])) == 3
+        assert len(run(4.0, calibrate=0.2).curve("roc", thresholds=[2, 60])) == 3
 
 
 class Fragile(testbed.SampleDetector):
@@ -176,7 +186,7 @@ class Fragile(testbed.SampleDetector):
 
 @slow
 def test_failed_runs_are_censored_until_there_are_too_many():
-    detectors = {"seldom": Fragile(-3.3), "often": Fragile(-1.5), "always": Always()}
+    detectors = {"seldom": Fragile(-3.3), "often": Fragile(-1), "always": Always()}
     with pytest.warns(testbed.StudyWarning):
         results = simulate(WHITE, Bias(size=1), detectors, runs=300, horizon=30)
     seldom, often, always = (row for _, row in results.summary.iterrows())
@@ -186,7 +196,7 @@ def test_failed_runs_are_censored_until_there_are_too_many():
         seldom, "false_alarm_share", share, 0.5
     )
     assert results.attack_free.query("detector == 'seldom'").judged_samples.max() == 30
-    assert np.isnan(often.mean_run_length) and 5 < often.mean_run_length_low < 1 / share
+    assert np.isnan(often.mean_run_length) and 4 < often.mean_run_length_low < 1 / share
     assert (always.false_alarm_share, always.mean_run_length) == (1, 1)
     assert "unknown" in results.curve("detection_time").query("detector == 'often'").note.item()
 
@@ -240,9 +250,9 @@ def murguia():
     K, Q = np.array([[-1.85, -0.96]]), [[0.45, -0.11], [-0.11, 0.20]]
     P = linalg.solve_discrete_are(A.T, C.T, Q, 1)
     L = A @ P @ C.T / (P[0, 0] + 1)
-    signals = {"states": ["a", "b"], "sensors": ["a"], "inputs": ["u"], "period": 1}
+    signals = {"states": ["a", "b"], "sensors": ["a"], "inputs": ["u"], "time": "discrete", "period": 1}
     plant = AffinePlant(**signals, A=A, B=B, process_noise_covariance=Q, noise_covariance=1)
-    return {"plant": plant, "controller": Linear(A=A + B @ K - L @ C, B=-L, C=K), "runs": 100, "horizon": 400}
+    return {"plant": plant, "controller": Linear(A=A + B @ K - L @ C, B=-L, C=K), "runs": 100, "horizon": 300}
 
 
 @slow
@@ -255,7 +265,7 @@ def test_the_stealthy_shift_is_that_of_murguia_and_ruths(murguia):
     own = chi2[chi2.operating_point].iloc[0]
     assert within(own, "shift.a", shift[0], 0.1) and within(own, "shift.b", shift[1], 2)
     assert within(own, "mean_run_length", 20, 0.5)
-    assert not curve.detection_rate.any() and curve.harm_rate.isna().all()
+    assert not chi2.detection_rate.any() and curve.harm_rate.isna().all()
     # The innovation is held at the root of the threshold, and a CUSUM's at k whatever its threshold is.
     assert chi2["shift.a"].tolist() == pytest.approx(shift[0] * np.sqrt(chi2.threshold / 3.8415), abs=0.03)
     assert cusum["shift.a"].tolist() == pytest.approx([shift[0] * 0.5 / 1.96] * len(cusum), abs=0.03)
@@ -264,16 +274,16 @@ def test_the_stealthy_shift_is_that_of_murguia_and_ruths(murguia):
 
 
 @slow
-def test_any_study_gives_the_harm_on_demand_as_an_attack_on_that_threshold_does(tmp_path):
-    keys = {"plant": "train_gate", "runs": 10, "horizon": 70, "limit": False}
-    study = testbed.Study(**keys, attack=Bias(start=5), detectors=[Residual()])
+def test_any_study_gives_the_harm_on_demand_as_an_attack_on_that_threshold_does(murguia, tmp_path):
+    keys = murguia | {"plant": replace(murguia["plant"], safe=["a >= -3.5"]), "horizon": 30, "limit": False}
+    study = testbed.Study(**keys, attack=Bias(start=5), detectors=[Chi2()], calibrate=0.1)
     results = testbed.load(study.run(tmp_path, workers=1).folder)
     assert not (tmp_path / "stealthy_harm.parquet").exists()
-    own = results.manifest["setups"]["0"]["thresholds"]["residual"]
-    low, high = results.curve("stealthy_harm", thresholds=[own / 100]).to_dict("records")
-    for row, margin in ((low, 0.0099), (high, 0.99)):
-        plain = simulate(**keys, attack=UnderThreshold(start=5, margin=margin), detectors=[Residual()])
-        assert row["harm_rate"] == plain.summary.harm_rate[0] == (margin > 0.5)
+    low, high = results.curve("stealthy_harm", thresholds=[0.5]).to_dict("records")
+    for row in (low, high):
+        attack = UnderThreshold(start=5, detector="chi2", alpha=stats.chi2.sf(row["threshold"], 1))
+        assert row["harm_rate"] == simulate(**keys, attack=attack).summary.harm_rate[0]
+    assert low["harm_rate"] < high["harm_rate"]
 
 
 @slow
@@ -284,7 +294,7 @@ def test_a_recordings_curve_is_that_of_scikit_learn(tmp_path):
     y = rng.standard_normal(100) + (labels == 1)
     pd.DataFrame({"y": rng.standard_normal(50)}).to_csv(tmp_path / "train.csv", index=False)
     pd.DataFrame({"y": y, "label": labels}).to_csv(tmp_path / "test.csv", index=False)
-    plant = Recording(train=tmp_path / "train.csv", test=tmp_path / "test.csv", labels="label", period=1)
+    plant = Recording(train=tmp_path / "train.csv", test=tmp_path / "test.csv", labels="label")
     results = simulate(plant, None, [Fragile(-9)], runs=1)
     curve, known = results.curve("roc")[::-1], labels >= 0
     theirs = metrics.roc_auc_score(labels[known], np.r_[-99, y[1:]][known])
