@@ -1,21 +1,25 @@
 """The tables of records, which say when each run would first alarm at any threshold."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
+from testbed import rounding
+from testbed.config import build, describe
 from testbed.engine.contracts import Detector
 from testbed.engine.loop import Loop, LoopSetup
 from testbed.engine.tally import Habits, Records, Tally
 from testbed.errors import USER_FAULTS
 from testbed.jit import Floats
+from testbed.study.running.learning import learns
 from testbed.study.storage.manifest import Curves
 
 _FEWEST, _MOST_ATTACKED, _MOST_FREE, _ALL_POINTS = 100, 2_000, 10_000, 20_000
 """Runs that keep their records: at a point, and in each table."""
-_TRIED_RUNS, _TRIED_SAMPLES = 4, 200
+_TRIED_RUNS, _TRIED_SAMPLES, _TRIED_QUANTILE = 4, 200, 0.8
 OWN_RULE, HOLDS, READS_EARLY, READS_LATE = "own rule", "holds", "reads threshold", "reads it after an alarm"
 """The values of the column `habit`."""
 
@@ -86,37 +90,46 @@ def _rows(loop: Loop, name: str, tally: Tally | None, tried: str | None) -> pa.T
 
 
 def _tried(loop: Loop) -> dict[str, str]:
-    """Runs the start of a few runs again at a threshold that half of the scores pass, to see whose scores
+    """Runs the start of a few runs again at a threshold that many of the scores pass, to see whose scores
     change with it. Those that change even at the same threshold say nothing."""
-    scenario = loop.scenario
-    detectors = {name: d for name, d in scenario.detectors.items() if _unknown(scenario, name)}
-    reading = {name: d for name, d in detectors.items() if loop.tallies[name].error is None}
-    if not reading:
+    own = {name: t.threshold for name, t in loop.tallies.items() if t.habits is not None and t.error is None}
+    if not own:
         return {}
-    scenario, found = replace(scenario, detectors=reading), {}
+    found = {}
     with suppress(*USER_FAULTS):
-        usual = _scores(loop, scenario, {})
+        usual = _scores(loop, dict.fromkeys(own))
         finite = {name: scores[np.isfinite(scores)] for name, scores in usual.items()}
-        levels = {name: float(np.median(scores)) for name, scores in finite.items() if len(scores)}
-        lowered = _scores(loop, scenario, levels)
-        changed = [name for name in levels if not np.array_equal(usual[name], lowered[name], equal_nan=True)]
-        again = _scores(loop, scenario, {}) if changed else {}
-        for name in (name for name in changed if np.array_equal(usual[name], again[name], equal_nan=True)):
-            passed = usual[name] > min(levels[name], loop.tallies[name].threshold)
+        levels = {
+            name: float(np.quantile(scores, _TRIED_QUANTILE))
+            for name, scores in finite.items()
+            if len(scores)
+        }
+        other = _scores(loop, levels)
+        changed = [name for name in levels if not _same(usual[name], other[name])]
+        again = _scores(loop, {name: own[name] for name in changed}) if changed else {}
+        for name in (name for name in changed if _same(usual[name], again[name])):
+            passed = usual[name] > min(levels[name], own[name])
             until_alarm = np.cumsum(passed, axis=0) <= passed
-            same = np.array_equal(usual[name][until_alarm], lowered[name][until_alarm], equal_nan=True)
-            found[name] = READS_LATE if same else READS_EARLY
+            found[name] = (
+                READS_LATE if _same(usual[name][until_alarm], other[name][until_alarm]) else READS_EARLY
+            )
     return found
 
 
-def _scores(like: Loop, scenario: LoopSetup, thresholds: dict[str, float]) -> dict[str, Floats]:
-    """By detector, (samples, runs)."""
-    loop = type(like)(scenario, range(_TRIED_RUNS))
-    for name, threshold in thresholds.items():
-        monitor = loop.tallies[name].monitor
-        for holder in (monitor, *getattr(monitor, "_copies", ())):
+def _same(scores: Floats, others: Floats) -> bool:
+    return bool(np.allclose(scores, others, rtol=rounding.DOUBLE, atol=0, equal_nan=True))
+
+
+def _scores(like: Loop, thresholds: Mapping[str, float | None]) -> dict[str, Floats]:
+    """(samples, runs) for each of these detectors, at that threshold if one is given."""
+    detectors = {name: _made_with(like, name, threshold) for name, threshold in thresholds.items()}
+    loop = type(like)(replace(like.scenario, detectors=detectors), range(_TRIED_RUNS))
+    for name, tally in loop.tallies.items():
+        for holder in (
+            () if thresholds[name] is None else (tally.monitor, *getattr(tally.monitor, "_copies", ()))
+        ):
             with suppress(AttributeError):
-                object.__setattr__(holder, "threshold", threshold)
+                object.__setattr__(holder, "threshold", thresholds[name])
     scores = {name: np.full((_TRIED_SAMPLES, _TRIED_RUNS), np.nan) for name in loop.tallies}
     for sample in range(_TRIED_SAMPLES):
         if not loop.step():
@@ -125,3 +138,18 @@ def _scores(like: Loop, scenario: LoopSetup, thresholds: dict[str, float]) -> di
             if tally.latest is not None:
                 scores[name][sample] = np.where(loop.status.alive, tally.latest.score, np.nan)
     return scores
+
+
+def _made_with(loop: Loop, name: str, threshold: float | None) -> Detector:
+    """The detector made anew, if one of its arguments turns out to be its threshold. What it has learned
+    would be lost that way."""
+    detector = loop.scenario.detectors[name]
+    if threshold is None or learns(detector) or not isinstance(tree := describe(detector), dict):
+        return detector
+    for key, value in tree.items():
+        if isinstance(value, int | float) and value == loop.tallies[name].threshold:
+            with suppress(*USER_FAULTS):
+                made: Detector = build(tree | {key: threshold})
+                if made.watch(replace(loop.remote, _runs=loop.runs[:1])).threshold == threshold:
+                    return made
+    return detector

@@ -38,9 +38,9 @@ class OneSided(testbed.Detector):
         def step(seen):
             sums[:] = np.maximum(0, sums + seen.measured[:, 0] - 0.5)
             over, alarm = sums > self.h, None
-            score = sums / monitor.threshold * self.h if self.habit == "scales" else sums.copy()
-            if self.habit == "restarts":
-                sums[over] = 0
+            score = 4 * sums / monitor.threshold if self.habit == "scales" else sums.copy()
+            if self.habit.startswith("restarts"):
+                sums[sums > 4 if self.habit == "restarts at 4" else over] = 0
             elif self.habit == "is capped":
                 np.minimum(sums, monitor.threshold, out=sums)
             elif self.habit == "latches":
@@ -151,6 +151,7 @@ def test_a_late_attack_is_censored_by_the_horizon_and_not_missed():
     ("habit", "lower", "reason"),
     [
         ("restarts", True, "an alarm changes its later scores"),
+        ("restarts at 4", True, "an alarm changes its later scores"),
         ("is capped", True, "an alarm changes its later scores"),
         ("latches", True, "holds or drops its alarms"),
         ("waits", False, "not its scores above a threshold"),
@@ -164,12 +165,18 @@ def test_a_detector_that_reacts_to_its_threshold_gets_only_what_is_right(habit, 
     curve = run(4.0).curve("tradeoff", thresholds=[2, 6])
     assert curve.threshold.tolist() == [2] * lower + [4] and reason in at(curve, 4).note
     if lower:
-        true = run(2.0).curve("tradeoff").iloc[-1]
+        true = at(run(2.0).curve("tradeoff"), 2)
         keys = ["threshold", "mean_run_length", "mean_delay"]
         assert at(curve, 2)[keys].tolist() == pytest.approx(true[keys].tolist())
     if habit == "restarts":
         assert len(run(4.0, start=10).curve("roc")) == 1
         assert len(run(4.0, calibrate=0.2).curve("roc", thresholds=[2, 60])) == 3
+
+
+@slow
+def test_a_restart_is_noticed_where_the_study_has_hardly_an_alarm():
+    results = simulate(WHITE, Bias(size=40), [OneSided(30, "restarts")], runs=2, horizon=20)
+    assert results.curve("roc").threshold.max() == 30
 
 
 class Fragile(testbed.SampleDetector):
@@ -263,7 +270,7 @@ def test_the_stealthy_shift_is_that_of_murguia_and_ruths(murguia):
     chi2, cusum = (curve[curve.detector == name] for name in ("chi2", "cusum"))
     assert len(chi2) > 5 < len(cusum) and len(chi2) + len(cusum) == len(curve)
     own = chi2[chi2.operating_point].iloc[0]
-    assert within(own, "shift.a", shift[0], 0.1) and within(own, "shift.b", shift[1], 2)
+    assert own[["shift.a", "shift.b"]].tolist() == pytest.approx(shift, rel=0.03)
     assert within(own, "mean_run_length", 20, 0.5)
     assert not chi2.detection_rate.any() and curve.harm_rate.isna().all()
     # The innovation is held at the root of the threshold, and a CUSUM's at k whatever its threshold is.
