@@ -22,7 +22,7 @@ def tables(results: "ResultFolder") -> dict[str, Table]:
 
     | Result | Names |
     | --- | --- |
-    | Study or sweep | `summary`, `harm`, `guarantees`, `diagnoses` |
+    | Study or sweep | `summary`, `false_alarms`, `harm`, `guarantees`, `diagnoses` |
     | Recording | `summary`, `attacks`, `injected`, `alarms/DETECTOR` |
     | Benchmark | `leaderboard`, `by_plant`, `comparisons`, `leaderboard/PLANT`, `by_case/PLANT`, and more |
     | Search | `summary`, `replays` |

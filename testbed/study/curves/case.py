@@ -25,7 +25,7 @@ _COLUMNS = {
 """By the format that added them."""
 _REASONS = {
     records.OWN_RULE: "its alarms are not its scores above a threshold",
-    records.READS_EARLY: "its score depends on its threshold",
+    records.READS_EARLY: "its score is only yes or no, or depends on its threshold",
     records.HOLDS: "it holds or drops its alarms after the first",
     records.READS_LATE: "an alarm changes its later scores",
 }
@@ -149,6 +149,12 @@ class Case:
         """Likewise of the attacked runs. One that was harmed and then diverged in silence is a miss."""
         status, harmed = self.attacked["status"], self.attacked["harm_delay"].notna()
         return ((status == "failed") | ((status == "diverged") & ~harmed)).to_numpy(bool)
+
+    @property
+    def why_no_rate(self) -> str:
+        if len(self.attacked):
+            return "Too many outcomes are unknown."
+        return "No run was attacked." if self.summary["runs"] else "The runs of this point failed."
 
     def valid(self, every_alarm: bool = False) -> tuple[float, str]:
         """The highest threshold for which the stored scores tell what the detector would do, and the reason

@@ -17,8 +17,12 @@ def detection_time(case: Case, thresholds: Sequence[float] | None = None) -> dic
     """Kaplan-Meier. Only the horizon censors a run: one that ends before it in silence is a miss for good. A
     run whose outcome is unknown is a miss too, and widens the interval as in the summary."""
     if np.isnan(case.summary["detection_rate"]):
-        why = "Too many outcomes are unknown." if len(case.attacked) else "No run was attacked."
-        return {"time": [np.nan], **named("detection_rate", [np.nan] * 3), "runs": 0, "note": why}
+        return {
+            "time": [np.nan],
+            **named("detection_rate", [np.nan] * 3),
+            "runs": 0,
+            "note": case.why_no_rate,
+        }
     outcomes = case.detected
     runs = case.attacked.loc[outcomes.index]
     start, delay = (runs[key].to_numpy(float) for key in ("attack_start", "delay"))

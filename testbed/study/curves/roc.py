@@ -36,8 +36,7 @@ def roc(case: Case, thresholds: Sequence[float] | None) -> dict[str, Any]:
         alarmed = attacked["first_alarm"].notna().to_numpy(float)
         columns |= named("alarm_rate", _rate(alarmed, np.zeros(1), excused, case.cut_short))
     unknown = np.isnan(columns["false_alarm_rate"] + columns["detection_rate"])
-    missing = "Too many outcomes are unknown." if len(attacked) else "No run was attacked."
-    notes = np.where(unknown, missing, np.where(own, note, ""))
+    notes = np.where(unknown, case.why_no_rate, np.where(own, note, ""))
     return {"threshold": levels, "operating_point": own, **columns, "note": notes}
 
 

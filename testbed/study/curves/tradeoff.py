@@ -91,7 +91,7 @@ def bounded(what: str, mean: Mean) -> str:
 def _delays(case: Case, levels: Floats) -> list[Mean]:
     runs = case.attacked
     if not len(runs):
-        return [Mean(*UNKNOWN, "no run was attacked")] * len(levels)
+        return [Mean(*UNKNOWN, case.why_no_rate.lower().rstrip("."))] * len(levels)
     numbers, start = runs["run"].to_numpy(), runs["attack_start"].to_numpy(float)
     watched = runs["watched_until"].to_numpy(float)
     until = np.minimum(watched, case.excused_from - case.period / 2) - start

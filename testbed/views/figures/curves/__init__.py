@@ -51,7 +51,9 @@ def stealthy_harm(study: Stored) -> Picture:
     """If the folder does not hold its numbers, drawing it simulates them."""
     stored = study.results.manifest.get("curves", {}).get(STEALTHY_HARM)
     points = study.results.read(STEALTHY_HARM, ["point"])["point"].tolist() if stored else []
-    point = study.telling_point if study.telling_point in points or not points else points[0]
+    point = study.telling_point
+    if points and point not in points and len(study.featured) > 1:
+        point = points[0]
     caption = (
         "How far an attack that stays under the threshold moves the true state, against the mean time "
         f"between false alarms at that threshold. {_MARKS} {_BOUNDS}"
@@ -62,5 +64,6 @@ def stealthy_harm(study: Stored) -> Picture:
 def _limits(study: Stored) -> str:
     """Sentences on the detectors whose curve is not whole."""
     cases = Source(study.results).cases(study.featured)
+    cases = (case for case in cases if case.detector in study.detectors)
     found = {case.detector: why for case in cases if (why := case.valid(study.kind == "recording")[1])}
     return "".join(f" For {name}, {why[0].lower()}{why[1:]}" for name, why in found.items())

@@ -28,6 +28,7 @@ def panels(
     study: Stored, figure: Figure, kind: str, points: Sequence[int]
 ) -> Iterator[tuple[Axes, pd.DataFrame]]:
     rows = study.results.kind.curve(study.results, kind, list(points), None)
+    rows = rows[rows["detector"].isin(study.detectors)]
     for axes, point in zip(style.multiples(figure, len(points)), points, strict=True):
         if values := study.points[point]["values"]:
             room = int(_LETTERS_PER_INCH * style.panel_width(axes))

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from testbed.errors import ConfigError
 from testbed.study.storage.layout import STEALTHY_HARM
 from testbed.views import text
 from testbed.views.figures import style
@@ -28,6 +29,8 @@ def draw_tradeoff(study: Stored, figure: Figure) -> None:
 def draw_harm(study: Stored, point: int, figure: Figure) -> None:
     """Of many states, those whose shift stands out most from its interval."""
     rows = study.results.kind.curve(study.results, STEALTHY_HARM, [point], None)
+    if not len(rows := rows[rows["detector"].isin(study.detectors)]):
+        raise ConfigError("detectors", "stealthy_harm is only for residual, chi2 and cusum")
     labels = {
         key: text.with_unit(f"shift of {text.shortened(state['name'], 20)}", state["unit"])
         for state in study.setup(point)["states"]
