@@ -81,7 +81,7 @@ def main(repeats: int) -> None:
             found = [estimate(what, alarms(rng.standard_normal((runs, samples)))) for _ in range(repeats)]
             value, low, high = np.transpose(found)
             held, bounds = np.mean((low <= exact) & ~(high < exact)), np.isnan(value).mean()
-            cells.append(f"{held:.0%}" + f" ({bounds:.0%})" * bool(bounds >= 0.005))
+            cells.append(f"{held:.0%}" + f" ({bounds:.0%})" * bool(bounds > 0.005))
         print(f"| {what} | {test} | {samples} | {exact:.4g} | {' | '.join(cells)} |", flush=True)
 
 

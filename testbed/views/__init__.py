@@ -65,7 +65,7 @@ def figure(results: "ResultFolder", name: str) -> "Figure":
 
     | Result | Names |
     | --- | --- |
-    | Study | `rates`, `delays`, `roc`, `tradeoff`, `example_run`, `example_estimates`, `pair_0`, `pair_1`, ... |
+    | Study | `rates`, `delays`, `roc`, `example_run`, `example_estimates`, `pair_0`, `pair_1`, ... |
     | Sweep | also `detection_rate`; unless only the attack varies, `false_alarm_rate` replaces `rates` |
     | Recording | `example_run`, `delays`, `detection_rate` |
     | Benchmark | `roc`, `roc_plant_1`, `roc_plant_2`, ... |
