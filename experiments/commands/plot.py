@@ -22,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--point", type=int, metavar="P", help="point of the sweep (default: the report's)")
     parser.add_argument("--run", type=int, metavar="R", help="number of the run (default: the report's)")
     parser.add_argument("--detectors", nargs="+", metavar="NAME", help="only these detectors")
+    parser.add_argument("--signals", nargs="+", metavar="NAME", help="of a run, only these signals")
     parser.add_argument(
         "--time", type=float, nargs=2, metavar=("FROM", "TO"), help="part of a run, in seconds"
     )
@@ -41,7 +42,7 @@ def execute(args: Namespace) -> int:
         raise ConfigError("--out", f"should end in one of .{', .'.join(_FORMATS)}, not {args.out!r}")
     with suppress(ValueError):
         args.width = float(args.width)
-    options = {key: getattr(args, key) for key in ("point", "run", "detectors", "time", "width")}
+    options = {key: getattr(args, key) for key in ("point", "run", "detectors", "signals", "time", "width")}
     figure = Results(args.folder)._checked().plot(args.kind, **options)
     figure.savefig(content := io.BytesIO(), format=ending, dpi=600, metadata=_FORMATS[ending])
     write_files(path.parent, {path.name: content.getvalue()})

@@ -30,7 +30,14 @@ _OF_A_RUN = {"run": "run", "example_run": "run", "estimates": "estimates", "exam
 
 
 def plot(
-    results: ResultFolder, kind: Any, point: Any, run: Any, detectors: Any, time: Any, width: Any
+    results: ResultFolder,
+    kind: Any,
+    point: Any,
+    run: Any,
+    detectors: Any,
+    signals: Any,
+    time: Any,
+    width: Any,
 ) -> Figure:
     kind, inches, window = validated("kind", kind, str), _inches(width), _window(time)
     point, run = validated("point", point, Whole | None), validated("run", run, Whole | None)
@@ -40,18 +47,16 @@ def plot(
             "point", f"this {study.kind} has the points 0 to {len(study.points) - 1}, not {point}"
         )
     if kind in _OF_A_RUN and catalog.has_runs(study):
-        return _drawn(_chart(_run(results, study, point, run, window), _OF_A_RUN[kind]), inches)
+        return _drawn(_chart(_run(results, study, point, run, window, signals), _OF_A_RUN[kind]), inches)
     if kind == "pair":
-        _refuse(kind, run=run)
+        _refuse(kind, run=run, signals=signals)
         if detectors is not None and len(study.detectors) > 1:
             raise ConfigError("detectors", "a pair belongs to the deadline of one detector, so name one")
         point = pair.telling_point(study) if point is None else point
         _, limit = stored_limit(results, point, None if detectors is None else study.detectors[0])
         return _drawn(pair.stored_chart(study, point, limit, window), inches)
-    if point is not None:
-        study.telling_point, study.featured = point, [point]
-    picture = catalog.picture_of(study, kind, one_point=point is not None)
-    _refuse(kind, run=run, time=time)
+    picture = catalog.picture_of(study, kind, point)
+    _refuse(kind, run=run, signals=signals, time=time)
     return figures.drawn(picture.draw, inches)
 
 
@@ -62,6 +67,7 @@ def plot_replay(
     replay: Replay,
     kind: Any,
     detectors: Any,
+    signals: Any,
     time: Any,
     width: Any,
 ) -> Figure:
@@ -73,7 +79,9 @@ def plot_replay(
     study, tables = _narrowed(Stored(results), detectors), (replay.rows, replay.trace, replay.events)
     with results._blaming_damage():
         if isinstance(which, int):
-            return _drawn(_chart(Run(study, point, which, *tables, window=window), kind or "run"), inches)
+            run = Run(study, point, which, *tables, window=window, signals=_names("signals", signals))
+            return _drawn(_chart(run, kind or "run"), inches)
+        _refuse("pair", signals=signals)
         limit = stored_limit(results, point, which)[1]
         return _drawn(pair.pair_chart(study, point, limit, *tables, window), inches)
 
@@ -91,9 +99,15 @@ def _chart(run: Run, kind: str) -> Chart:
 
 
 def _run(
-    results: ResultFolder, study: Stored, point: int | None, run: int | None, window: Window | None
+    results: ResultFolder,
+    study: Stored,
+    point: int | None,
+    run: int | None,
+    window: Window | None,
+    signals: Any,
 ) -> Run:
     """A run that was not kept in full is simulated again."""
+    part: dict[str, Any] = {"window": window, "signals": _names("signals", signals)}
     if study.kind == "search":
         names = results.summary["detector"].tolist()
         point, kept = names.index(study.detectors[0]) if point is None else point, 1
@@ -104,23 +118,20 @@ def _run(
         run = example.typical(study.outcomes(point), kept) if kept > 1 and study.kind == "study" else 0
     if run < kept:
         tables = (results.read(table, point=point, run=run) for table in ("runs", "traces", "events"))
-        return Run(study, point, run, next(tables), next(tables), next(tables), window=window)
+        return Run(study, point, run, next(tables), next(tables), next(tables), **part)
     replay = results.replay(point, run)
     if not replay.matches:
         message = (
             f"The run that is drawn does not match the stored rows. The difference is {replay.difference}."
         )
         warnings.warn(message, StudyWarning, stacklevel=4)
-    return Run(study, point, run, replay.rows, replay.trace, replay.events, window=window)
+    return Run(study, point, run, replay.rows, replay.trace, replay.events, **part)
 
 
 def _narrowed(study: Stored, detectors: str | Sequence[str] | None) -> Stored:
     """The study as if it had only these detectors."""
-    if detectors is None:
+    if (names := _names("detectors", detectors)) is None:
         return study
-    names = validated("detectors", [detectors] if isinstance(detectors, str) else detectors, list[str])
-    if not names:
-        raise ConfigError("detectors", "should name at least one detector")
     for name in names:
         if name not in study.detectors:
             raise ConfigError("detectors", unknown("detector", name, study.detectors))
@@ -143,9 +154,16 @@ def _narrowed(study: Stored, detectors: str | Sequence[str] | None) -> Stored:
     return narrowed
 
 
+def _names(key: str, given: Any) -> list[str] | None:
+    names: list[str] | None = validated(key, [given] if isinstance(given, str) else given, list[str] | None)
+    if names == []:
+        raise ConfigError(key, "should have at least one name")
+    return names
+
+
 def _refuse(kind: str, **given: object) -> None:
     for key in (key for key, value in given.items() if value is not None):
-        kinds = "run and estimates" if key == "run" else "run, estimates and pair"
+        kinds = "run, estimates and pair" if key == "time" else "run and estimates"
         raise ConfigError(key, f"goes with the kinds {kinds}, not with {kind}")
 
 

@@ -78,6 +78,7 @@ class Results(ResultFolder):
         point: int | None = None,
         run: int | None = None,
         detectors: str | Sequence[str] | None = None,
+        signals: str | Sequence[str] | None = None,
         time: tuple[float, float] | None = None,
         width: float | str = "column",
     ) -> "Figure":
@@ -99,6 +100,7 @@ class Results(ResultFolder):
             run: The number of the run. By default it is the most typical of those kept in full. One that was
                 not kept is simulated again.
             detectors: The names of those to show. They keep their colours.
+            signals: Of a run, only the plots of these states, sensors and inputs, or of `mode`.
             time: The start and the end of the part of a run or a pair to show, in seconds.
             width: `column` (3.5 inches), `text` (7.2 inches), or from 3 to 20 inches.
 
@@ -120,7 +122,7 @@ class Results(ResultFolder):
         """
         from testbed.api.plots import plot
 
-        return plot(self, kind, point, run, detectors, time, width)
+        return plot(self, kind, point, run, detectors, signals, time, width)
 
     def _with_plot(self, replay: Replay, point: int, which: int | str | None) -> Replay:
         return replace(replay, _plot=partial(self._plot_replay, point, which))

@@ -36,6 +36,7 @@ class Replay:
         kind: str | None = None,
         *,
         detectors: str | Sequence[str] | None = None,
+        signals: str | Sequence[str] | None = None,
         time: tuple[float, float] | None = None,
         width: float | str = "column",
     ) -> "Figure":
@@ -44,6 +45,7 @@ class Replay:
         Args:
             kind: For a single run, `estimates` shows what the detectors estimated instead.
             detectors: The names of those to show.
+            signals: Of a run, only the plots of these states, sensors and inputs, or of `mode`.
             time: The start and the end of the part to show, in seconds.
             width: `column` (3.5 inches), `text` (7.2 inches), or from 3 to 20 inches.
 
@@ -51,7 +53,7 @@ class Replay:
             A Matplotlib figure.
         """
         assert self._plot is not None
-        return self._plot(self, kind, detectors, time, width)
+        return self._plot(self, kind, detectors, signals, time, width)
 
 
 def compared(rows: pd.DataFrame, trace: pd.DataFrame, events: pd.DataFrame, stored: pd.DataFrame) -> Replay:

@@ -49,7 +49,11 @@ def pictures(study: Stored) -> Iterator[Picture]:
         "The time from the attack's start to the alarm, in detected runs only, and to any harm. A box holds "
         "the middle half of those runs, and a line the middle 95%. Their median and number stand beside it."
     )
-    yield Picture("delays", caption, partial(_draw_boxes, study))
+    yield Picture("delays", caption, partial(_draw_boxes, study, 0))
+
+
+def of_point(study: Stored, point: int) -> Picture:
+    return Picture("delays", "", partial(_draw_boxes, study, point))
 
 
 def harm_delays(study: Stored) -> pd.DataFrame:
@@ -65,8 +69,8 @@ def harm_delays(study: Stored) -> pd.DataFrame:
     return runs.loc[runs["point"].isin(rated), ["point", "harm_delay"]].dropna()
 
 
-def _draw_boxes(study: Stored, figure: Figure) -> None:
-    summary, looks = study.results.summary.query("point == 0"), figures.looks(study.detectors)
+def _draw_boxes(study: Stored, point: int, figure: Figure) -> None:
+    summary, looks = study.results.summary.query(f"point == {point}"), figures.looks(study.detectors)
     boxes = [
         (
             name,
@@ -76,10 +80,10 @@ def _draw_boxes(study: Stored, figure: Figure) -> None:
         )
         for name, row in summary.set_index("detector").iterrows()
     ]
-    if len(harm := harm_delays(study).query("point == 0")["harm_delay"]):
+    if len(harm := harm_delays(study).query(f"point == {point}")["harm_delay"]):
         boxes.append(("(harm)", ATTACK, list(harm.quantile(list(_QUANTILES.values()))), len(harm)))
     ((axes,),) = figures.grid(figure, [0.1 + 0.21 * len(boxes)])
-    narrow, period, drawn = figures.narrow(figure), study.setup(0)["period"], []
+    narrow, period, drawn = figures.narrow(figure), study.setup(point)["period"], []
     for y, (_, colour, times, runs) in enumerate(boxes):
         words = text.ABSENT if math.isnan(runs) else "none"
         if runs > 0:
@@ -87,10 +91,10 @@ def _draw_boxes(study: Stored, figure: Figure) -> None:
             axes.plot(times[1::2], [y, y], color=colour, linewidth=7, solid_capstyle="butt")
             axes.plot(times[2], y, "o", color=INK, markerfacecolor="white")
             count = f"({round(runs):,})" if narrow else f"({text.count(round(runs), 'run')})"
-            words = f"{text.seconds(study.sampled(0, times[2]))} {count}"
+            words = f"{text.seconds(study.sampled(point, times[2]))} {count}"
             drawn.append(times)
         axes.text(1.01, y, words, transform=axes.get_yaxis_transform(), va="center_baseline")
-    end = max(5 * period, *(times[-1] for times in drawn))
+    end = max([5 * period, *(times[-1] for times in drawn)]) or 1.0
     if logarithmic := end > 100 * period and any(0 < times[-1] < end / 50 for times in drawn):
         unit = 10 ** math.ceil(math.log10(period))
         axes.set_xscale("symlog", linthresh=unit, linscale=0.5)

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from testbed.benchmark.leaderboard import BASELINE, NOT_APPLICABLE, TOO_LOUD
 from testbed.views import text
@@ -25,6 +26,40 @@ def pictures(study: Stored) -> Iterator[Picture]:
     if study.read("leaderboard")["standing"].eq(TOO_LOUD).any():
         caption += " A * marks too many false alarms for a rank."
     yield Picture("leaderboard", caption, partial(_draw, study))
+
+
+def delays(study: Stored) -> Picture:
+    return Picture("delays", "", partial(_draw_delays, study))
+
+
+def _draw_delays(study: Stored, figure: Figure) -> None:
+    """A plot for each plant, with a row for each case. The detectors' marks are spread across the row."""
+    suite, looks = study.results.manifest["suite"], figures.looks(study.detectors)
+    summary = study.results.summary.query("detection_rate > 0")
+    cases = {
+        plant: {point: case["case"] for point, case in enumerate(suite["cases"]) if case["plant"] == plant}
+        for plant in suite["plants"]
+    }
+    row = 0.14 + 0.025 * len(looks)
+    grid = figures.grid(figure, [row * len(own) for own in cases.values()])
+    for axes, (plant, own) in zip(grid.flat, cases.items(), strict=True):
+        shown = summary[summary["point"].isin(own)]
+        for k, (name, look) in enumerate(looks.items()):
+            rows = shown[shown["detector"] == name]
+            y = np.searchsorted(list(own), rows["point"]) + 0.7 * ((k + 0.5) / len(looks) - 0.5)
+            axes.plot(rows["delay_median"], y, **look.dots)
+        period = study.setup(next(iter(own)))["period"]
+        unit, end = 10.0 ** math.ceil(math.log10(period)), max([5 * period, *shown["delay_median"]])
+        if logarithmic := end > 50 * unit:
+            axes.set_xscale("symlog", linthresh=unit, linscale=0.5)
+            figures.plain_numbers(axes.xaxis)
+        axes.set_xlim((-0.15 * unit, 1.4 * end) if logarithmic else (-0.03 * end, 1.04 * end))
+        axes.set(title=text.shortened(plant, 24), ylim=(len(own) - 0.5, -0.5))
+        axes.set_xlabel(f"median delay if detected (s{', log' * logarithmic})")
+        axes.set_yticks(range(len(own)), [text.shortened(case, 20) for case in own.values()])
+        axes.hlines(np.arange(1, len(own)) - 0.5, *axes.get_xlim(), color="#dde2e8", linewidth=0.5)
+    seen = set(summary["detector"])
+    figures.top_legend(figure, [(Line2D([], [], **looks[name].dots), name) for name in looks if name in seen])
 
 
 def _draw(study: Stored, figure: Figure) -> None:

@@ -54,7 +54,13 @@ def pictures(study: Stored) -> Iterator[Picture]:
     caption += " That is measured without the attack, so it holds for every point." * bool(axes)
     summary = study.results.summary
     rows = summary[summary["point"] == summary["point"][summary["runs"].idxmax()]].to_dict("records")
-    yield Picture("rates", caption, partial(_draw_dots, {row["detector"]: row for row in rows}, rates))
+    yield Picture("rates", caption, partial(_draw_detectors, study, rows, rates))
+
+
+def of_point(study: Stored, point: int) -> Picture:
+    rows = study.results.summary.query(f"point == {point}").to_dict("records")
+    rates = ["detection_rate"] * study.points[point]["attacked"] + _own_rates(study)
+    return Picture("rates", "", partial(_draw_detectors, study, rows, rates))
 
 
 def by_detector(study: Stored, value: str, *ends: str) -> dict[str, pd.DataFrame]:
@@ -69,7 +75,7 @@ def _ends(rate: str) -> list[str]:
 
 def _own_rates(study: Stored) -> list[str]:
     """Those that do not depend on the attack. The last is that of false alarms, or the nearest to it."""
-    if study.kind == "study":
+    if study.kind != "recording":
         return ["false_alarm_rate"]
     known = [key for key in ("missed_share", "false_alarm_share") if study.results.summary[key].notna().any()]
     return known or ["alarm_share"]
@@ -104,14 +110,20 @@ def _harm(study: Stored, axes: list[Dimension]) -> Picture:
     )
 
 
-def _draw_dots(rows: Mapping[str, Record], rates: Sequence[str], figure: Figure) -> None:
+def _draw_detectors(study: Stored, rows: Sequence[Record], rates: Sequence[str], figure: Figure) -> None:
+    _draw_dots({row["detector"]: row for row in rows}, rates, figure, figures.looks(study.detectors))
+
+
+def _draw_dots(
+    rows: Mapping[str, Record], rates: Sequence[str], figure: Figure, looks: Mapping[str, Look] | None = None
+) -> None:
     """The numbers stand in a column beside the axes, where no interval is."""
     height, stacked = 0.1 + 0.21 * len(rows), figures.narrow(figure)
     grid = figures.grid(figure, [height] * (len(rates) if stacked else 1), 1 if stacked else len(rates))
     names = [text.shortened(name, 18 if stacked else 30) for name in rows]
     for k, (axes, rate) in enumerate(zip(grid.flat, rates, strict=True)):
-        for y, row in enumerate(rows.values()):
-            look = Look.numbered(y)
+        for y, (name, row) in enumerate(rows.items()):
+            look = looks[name] if looks else Look.numbered(y)
             axes.plot([row.get(end, row[rate]) for end in _ends(rate)], [y, y], color=look.colour, marker="|")
             axes.plot(row[rate], y, color=look.colour, marker=look.marker, markersize=5)
             axes.text(

@@ -157,10 +157,20 @@ def tint(colour: str, strength: float) -> str:
     return to_hex((red, green, blue))
 
 
+def _lightness(colour: str) -> float:
+    red, green, blue = to_rgb(colour)
+    return 0.3 * red + 0.59 * green + 0.11 * blue
+
+
+def lightened(colour: str, lightness: float) -> str:
+    """The tint that is this light in grey, from 0 to 1, or the colour itself if that is lighter."""
+    return tint(colour, min(1.0, (1 - lightness) / (1 - _lightness(colour))))
+
+
 def for_text(colour: str) -> str:
     """A light colour, darkened enough to be read on white."""
     red, green, blue = to_rgb(colour)
-    factor = min(1.0, 0.45 / (0.3 * red + 0.59 * green + 0.11 * blue + 1e-9))
+    factor = min(1.0, 0.45 / (_lightness(colour) + 1e-9))
     return to_hex((factor * red, factor * green, factor * blue))
 
 

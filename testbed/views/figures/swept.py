@@ -203,6 +203,8 @@ def _draw_maps(study: Stored, measure: Measure, layout: Layout, figure: Figure) 
     _head(grid, {title: [] for title in titles}, width)
     _only_outer_labels(grid)
     bar = figure.colorbar(mesh, grid[columns - 1].inset_axes((1 + 0.08 / width, 0, 0.08 / width, 1)))
+    if bar.solids:
+        bar.solids.set(rasterized=False, edgecolor="face")
     bar.set_label("share of runs" if measure.share and len(titles) > len(panels) else measure.label)
     bar.ax.spines[:].set_visible(False)
     if measure.share:

@@ -23,6 +23,8 @@ from testbed.views.figures.ticks import PlainNumbers, RoundTicks, dated
 
 _EDGE, _RIGHT, _ABOVE_TITLE, _BELOW_KEY, _X_AXIS = 0.04, 0.12, 0.19, 0.055, 0.34
 """Inches."""
+_PAGE, _HEAD, _LOWEST = 8.2, 0.32, 0.55
+"""Inches: what a page leaves for the plots, what a title and key usually take, and the lowest curves."""
 _TITLE, _HEADING, _TICK = 8.0, 9.0, 7.5
 """Points."""
 
@@ -30,6 +32,7 @@ _TITLE, _HEADING, _TICK = 8.0, 9.0, 7.5
 def draw_chart(chart: Chart, figure: Figure) -> None:
     """Each plot has its title and key above it. The figure is as high as they need."""
     width, narrow = figure.get_figwidth(), figures.narrow(figure)
+    chart = _on_one_page(chart)
     ticks = [_y_ticks(plot) for plot in chart.plots]
     labels = [label for locator, formatter in ticks for label in formatter.format_ticks(locator())]
     left = _EDGE + 0.1 + max((lettering.inches(label, _TICK) for label in labels), default=0.1)
@@ -75,6 +78,15 @@ def draw_chart(chart: Chart, figure: Figure) -> None:
     figure.set_figheight(total := depth + _EDGE)
     for axes, bottom, height in placed:
         axes.set_position((left / width, 1 - bottom / total, room / width, height / total))
+
+
+def _on_one_page(chart: Chart) -> Chart:
+    """The higher plots give up some height for that, as far as they stay legible."""
+    spare = [0.0 if plot.lanes else max(plot.height - _LOWEST, 0.0) for plot in chart.plots]
+    excess = sum(plot.height + _HEAD for plot in chart.plots) - _PAGE
+    share = min(max(excess, 0.0) / (sum(spare) or 1.0), 1.0)
+    heights = (plot.height - share * inches for plot, inches in zip(chart.plots, spare, strict=True))
+    return replace(chart, plots=[replace(plot, height=next(heights)) for plot in chart.plots])
 
 
 def _from_corner(figure: Figure, box: Any) -> Transform:

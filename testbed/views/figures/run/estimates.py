@@ -9,7 +9,7 @@ from testbed.views.figures.run.chart import Band, Curve, Entry, Pen, Plot
 from testbed.views.figures.run.curves import drawable
 from testbed.views.figures.run.modes import possible_mode_plots
 from testbed.views.figures.run.record import Run
-from testbed.views.figures.style import INK, for_text, tint
+from testbed.views.figures.style import INK, for_text, lightened
 
 _PARTS = ("lower", "upper", "estimate")
 _MOST_MODE_PLOTS, _MOST_SIGNALS = 4, 6
@@ -29,7 +29,7 @@ def _signals(run: Run) -> list[str]:
 
 def estimate_plots(run: Run) -> list[Plot]:
     """Where there are too many signals to plot, some states and some injections are kept."""
-    signals = _signals(run)
+    signals = list(filter(run.wants, _signals(run)))
     states = [x for x in signals if run.has(f"true.{x}")]
     others = [x for x in signals if x not in states]
     first = max(_MOST_SIGNALS - len(others), 2 * _MOST_SIGNALS // 3)
@@ -63,8 +63,8 @@ def _plot(run: Run, signal: str) -> Plot:
 
 
 def _add_bands(plot: Plot, run: Run, bounds: dict[str, list[Floats]]) -> None:
-    """Opaque, the widest at the back and the palest. A bound that is never given is infinite, and a null or
-    empty set leaves a gap."""
+    """Opaque, the widest at the back and the palest. One that others hide gets an outline. A bound that is
+    never given is infinite, and a null or empty set leaves a gap."""
     sets = {}
     for name, (lower, upper) in bounds.items():
         lower = np.full_like(lower, -np.inf) if np.isnan(lower).all() else lower
@@ -74,10 +74,13 @@ def _add_bands(plot: Plot, run: Run, bounds: dict[str, list[Floats]]) -> None:
         name: np.median(np.nan_to_num(np.diff(drawable(ends), axis=0), nan=np.inf))
         for name, ends in sets.items()
     }
-    for k, name in enumerate(sorted(sets, key=lambda name: -widths[name])):
+    order = sorted(sets, key=lambda name: -widths[name])
+    for k, name in enumerate(order):
         look, (lower, upper) = run.looks[name], sets[name]
-        fill = tint(look.colour, 0.3 if len(sets) == 1 else 0.2 + 0.4 * k / (len(sets) - 1))
-        edge = Pen(for_text(look.colour), 0.45, layer=2) if k < len(sets) - 1 else None  # it may be covered
+        fill = lightened(look.colour, 0.86 - k * min(0.2, 0.5 / len(sets)))
+        covered = [(sets[n][0] <= lower) & (upper <= sets[n][1]) for n in order[k + 1 :]]
+        hidden = bool(covered) and np.any(covered, axis=0).mean() > 0.1
+        edge = Pen(for_text(look.colour), 0.45, layer=2) if hidden else None
         plot.bands.append(Band(f"{name} bounds", run.time, lower, upper, fill, edge))
         plot.key.append(Entry(f"{name} bounds", edge, fill))
 

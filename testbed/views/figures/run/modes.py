@@ -16,7 +16,7 @@ _MOST_NAMES = 12
 
 def mode_plots(run: Run) -> list[Plot]:
     """It has a lane for each mode that the run visits. A plant with one mode and no event has no plot."""
-    if len(run.setup["modes"]) == 1 and not len(run.events):
+    if not run.wants("mode") or (len(run.setup["modes"]) == 1 and not len(run.events)):
         return []
     visited = {*run.column("mode"), *run.events["mode"]}
     numbers = [number for number in _numbers(run) if number in visited]
@@ -24,13 +24,16 @@ def mode_plots(run: Run) -> list[Plot]:
     plot.curves.append(true_mode(run, numbers))
     named = run.events["event"].nunique() <= len(MARKERS)
     groups = run.events.groupby(["event", "observable"] if named else ["observable"], sort=False)
+    unobservable = sum(not key[-1] for key, _ in groups)
     for k, ((*name, observable), events) in enumerate(groups):
         size = 4 if len(run.events) < 60 else 2.5
         pen = Pen(INK, 0, (), MARKERS[k % len(MARKERS)], size, hollow=not observable, layer=5)
         label = (name[0] if named else "event") + ("" if observable else " (unobservable)")
         lane = np.searchsorted(numbers, events["mode"]).astype(float)
         plot.curves.append(Curve(label, events["time"].to_numpy(dtype=float), lane, pen, "dots"))
+        label = label.removesuffix(" (unobservable)") if unobservable > 1 else label
         plot.key.append(Entry(label, replace(pen, width=0.8)))  # on a line, or it would look like an event
+    plot.key += [Entry("(hollow: unobservable)")] * (unobservable > 1)
     plot.key += [Entry(f"{number}: {name}") for number, name in (plot.lanes or [])[:_MOST_NAMES] if name]
     return [plot]
 
@@ -40,7 +43,7 @@ def possible_mode_plots(run: Run) -> list[Plot]:
     alike: dict[bytes, tuple[Bools, list[str]]] = {}
     numbers = _numbers(run)
     for name in run.outcomes:
-        if run.has(f"{name}.modes") and len(numbers) > 1:
+        if run.has(f"{name}.modes") and len(numbers) > 1 and run.wants("mode"):
             listed = run.trace[f"{name}.modes"].reset_index(drop=True).explode().dropna()
             possible = np.zeros((len(numbers), len(run.time)), dtype=bool)
             possible[np.searchsorted(numbers, listed.to_numpy(dtype=int)), listed.index] = True

@@ -116,7 +116,9 @@ def pair_chart(
             modes.curves.append(replace(true_mode(run, numbers), name=name, pen=pen))
     plots += attacked.limited(attack_plots(attacked), 2, "the attack")
     chart = attacked.chart([*plots, *score_plots(attacked)])
-    return replace(chart, key=[*(Entry(name, pen) for name, pen in _PENS.items()), *chart.key])
+    dots = any(curve.shape == "dots" for plot in plots for curve in plot.curves)
+    key = [Entry(name, _dotted(pen) if dots else pen) for name, pen in _PENS.items()]
+    return replace(chart, key=[*key, *chart.key])
 
 
 def stored_chart(study: Stored, point: int, limit: Limit, window: Window | None = None) -> Chart:
@@ -147,14 +149,17 @@ def _shape(run: Run, column: str) -> Any:
     return "line" if any(column == f"true.{state['name']}" for state in run.setup["states"]) else "steps"
 
 
+def _dotted(pen: Pen) -> Pen:
+    return replace(pen, marker="o", size=1.8 + 2 * pen.width)
+
+
 def _both(runs: list[Run], title: str, column: str) -> Plot:
     plot = Plot(_titled(runs[0], title, column), 0.65)
     for run, (name, pen) in zip(runs, _PENS.items(), strict=True):
         present = np.isfinite(y := run.column(column))
         curve = Curve(name, run.time[present], y[present], pen, _shape(run, column))
-        if present.sum() <= _FEW_SAMPLES:
-            dots = replace(pen, width=0, marker="o", size=1.8 + 2 * pen.width, layer=pen.layer + 2)
-            curve = replace(curve, pen=dots, shape="dots")
+        if present.sum() <= _FEW_SAMPLES and (curve.shape == "steps" or present.sum() == 1):
+            curve = replace(curve, pen=replace(_dotted(pen), width=0, layer=pen.layer + 2), shape="dots")
         plot.curves.append(curve)
     also = []
     if column.startswith("measured."):  # or constant readings would show their rounding errors

@@ -25,6 +25,7 @@ _OTHER, _LEVEL = Pen(FAINT, 1.0, (1, 1.6)), Pen(FAINT, 0.5, (2, 2), layer=1.4)
 _FOLLOWS = {"measured": "true", "applied": "command"}
 _SOLID = replace(_KINDS["command"], dashes=())
 _MOST_PANELS, _MOST_COMMANDS, _MOST_ATTACKS, _MOST_TOGETHER = 8, 4, 3, 4
+_SHORT_NAME = 12
 
 
 def plant_plots(run: Run) -> list[Plot]:
@@ -35,6 +36,7 @@ def plant_plots(run: Run) -> list[Plot]:
     made = [(_panel(run, panel, unsafe), _signals(panel["columns"])) for panel in panels]
     for name in dict.fromkeys(zone.name for zone in unsafe if f"true.{zone.name}" not in timed):
         made.append((_limited(run, [zone for zone in unsafe if zone.name == name]), [name]))
+    made = [(plot, names) for plot, names in made if run.wants(*names)]
     broken = {zone.name for zone in unsafe if zone.entered.any()}
     rank = {id(plot): (broken.isdisjoint(names), attacked.isdisjoint(names)) for plot, names in made}
     kept = run.limited(
@@ -45,7 +47,7 @@ def plant_plots(run: Run) -> list[Plot]:
     inputs = [u["name"] for u in run.setup["inputs"] if f"command {u['name']}" not in commanded]
     return [
         *(plot for plot, _ in shown),
-        *run.limited(_command_plots(run, inputs), _MOST_COMMANDS, "commands"),
+        *run.limited(_command_plots(run, [u for u in inputs if run.wants(u)]), _MOST_COMMANDS, "commands"),
         *run.limited(attack_plots(run), _MOST_ATTACKS, "the attack"),
         *mode_plots(run),
     ]
@@ -106,7 +108,9 @@ def _add_columns(plot: Plot, run: Run, columns: list[str], x: str = "time") -> N
             few = (~np.isnan(y)).sum() < 300
             dots = Pen(pen.colour if several else "#5f86ad", 0, (), "o", 3.0 if few else 1.5, False, 2 + few)
             curve = replace(curve, pen=dots, shape="dots")
-        (plot.curves.append if follows else plot.add)(curve)
+        plot.curves.append(curve)
+        in_title = len(order) == 1 and len(signal) > _SHORT_NAME and signal in plot.title
+        plot.key += [] if follows else [Entry(kind if in_title else curve.name, curve.pen)]
     plot.key[:0] = [Entry(f"{kind} (paler)", pen) for kind, pen in paler.items()]
 
 
@@ -166,6 +170,8 @@ def _command_plots(run: Run, inputs: list[str]) -> list[Plot]:
         for group in (names[k : k + _MOST_TOGETHER] for k in range(0, len(names), _MOST_TOGETHER)):
             plot = Plot(text.with_unit(group[0] if len(group) == 1 else "commands", unit), 0.65)
             _add_columns(plot, run, _columns(run, [f"command.{u}" for u in group]))
+            if not any(np.ptp(curve.y) for curve in plot.curves):
+                plot.height = 0.3
             plots.append((not _differs(run, group[0]), ranges.fit(plot, run.calm)))
     return [plot for _, plot in sorted(plots, key=lambda entry: entry[0])]
 
@@ -181,7 +187,7 @@ def attack_plots(run: Run) -> list[Plot]:
     """One plot for each unit."""
     reachable = {signal["name"]: signal["unit"] for signal in run.setup["inputs"] + run.setup["sensors"]}
     by_unit: dict[str, list[str]] = {}
-    for signal in _attacked(run):
+    for signal in filter(run.wants, _attacked(run)):
         by_unit.setdefault(reachable.get(signal, ""), []).append(signal)
     return [_attack(run, unit, signals) for unit, signals in by_unit.items()]
 

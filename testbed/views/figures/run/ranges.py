@@ -93,6 +93,6 @@ def limit(plot: Plot, limits: Range) -> Plot:
     if beyond:
         first, values = min(time[0] for time, _ in beyond), np.concatenate([y for _, y in beyond])
         ends = [values.min()] * bool(values.min() < low) + [values.max()] * bool(values.max() > high)
-        reach = " and ".join(text.number(end, 3).replace("inf", "∞") for end in ends)
+        reach = " and ".join(f"{end:.3g}".replace("inf", "∞") for end in ends)
         plot.key.append(Entry(f"off the axes from {text.seconds(first)}, to {reach}", BEYOND))
     return plot

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from testbed.errors import ConfigError
+from testbed.errors import ConfigError, unknown
 from testbed.jit import Floats
 from testbed.views import text
 from testbed.views.figures import style as figures
@@ -15,12 +15,16 @@ from testbed.views.figures.run.chart import Chart, Entry, Moment, Pen, Plot
 from testbed.views.figures.run.ranges import runs_away_after
 from testbed.views.stored import Stored
 
+T = TypeVar("T")
 Window = tuple[float, float]
 """From one time to a later one, in seconds."""
 
 
 class Run:
-    """One run's rows of `runs`, `traces` and `events`. `remarks` say what its chart leaves out."""
+    """One run's rows of `runs`, `traces` and `events`. `remarks` say what its chart leaves out.
+
+    Given `window` or `signals`, the chart shows only those.
+    """
 
     def __init__(
         self,
@@ -32,6 +36,7 @@ class Run:
         events: pd.DataFrame,
         *,
         window: Window | None = None,
+        signals: Sequence[str] | None = None,
     ) -> None:
         self.setup, self.looks = study.setup(point), figures.looks(study.detectors)
         self.title = f"{self.setup['plant']}, run {number}"
@@ -51,11 +56,19 @@ class Run:
         self.trace, self.events = _within(trace, events, window) if window else (trace, events)
         self.time = self.column("time")
         self.begin, self.end = window or (0.0, float(self.time.max(initial=0)) or self.setup["horizon"])
-        signals = (
+        every = (
             signal for kind in ("inputs", "disturbances", "sensors", "states") for signal in self.setup[kind]
         )
-        self.units: dict[str, str] = {signal["name"]: signal["unit"] for signal in signals}
+        self.units: dict[str, str] = {signal["name"]: signal["unit"] for signal in every}
         self.remarks: list[str] = []
+        self._signals = signals
+        known = [*self.units, *self.below("true"), "mode"]
+        for name in (name for name in signals or () if name not in known):
+            raise ConfigError("signals", unknown("signal", name, dict.fromkeys(known)))
+
+    def wants(self, *signals: str) -> bool:
+        """Whether any is among those that were asked for."""
+        return self._signals is None or any(name in self._signals for name in signals)
 
     def has(self, column: str) -> bool:
         return column in self.trace and bool(self.trace[column].notna().any())
@@ -77,13 +90,18 @@ class Run:
         start = min((runs_away_after(self.time, x, self.diverged) for x in states), default=np.inf)
         return float(np.fmax(start, self._first_unsafe))
 
-    def limited(self, plots: list[Plot], most: int, noun: str) -> list[Plot]:
+    def limited(self, plots: list[T], most: int, noun: str) -> list[T]:
+        """Signals that were asked for are all shown."""
+        if self._signals is not None:
+            return plots
         if len(plots) > most:
             self.remarks.append(f"Not shown: {len(plots) - most} more of the {len(plots)} plots of {noun}.")
         return plots[:most]
 
     def chart(self, plots: Sequence[Plot]) -> Chart:
         """Paths come first, so that all plots against time stand together."""
+        if not plots:
+            raise ConfigError("signals", "there is no plot of any of these")
         lines = [
             ("attack starts", self.attack_start, Pen(figures.ATTACK, layer=4)),
             ("harm", self.unsafe_at, Pen(dashes=figures.HARM["linestyle"][1], layer=4)),

@@ -28,9 +28,10 @@ def chart(run: Run) -> Chart:
     injected = [name for name in sensors if np.nan_to_num(run.column(f"attack.{name}")).any()]
     blamed = [diagnoses(run.trace, name)[alarmed(run.trace, name)] for name in run.outcomes]
     ranked = [*injected[:2], *(pd.concat(blamed).value_counts().index if blamed else ())]
-    ranked += [panel["label"] for panel in run.setup["panels"]]
+    ranked += [panel["label"] for panel in run.setup["panels"]] + sensors
     plots = [score_plot(run, name, alarm_as_bar=True) for name in run.outcomes]
-    for name in [name for name in dict.fromkeys(ranked) if name in sensors][:_SIGNALS]:
+    wanted = [name for name in dict.fromkeys(ranked) if name in sensors and run.wants(name)]
+    for name in run.limited(wanted, _SIGNALS, "signals"):
         plot = Plot(name, 0.65)
         if name in injected:
             plot.add(Curve("as recorded", run.time, run.column(f"true.{name}"), Pen("#b8bec6", 0.6, layer=2)))

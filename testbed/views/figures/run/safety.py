@@ -1,5 +1,6 @@
 """The unsafe set, as limits on what the plots show."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from testbed.views.figures.style import ATTACK, tint
 _LIMIT, _UNSAFE = Pen(ATTACK, 0.7, (5, 2), layer=1.5), tint(ATTACK, 0.11)
 _FUNCTIONS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
 _FUNCTIONS |= {"min": "minimum", "max": "maximum"}
+_BINDS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
 @dataclass(frozen=True)
@@ -58,34 +60,51 @@ def zones(run: Run) -> Iterator[Zone]:
 def _face(run: Run, face: dict[str, Any]) -> tuple[str, Floats, float, float]:
     with np.errstate(all="ignore"):
         if "steps" in face:
-            name, values = _evaluated(run, face["steps"])
-            return name, values, -np.inf, 0.0
+            return _curved(run, face["steps"])
         weights, level = face["weights"], face["level"]
         lead = next(iter(weights.values()), 1.0)
-        factor = lead if len(weights) == 1 else np.sign(lead)
+        factor = lead if len(weights) == 1 else math.copysign(1.0, lead)
         terms = {name: weight / factor for name, weight in weights.items()}
         values = sum((w * run.column(f"true.{name}") for name, w in terms.items()), 0 * run.time)
     signed = (f"{'-+'[w > 0]} {f'{text.number(abs(w))} ' * (abs(w) != 1)}{x}" for x, w in terms.items())
-    ends = (-np.inf, level / factor) if factor > 0 else (level / factor, np.inf)
-    return " ".join(signed).removeprefix("+ "), values, *ends
+    low, high = (-np.inf, level / factor) if factor > 0 else (level / factor, np.inf)
+    return " ".join(signed).removeprefix("+ "), values, low, high
+
+
+def _curved(run: Run, steps: list[Any]) -> tuple[str, Floats, float, float]:
+    """`g <= 4` in a plant's `safe` is stored as the face -1 * (g - 4), and shown as it was written."""
+    above, level = steps[0] == -1 and steps[-1] == ["*"] and _whole(steps[1:-1]), 0.0
+    steps = steps[1:-1] if above else steps
+    if steps[-1] in (["-"], ["+"]) and not isinstance(steps[-2], str | list):
+        steps, level = steps[:-2], steps[-2] if steps[-1] == ["-"] else -steps[-2]
+    name, values = _evaluated(run, steps)
+    return (name, values, level, np.inf) if above else (name, values, -np.inf, level)
+
+
+def _whole(steps: list[Any]) -> bool:
+    """Whether they are one expression by themselves."""
+    depth = np.cumsum([1 - OPERANDS[step[0]] if isinstance(step, list) else 1 for step in steps])
+    return bool(depth.min() == depth[-1] == 1)
 
 
 def _evaluated(run: Run, steps: list[Any]) -> tuple[str, Floats]:
     """An expression in postfix order, in writing and at each sample."""
-    stack: list[tuple[str, Floats]] = []
+    stack: list[tuple[str, int, Floats]] = []  # with how tightly its last operation binds
     for step in steps:
         if isinstance(step, str):
-            stack.append((step, run.column(f"true.{step}")))
+            stack.append((step, 4, run.column(f"true.{step}")))
         elif not isinstance(step, list):
-            stack.append((text.number(step), np.full(len(run.time), float(step))))
+            stack.append((text.number(step), 4 if step >= 0 else 2, np.full(len(run.time), float(step))))
         else:
             count = OPERANDS[head := str(step[0])]
-            words, values = zip(*stack[-count:], strict=True)
-            infix = f"({words[0]}{head if head in '*/^' else f' {head} '}{words[-1]})"
-            written = f"{head}({', '.join(words)})" if head.isalpha() else infix
-            stack[-count:] = [(written, getattr(np, _FUNCTIONS.get(head, head))(*values))]
-    written, result = stack[0]
-    return written[1:-1] if written.startswith("(") else written, result
+            words, binds, values = zip(*stack[-count:], strict=True)
+            written, own = f"{head}({', '.join(words)})", _BINDS.get(head, 4)
+            if head in _BINDS:
+                left = f"({words[0]})" if binds[0] < own + (head == "^") else words[0]
+                right = f"({words[1]})" if binds[1] < own + (head in "-/") else words[1]
+                written = f"{left} {head} {right}" if own == 1 else f"{left}{head}{right}"
+            stack[-count:] = [(written, own, getattr(np, _FUNCTIONS.get(head, head))(*values))]
+    return stack[0][0], stack[0][2]
 
 
 def fit_to_limits(plot: Plot, run: Run, own: list[Zone], states: dict[str, Floats]) -> Plot:
@@ -106,7 +125,8 @@ def fit_to_limits(plot: Plot, run: Run, own: list[Zone], states: dict[str, Float
         plot.shades.append(Shade("", during, _UNSAFE, (zone.low, zone.high), in_values=True))
     plot.levels += dict.fromkeys(limits)
     if any(len(shade.spans) for shade in plot.shades):
-        plot.key.append(Entry("unsafe", fill=_UNSAFE))
+        some = any(len({zone.name for zone in same}) < len(states) for same in alike.values())
+        plot.key.append(Entry("unsafe" + " for those named" * some, fill=_UNSAFE))
     levels = [level.y for level in plot.levels]
     safe = ~np.any([zone.entered for zone in own], axis=0) & (run.time <= run.calm)
     safe[0] = True

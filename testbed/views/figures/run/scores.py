@@ -74,17 +74,17 @@ def _scale(plot: Plot, run: Run, threshold: float, below: float) -> ranges.Range
     low, high = np.clip(whole, -_SHOWN_UP_TO * unit, _SHOWN_UP_TO * unit).tolist()
     if max(high, -low) <= _LINEAR_UP_TO * unit:
         return ranges.padded(low, high, below, 0.2)
-    plot.linear = unit, max(1.0, 0.6 * np.log10(max(high, -low) / unit))
+    plot.linear = unit, max(0.8, 0.6 * np.log10(max(high, -low) / unit))
     scale = SymmetricalLogTransform(10, *plot.linear)
     bottom, top = scale.transform(np.array([low, high]))
     ends = np.array(ranges.padded(bottom, top, below, 0.12))
-    far = [
-        np.sign(x) * 10 ** np.floor(np.log10(abs(x))) for x in (low, high) if abs(x) > _LINEAR_UP_TO * unit
-    ]
+    far = [x for x in (low, high) if abs(x) > _LINEAR_UP_TO * unit]
+    powers = [np.sign(x) * 10 ** np.floor(np.log10(abs(x))) for x in far]
+    far = [*powers, *(np.floor(x / power) * power for x, power in zip(far, powers, strict=True))]
     plot.ticks = []
     for tick in (threshold, *far, 0.0):
         if all(
-            np.ptp(scale.transform(np.array([tick, other]))) > 0.27 * np.ptp(ends) for other in plot.ticks
+            np.ptp(scale.transform(np.array([tick, other]))) > 0.25 * np.ptp(ends) for other in plot.ticks
         ):
             plot.ticks.append(float(tick))
     bottom, top = scale.inverted().transform(ends).tolist()

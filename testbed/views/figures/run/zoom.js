@@ -3,7 +3,7 @@
 (() => {
   "use strict";
   const POINT = 1.6; // pixels
-  const INCH = 115, LEFT = 58, RIGHT = 10, TOP = 4, AXIS = 22, FAINT = "#66707d", INK = "#1c2430";
+  const INCH = 115, LEFT = 58, RIGHT = 10, TOP = 4, AXIS = 19, FAINT = "#66707d", INK = "#1c2430";
   const HUGE = 1e100;
   const STYLE = `
     .zoom { position: relative; font-size: 12.5px; line-height: 1.35; background: #fff; color: ${INK};
@@ -12,7 +12,7 @@
     .zoom-bar { position: sticky; top: 0; z-index: 1; gap: 4px 6px; padding: 4px 0; background: #fff;
       color: ${FAINT}; }
     .zoom-bar button { min-width: 36px; height: 30px; font: inherit; }
-    .zoom-head { margin: 7px ${RIGHT}px 0 ${LEFT}px; justify-content: flex-end; overflow-wrap: anywhere; }
+    .zoom-head { margin: 4px ${RIGHT}px 0 ${LEFT}px; justify-content: flex-end; overflow-wrap: anywhere; }
     .zoom-head b { margin-right: auto; }
     .zoom-head canvas { width: 26px; height: 12px; margin-right: 4px; vertical-align: -1px; }
     .zoom-plot { display: block; width: 100%; cursor: crosshair; touch-action: pan-y; user-select: none; }
@@ -230,8 +230,7 @@
   /** Draws a plot, and returns how its times or x values and its y values become pixels. */
   function drawPlot(canvas, chart, plot, view, zoomed) {
     const timed = !plot.x_label, height = Math.round(plot.height * INCH), width = canvas.clientWidth;
-    const labelled = !timed || plot === chart.plots.at(-1) || zoomed;
-    canvas.style.height = `${TOP + height + (labelled ? AXIS : 4)}px`;
+    canvas.style.height = `${TOP + height + AXIS}px`;
     const pad = sized(canvas, width, canvas.clientHeight), right = width - RIGHT, bottom = TOP + height;
     const paths = plot.curves.map((curve) => [curve.time, curve.x]);
     const across = timed ? view : zoomed ? rescaled(paths, view, plot.x_limits) : plot.x_limits;
@@ -284,7 +283,7 @@
       pad.fillText(label, LEFT - 6, clamp(Y(y), 6, bottom), LEFT - 7);
     }
     pad.textAlign = "center";
-    for (const [x, label] of labelled ? xTicks : []) {
+    for (const [x, label] of xTicks) {
       pad.fillText(label, Math.min(X(x), width - pad.measureText(label).width / 2), bottom + 12);
     }
     return { X, Y, bottom, limits };
@@ -381,7 +380,7 @@
     const values = Object.assign(element(root, "div", "zoom-values"), { hidden: true });
     const marks = canvases.map(() => {
       const line = element(root, "div");
-      line.style.cssText = "position: absolute; background: #1c243033; pointer-events: none; display: none";
+      line.style.cssText = "position: absolute; pointer-events: none; display: none";
       return line;
     });
 
@@ -410,6 +409,7 @@
         const shown = !chart.plots[k].x_label && x0 >= LEFT - 1 && x1 <= LEFT + pixels() + 1;
         Object.assign(line.style, {
           display: shown ? "block" : "none", left: `${x0}px`, width: `${Math.max(x1 - x0, 1.5)}px`,
+          background: selection ? "#0072b233" : "#1c2430a0",
           top: `${canvases[k].offsetTop + TOP}px`, height: `${frames[k].bottom - TOP}px`,
         });
       });
