@@ -232,6 +232,14 @@ def test_two_keys_give_a_heat_map_with_the_guarantee(drawn):
     assert joined(drawn["false_alarm_rate"].axes[0]) == [[[every, 1 / every] for every in (1, 2, 4, 8)]]
 
 
+@pytest.mark.parametrize(("sizes", "head"), [([1, 2], ">"), ([-1, -2], "<")])
+def test_a_guarantee_beyond_the_sweep_stays_visible(drawn, sizes, head):
+    write_report(run(detectors={"d": Promising()}, sweep={"attack.size": sizes}))
+    (axes,) = drawn["detection_rate"].axes
+    assert axes.texts[0].get_text() == f"guarantee {20 * sizes[0]}" and axes.lines[-1].get_marker() == head
+    assert max(map(abs, axes.get_xlim())) < 3
+
+
 def test_the_setup_shows_the_values_that_were_used(drawn):
     attack = Combined(parts=[Bias(start=Trigger(state="h0", above=2.5)), Ramp(start=5, signal="h1")])
     page = Page(

@@ -6,6 +6,7 @@ A detector is said to lead only where the intervals lie apart, or a paired test 
 
 from collections.abc import Collection
 
+from testbed.views import text
 from testbed.views.answer import benchmark, recording, search, single, sweep
 from testbed.views.dimensions import dimensions
 from testbed.views.stored import Stored
@@ -41,9 +42,12 @@ def _unfinished(study: Stored) -> list[str]:
     progress, counted = results.manifest["progress"], results.kind.counted
     noun = study.kind.replace("recording", "study")
     state = f"The folder of this {noun} is damaged" if results._damage else f"This {noun} is incomplete"
+    advice = results._damage or ["To go on, repeat its command with the same out."]
+    if failures := results.manifest["failures"]:
+        advice = [f"Runs failed at {text.count(len({failure['point'] for failure in failures}), 'point')}."]
     return [
         f"{state}, so it gives no rates.",
         f"{progress['done']:,} of {progress['total']:,} {counted} are stored"
         + (", attack-free ones included." if counted == "runs" else "."),
-        results._damage[-1] if results._damage else "To go on, repeat its command with the same out.",
+        advice[-1],
     ]

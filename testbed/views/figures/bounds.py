@@ -61,7 +61,8 @@ class Bounds:
             if first <= x <= last:
                 axes.axvline(x, **_GUARANTEE)
             elif (x > last) == (x > 0):
-                head = axes.plot(min(max(x, first), last), _HEIGHT, "<>"[x > last], color=INK, clip_on=False)
+                end, sign = (last, ">") if x > last else (first, "<")
+                head = axes.plot(end, _HEIGHT, sign, color=INK, clip_on=False)
                 entries.append((*head, "guarantee, off the axis"))
         return entries
 

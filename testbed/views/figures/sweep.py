@@ -130,7 +130,8 @@ def _name(values: tuple[Any, ...]) -> str:
 def _name_ticks(axes: Axes, names: Mapping[float, str], width: float) -> None:
     ticks = list(names)[:: math.ceil(len(names) / max(2, int(5 * width)))]
     crowded = len(ticks) * max(len(name) + 1 for name in names.values()) > 15 * width
-    axes.set_xticks(ticks, [names[x] for x in ticks], **(_SLANTED if crowded else {}))
+    labels = [text.shortened(names[x], int(12 * width) + 2) for x in ticks]
+    axes.set_xticks(ticks, labels, **(_SLANTED if crowded else {}))
 
 
 def _log_spaced(numbers: list[float]) -> bool:
