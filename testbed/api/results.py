@@ -124,8 +124,14 @@ class Results(ResultFolder):
 
         return plot(self, kind, point, run, detectors, signals, time, width)
 
-    def _with_plot(self, replay: Replay, point: int, which: int | str | None) -> Replay:
-        return replace(replay, _plot=partial(self._plot_replay, point, which))
+    def _with_views(self, replay: Replay, point: int, which: int | str | None) -> Replay:
+        return replace(replay, _plot=partial(self._plot_replay, point, which), _display=self._show_replay)
+
+    @staticmethod
+    def _show_replay(replay: Replay) -> "Display":
+        from testbed.views.display import of_replay
+
+        return of_replay(replay)
 
     def _plot_replay(self, *arguments: Any) -> "Figure":
         from testbed.api.plots import plot_replay
@@ -176,7 +182,7 @@ class Results(ResultFolder):
         *,
         caption: str | None = None,
         label: str | None = None,
-        width: float = LATEX_WIDTH,
+        width: float | str = LATEX_WIDTH,
     ) -> str:
         """One table for a paper, with the intervals in the cells. The document needs the package `booktabs`.
 
@@ -185,7 +191,7 @@ class Results(ResultFolder):
                 `leaderboard`, or `harm` if there is no detector.
             caption: Plain text, which is escaped. With it the table floats and gets a number.
             label: The name for `ref`.
-            width: The room for it, in inches.
+            width: The room for it, in inches, or a journal's `column` or `text`.
 
         Examples:
             >>> import testbed

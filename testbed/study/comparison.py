@@ -30,6 +30,16 @@ class Replay:
     matches: bool
     difference: str | None = None
     _plot: "Callable[..., Figure] | None" = field(default=None, repr=False, compare=False)
+    _display: "Callable[[Replay], Any] | None" = field(default=None, repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return self._display(self).as_text() if self._display else repr(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str | None:
+        return self._display(self).as_html() if self._display else None
 
     def plot(
         self,

@@ -205,7 +205,7 @@ class ResultFolder:
         """
         point, run = validated("point", point, Whole), validated("run", run, Whole)
         with self._blaming_damage():
-            return self._with_plot(self.kind.replay(self, self._study, point, run, attack_free), point, run)
+            return self._with_views(self.kind.replay(self, self._study, point, run, attack_free), point, run)
 
     def replay_pair(self, point: int = 0, detector: str | None = None) -> Replay:
         """Simulate again the two runs behind a detection limit: one attacked and one not, which look alike.
@@ -225,8 +225,10 @@ class ResultFolder:
         """
         point, detector = validated("point", point, Whole), validated("detector", detector, str | None)
         with self._blaming_damage():
-            return self._with_plot(self.kind.replay_pair(self, self._study, point, detector), point, detector)
+            return self._with_views(
+                self.kind.replay_pair(self, self._study, point, detector), point, detector
+            )
 
-    def _with_plot(self, replay: Replay, point: int, which: int | str | None) -> Replay:
-        """`testbed.Results` knows how to draw it. `which` is the run's number, or the pair's detector."""
+    def _with_views(self, replay: Replay, point: int, which: int | str | None) -> Replay:
+        """`testbed.Results` knows how to show it. `which` is the run's number, or the pair's detector."""
         return replay

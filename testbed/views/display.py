@@ -68,7 +68,7 @@ def of_results(results: ResultFolder) -> Display:
         warnings.append(Problem(results._complaint))
     if study.finished:
         sentences = tried(answer.sentences)
-        rest = "`testbed.views.tables` gives all."
+        rest = "testbed.views.tables gives all."
         tables = tried(lambda s: [abridged(table_of(s), _MOST_ROWS, rest, len(s.detectors) + 1)])
     else:
         progress, kind = study.results.manifest["progress"], results.kind
@@ -91,7 +91,7 @@ def of_replay(again: Replay) -> Display:
         sentences.append("There are no stored rows to compare it with.")
     differs = Problem("The replay does not match the stored rows.", [f"They differ by {again.difference}."])
     table = replay.pair(again.rows, "With and without the attack") if pair else replay.outcomes(again.rows)
-    sizes = f"`trace` has {text.count(len(again.trace), 'sample')}, and `events` {len(again.events):,}."
+    sizes = f"It has {text.count(len(again.trace), 'sample')} and {text.count(len(again.events), 'event')}."
     return Display(sentences, [differs] * (not again.matches and not again.stored.empty), [table], sizes)
 
 
@@ -102,7 +102,7 @@ def of_study(study: Definition) -> Display:
     except Exception as error:
         return Display(warnings=[_failure(error)])
     return Display(
-        tables=[Table(type(study).__name__, ["Key", "Value"], rows)], footer="`run()` simulates it."
+        tables=[Table(type(study).__name__, ["Key", "Value"], rows)], footer="Call run() to simulate it."
     )
 
 
@@ -111,7 +111,7 @@ def of_jobs(jobs: Mapping[str, ResultFolder], folder: object) -> Display:
         Row([Cell(name), Cell(job.kind.name), Cell(text.plain(job.complete))]) for name, job in jobs.items()
     ]
     table = Table(text.count(len(jobs), "job"), ["Job", "Kind", "Complete"], rows)
-    sentence = "`summary` has the rows of all jobs, and `jobs` has the results of each by its name."
+    sentence = "The rows of all jobs are in .summary, and the results of each are in .jobs, by name."
     return Display([sentence], tables=[abridged(table, _MOST_ROWS, "")], footer=f"Results: {folder}")
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 LATEX_WIDTH = 4.6
 """In inches. That fits LaTeX's `article` in each of its type sizes."""
+_WIDTHS = {"column": 3.5, "text": 7.2}
 _NOTEBOOK_STYLE = """
 div.testbed p { margin: .5em 0; max-width: 75em; overflow-wrap: anywhere; }
 div.testbed .scroll { overflow-x: auto; }
@@ -77,15 +78,15 @@ class Table:
         return pd.DataFrame(records, columns=None if records else self.header)
 
     def to_latex(
-        self, *, caption: str | None = None, label: str | None = None, width: float = LATEX_WIDTH
+        self, *, caption: str | None = None, label: str | None = None, width: float | str = LATEX_WIDTH
     ) -> str:
         """The table for a paper, rounded as it prints. The document needs the package `booktabs`.
 
         Args:
             caption: Plain text, which is escaped. With it the table floats and gets a number.
             label: The name for `ref`. Without a caption, the title is then the caption.
-            width: The room for it, in inches. To fit, the type shrinks, then each interval moves below its
-                value, and last the columns go on in a second block.
+            width: The room for it, in inches, or a journal's `column` or `text`. To fit, the type shrinks,
+                then each interval moves below its value, and last the columns go on in a second block.
 
         Returns:
             LaTeX, all in ASCII, with the notes below the table. More rows than a page holds go on in a
@@ -97,10 +98,11 @@ class Table:
         caption, label = validated("caption", caption, str | None), validated("label", label, str | None)
         if label is not None and not re.fullmatch(r"[\w:.+/ -]+", label, re.ASCII):
             raise ConfigError("label", f"should have only letters, digits and : . + - _ /, not {label!r}")
-        if (width := validated("width", width, Positive)) < 2 or width > 100:
-            raise ConfigError("width", f"is in inches, and should be from 2 to 100, not {width:g}")
+        inches = _WIDTHS.get(width, 0) if isinstance(width, str) else validated("width", width, Positive)
+        if not 2 <= inches <= 100:
+            raise ConfigError("width", f"should be 'column', 'text', or from 2 to 100 inches, not {width!r}")
         caption = self.title if caption is None and label else caption
-        return as_latex(self.header, self.rows, _footnotes(self), caption, label, 72.27 * width)
+        return as_latex(self.header, self.rows, _footnotes(self), caption, label, 72.27 * inches)
 
     def __repr__(self) -> str:
         return "\n".join(as_lines(self))

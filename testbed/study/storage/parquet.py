@@ -54,7 +54,11 @@ def read(
         try:
             with _opened(path) as file:
                 wanted = None if columns is None else list({*columns, *equal})
-                rows = pq.ParquetFile(file, read_dictionary=coded).read(wanted, use_threads=False)
+                stored = pq.ParquetFile(file, read_dictionary=coded)
+                if _lacks(stored.metadata, equal):
+                    rows = stored.read_row_groups([], wanted)
+                else:
+                    rows = stored.read(wanted, use_threads=False)
             for column, value in equal.items():
                 rows = rows.filter(pc.equal(rows[column], value))
             tables.append(rows if columns is None else rows.select(columns))
@@ -69,6 +73,16 @@ def schema(path: Path) -> pa.Schema:
             return pq.ParquetFile(file).schema_arrow
     except (OSError, ValueError, pa.ArrowException) as error:
         raise TestbedError(f"cannot read {path}: {error}") from error
+
+
+def _lacks(metadata: pq.FileMetaData, equal: Mapping[str, object]) -> bool:
+    """Whether the footer shows that no row has one of these texts, as where every status is `ok`."""
+    for k, name in enumerate(metadata.schema.names):
+        if isinstance(wanted := equal.get(name), str):
+            found = (metadata.row_group(g).column(k).statistics for g in range(metadata.num_row_groups))
+            if all(s is not None and s.has_min_max and s.min == s.max != wanted for s in found):
+                return True
+    return False
 
 
 def _opened(path: Path) -> pa.OSFile:

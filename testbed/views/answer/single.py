@@ -21,7 +21,7 @@ def sentences(study: Stored) -> Iterator[str]:
         yield false_alarms(study, rows)
         yield sentence(_harm(study, rows))
         yield from _control(study, rows[0])
-    elif not study.outcomes(0)["attack_start"].notna().any():
+    elif not any(row["attacked_runs"] for row in rows) and study.outcomes(0)["attack_start"].isna().all():
         yield f"The attack never started in {text.count(rows[0]['runs'], 'run')}, so none could be detected."
         yield false_alarms(study, rows)
     else:

@@ -151,14 +151,14 @@ def _listed(header: Sequence[str], rows: Sequence[Row], em: float, width: float)
     left = min(max(_ems(title) for title in header) * em, width / 3)
     right = width - left - _GAP
 
-    def lines(row: Row) -> Iterator[tuple[str, int]]:
-        for k, (title, cell) in enumerate(zip(header, row.cells, strict=True)):
-            if words := " ".join([str(cell), *cell.notes]).strip():
-                pair = [_box(title, left), _box(words, right)]
-                gap = "\\addlinespace\n" * (k == 0 and row is not rows[0])
-                yield gap + _row(pair), max(_lines(title, em, left), _lines(words, em, right)) + bool(gap)
+    def lines(row: Row) -> tuple[str, int]:
+        texts = (" ".join([str(cell), *cell.notes]).strip() for cell in row.cells)
+        pairs = [(title, words) for title, words in zip(header, texts, strict=True) if words]
+        written = [_row([_box(title, left), _box(words, right)]) for title, words in pairs]
+        height = sum(max(_lines(title, em, left), _lines(words, em, right)) for title, words in pairs)
+        return "\n".join([r"\addlinespace"] * (row is not rows[0]) + written), height + 1
 
-    listed = [(heading, [line for row in group for line in lines(row)]) for heading, group in groups(rows)]
+    listed = [(heading, [lines(row) for row in group]) for heading, group in groups(rows)]
     return _Grid(2, [], listed, width)
 
 
@@ -217,7 +217,7 @@ def _paragraph(words: str) -> str:
             map(escaped, re.findall(r"[^./_]{1,12}[./_]?|[./_]", word) if len(word) > 20 else [word])
         )
         for word in words.split()
-    )
+    ).replace(")(U+", r")\allowbreak{}(U+")
 
 
 def _width(header: Sequence[str], rows: Sequence[Row], band: Sequence[int], style: _Style) -> float:

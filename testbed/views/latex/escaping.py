@@ -82,7 +82,7 @@ _TEXT |= {chr(0x391 + k): name for k, name in enumerate(_CAPITALS) if len(name) 
 _PIECES = re.compile(
     r"""(?P<power> (?<![\w.]) \d (?:\.\d+)? e[+-]\d+ (?!\w))
     | (?P<minus> (?<![^\s\[(=]) - (?=\d|\.\d|inf\b))
-    | (?P<infinity> (?<=[\[ -]) inf (?=[\],]))
+    | (?P<infinity> (?<![^\[ -]) inf (?=[\],]))
     | (?P<raised> [⁰¹²³⁴-⁹⁺⁻ⁿ]+)
     | (?P<lowered> [₀-₉₊₋]+)
     | (?P<dashes> -(?=-))
