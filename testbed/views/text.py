@@ -41,11 +41,16 @@ def difference(x: float, of_shares: bool, sign: bool = True) -> str:
     return ("-" if x < 0 else "+" * (sign and x > 0)) + digits
 
 
+def decimals(x: float, marks: Sequence[float] = (0, 1)) -> str:
+    """Three, or as many as it takes not to read as one of the `marks` that it is not."""
+    x, places = round(x, 12), 3
+    while round(x, places) in marks and x not in marks:
+        places += 1
+    return f"{x:.{places}f}"
+
+
 def p_value(p: float) -> str:
-    """With enough digits to show on which side of 0.05 it lies."""
-    if missing(p) or p < 0.001:
-        return ABSENT if missing(p) else "<0.001"
-    return next((shown for n in range(3, 12) if float(shown := f"{p:.{n}f}") != 0.05), "0.050")
+    return ABSENT if missing(p) else "<0.001" if p < 0.001 else decimals(p, marks=[0.05])
 
 
 def plain(x: Any) -> str:

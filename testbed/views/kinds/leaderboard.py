@@ -43,10 +43,6 @@ _TEST = (
 )
 
 
-def _p_value(p: float) -> str:
-    return "<0.001" if p < 0.001 else f"{p:.3f}"
-
-
 _DETECTOR, _PLANTS = Column("Detector", "detector"), Column("Plants", "plants")
 LEADERBOARD = [
     Column("Rank", "rank"),
@@ -57,17 +53,17 @@ LEADERBOARD = [
     Column("Delay", "delay", "s", _DELAY, write=text.number),
     Column("Delay", "relative_delay", "%", _DELAY),
     Column("Caught before harm", "caught_before_harm", "%", _CAUGHT),
-    Column("ROC area", "roc_area", "", _ROC, write="{:.3f}".format),
+    Column("ROC area", "roc_area", "", _ROC, write=text.decimals),
     Column("Isolated", "isolation_accuracy", "%", _ISOLATED),
     Column("CPU", "cpu_per_sample", "", _CPU, write=lambda seconds: text.number(1e6 * seconds, 3)),
-    Column("p", "p_first", "", _P, write=_p_value),
+    Column("p", "p_first", "", _P, write=text.p_value),
 ]
 """A line here shows a column of leaderboard.parquet in the terminal, the report and a notebook."""
 _PAIRS = [
     *(_DETECTOR, Column("Against", "rival"), _PLANTS),
-    Column("Difference", "difference", "points", _TEST, write=lambda share: f"{100 * share:+.1f}"),
-    Column("p", "p_value", write=_p_value),
-    Column("Corrected p", "p_adjusted", write=_p_value),
+    Column("Difference", "difference", "points", _TEST, write=lambda x: text.difference(x, of_shares=True)),
+    Column("p", "p_value", write=text.p_value),
+    Column("Corrected p", "p_adjusted", write=text.p_value),
 ]
 
 

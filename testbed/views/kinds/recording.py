@@ -16,7 +16,7 @@ from testbed.views.table import Table, tabulate
 
 SCORES = [
     Column("Detector", "detector"),
-    Column("S", "s_score", "", "BATADAL's score. Always alarming gives 0.750.", write="{:.3f}".format),
+    Column("S", "s_score", "", "BATADAL's score. Always alarming gives 0.750.", write=text.decimals),
     Column("False alarms", "false_alarm_share", "%", "Share of normal rows with an alarm."),
     Column("Missed", "missed_share", "%", "Share of attacked rows without one."),
     Column("Rows in alarm", "alarm_share", "%"),

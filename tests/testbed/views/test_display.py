@@ -18,7 +18,7 @@ from tests.support import ModelPlant, Scoring, Silent, scalar, simulate
 SAMPLES = Path(__file__).parents[1] / "stored"
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("format_2*")))
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("format_[!1]*")))
 def test_results_show_their_answer_and_main_table(sample):
     results = testbed.load(SAMPLES / sample)
     main = tables(results)["leaderboard" if "benchmark" in sample else "summary"]

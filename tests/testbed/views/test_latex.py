@@ -51,6 +51,7 @@ def test_a_rate_reads_as_0_or_100_only_if_it_is():
         assert f"d & {cell} \\\\" in latex
     assert "rounded to the nearest digit" in latex
     assert [*map(text.p_value, (0.04996, 0.05004, 0.05, 1e-9))] == ["0.04996", "0.05004", "0.050", "<0.001"]
+    assert [*map(text.decimals, (0.99996, 1, 0.0004, 0.75))] == ["0.99996", "1.000", "0.0004", "0.750"]
     assert [text.difference(x, of_shares=True) for x in (-0.00004, 0.9996)] == ["-0.004", "+99.96"]
 
 
@@ -89,7 +90,11 @@ def test_every_table_compiles_with_booktabs_alone_and_fits_the_page(tmp_path):
         Table("prose", ["Name", "Text"], [Row([Cell("n" * 90), Cell("a/b_" * 50)])], notes=["x" * 200]),
         tabulate("wide", [Column(key, key) for key in wide], [wide]),
         testbed.compare(SAMPLES / "format_2"),
-        *(table for sample in SAMPLES.glob("format_2*") for table in tables(testbed.load(sample)).values()),
+        *(
+            table
+            for sample in SAMPLES.glob("format_[!1]*")
+            for table in tables(testbed.load(sample)).values()
+        ),
     ]
     parts = [
         table.to_latex(label=f"t{k}") + r"\clearpage" + table.to_latex() for k, table in enumerate(found)
