@@ -49,6 +49,8 @@ def _resolved(study: Stored) -> dict[str, Any]:
         for key, first in values[0].items():  # a sweep overrides the config, even with a single value
             constant = all(other[key] == first for other in values)
             config = _overridden(config, key.split("."), first if constant else _SWEPT)
+        if span := study.results.manifest.get("search", {}).get("span"):
+            config = _overridden(config, span["key"].split("."), "searched")
         config = config | {"attack": _with_signal(study, config.get("attack"))}
     if len(horizons := {setup["horizon"] for setup in study.setups}) == 1:
         config = config | {"horizon": horizons.pop()}
@@ -118,8 +120,12 @@ def _detectors(study: Stored, config: Mapping[str, Any]) -> Iterator[tuple[str, 
 
 def _extent(study: Stored, config: Mapping[str, Any]) -> Iterator[tuple[str, Cell]]:
     runs = _distinct(f"{point['runs']:,}" for point in study.points)
-    each = {"benchmark": " in each case", "search": " in each batch"}.get(study.kind)
-    yield "Runs", Cell(runs + (each or " at each point" * (len(study.points) > 1)))
+    if study.kind == "search":
+        options = {k: v for k, v in study.results.manifest["search"].items() if v not in ("", [])}
+        yield "Search", _component({TARGET: options.pop("kind"), **_without_nulls(options)})
+    each = " in each case" if study.kind == "benchmark" else " at each point" * (len(study.points) > 1)
+    if study.kind != "search":
+        yield "Runs", Cell(runs + each)
     if "calibrate" in config:
         yield "Calibration", Cell(f"to a false-alarm rate of {text.value(config['calibrate'])} per run")
     yield "Seed", Cell(text.value(config["seed"]))

@@ -14,11 +14,11 @@ from testbed.views.cells import Cell, Column, Record
 from testbed.views.stored import Stored
 from testbed.views.table import Table, tabulate
 
-_UNWATCHED = "there is no detector"
+_UNWATCHED, _UNSTATED = "there is no detector", "this detector states none"
 _UNREMARKABLE = (
     "there is no attack",
     "the attack is neither a bias nor a ramp",
-    "this detector states none",
+    _UNSTATED,
     _UNWATCHED,
 )
 _COLUMNS = [
@@ -63,7 +63,8 @@ def tables(study: Stored) -> Iterator[tuple[str, Table]]:
             {"guarantee": Cell("none", data=[math.nan]), **limits.cells(limit, answer.get("magnitude"))}
         )
         if "none" in answer:
-            said.append([f"No guarantee, because {answer['none']}."] * bool(study.detectors))
+            reason = " is stated" if answer["none"] == _UNSTATED else f", because {answer['none']}"
+            said.append([f"No guarantee{reason}."] * bool(study.detectors))
         else:
             bound = answer["sign"] * answer["magnitude"]
             own = counts.reindex([(name, point) for point in points], fill_value=0).set_axis(points)

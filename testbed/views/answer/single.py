@@ -93,7 +93,7 @@ def _telling(rows: Sequence[Record]) -> list[Record]:
 def _delay(study: Stored, rows: Sequence[Record]) -> str:
     ordered = sorted(_telling(rows), key=lambda row: row["delay_median"])
     delays = {row["detector"]: text.seconds(study.sampled(0, row["delay_median"])) for row in ordered}
-    return f"the median delay of a detection was {each(delays, 'for', study.detectors)}" * bool(delays)
+    return f"in the detected runs, the median delay was {each(delays, 'for', study.detectors)}" * bool(delays)
 
 
 def _harm(study: Stored, rows: Sequence[Record], caught: str = "") -> str:

@@ -14,17 +14,19 @@ from testbed.views.figures.style import Picture
 from testbed.views.kinds.leaderboard import cases_of
 from testbed.views.stored import Stored
 
+_LINE = "The upright line is the false-alarm rate that the thresholds are calibrated to."
+
 
 def pictures(study: Stored) -> Iterator[Picture]:
     plants, outcomes = study.results.manifest["suite"]["plants"], outcomes_of(study.results)
     overall = study.read("leaderboard").query("level == 'overall'")
     complete = set(overall.loc[overall["plants"] == len(plants), "detector"])
     panels = {"detectors that cover every plant": [o for o in outcomes if o.detector in complete]}
-    yield Picture("roc", "ROC curves, averaged over all cases.", partial(_draw, study, panels))
+    yield Picture("roc", f"ROC curves, averaged over all cases. {_LINE}", partial(_draw, study, panels))
     for number, plant in enumerate(plants, 1):
         panels = {"all cases": within(outcomes, plant, None)}
         panels |= {case["case"]: within(outcomes, plant, case["case"]) for case in cases_of(study, plant)}
-        yield Picture(f"roc_plant_{number}", f"ROC curves on {plant}.", partial(_draw, study, panels))
+        yield Picture(f"roc_plant_{number}", f"ROC curves on {plant}. {_LINE}", partial(_draw, study, panels))
 
 
 def _draw(study: Stored, panels: Mapping[str, Sequence[Outcomes]], figure: Figure) -> None:

@@ -22,6 +22,7 @@ from testbed.views.stored import Stored
 _BOUND: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (5, 2)), "linewidth": 1.0}
 _LIMIT: dict[str, Any] = {"color": FAINT, "linewidth": 0.9, "zorder": 1.5}
 _FOUND: dict[str, Any] = _LIMIT | {"linestyle": "-."}
+_INTERVAL: dict[str, Any] = {"color": INK, "linewidth": 1.6, "marker": "|", "markersize": 6}
 _LEVEL: dict[str, Any] = {"color": FAINT, "linestyle": (0, (1.2, 1.4)), "linewidth": 0.9}
 
 
@@ -71,8 +72,8 @@ def _draw_rates(study: Stored, figure: Figure) -> None:
             axes.axvline(row["guarantee"], **_BOUND)
         ends = np.array([row["smallest_low"], row["smallest_high"]])
         if row["outcome"] == "found":
-            axes.axvspan(*np.clip(ends, x.min(), x.max()), color=INK, alpha=0.15, linewidth=0)
-            axes.plot(row["smallest"], probability, "o", color=INK, fillstyle="none")
+            axes.plot(np.clip(ends, x.min(), x.max()), [probability] * 2, **_INTERVAL)
+            axes.plot(row["smallest"], probability, "o", color=INK, markerfacecolor="white")
             if np.isfinite(ends).all() and pd.isna(row["falls_at"]):  # the flat rest says nothing more
                 reach = min(np.nanmax(np.abs([*(2 * ends), 1.1 * row["guarantee"]])), x.abs().max())
                 if not abs(row["guarantee"]) > reach:
@@ -82,7 +83,7 @@ def _draw_rates(study: Stored, figure: Figure) -> None:
     entries: list[tuple[Any, str]] = [
         (Line2D([], [], **_LEVEL), text.rate(probability)),
         (Line2D([], [], color=INK, marker="o", fillstyle="none", linestyle="none"), "smallest detected"),
-        (Patch(color=INK, alpha=0.15, linewidth=0), "its 95% interval"),
+        (Line2D([], [], **_INTERVAL), "its 95% interval"),
     ]
     if search.summary["guarantee"].notna().any():
         entries.append((Line2D([], [], **_BOUND), "guarantee"))

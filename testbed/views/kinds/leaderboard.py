@@ -50,7 +50,7 @@ LEADERBOARD = [
     _PLANTS,
     Column("Detected", "detection_rate", "%", _DETECTED),
     Column("False alarms", "false_alarm_rate", "%", _FALSE),
-    Column("Delay", "delay", "s", _DELAY, write=text.number),
+    Column("Delay", "delay", "s", _DELAY),
     Column("Delay", "relative_delay", "%", _DELAY),
     Column("Caught before harm", "caught_before_harm", "%", _CAUGHT),
     Column("ROC area", "roc_area", "", _ROC, write=text.decimals),
@@ -136,6 +136,10 @@ def _board(study: Stored, title: str, plant: str | None = None, case: str | None
         plants = Cell(f"{row['plants']}/{total}", data=[row["plants"]])
         name = Cell(row["detector"], notes=notes)
         records.append(row | {"detector": name, "plants": plants, "p_first": against.get(row["detector"])})
+    if plant:
+        point = study.results.manifest["suite"]["cases"].index(cases_of(study, plant)[0])
+        delay = Column("", "delay", "s", write=lambda time: text.number(study.sampled(point, time), 6))
+        records = [record | {"delay": delay.cell(record)} for record in records]
     left_out = (["plants", "relative_delay"] if plant else ["delay"]) + ["p_first"] * bool(case)
     misfits = ", ".join(row["detector"] for row in rows if row["standing"] == NOT_APPLICABLE)
     changed = {"Warning": departures(study)} if departures(study) else {}

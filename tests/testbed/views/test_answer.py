@@ -72,8 +72,8 @@ def test_rates_that_lie_apart():
         "The attack was detected in 100% of 20 attacked runs (95% interval 83.2 to 100%) by a, and in 0% "
         "(0 to 16.8%) by b.",
         "There was no false alarm within 60 s in 20 attack-free runs (95% interval 0 to 16.8%).",
-        "The median delay of a detection was 3.3 s for a; the plant became unsafe in 100% of the attacked "
-        "runs, each time after a had alarmed.",
+        "In the detected runs, the median delay was 3.3 s for a; the plant became unsafe in 100% of the "
+        "attacked runs, each time after a had alarmed.",
     ]
 
 
