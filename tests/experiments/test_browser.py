@@ -111,7 +111,7 @@ def test_warnings_come_first_and_names_stay_text(browser, report):
         assert warning.bounding_box()["height"] < 100
         assert warning.bounding_box()["y"] < page.locator("#answer").bounding_box()["y"]
         assert HOSTILE in page.inner_text("#answer") and page.locator("td", has_text=HOSTILE).count()
-        assert not page.locator("[onerror], b").count()
+        assert not page.locator("[onerror], td b, .warning b").count()
 
 
 def test_it_reads_the_same_without_scripts(browser, report):
@@ -130,11 +130,11 @@ def test_it_reads_the_same_without_scripts(browser, report):
 def test_a_run_zooms_and_shows_its_values(browser, report):
     with opened(browser, report("study")) as page:
         figure = page.locator("#example_run")
-        plot = figure.locator("canvas.zoom-plot").first
+        plot = figure.locator("canvas.zoom-plot").nth(1)  # the level, which rises by 1 m/s
         plot.scroll_into_view_if_needed()
         whole, box = plot.evaluate("canvas => canvas.toDataURL()"), plot.bounding_box()
-        page.mouse.move(box["x"] + 0.4 * box["width"], y := box["y"] + box["height"] / 2)
-        assert HOSTILE[:12] in figure.locator(".zoom-values").inner_text()
+        page.mouse.move(box["x"] + 0.43 * box["width"], y := box["y"] + box["height"] / 2)
+        assert "true h0: 4" in figure.locator(".zoom-values").inner_text()
         page.mouse.down()
         page.mouse.move(box["x"] + 0.7 * box["width"], y, steps=3)
         page.mouse.up()

@@ -118,7 +118,9 @@ def test_studies_that_lack_a_part():
     assert said({"a": row(false=10)}, attacked=False)[0].startswith(
         "A false alarm came within 60 s in 50% of"
     )
-    assert said({"a": row()}, started=False)[0].startswith("The attack never started in 20 runs")
+    assert said({"a": row() | {"attacked_runs": 0}}, started=False)[0].startswith(
+        "The attack never started in 20 runs"
+    )
     assert said({"a": row(runs=0)}) == ["The runs of this study failed.", "So it gives no rates."]
     assert said({None: row(harmed=10) | {"attack_free_harm_rate": 0.25}}) == [
         "The plant became unsafe in 50% of 20 attacked runs (95% interval 27.2 to 72.8%), and in 25% of the "
