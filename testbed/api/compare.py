@@ -6,7 +6,7 @@ from os import PathLike
 from testbed.api.results import Results
 from testbed.api.tree import load
 from testbed.comparing import matching
-from testbed.comparing.differences import Question, differences
+from testbed.comparing.differences import Question, differences, failed_points
 from testbed.comparing.measures import MEASURES
 from testbed.errors import ConfigError, TestbedError, unknown
 from testbed.settings import Whole, validated
@@ -115,15 +115,18 @@ def _checked(points: tuple[int, int], *sides: Results) -> tuple[int, int]:
 
 
 def _why_nothing(question: Question) -> str:
-    names, measures = matching.detectors_of(question.first), " or ".join(question.measures) or "a measure"
-    if question.within and len(names) < 2:
-        return f"{question.first.folder} has fewer than two detectors. Give a second study, or two points"
-    if question.within and not question.pairs(names, names):
-        return "the detector is its own rival. Give a second study, or two points"
-    if question.first.kind.name == "recording":
+    first, advice = question.first, "Give a second study, or two points of a sweep"
+    names = [matching.detectors_of(first, point["point"]) for point in first.manifest["points"]]
+    if question.within and max(map(len, names)) < 2:
+        return f"{first.folder} has fewer than two detectors at each point. {advice}"
+    if question.within and not any(question.pairs(own, own) for own in names):
+        return f"no point has the detector and a rival other than itself. {advice}"
+    if first.kind.name == "recording":
         return "a recording is one history, so only the detection of an injected attack can be tested"
-    if failed := [side.folder for side in (question.first, question.second) if side.manifest["failures"]]:
-        return f"the points of {failed[0]} that did not fail have no {measures} on both sides"
+    points = (
+        "no point that did not fail" if failed_points(first) | failed_points(question.second) else "no point"
+    )
+    measure = " or ".join(question.measures) if 0 < len(question.measures) < len(MEASURES) else "measure"
     if question.within:
-        return f"no point has two detectors with a {measures} of their own"
-    return f"no point has a {measures} on both sides"
+        return f"{points} has two detectors with a {measure} of their own"
+    return f"{points} has a {measure} on both sides"

@@ -310,7 +310,7 @@ def test_format_1_meets_format_2():
         ("format_2 format_2_benchmark", "Compare two of one kind"),
         ("format_2_pair", "fewer than two detectors"),
         ("format_2 --detector gaurd", "Did you mean 'guard'"),
-        ("format_2 --detector guard --rival guard", "its own rival"),
+        ("format_2 --detector guard --rival guard", "a rival other than itself"),
         ("format_2 --measures delays", "Did you mean 'delay'"),
         ("format_2 --measures harm_rate", "no point has two detectors with a harm_rate"),
         ("format_2 --points 0 2", "has the points 0 to 1, not 2"),
