@@ -12,8 +12,6 @@ from testbed.views.latex.escaping import escaped
 
 _GAP = 10.0
 """Between two columns, in points."""
-_MOST_LINES = 36
-"""Of one tabular, which cannot go over a page."""
 _MOST_FLOATS = 10
 _EMS = {
     letter: width
@@ -35,12 +33,14 @@ _EMS = {
 class _Style:
     """
     em       in points, in a document of 10 points
+    most     the lines of one tabular, which cannot go over a page
     split    whether a title takes two lines
     stacked  whether an interval stands below its value
     """
 
     size: str
     em: float
+    most: int
     split: bool = False
     stacked: bool = False
 
@@ -55,8 +55,8 @@ class _Style:
 
 
 _STYLES = [
-    *(_Style(*size, split) for size in (("", 10.0), (r"\small", 9.25)) for split in (False, True)),
-    *(_Style(r"\footnotesize", 8.5, *more) for more in ((), (True,), (True, True))),
+    *(_Style(*size, split) for size in (("", 10.0, 36), (r"\small", 9.25, 39)) for split in (False, True)),
+    *(_Style(r"\footnotesize", 8.5, 44, *more) for more in ((), (True,), (True, True))),
 ]
 """The first that fits is taken."""
 
@@ -82,7 +82,7 @@ def as_latex(
     """`width` is in points. If no style fits it, the columns go on below. A table of running
     text is listed by row. What is too long for a page goes on in another table."""
     style, parts = _laid_out(header, rows, width)
-    tabulars = [tabular for grid in parts for tabular in _tabulars(grid, style.em)]
+    tabulars = [tabular for grid in parts for tabular in _tabulars(grid, style)]
     if notes:
         sentences = " ".join(_paragraph(note) for note in notes)
         height = sum(_lines(note, _STYLES[-1].em, width) for note in notes)
@@ -90,7 +90,7 @@ def as_latex(
     pages: list[list[str]] = [[]]
     used = 0
     for k, (tabular, height) in enumerate(tabulars):
-        if used and used + height > _MOST_LINES + 8 * (bool(notes) and k == len(tabulars) - 1):
+        if used and used + height > style.most + 8 * (bool(notes) and k == len(tabulars) - 1):
             pages.append([])
             used = 0
         pages[-1].append(tabular)
@@ -162,19 +162,19 @@ def _listed(header: Sequence[str], rows: Sequence[Row], em: float, width: float)
     return _Grid(2, [], listed, width)
 
 
-def _tabulars(grid: _Grid, em: float) -> Iterator[tuple[str, int]]:
+def _tabulars(grid: _Grid, style: _Style) -> Iterator[tuple[str, int]]:
     """Each with its height in lines. One breaks between two headings if it can, and else repeats it."""
     top = [rf"\begin{{tabular}}{{@{{}}{'l' * grid.columns}@{{}}}}", r"\toprule", *grid.header]
     top += [r"\midrule"] * bool(grid.header)
     bodies: list[list[str]] = [[]]
     heights = [len(grid.header) + 1]
     for heading, lines in grid.lines:
-        title, above = _spanning(heading, grid.columns, em, grid.width, "emph") if heading else ("", 0)
+        title, above = _spanning(heading, grid.columns, style.em, grid.width, "emph") if heading else ("", 0)
         above += bool(heading)
         whole = above + sum(height for _, height in lines)
         for k, (line, height) in enumerate(lines):
-            needed = whole if k == 0 and whole < _MOST_LINES / 2 else height + above * (k == 0)
-            if bodies[-1] and heights[-1] + needed > _MOST_LINES:
+            needed = whole if k == 0 and whole < style.most / 2 else height + above * (k == 0)
+            if bodies[-1] and heights[-1] + needed > style.most:
                 bodies.append([])
                 heights.append(len(grid.header) + 1)
             if heading and (k == 0 or not bodies[-1]):
