@@ -75,8 +75,10 @@ def apply(M: Floats, x: Floats) -> Floats:
     Returns:
         A new array (runs, m).
     """
-    out = np.zeros((x.shape[0], M.shape[0]))
+    out = np.empty((x.shape[0], M.shape[0]))  # zeros would take as long to compile as all the rest
     for i in range(M.shape[0]):
+        for r in range(x.shape[0]):
+            out[r, i] = 0.0
         for j in range(M.shape[1]):
             weight = M[i, j]
             if weight != 0.0:

@@ -41,10 +41,10 @@ class Response(NamedTuple):
 
     def largest(self, table: Floats) -> Floats:
         """At each attacked sample, a bound on a table by sample whose last row holds from there on."""
-        from scipy.ndimage import maximum_filter1d  # slow to import
-
-        width = min(self.last - self.first + 1, len(table))
-        ahead = maximum_filter1d(table, width, axis=0, mode="nearest", origin=-(width // 2))
+        width, ahead, covered = min(self.last - self.first + 1, len(table)), table.copy(), 1
+        while covered < width:  # each row becomes the largest of the `width` from there on
+            step = min(covered, width - covered)
+            ahead[:-step], covered = np.maximum(ahead[:-step], ahead[step:]), covered + step
         return ahead[np.minimum(self.first + np.arange(self.shift.shape[1]), len(table) - 1)]
 
     def negligible(self, of_shift: Floats, of_residual: Floats) -> Floats:
@@ -85,7 +85,8 @@ def responses(model: Model, offset: Offset, samples: int) -> list[Response]:
         for lag in set(lags):
             profile = offset.profile(lag + period * np.arange(samples))
             opening = K @ d if begin else (_start(model)[1] * (system.readout @ d))[None]
-            center, radius = _enclose(F, K @ d, push, opening, profile)
+            center, radius = np.zeros((samples, F.shape[1])), np.full((samples, F.shape[1]), VAST)
+            _enclose(F, K @ d, push, opening, profile, center, radius)
             middle, width = np.outer(profile, d) - center @ model.C.T, radius @ np.abs(model.C).T
             shifts += [center - radius, center + radius]
             residuals += [middle - width, middle + width]
@@ -193,10 +194,12 @@ def _errors(model: Model, theta: Theta) -> Floats:
 
 
 @kernel
-def _enclose(F: Floats, gain: Floats, push: Floats, opening: Floats, p: Floats) -> tuple[Floats, Floats]:
-    """The centre and the radius of s. At the first sample it is p times one of the rows of `opening`."""
+def _enclose(
+    F: Floats, gain: Floats, push: Floats, opening: Floats, p: Floats, center: Floats, radius: Floats
+) -> None:
+    """Set the centre and the radius of s, until it is vast. At the first sample it is p times one of the rows
+    of `opening`."""
     n = F.shape[1]
-    center, radius = np.zeros((len(p), n)), np.zeros((len(p), n))
     for k in range(len(p)):
         for i in range(n):
             low, high = np.inf, -np.inf
@@ -208,6 +211,6 @@ def _enclose(F: Floats, gain: Floats, push: Floats, opening: Floats, p: Floats) 
                 low, high = min(low, middle - width), max(high, middle + width)
             center[k, i], radius[k, i] = (low + high) / 2, (high - low) / 2
             if radius[k, i] > VAST:
-                center[k:], radius[k:] = 0.0, VAST
-                return center, radius
-    return center, radius
+                for j in range(n):
+                    center[k, j], radius[k, j] = 0.0, VAST
+                return

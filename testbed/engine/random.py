@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erf, erfinv
 
-from testbed.jit import Floats, Ints, apply, inlined, kernel
+from testbed.jit import Floats, Ints, apply, kernel
 from testbed.model.noise import SIGMAS, Noise
 
 Words = NDArray[np.uint64]
@@ -27,8 +27,9 @@ class Stream:
 
     def __init__(self, seed: int, name: str, runs: Ints) -> None:
         digest = hashlib.blake2b(f"{seed}/{name}".encode(), digest_size=24).digest()
-        self._state = _seeded(np.frombuffer(digest, dtype="<u8").astype(np.uint64), runs)
-        self._all = np.arange(len(runs))
+        self._state = np.empty((4, len(runs)), dtype=np.uint64)
+        _seed(np.frombuffer(digest, dtype="<u8").astype(np.uint64), runs, self._state)
+        self._all, self._words = np.arange(len(runs)), np.empty(len(runs), dtype=np.uint64)
         self._corner: Floats | None = None
 
     def uniform(self, size: int = 1) -> Floats:
@@ -59,7 +60,9 @@ class Stream:
 
     def _draw(self, code: int, bound: Floats, runs: Ints | None = None) -> Floats:
         starts, length = (_FIRST, len(self._all)) if runs is None or runs is self._all else (runs, 1)
-        return _fill(self._state, starts, length, code, bound)
+        out = np.empty((len(starts) * length, len(bound)))
+        _fill(self._state, starts, length, code, bound, self._words, out)
+        return out
 
 
 Streams = Callable[[int, str, Ints], Stream]
@@ -134,7 +137,7 @@ _U = np.uint64
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
-@inlined
+@kernel
 def _next(state: State) -> tuple[np.uint64, State]:
     a, b, c, counter = state
     word = a + b + counter
@@ -142,7 +145,7 @@ def _next(state: State) -> tuple[np.uint64, State]:
     return word, (b ^ (b >> _U(11)), c + (c << _U(3)), rotated + word, counter + _U(1))
 
 
-@inlined
+@kernel
 def _signed(word: np.uint64) -> float:
     """The top 53 bits as a number in [-1, 1)."""
     return float(np.int64(word) >> 11) * 2.0**-52
@@ -164,15 +167,14 @@ def _normal(word: np.uint64, state: State, limit: float) -> tuple[float, State]:
             second, state = _next(state)
             excess = -math.log(0.5 - _signed(first) / 2) / _EDGE[1]
             x = math.copysign(_EDGE[1] + excess, x)
-            accepted = -2 * math.log(0.5 - _signed(second) / 2) > excess**2
+            accepted = -2 * math.log(0.5 - _signed(second) / 2) > excess * excess
         if accepted and abs(x) < limit:
             return x, state
         word, state = _next(state)
 
 
 @kernel
-def _seeded(key: Words, runs: Ints) -> Words:
-    out = np.empty((4, len(runs)), dtype=np.uint64)
+def _seed(key: Words, runs: Ints, out: Words) -> None:
     for r in range(len(runs)):
         for i in range(3):  # the SplitMix64 finaliser
             z = key[i] + _U(runs[r]) * _U(0x9E3779B97F4A7C15)
@@ -183,13 +185,13 @@ def _seeded(key: Words, runs: Ints) -> Words:
         for _ in range(12):
             _word, state = _next(state)
         out[0, r], out[1, r], out[2, r], out[3, r] = state
-    return out
 
 
 @kernel
-def _fill(states: Words, starts: Ints, length: int, code: int, bound: Floats) -> Floats:
-    """Draws for the `length` runs from each of `starts`. Their generators step side by side."""
-    out, words = np.empty((len(starts) * length, len(bound))), np.empty(length, dtype=np.uint64)
+def _fill(
+    states: Words, starts: Ints, length: int, code: int, bound: Floats, words: Words, out: Floats
+) -> None:
+    """Draws for the `length` runs from each of `starts`. Their generators step side by side, into `words`."""
     limit = SIGMAS if code == _CUT else np.inf
     for part in range(len(starts)):
         start, row = starts[part], part * length
@@ -202,7 +204,7 @@ def _fill(states: Words, starts: Ints, length: int, code: int, bound: Floats) ->
             for k in range(length):
                 word = words[k]
                 unit = _signed(word)
-                if code in (_CUT, _GAUSSIAN):
+                if code == _CUT or code == _GAUSSIAN:  # noqa: SIM109 (`in` is slow to compile)
                     layer = word & _U(255)
                     z = unit * _EDGE[layer]
                     if abs(z) >= _CORE[layer]:  # 1 draw in 60 takes the full algorithm
@@ -215,7 +217,6 @@ def _fill(states: Words, starts: Ints, length: int, code: int, bound: Floats) ->
                 elif code == _CORNERS:
                     unit = math.copysign(1.0, unit)
                 out[np.uint64(row + k), i] = unit * scale
-    return out
 
 
 @kernel

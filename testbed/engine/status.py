@@ -166,24 +166,13 @@ class _Watch:
             np.array([getattr(b, side) for b in boxes]) for side in ("lower", "upper")
         )
         self._needed = bool(np.isfinite(self._lower).any() or np.isfinite(self._upper).any())
-        self._peak = np.zeros((runs if self._needed else 0, len(signals)))
-        self._size = extent(len(signals))
+        self._peak = np.zeros((len(signals), runs if self._needed else 0))
         self.time, self.code = np.full(runs, np.inf), np.full(runs, -1)
 
     def step(self, time: float, values: Floats, box: Ints, alive: Bools) -> None:
         if self._needed:
-            _within(
-                self._lower,
-                self._upper,
-                self._size,
-                time,
-                values,
-                box,
-                alive,
-                self._peak,
-                self.time,
-                self.code,
-            )
+            (values := values.view()).setflags(write=False)  # as commands are, so that one kernel serves all
+            _within(self._lower, self._upper, time, values, box, alive, self._peak, self.time, self.code)
 
     def sentence(self, code: int) -> str:
         k, j = divmod(code, len(self._signals))
@@ -248,7 +237,6 @@ def _note_harm(
 def _within(
     lower: Floats,
     upper: Floats,
-    signals: Extent,
     time: float,
     values: Floats,
     box: Ints,
@@ -257,16 +245,13 @@ def _within(
     left_at: Floats,
     code: Ints,
 ) -> None:
-    size = len(signals)
-    assert values.shape[1] == size and peak.shape[1] == size
-    assert lower.shape[1] == size and upper.shape[1] == size
-    for r in range(len(values)):
-        k = np.uint64(box[r])
-        for j in range(size):
-            value = values[r, j]
-            peak[r, j] = max(peak[r, j], abs(value))
+    size = len(peak)
+    for j in range(size):
+        for r in range(len(values)):
+            k, value = np.uint64(box[r]), values[r, j]
+            peak[j, r] = max(peak[j, r], abs(value))
             low, high = lower[k, j], upper[k, j]
             if (value < low or value > high) and alive[r] and code[r] < 0:
                 excess = max(low - value, value - high)
-                if excess >= _ROUNDING * peak[r, j]:
+                if excess >= _ROUNDING * peak[j, r]:
                     left_at[r], code[r] = time, box[r] * size + j

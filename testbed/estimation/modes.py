@@ -134,7 +134,8 @@ class ModeObserver:
 
 @kernel
 def _follow(following: Ints, runs: Ints, events: Ints, estimate: Ints, impossible: Ints) -> None:
-    for run, event in zip(runs, events):  # noqa: B905 (Numba has no strict zip)
+    for k in range(len(runs)):
+        run, event = runs[k], events[k]
         successor = following[estimate[run], event]
         if successor < 0:
             impossible[run] = event

@@ -223,10 +223,19 @@ class SteadyStateFilter:
         )
         counts, room = (kinds, steps, running, gains.decay.shape[1] - 1), (self._prior, residual)
         irregular = _correct(*flows, *counts, x, last.command, y, *room, status, *self._sizes)
+        now = self.mode_observer.estimate
+        if irregular:
+            sources = system.dynamics, system.readout, system.v, system.known
+            irregular = _start(*sources, now, y, first, status, x, origin, steps, running)
         if irregular or (self._between and len(seen.events.run)):
-            _count_anew(system, gains, estimates, before, self.mode_observer.estimate, y, first, status)
-        tables = gains.decay, gains.noise, gains.theta, gains.fixed, gains.padding, gains.rounding
-        bounds = *tables, origin, theta, padded
+            noises, tables = (
+                (system.w, system.v, system.mismatch),
+                (gains.decay, gains.noise, gains.certified),
+            )
+            dynamics = system.A, system.C, gains.K, system.dynamics, before, now, self._between
+            _count_anew(*dynamics, *noises, *tables, gains.certified, y, status, origin, steps, running)
+        settling = gains.decay, gains.noise, gains.theta, gains.fixed, gains.padding, gains.rounding
+        bounds = *settling, origin, theta, padded
         _finish(*bounds, system.C, steps, running, status, x, y, residual, *self._sizes[:2])
         self._last = seen
         return residual
@@ -303,28 +312,59 @@ def _subtract(C: Floats, x: Floats, y: Floats, out: Floats, states: Extent, outp
 
 
 @kernel
-def _count_anew(
-    system: FilterModel,
-    gains: Gains,
-    state: Estimates,
-    before: Ints,
+def _start(
+    dynamics: Ints,
+    readout: Floats,
+    v: Floats,
+    known: Floats,
     now: Ints,
     y: Floats,
     first: bool,
     status: np.ndarray,
-) -> None:
-    """Start each waiting filter that can. Start the count again after a switch or a missing value, and once
-    more, with the mismatch added, where the dynamics changed within this step."""
-    A, _, _, C, w, v, _, _, dynamics, readout, known, _, mismatch = system
-    K, decay, noise, certified = gains.K, gains.decay, gains.noise, gains.certified
-    x, _, _, _, origin, steps, running = state
-    n, between = x.shape[1], mismatch.any()
-    bound, correction = np.empty(n), np.empty((n, n))
+    x: Floats,
+    origin: Floats,
+    steps: Ints,
+    running: Ints,
+) -> bool:
+    """Start each waiting filter that can. Returns whether the count of any other starts again."""
+    again = False
     for r in range(len(x)):
         if status[r] == _WAITING:
             running[r] = dynamics[now[r]]
             box = known[-1 if first else now[r]]
             steps[r] = -1 if running[r] < 0 or begin(readout, v, box, y[r], x[r], origin[r]) < 0 else 0
+        else:
+            again |= status[r] >= _SWITCHED
+    return again
+
+
+@kernel
+def _count_anew(
+    A: Floats,
+    C: Floats,
+    K: Floats,
+    dynamics: Ints,
+    before: Ints,
+    now: Ints,
+    between: bool,
+    w: Floats,
+    v: Floats,
+    mismatch: Floats,
+    decay: Floats,
+    noise: Floats,
+    certified: bool,
+    y: Floats,
+    status: np.ndarray,
+    origin: Floats,
+    steps: Ints,
+    running: Ints,
+) -> None:
+    """Start the count again after a switch or a missing value, and once more, with the mismatch added, where
+    the dynamics changed `between` this sample and the last."""
+    n = len(w)
+    bound, correction = np.empty(n), np.empty((n, n))
+    for r in range(len(y)):
+        if status[r] == _WAITING:
             continue
         q = dynamics[before[r]]
         crossed = between and dynamics[now[r]] != q

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from testbed.detectors.conflict.analysis import findings, theorem_lines
 from testbed.detectors.conflict.guarantee import guarantee
-from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, Tests, design
+from testbed.detectors.conflict.reach import LONGEST_DELTA, Reach, design
 from testbed.engine.contracts import (
     Assumption,
     Batch,
@@ -28,9 +28,9 @@ from testbed.engine.contracts import (
 )
 from testbed.errors import NotApplicable
 from testbed.estimation.discretisation import discretise
-from testbed.estimation.filter_model import FilterModel, filter_model
+from testbed.estimation.filter_model import filter_model
 from testbed.estimation.rounding import padding
-from testbed.estimation.steady import Estimates, SteadyStateFilter, Theta
+from testbed.estimation.steady import SteadyStateFilter, Theta
 from testbed.jit import Bools, Floats, Ints, kernel
 from testbed.model import Model
 from testbed.settings import Whole, settings
@@ -105,11 +105,12 @@ class _Monitor(Monitor):
     def __init__(self, batch: Batch, options: Conflict) -> None:
         model = discretise(batch.model)
         self._filter = SteadyStateFilter(model, batch.size, options.theta)
-        self._system, self._tests = filter_model(model), design(model, options.reach, options.delta)
-        if not len(self._tests.limit):
+        system, tests = filter_model(model), design(model, options.reach, options.delta)
+        if not len(tests.limit):
             raise NotApplicable("modes with invariants")
         self._lower, self._upper = (np.empty((batch.size, len(batch.model.states))) for _ in range(2))
-        self._padding = padding(model).sensors
+        self._sensors = system.C, system.v, system.readout, padding(model).sensors
+        self._tests, self._radius = tests[:4], np.empty(len(model.states))
         self._dwell = np.full(batch.size, -1)
 
     def step(self, seen: Observation) -> Verdict:
@@ -117,7 +118,9 @@ class _Monitor(Monitor):
         estimates, observer = self._filter.estimates, self._filter.mode_observer
         modes, box = (observer.automaton.members, observer.before, self._dwell), (self._lower, self._upper)
         self._dwell += 1
-        score, diagnosis = _conflicts(self._system, self._tests, self._padding, estimates, *modes, *box)
+        score, diagnosis = np.empty(len(self._dwell)), np.empty_like(self._dwell)
+        state = estimates.x, estimates.residual, estimates.theta, estimates.padding, estimates.steps
+        _conflicts(*self._sensors, *self._tests, *state, *modes, *box, self._radius, score, diagnosis)
         if len(seen.events):
             self._dwell[observer.estimate != observer.before] = 0
         return Verdict(score, diagnosis=diagnosis, modes=observer.modes, lower=self._lower, upper=self._upper)
@@ -125,23 +128,33 @@ class _Monitor(Monitor):
 
 @kernel
 def _conflicts(
-    system: FilterModel,
-    tests: Tests,
+    C: Floats,
+    v: Floats,
+    readout: Floats,
     padding: Floats,
-    estimates: Estimates,
+    g: Floats,
+    limit: Floats,
+    slack: Floats,
+    rows: Ints,
+    x: Floats,
+    residual: Floats,
+    theta: Floats,
+    padded: Floats,
+    steps: Ints,
     members: Bools,
     estimate: Ints,
     dwell: Ints,
     lower: Floats,
     upper: Floats,
-) -> tuple[Floats, Ints]:
-    C, v, readout = system.C, system.v, system.readout
-    g, limit, slack, rows, _ = tests
-    x, residual, theta, steps = estimates.x, estimates.residual, estimates.theta, estimates.steps
+    radius: Floats,
+    score: Floats,
+    diagnosis: Ints,
+) -> None:
+    """Sets the box, `score` and `diagnosis`. `radius` is room for one run's."""
     n = x.shape[1]
-    score, diagnosis, radius = np.zeros(len(x)), np.full(len(x), -1), np.empty(n)
     for r in range(len(x)):
         if steps[r] < 0:
+            score[r], diagnosis[r] = 0.0, -1
             for i in range(n):
                 lower[r, i], upper[r, i] = -np.inf, np.inf
             continue
@@ -154,7 +167,7 @@ def _conflicts(
                 volume *= max(abs(residual[r, j]) + v[j], padding[j]) / widest
                 present = True
         for i in range(n):
-            offset, noise, shown = 0.0, estimates.padding[r, i], False
+            offset, noise, shown = 0.0, padded[r, i], False
             for j in range(len(v)):
                 if readout[i, j] != 0.0:
                     offset += readout[i, j] * residual[r, j]
@@ -174,7 +187,7 @@ def _conflicts(
                 if excess > 0:
                     width = 0.0
                     for i in range(n):
-                        width += abs(g[row, i]) * (radius[i] + estimates.padding[r, i])
+                        width += abs(g[row, i]) * (radius[i] + padded[r, i])
                     if row < rows[q, 1]:
                         b = max(b, excess / width)
                     else:
@@ -184,4 +197,3 @@ def _conflicts(
         volume *= present
         score[r] = max(volume, now, ahead)
         diagnosis[r] = (volume > 1) + 2 * (now > 1) + 4 * (ahead > 1) - 1
-    return score, diagnosis

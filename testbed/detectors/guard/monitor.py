@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from testbed.detectors.guard.guarantee import guarantee
-from testbed.detectors.guard.limits import PATIENCE, Limits, design
+from testbed.detectors.guard.limits import PATIENCE, design
 from testbed.engine.contracts import (
     Assumption,
     Batch,
@@ -80,17 +80,30 @@ class _Monitor(Monitor):
             self._untested[events.run] = self._waiting = True
         if not self._waiting:
             return self._quiet
-        score, diagnosis = _test(self._limits, seen.measured, self._event, self._age, self._untested)
+        score, diagnosis = np.zeros(len(self._event)), np.full_like(self._event, -1)
+        room = np.empty((2, len(self._limits.noise)))
+        _test(*self._limits, seen.measured, self._event, self._age, self._untested, *room, score, diagnosis)
         self._waiting = bool(self._event.max() >= 0)
         return Verdict(score, diagnosis=diagnosis)
 
 
 @kernel
-def _test(design: Limits, y: Floats, event: Ints, age: Ints, untested: np.ndarray) -> tuple[Floats, Ints]:
+def _test(
+    weights: Floats,
+    noise: Floats,
+    padding: Floats,
+    limits: Floats,
+    event_of: Ints,
+    y: Floats,
+    event: Ints,
+    age: Ints,
+    untested: np.ndarray,
+    reading: Floats,
+    allowed: Floats,
+    score: Floats,
+    diagnosis: Ints,
+) -> None:
     """Each test runs once per event, at the first sample that has its sensors."""
-    weights, noise, padding, limits, event_of = design
-    score, diagnosis, reading = np.zeros(len(y)), np.full(len(y), -1), np.empty(len(noise))
-    allowed = np.empty(len(noise))
     for r in range(len(y)):
         if event[r] < 0:
             continue
@@ -117,4 +130,3 @@ def _test(design: Limits, y: Floats, event: Ints, age: Ints, untested: np.ndarra
         age[r] += 1
         if not waiting or age[r] == PATIENCE:
             event[r] = -1
-    return score, diagnosis

@@ -120,6 +120,8 @@ def _moves_a_command(loop: Loop, sensor: int) -> bool:
         for time, offset in zip(np.linspace(0, loop.scenario.horizon, len(_OFFSETS)), _OFFSETS, strict=True):
             y = rest.copy()
             y[:, sensor] += offset * unit
+            y.setflags(write=False)  # as in a run; else a controller's kernel is compiled twice
+            command.setflags(write=False)
             with np.errstate(all="ignore"):
                 command = np.array(controller.command(Observation(float(time), y, command, NO_EVENTS, 0 * y)))
             if (command != command[0]).any():
