@@ -4,14 +4,21 @@ To change one, copy its file or folder into your project. The folder `fmu` needs
 one package.
 """
 
-from plants.affine import AffinePlant
-from plants.fmu import FMU
-from plants.mass_spring import MassSpring
-from plants.power_grid import PowerGrid
-from plants.queues import Queues, SwitchingServer, TJunction
-from plants.recording import Recording
-from plants.sewer import RainRecord, Sewer, Storms
-from plants.train_gate import TrainGate
+from typing import TYPE_CHECKING
+
+from testbed.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from plants.affine import AffinePlant
+    from plants.fmu import FMU
+    from plants.mass_spring import MassSpring
+    from plants.power_grid import PowerGrid
+    from plants.queues import Queues, SwitchingServer, TJunction
+    from plants.recording import Recording
+    from plants.sewer import RainRecord, Sewer, Storms
+    from plants.train_gate import TrainGate
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
     "FMU",

@@ -169,7 +169,7 @@ def locate(name: str) -> Any:
     if module_name == "__main__" and not hasattr(module, attribute):
         raise ConfigError("", f"{attribute} was defined in a script or notebook, and exists only there")
     if not hasattr(module, attribute):
-        classes = [key for key, item in vars(module).items() if isinstance(item, type)]
+        classes = [key for key in dir(module) if isinstance(getattr(module, key, None), type)]
         raise ConfigError("", f"in '{module_name}', {unknown('class', attribute, classes)}")
     return getattr(module, attribute)
 

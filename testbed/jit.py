@@ -5,6 +5,7 @@ depend on the batch around it.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sized
 from contextlib import suppress
 from typing import Any, TypeVar, cast
@@ -88,4 +89,5 @@ def apply(M: Floats, x: Floats) -> Floats:
 
 
 def any_nan(values: Floats) -> bool:
-    return bool(np.count_nonzero(np.isnan(values)))
+    """The largest value is NaN if any is, and `argmax` is the quickest to say so."""
+    return values.size > 0 and math.isnan(values.item(values.argmax()))

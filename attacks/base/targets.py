@@ -147,6 +147,6 @@ class Falsifier(TimedIntruder, ABC):
         self._rewrite(time, u, self._actuators)
 
     def _rewrite(self, time: float, values: Floats, positions: dict[str, int]) -> None:
-        if positions and (self.remembers or self.active.any()):
+        if positions and (self.remembers or np.count_nonzero(self.active)):
             for signal, i in positions.items():
                 np.copyto(values[:, i], self.falsify(time, signal, values[:, i]), where=self.active)

@@ -25,12 +25,12 @@ class Referee:
         self._passed = np.zeros((len(promises), runs), dtype=bool)
         self._open = np.ones(runs, dtype=bool)
         self._mode: Ints | None = None
-        self._finished = False
+        self._finished, self._earliest = False, np.inf  # no deadline lies before it
         self._sampling = model.sampling
 
     def finished(self, alive: Bools) -> bool:
         """Whether no alarm can still fall due in the first runs of the batch, of which these go on."""
-        return not (self._open[: len(alive)] & alive).any()
+        return not np.count_nonzero(self._open[: len(alive)] & alive)
 
     def step(self, time: float, intruder: Intruder, mode: Ints, events: Events) -> None:
         if self._finished:
@@ -39,9 +39,11 @@ class Referee:
         magnitude, elapsed = intruder.magnitude(), time - intruder.started
         self._open &= (elapsed < 0) | ~np.isnan(magnitude)  # an attack that has paused is promised nothing
         watched = self._open & (elapsed >= 0)
-        self.magnitude[watched] = np.abs(magnitude[watched])
+        np.abs(magnitude, out=self.magnitude, where=watched)
         slack = 2 * self._sampling.slack(time)
         for k, promise in enumerate(self.guarantee.promises):
+            if promise.event is not None and promise.modes is None and not len(events):
+                continue
             deadline, allowed = self._deadlines[k], self._allowed[k]
             if promise.event is None:
                 late = elapsed >= promise.after - slack
@@ -57,8 +59,11 @@ class Referee:
             if promise.modes is not None:
                 triggered &= allowed[before] & allowed[mode]
                 deadline[~allowed[mode]] = np.inf
-            deadline[triggered & np.isinf(deadline)] = time + promise.within
-        reached = watched & (self._deadlines <= time + slack).any(axis=0)
-        self.due[reached] = time
-        self._open &= ~reached
-        self._finished = not self._open.any()
+            if np.count_nonzero(triggered):
+                deadline[triggered & np.isinf(deadline)] = time + promise.within
+                self._earliest = min(self._earliest, time + promise.within)
+        if self._earliest <= time + slack:
+            reached = watched & (self._deadlines <= time + slack).any(axis=0)
+            self.due[reached] = time
+            self._open &= ~reached
+        self._finished = not np.count_nonzero(self._open)

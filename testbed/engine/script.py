@@ -27,6 +27,8 @@ class Scripted(Stream):
         super().__init__(seed, name, runs)
         self._values = script.get(_without_purpose(name))
         self._drawn = np.zeros(len(runs), dtype=np.int64)
+        self._abreast = len(runs) > 0
+        """Whether all runs have made the same number of draws."""
 
     def uniform(self, size: int = 1) -> Floats:
         shares = self._next(size, None)
@@ -39,6 +41,11 @@ class Scripted(Stream):
     def _next(self, size: int, runs: Ints | None) -> Floats | None:
         if self._values is None or self._values.shape[2] != size:
             return None
+        self._abreast &= runs is None
+        if self._abreast and len(self._values) == len(self._drawn):
+            shares = self._values[:, min(int(self._drawn[0]), self._values.shape[1] - 1)]
+            self._drawn += 1
+            return shares.astype(float, order="C")
         if runs is None:
             runs, draw = self._all, self._drawn
             self._drawn = draw + 1

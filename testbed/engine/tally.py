@@ -138,7 +138,7 @@ class Tally:
                 raise ValueError(
                     f"the extra {name} should have the shape ({self._runs},), not {np.shape(array)}"
                 )
-        if diagnosis is not None and diagnosis.max() >= len(self.monitor.diagnoses):
+        if diagnosis is not None and diagnosis[diagnosis.argmax()] >= len(self.monitor.diagnoses):
             raise ValueError(f"the diagnosis {diagnosis.max()} is no position in the monitor's `diagnoses`")
         return Verdict(score, alarm, diagnosis, verdict.modes, verdict.lower, verdict.upper, verdict.extras)
 

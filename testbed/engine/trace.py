@@ -65,6 +65,8 @@ class Trace:
 
     def put_events(self, events: Events, entered: Ints, received: Events) -> None:
         """Log the true events, and the names and timestamps of those that the operator received."""
+        if not (len(events) or len(received)):
+            return
         model, alive = self._model, self._alive[self._sample]
         for i in np.flatnonzero(events.run < len(alive)):
             if alive[run := events.run[i]]:

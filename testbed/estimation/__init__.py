@@ -13,13 +13,20 @@
 Each filter works on a batch. The first axis of its arrays is the run, and no run affects another.
 """
 
-from testbed.estimation.discretisation import discretise, zero_order_hold
-from testbed.estimation.hybrid import HybridKalmanFilter
-from testbed.estimation.kalman import KalmanFilter
-from testbed.estimation.linearisation import Linearisation
-from testbed.estimation.modes import ModeObserver
-from testbed.estimation.state_bounds import reachable_states
-from testbed.estimation.steady import SteadyStateFilter, Theta
+from typing import TYPE_CHECKING
+
+from testbed.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from testbed.estimation.discretisation import discretise, zero_order_hold
+    from testbed.estimation.hybrid import HybridKalmanFilter
+    from testbed.estimation.kalman import KalmanFilter
+    from testbed.estimation.linearisation import Linearisation
+    from testbed.estimation.modes import ModeObserver
+    from testbed.estimation.state_bounds import reachable_states
+    from testbed.estimation.steady import SteadyStateFilter, Theta
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
     "HybridKalmanFilter",

@@ -228,12 +228,10 @@ class SteadyStateFilter:
             sources = system.dynamics, system.readout, system.v, system.known
             irregular = _start(*sources, now, y, first, status, x, origin, steps, running)
         if irregular or (self._between and len(seen.events.run)):
-            noises, tables = (
-                (system.w, system.v, system.mismatch),
-                (gains.decay, gains.noise, gains.certified),
-            )
             dynamics = system.A, system.C, gains.K, system.dynamics, before, now, self._between
-            _count_anew(*dynamics, *noises, *tables, gains.certified, y, status, origin, steps, running)
+            errors = system.w, system.v, system.mismatch, gains.decay, gains.noise, gains.certified
+            given = *dynamics, *errors
+            _count_anew(*given, y, status, origin, steps, running)
         settling = gains.decay, gains.noise, gains.theta, gains.fixed, gains.padding, gains.rounding
         bounds = *settling, origin, theta, padded
         _finish(*bounds, system.C, steps, running, status, x, y, residual, *self._sizes[:2])

@@ -116,7 +116,7 @@ class Problem:
         """What both runs measure, given their readings (..., sensors) without noise: the midpoint, or behind
         a link that rounds, the step nearest to it that the attack-free run can reach."""
         middle, quanta = (attacked + attack_free) / 2, self.quanta
-        if not quanta.any():
+        if not np.count_nonzero(quanta):
             return middle
         reach, step = (1 - 2 * SLIVER) * self.model.sensor_noise.bound, np.where(quanta > 0, quanta, 1.0)
         reached = np.clip(middle, attack_free - reach, attack_free + reach)

@@ -180,7 +180,7 @@ class _Coupler(Intruder):
         self._timing.observe(time, truth, events)
         self.started, self._magnitude = self._timing.started, self._timing.magnitude()
         profile = self._idle
-        if (acting := ~np.isnan(self._magnitude[: len(profile)])).any():
+        if np.count_nonzero(acting := ~np.isnan(self._magnitude[: len(profile)])):
             elapsed = np.maximum(time - self.started[: len(profile)], 0.0)
             profile = np.where(acting, self._problem.offset.profile(elapsed), 0.0)
         self.profiles.append(profile)

@@ -260,7 +260,9 @@ def test_the_setup_shows_the_values_that_were_used(drawn):
 
 def test_the_setup_knows_the_default_signal_of_each_built_in_attack():
     kinds = [
-        kind for kind in vars(attacks).values() if isinstance(kind, type) and issubclass(kind, SignalAttack)
+        kind
+        for kind in (getattr(attacks, name) for name in attacks.__all__)
+        if isinstance(kind, type) and issubclass(kind, SignalAttack)
     ]
     assert len(kinds) >= 9 and {f"attacks.{kind.__name__}" for kind in kinds} <= set(_DEFAULT_SIGNALS)
     assert all(hasattr(attacks, name.split(".")[1]) for name in _DEFAULT_SIGNALS)

@@ -120,7 +120,8 @@ class _Monitor(Monitor):
         self._dwell += 1
         score, diagnosis = np.empty(len(self._dwell)), np.empty_like(self._dwell)
         state = estimates.x, estimates.residual, estimates.theta, estimates.padding, estimates.steps
-        _conflicts(*self._sensors, *self._tests, *state, *modes, *box, self._radius, score, diagnosis)
+        given = *self._sensors, *self._tests, *state, *modes, *box
+        _conflicts(*given, self._radius, score, diagnosis)
         if len(seen.events):
             self._dwell[observer.estimate != observer.before] = 0
         return Verdict(score, diagnosis=diagnosis, modes=observer.modes, lower=self._lower, upper=self._upper)

@@ -81,8 +81,9 @@ class _Monitor(Monitor):
         if not self._waiting:
             return self._quiet
         score, diagnosis = np.zeros(len(self._event)), np.full_like(self._event, -1)
-        room = np.empty((2, len(self._limits.noise)))
-        _test(*self._limits, seen.measured, self._event, self._age, self._untested, *room, score, diagnosis)
+        reading, allowed = np.empty((2, len(self._limits.noise)))
+        given = *self._limits, seen.measured, self._event, self._age, self._untested
+        _test(*given, reading, allowed, score, diagnosis)
         self._waiting = bool(self._event.max() >= 0)
         return Verdict(score, diagnosis=diagnosis)
 

@@ -3,7 +3,7 @@
 A warm-up would miss a kernel that is first called at an event or an alarm, so that time is measured instead.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import pairwise
 from statistics import median
@@ -102,6 +102,14 @@ class _Metered:
         verdict = self._monitor.step(seen)
         self.compiling += self._compiler.seconds - before
         return verdict
+
+    @property
+    def threshold(self) -> float:  # this and the next are read at each sample, and `__getattr__` is slow
+        return self._monitor.threshold
+
+    @property
+    def diagnoses(self) -> Sequence[str]:
+        return self._monitor.diagnoses
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._monitor, name)
