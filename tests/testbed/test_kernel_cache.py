@@ -1,13 +1,24 @@
-"""Whatever state the cache is in, a kernel gives the result of today's source."""
+"""Whatever state the cache is in, a kernel gives the result of today's source, and is compiled only once."""
 
 import errno
 import importlib
 import multiprocessing
+import os
 import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
 
+import filelock
 import numba
+import numpy as np
 import pytest
 from numba.core import caching
+
+from testbed import jit
+from testbed.jit import kernel
+from testbed.kernels import cache, notice
+from testbed.study.running.workers import Workers
 
 pytestmark = pytest.mark.slow
 
@@ -137,3 +148,111 @@ def test_cold_processes_keep_each_others_entries(fresh, monkeypatch):
         process.join()
     double = fresh().double
     assert (double(1), double(1.5), len(double.stats.cache_hits)) == (2, 3, 2)
+
+
+def compile_and_note(fresh, log, meeting):
+    double = fresh().double
+    notice.listeners[:] = [lambda: (os.write(log, b"."), time.sleep(0.3))]
+    meeting.wait(60)
+    os._exit(double(1.5) != 3)
+
+
+def test_of_processes_that_start_together_one_compiles(fresh, tmp_path):
+    context, log = multiprocessing.get_context("fork"), os.open(tmp_path / "log", os.O_CREAT | os.O_WRONLY)
+    meeting = context.Barrier(3)
+    processes = [context.Process(target=compile_and_note, args=(fresh, log, meeting)) for _ in range(3)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    os.close(log)
+    assert [process.exitcode for process in processes] == [0] * 3 and (tmp_path / "log").read_text() == "."
+
+
+@pytest.mark.parametrize("killed", [True, False])
+def test_a_holder_that_is_killed_or_stuck_keeps_nobody_out(fresh, monkeypatch, killed):
+    """Only the stuck one is waited for until the patience ends."""
+    context, double, timeouts = multiprocessing.get_context("fork"), fresh().double, []
+    compiling, refuse = context.Semaphore(0), filelock.Timeout.__init__
+
+    def stuck():
+        notice.listeners[:] = [compiling.release, lambda: time.sleep(600)]
+        double(1.5)
+
+    monkeypatch.setattr(cache, "_PATIENCE", 0.1)
+    monkeypatch.setattr(filelock.Timeout, "__init__", lambda *given: timeouts.append(refuse(*given)))
+    (holder := context.Process(target=stuck)).start()
+    try:
+        assert compiling.acquire(timeout=60)
+        if killed:
+            holder.kill(), holder.join()
+        assert double(1.5) == 3 and bool(timeouts) != killed
+    finally:
+        holder.kill(), holder.join()
+
+
+def test_a_folder_that_refuses_the_lock_costs_nothing_else(fresh, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.EROFS, "no")
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
+    assert fresh().double(1.5) == 3
+
+
+def test_a_failed_compilation_gives_the_lock_back(fresh, tmp_path):
+    double = fresh().double
+    with pytest.raises(numba.TypingError):
+        double(None)
+    with filelock.FileLock(
+        Path(double._cache.cache_path, f"{double._cache._impl.filename_base}.lock"), timeout=0
+    ):
+        assert not double.signatures
+
+
+@pytest.mark.parametrize(
+    ("always", "terminal", "lines"), [(True, False, 1), (False, True, 1), (False, False, 0)]
+)
+def test_compiling_is_announced_once_and_loading_never(fresh, capsys, monkeypatch, always, terminal, lines):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    for expected in (lines, 0):
+        with notice.announced(always), notice.announced(always):
+            total(fresh())
+        assert capsys.readouterr() == ("", f"note: {notice.MESSAGE}\n" * expected)
+
+
+def test_a_notebook_shows_the_notice_only_until_the_study_ends(fresh, monkeypatch, capsys):
+    display, shown = pytest.importorskip("IPython.display"), []
+    handle = SimpleNamespace(update=lambda data, **_: shown.append(data["text/plain"]))
+    monkeypatch.setattr("IPython.get_ipython", lambda: SimpleNamespace(kernel=None))
+    monkeypatch.setattr(display, "display", lambda data, **_: handle.update(data) or handle)
+    with notice.announced(False):
+        total(fresh())
+        assert shown == [notice.MESSAGE]
+    assert shown == [notice.MESSAGE, ""] and capsys.readouterr() == ("", "")
+
+
+def test_what_a_worker_compiles_is_announced_by_its_parent(fresh, capfd):
+    def perform(task):
+        kernel(lambda x: x + 1)(task)
+        return {}
+
+    with notice.announced(True):
+        assert [outcome for _, outcome in Workers(2, {}).performed(perform, [1, 2])] == [{}, {}]
+    assert capfd.readouterr().err.count(notice.MESSAGE) == 1
+
+
+@pytest.mark.parametrize(
+    ("body", "counts"),
+    [
+        ("x[1][0] = x[0, 1] + len(x); return x[1, 0]", False),
+        ("x[:, 0] = 4.0; return x[1, 0]", False),
+        ("y = x + 2; return y[0, 1]", True),
+        ("return x[x[:, 0] > 1][0, 1]", True),
+        ("return x[1, 1:]", True),
+    ],
+)
+def test_only_a_kernel_that_makes_and_returns_no_array_goes_without_reference_counts(body, counts):
+    exec(f"def f(x): {body}", scope := {"__name__": jit.__name__})
+    compiled = kernel(scope["f"])
+    assert compiled(np.array([[1.0, 2], [3, 4]])) == 4
+    assert compiled.overloads[compiled.signatures[0]].target_context.enable_nrt == counts
