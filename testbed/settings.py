@@ -65,6 +65,12 @@ class Component:
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if (args or kwargs) and cls.__init__ is object.__init__ and cls.__new__ is Component.__new__:
+            # Python itself would drop the arguments in silence, because this class has a `__new__`.
+            raise ConfigError(
+                next(iter(kwargs), cls.__name__),
+                f"{cls.__name__} takes no arguments. Give it an __init__, or decorate it with @settings",
+            )
         self = super().__new__(cls)
         object.__setattr__(self, "_call", (args, kwargs))
         return self

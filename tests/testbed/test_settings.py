@@ -5,7 +5,7 @@ import pytest
 
 from attacks import Ramp
 from plants import TrainGate
-from testbed import ConfigError, NotApplicable, Study
+from testbed import ConfigError, NotApplicable, SampleDetector, Study
 from testbed.detectors import Conflict, Guard
 
 
@@ -52,3 +52,15 @@ def test_errors_cross_between_processes():
     for error in (ConfigError("a", "bad").under("b"), NotApplicable("events").under("b")):
         copy = pickle.loads(pickle.dumps(error))
         assert (type(copy), str(copy)) == (type(error), str(error))
+
+
+def test_a_class_without_a_constructor_does_not_drop_its_arguments():
+    class Plain(SampleDetector):
+        def score(self, sample):
+            return 0.5
+
+    assert Plain().threshold == 1
+    with pytest.raises(ConfigError, match="threshold: Plain takes no arguments"):
+        Plain(threshold=0)
+    with pytest.raises(ConfigError, match="Plain takes no arguments"):
+        Plain(0)
