@@ -77,7 +77,9 @@ def write_page(folder: Path, page: Page) -> Path:
 
     def image(picture: Picture, narrow: bool = False) -> _Image:
         """A narrow one is for a phone's screen alone, and gets no files."""
-        made = figures.render(picture.name, picture.draw, figures.COLUMN if narrow else figures.WIDTH)
+        made = figures.render(
+            picture.name, picture.draw, figures.COLUMN if narrow else figures.WIDTH, not narrow
+        )
         files.update({} if narrow else made)
         png = made[f"{picture.name}.png"]
         width, height = struct.unpack(">II", png[16:24])

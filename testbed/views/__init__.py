@@ -61,7 +61,7 @@ def tables(results: "ResultFolder") -> dict[str, Table]:
 
 
 def figure(results: "ResultFolder", name: str) -> "Figure":
-    """Draw one figure of a result.
+    """Draw one figure of a result, as its report shows it. `Results.plot` has more choices.
 
     | Result | Names |
     | --- | --- |

@@ -26,13 +26,17 @@ STORED = ["format_2", "format_2_benchmark", "format_2_smallest", "format_2_worst
 KINDS = ["study", "two keys", "no detector", "recording", *STORED]
 
 
+def launched(driver):
+    installed = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    if not Path(path := next(installed, driver.chromium.executable_path)).exists():
+        pytest.skip("there is no Chromium")
+    return driver.chromium.launch(executable_path=path)
+
+
 @pytest.fixture(scope="module")
 def browser():
     with playwright.sync_playwright() as driver:
-        installed = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-        if not Path(path := next(installed, driver.chromium.executable_path)).exists():
-            pytest.skip("there is no Chromium")
-        yield driver.chromium.launch(executable_path=path)
+        yield launched(driver)
 
 
 @pytest.fixture(scope="module")

@@ -18,6 +18,7 @@ COMMANDS = {
     "check": (["testbed.detectors:Always", "plant=train_gate", "horizon=2"], "causality"),
     "compare": (["study", "study"], "paired"),
     "list": ([], "train_gate"),
+    "plot": (["study", "rates"], "rates.pdf"),
     "replay": (["study", "--run", "3"], "matches the stored rows"),
     "report": (["study"], "report.html"),
     "reproduce": (["sewer"], "parity-space"),

@@ -125,7 +125,7 @@ def drawn(monkeypatch):
     """The figures by name, drawn but not rasterised."""
     kept = {}
 
-    def keep(name, draw, width=figures.WIDTH):
+    def keep(name, draw, width=figures.WIDTH, with_pdf=True):
         if width != figures.WIDTH:
             return {f"{name}.png": BLANK}
 

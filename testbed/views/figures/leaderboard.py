@@ -40,7 +40,7 @@ def _draw_delays(study: Stored, figure: Figure) -> None:
         plant: {point: case["case"] for point, case in enumerate(suite["cases"]) if case["plant"] == plant}
         for plant in suite["plants"]
     }
-    row = 0.14 + 0.025 * len(looks)
+    row = min(0.13 + 0.02 * len(looks), 0.22)
     grid = figures.grid(figure, [row * len(own) for own in cases.values()])
     for axes, (plant, own) in zip(grid.flat, cases.items(), strict=True):
         shown = summary[summary["point"].isin(own)]

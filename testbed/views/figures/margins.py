@@ -54,3 +54,18 @@ def _overhang(axes: Axes) -> list[float]:
     """The inches by which labels stand out to the left, below, to the right and above."""
     outer = axes.get_tightbbox(for_layout_only=True) or axes.bbox
     return list(np.subtract(outer.extents, axes.bbox.extents) * [-1, -1, 1, 1] / axes.figure.dpi)
+
+
+def pin_labels(axes: Axes) -> None:
+    """Keep the labels of the axes where they are, in a figure that will not change. Else each drawing
+    measures every tick's label twice to place them."""
+    for axis in (axes.xaxis, axes.yaxis):
+        if not axis.get_visible():
+            continue
+        if axis.label.get_text() and axis.label.get_transform() is not axes.transAxes:
+            axis.get_tightbbox()  # which places it
+        place = axis.label.get_transform().transform(axis.label.get_position())
+        axis.set_label_coords(*axes.transAxes.inverted().transform(place))
+        if not axis.get_offset_text().get_text():
+            for tick in axis.get_major_ticks():
+                tick.label1.set_in_layout(False)

@@ -28,7 +28,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 from PIL import Image
 
 from testbed.views.figures import lettering
-from testbed.views.figures.margins import Margins
+from testbed.views.figures.margins import Margins, pin_labels
 from testbed.views.text import shortened
 
 COLUMN, WIDTH = 3.5, 7.2
@@ -211,16 +211,22 @@ def drawn(draw: Callable[[Figure], None], width: float = WIDTH) -> Figure:
     return figure
 
 
-def render(name: str, draw: Callable[[Figure], None], width: float = WIDTH) -> dict[str, bytes]:
+def render(
+    name: str, draw: Callable[[Figure], None], width: float = WIDTH, with_pdf: bool = True
+) -> dict[str, bytes]:
     """The figure's files by name."""
     png, pdf = io.BytesIO(), io.BytesIO()
     with _styled():
         figure = drawn(draw, width)
-        (canvas := FigureCanvasAgg(figure)).draw()
+        for axes in figure.axes:
+            pin_labels(axes)
+        canvas: Any = figure.canvas
+        canvas.draw()
         pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
         pixels.save(png, "png", compress_level=1, dpi=(figure.dpi, figure.dpi))
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return {f"{name}.png": png.getvalue(), f"{name}.pdf": pdf.getvalue()}
+        if with_pdf:
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return {f"{name}.png": png.getvalue()} | ({f"{name}.pdf": pdf.getvalue()} if with_pdf else {})
 
 
 def narrow(figure: Figure) -> bool:

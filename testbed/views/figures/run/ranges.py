@@ -56,11 +56,14 @@ def runs_away_after(time: Floats, x: Floats, diverged: bool = False) -> float:
         return np.inf
     level, least = extent[-1] / 2, extent[extent > 0][0]
     samples, taken = [int((extent >= level).argmax())], list[int]()
+    slack = 12 if diverged else 2.5  # a run that escapes in finite time grows ever faster
     while (level := level / 10) >= least:
         earlier = int((extent >= level).argmax())
-        if len(taken) > 1 and samples[-1] - earlier > 3 * max(taken) + 1:
+        took = samples[-1] - earlier
+        usual = sum(taken) / len(taken) if taken else took
+        if not usual / slack - 1 <= took <= usual * slack + 1:
             break
-        taken.append(samples[-1] - earlier)
+        taken.append(took)
         samples.append(earlier)
     total = sum(taken)
     steady = len(taken) >= _DECADES and total > 1 and 5 * sum(taken[len(taken) // 2 :]) >= total
