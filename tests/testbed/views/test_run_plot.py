@@ -61,6 +61,23 @@ class Drift(testbed.Plant):
         return testbed.DiscreteSimulation(batch, np.zeros(2), 1)
 
 
+class Wider(Scripted):
+    def __init__(self, by):
+        super().__init__(sets=True)
+        self.by = by
+
+    def watch(self, batch):
+        monitor = super().watch(batch)
+        step = monitor.step
+
+        def widened(seen):
+            (verdict := step(seen)).upper += self.by
+            return verdict
+
+        monitor.step = widened
+        return monitor
+
+
 def traced(**settings):
     return run(**{"plant": Drift(), "attack": Bias(signal="x", start=20), "runs": 1, "traces": 1} | settings)
 
@@ -121,14 +138,15 @@ def test_a_limit_that_holds_at_times_is_shaded_then_and_one_on_several_states_ge
 
 @slow
 def test_bands_are_opaque_and_differ_in_grey_and_no_key_has_an_alarms_marker():
-    results = run(detectors={name: Scripted(sets=True) for name in "abc"}, runs=1, traces=1)
+    results = run(detectors={"a": Wider(1), "b": Wider(2), "c": Wider(3), "d": Wider(3)}, runs=1, traces=1)
     bands = [
         c for c in results.plot("estimates", signals="h0").axes[0].collections if "bounds" in c.get_label()
     ]
+    assert [band.get_label() for band in bands] == ["c, d bounds", "b bounds", "a bounds"]
     colours = [to_rgba(band.get_facecolor()[0]) for band in bands]
     assert [colour[3] for colour in colours] == [1, 1, 1] and np.diff([*map(grey, colours)]).max() < -0.15
     figure = results.plot()
-    assert sum(line.get_marker() == "v" for line in figure.findobj(lambda a: hasattr(a, "get_marker"))) == 3
+    assert sum(line.get_marker() == "v" for line in figure.findobj(lambda a: hasattr(a, "get_marker"))) == 4
 
 
 @settings(derandomize=True, deadline=None, max_examples=25, phases=[Phase.generate])

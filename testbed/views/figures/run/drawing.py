@@ -258,7 +258,7 @@ def _label_levels(axes: Axes, plot: Plot, chart: Chart, room: float) -> list[Ent
     taken, unplaced = np.concatenate(boxes), []
     for level in levels:
         valued = f"{level.label}: {text.number(level.y)}"
-        crowded = sum(abs(other.y - level.y) * per_y < 0.2 for other in plot.levels) > 1
+        crowded = sum(abs(other.y - level.y) * per_y < 0.28 for other in plot.levels) > 1
         label = lettering.fitted(valued if crowded else level.label, 0.7 * room, SIZE)
         width, up = lettering.inches(label, SIZE), (level.y - y0) * per_y
         bottoms = [up + 0.012, up - 0.122][:: 1 if up > plot.height / 2 else -1]

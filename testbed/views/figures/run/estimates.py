@@ -9,7 +9,7 @@ from testbed.views.figures.run.chart import Band, Curve, Entry, Pen, Plot
 from testbed.views.figures.run.curves import drawable
 from testbed.views.figures.run.modes import possible_mode_plots
 from testbed.views.figures.run.record import Run
-from testbed.views.figures.style import INK, for_text, lightened
+from testbed.views.figures.style import INK, lightened
 
 _PARTS = ("lower", "upper", "estimate")
 _MOST_MODE_PLOTS, _MOST_SIGNALS = 4, 6
@@ -64,12 +64,16 @@ def _plot(run: Run, signal: str) -> Plot:
 
 def _add_bands(plot: Plot, run: Run, bounds: dict[str, list[Floats]]) -> None:
     """Opaque, the widest at the back and the palest. One that others hide gets an outline. A bound that is
-    never given is infinite, and a null or empty set leaves a gap."""
-    sets = {}
+    never given is infinite, and a null or empty set leaves a gap. Detectors that agree share a band."""
+    sets: dict[str, Floats] = {}
+    sharing: dict[str, list[str]] = {}
     for name, (lower, upper) in bounds.items():
         lower = np.full_like(lower, -np.inf) if np.isnan(lower).all() else lower
         upper = np.full_like(upper, np.inf) if np.isnan(upper).all() else upper
-        sets[name] = np.where(lower <= upper, [lower, upper], np.nan)
+        ends = np.where(lower <= upper, [lower, upper], np.nan)
+        first = next((other for other in sets if np.array_equal(sets[other], ends, equal_nan=True)), name)
+        sets[first] = ends
+        sharing.setdefault(first, []).append(name)
     widths = {
         name: np.median(np.nan_to_num(np.diff(drawable(ends), axis=0), nan=np.inf))
         for name, ends in sets.items()
@@ -80,9 +84,10 @@ def _add_bands(plot: Plot, run: Run, bounds: dict[str, list[Floats]]) -> None:
         fill = lightened(look.colour, 0.86 - k * min(0.2, 0.5 / len(sets)))
         covered = [(sets[n][0] <= lower) & (upper <= sets[n][1]) for n in order[k + 1 :]]
         hidden = bool(covered) and np.any(covered, axis=0).mean() > 0.1
-        edge = Pen(for_text(look.colour), 0.45, layer=2) if hidden else None
-        plot.bands.append(Band(f"{name} bounds", run.time, lower, upper, fill, edge))
-        plot.key.append(Entry(f"{name} bounds", edge, fill))
+        edge = Pen(look.colour, 0.45, layer=2) if hidden else None
+        label = f"{', '.join(sharing[name])} bounds"
+        plot.bands.append(Band(label, run.time, lower, upper, fill, edge))
+        plot.key.append(Entry(label, edge, fill))
 
 
 def _limits(run: Run, truth: Floats, columns: dict[str, list[Floats]]) -> ranges.Range:

@@ -71,7 +71,7 @@
   const dated = (chart, t) => new Date(Math.round(epoch(chart) + 1000 * t)).toISOString().replace("T", " ");
 
   function instant(chart, t, detail) {
-    return chart.origin ? dated(chart, t).replace(/(\.000)?Z/, "") : `${written(t, detail)} s`;
+    return chart.origin ? dated(chart, t).replace(detail > 1 ? /\.\d+Z/ : /(\.000)?Z/, "") : `${written(t, detail)} s`;
   }
 
   function timeTicks(chart, [low, high], most) {
