@@ -57,7 +57,6 @@ def _spare_the_collector() -> None:
             gc.freeze()
 
     gc.callbacks.append(exempt)
-    gc.set_threshold(10_000)
     atexit.register(gc.freeze)
 
 

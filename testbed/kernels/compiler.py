@@ -55,7 +55,7 @@ def _only_borrows(state: Any) -> bool:
     def harmless(statement: Any) -> bool:
         used = counted.intersection(variable.name for variable in statement.list_vars())
         if not used:
-            return True
+            return not isinstance(statement, ir.DynamicRaise)  # which allocates its message
         if isinstance(statement, ir.SetItem | ir.StaticSetItem):
             number = isinstance(kinds[statement.value.name], types.Number | types.Boolean)
             return number and used == {statement.target.name}

@@ -246,6 +246,7 @@ def test_what_a_worker_compiles_is_announced_by_its_parent(fresh, capfd):
     [
         ("x[1][0] = x[0, 1] + len(x); return x[1, 0]", False),
         ("x[:, 0] = 4.0; return x[1, 0]", False),
+        ("assert len(x), len(x); return x[1, 1]", True),
         ("y = x + 2; return y[0, 1]", True),
         ("return x[x[:, 0] > 1][0, 1]", True),
         ("return x[1, 1:]", True),
