@@ -14,7 +14,7 @@ def draw_roc(study: Stored, figure: Figure) -> None:
     if study.kind == "recording":
         keys, labels = (
             ("false_alarm_share", "detected_share"),
-            ("normal rows with an alarm", "attacked rows with one"),
+            ("normal rows with an alarm", "attacked rows with an alarm"),
         )
         points = sorted({study.points[point]["baseline"] for point in points})
     for axes, rows in marks.panels(study, figure, "roc", points):

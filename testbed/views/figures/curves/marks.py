@@ -88,7 +88,7 @@ def curve(axes: Axes, look: Look, x: Floats, y: Floats, own: Any, places: Floats
     shown = np.isfinite(at[0] + at[1])
     known = np.isfinite(x[0] + y[0])
     chosen = own | np.isin(np.arange(len(own)), spaced(np.where(known, places, np.nan), turn))
-    chosen |= np.isin(np.arange(len(own)), spaced(np.where(shown & ~known, places, np.nan), turn))
+    chosen |= np.isin(np.arange(len(own)), spaced(np.where(shown & ~known, places, np.nan), turn)[:1])
     chosen &= shown
     bars(
         axes,
