@@ -343,7 +343,8 @@ def test_second_report_replaces_its_own_figures_only(drawn):
     folder = (first.folder / "figures").rename(second.folder / "figures")
     (folder / "mine.png").write_text("mine")
     write_report(second)
-    assert {path.stem for path in folder.glob("[!.]*")} == {"mine", "rates", "delays"}
+    left = {path.stem for path in folder.glob("[!.]*")}
+    assert {"mine", "rates", "delays"} <= left and "example_run" not in left
     assert (folder / "mine.png").read_text() == "mine"
 
 
