@@ -41,8 +41,12 @@ def _draw_delays(study: Stored, figure: Figure) -> None:
         for plant in suite["plants"]
     }
     row = min(0.13 + 0.02 * len(looks), 0.22)
-    grid = figures.grid(figure, [row * len(own) for own in cases.values()])
-    for axes, (plant, own) in zip(grid.flat, cases.items(), strict=True):
+    columns, counts = min(2 - figures.narrow(figure), len(cases)), [len(own) for own in cases.values()]
+    heights = [row * max(counts[k : k + columns]) for k in range(0, len(counts), columns)]
+    grid = figures.grid(figure, heights, columns).ravel()
+    for unused in grid[len(cases) :]:
+        unused.remove()
+    for axes, (plant, own) in zip(grid, cases.items(), strict=False):
         shown = summary[summary["point"].isin(own)]
         for k, (name, look) in enumerate(looks.items()):
             rows = shown[shown["detector"] == name]

@@ -37,6 +37,8 @@ def study(kind):
         return run(plant=Tanks(7), attack=Jam(), detectors=odd, traces=1)
     if kind == "sweep":
         return run(detectors=two, sweep={"attack.start": [1, 2, 3]}, traces=1)
+    if kind == "stealthy":
+        return run(plant="train_gate", attack="under_threshold", detectors=["chi2"], horizon=3, runs=4)
     if kind == "grid":
         return run(detectors=two, sweep={"attack.size": [1, 2, 3], "detectors.a.every": [1, 2]}, runs=2)
     return run(detectors={}) if kind == "no detector" else testbed.load(STORED / kind)
@@ -57,6 +59,7 @@ def line(figure, label):
         ("awkward", None),
         ("sweep", ["detection_rate", "delays", "roc", "tradeoff"]),
         ("grid", ["detection_rate", "false_alarm_rate", "delays"]),
+        ("stealthy", ["stealthy_harm"]),
         ("no detector", None),
         ("recording", ["rates", "roc", "run"]),
         ("format_2_pair", ["pair"]),
