@@ -14,7 +14,7 @@ from plants import MassSpring
 from testbed.detectors import SetMembership
 from testbed.engine.loop import Loop
 from testbed.jit import Floats
-from testbed.sets import simplex
+from testbed.sets import constrained, simplex
 from testbed.study.scenario import Scenario
 
 TARGET = 10.0
@@ -37,12 +37,19 @@ def from_scratch(M: Floats, low: Floats, high: Floats, c: Floats) -> tuple[float
 
 def main() -> int:
     estimate()  # compiles the kernels
-    with mock.patch.object(simplex, "maximum", wraps=simplex.maximum) as recorded:
+    programs, found = [], []
+
+    def recorded(columns: Floats, low: Floats, high: Floats, c: Floats, room: simplex.Room) -> float:
+        programs.append((columns.T, low, high, c.copy()))
+        found.append(simplex.maximum(columns, low, high, c, room))
+        return found[-1]
+
+    uncompiled = constrained._tighten.py_func  # type: ignore[attr-defined]
+    with mock.patch.multiple(constrained, maximum=recorded, _tighten=uncompiled):
         estimate()
-    programs = [call.args for call in recorded.call_args_list]
     ours = float(np.median([estimate() for _ in range(5)]))
     maxima, seconds = np.array([from_scratch(*program) for program in programs]).T
-    bounds = np.array([simplex.maximum(*program) for program in programs])
+    bounds = np.array(found)
     feasible, ratio = np.isfinite(maxima) & np.isfinite(bounds), seconds.sum() / ours
     gap = bounds[feasible] - maxima[feasible]
     disputed = np.sum(np.isinf(maxima) != np.isinf(bounds))

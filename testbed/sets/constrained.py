@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from testbed.jit import Floats, kernel
-from testbed.sets import simplex
+from testbed.jit import Floats, Ints, kernel
 from testbed.sets.intervals import PAD, TINY, margin
 from testbed.sets.reachability import Reachability
+from testbed.sets.simplex import Room, maximum
 from testbed.sets.window import Window
 
 _PARAMETER_PERIOD = 4
@@ -19,7 +19,7 @@ _PARAMETER_PERIOD = 4
 
 
 class ConstrainedZonotope(Window):
-    _form: tuple[Floats, Floats] | None = None
+    _form: tuple[Floats, Floats, Floats, Floats, Room] | None = None
     _tight: frozenset[int] = frozenset()
 
     def narrow(self, entries: Sequence[int]) -> bool:
@@ -35,31 +35,25 @@ class ConstrainedZonotope(Window):
     def revise(self, reachability: Reachability, lag: int, u: Floats, span: float) -> None:
         """Enclose the step that began `lag` samples ago anew, under its command and span. The samples since
         have narrowed its start, and so the products of parameter and state errors in its remainder."""
-        weighed = reachability.flows[:, 1:, : self.directions.shape[1], :-1].any(axis=(0, 1, 2))
-        entries = [entry for entry in np.flatnonzero(weighed).tolist() if entry not in self.strips]
+        strips = self.strips.tolist()
+        entries = [entry for entry in reachability.weighed if entry not in strips]
         if not entries or lag > len(self.steps) or (mode := self.stays[-lag]) is None:
             return
         start = self.history[-1 - lag].copy()
         if self._solve(start, entries, (len(self.steps) - lag) * len(self.directions)):
             first = next(reachability.successors(mode, start, u, span), None)
             if first is not None and not first.switched:
-                self.history[-1 - lag], self.steps[-lag] = start, np.column_stack([first.S, first.r])
+                self.history[-1 - lag], self.steps[-lag] = start, first.step
                 self._form = None
 
     def _solve(self, bounds: Floats, entries: Sequence[int], offset: int) -> bool:
         """Tighten `bounds`, whose first entry is the row `offset` of the generators."""
+        size = len(self.directions)
         if self._form is None:
-            self._form = _generators(self.directions, self.history, self.steps)
-        center, G = self._form
-        M, low, high = _constraints(center, G, self.history, len(self.directions))
-        for entry in entries:
-            row = offset + entry
-            for side, sign in enumerate((-1.0, 1.0)):
-                limit = sign * center[row] + simplex.maximum(M, low, high, sign * G[row])
-                bounds[side, entry] = sign * min(limit + PAD * abs(center[row]), sign * bounds[side, entry])
-                if bounds[0, entry] > bounds[1, entry]:
-                    return False
-        return True
+            center, G = _generators(self.directions, self.history, self.steps)
+            rows = len(self.history) * size
+            self._form = center, G, *_constraints(G, rows), Room.of(rows, G.shape[1])
+        return _tighten(*self._form, self.history, size, bounds, np.array(entries, np.int64), offset)
 
 
 @kernel
@@ -100,20 +94,51 @@ def _generators(directions: Floats, history: Floats, steps: Floats) -> tuple[Flo
 
 
 @kernel
-def _constraints(center: Floats, G: Floats, history: Floats, size: int) -> tuple[Floats, Floats, Floats]:
-    """low <= M v <= high for the bounds that cut the zonotope, with rows of length 1."""
-    rows, count = len(history) * size, 0
-    M, low, high = np.empty((rows, G.shape[1])), np.empty(rows), np.empty(rows)
+def _constraints(G: Floats, rows: int) -> tuple[Floats, Floats]:
+    """The first `rows` as columns of length 1. Then the radius and the length that each had."""
+    columns, sizes = np.empty((G.shape[1], rows)), np.zeros((2, rows))
+    for j in range(len(columns)):
+        for row in range(rows):
+            columns[j, row] = G[row, j]
+        for row in range(rows):
+            sizes[0, row] += abs(columns[j, row])
+            sizes[1, row] += columns[j, row] ** 2
     for row in range(rows):
+        sizes[1, row] = np.sqrt(sizes[1, row]) + TINY
+    for j in range(len(columns)):
+        for row in range(rows):
+            columns[j, row] /= sizes[1, row]
+    return columns, sizes
+
+
+@kernel
+def _tighten(
+    center: Floats,
+    G: Floats,
+    columns: Floats,
+    sizes: Floats,
+    room: Room,
+    history: Floats,
+    size: int,
+    bounds: Floats,
+    entries: Ints,
+    offset: int,
+) -> bool:
+    """Two programs for each entry, over the part of the zonotope within the bounds of all samples."""
+    low, high, c = np.empty(columns.shape[1]), np.empty(columns.shape[1]), np.empty(len(columns))
+    for row in range(len(low)):
         least, most = history[row // size, 0, row % size], history[row // size, 1, row % size]
-        radius = length = 0.0
-        for j in range(G.shape[1]):
-            radius, length = radius + abs(G[row, j]), length + G[row, j] ** 2
-        pad, length = margin(abs(center[row]) + radius + max(-least, most)), np.sqrt(length) + TINY
-        least, most = least - center[row] - pad, most - center[row] + pad
-        if least > -radius or most < radius:
-            low[count], high[count] = least / length, most / length
-            for j in range(G.shape[1]):
-                M[count, j] = G[row, j] / length
-            count += 1
-    return M[:count], low[:count], high[:count]
+        pad = margin(abs(center[row]) + sizes[0, row] + max(-least, most))
+        low[row] = (least - center[row] - pad) / sizes[1, row]
+        high[row] = (most - center[row] + pad) / sizes[1, row]
+    for entry in entries:
+        row = offset + entry
+        for side in range(2):
+            sign = 2.0 * side - 1
+            for j in range(len(c)):
+                c[j] = sign * G[row, j]
+            limit = sign * center[row] + maximum(columns, low, high, c, room)
+            bounds[side, entry] = sign * min(limit + PAD * abs(center[row]), sign * bounds[side, entry])
+            if bounds[0, entry] > bounds[1, entry]:
+                return False
+    return True

@@ -69,45 +69,77 @@ def flow(
     size, modes, places = start.shape[1], len(fields), 2 * len(fields) + 1
     tubes, boxes = np.empty((steps, modes + 1, 2, size)), np.empty((places, 2, size))
     guess, found = np.empty((2, places, 2, size)), np.empty((2, places, 2, size))
-    rates, moved, work = np.empty((places, 2, size)), np.zeros(size, np.bool_), np.empty((6, 2, size))
-    euler = np.empty((2, size, size + 1))
+    rates, moved, work = np.zeros((places, 2, size)), np.zeros(size, np.bool_), np.empty((6, 2, size))
+    euler, entered = np.empty((modes, 2, size, size + 1)), np.zeros(places, np.bool_)
+    for q in range(modes):
+        for side in range(2):
+            for i in range(size):
+                for j in range(size + 1):
+                    euler[q, side, i, j] = (i == j) + step * fields[q, side, i, j]
     for place in range(places):
-        clear(boxes[place])
+        for box in (boxes[place], guess[0, place], guess[1, place], found[0, place], found[1, place]):
+            clear(box)
     join(start, start, boxes[-1])
+    entered[-1] = True
     for k in range(steps):
-        for place in range(places):
-            clear(guess[0, place])
-            meet(boxes[place], jumps.regions[_mode_at(place, places, mode)], guess[1, place])
-        proved, rounds = False, 0
-        while not proved:
-            _follow(jumps, fields, mode, boxes, guess, step, found, rates, moved, work)
-            proved, finite = _widen(guess, found, 0.3 + 0.1 * rounds)
-            rounds += 1
-            if not finite or rounds > _MOST_ROUNDS:
-                return False, tubes, boxes, moved
-        _follow(jumps, fields, mode, boxes, found, step, guess, rates, moved, work)  # narrows what is proved
-        for place in range(places):
-            q, box, tube = _mode_at(place, places, mode), boxes[place], guess[1, place]
-            if meet(box, tube, work[0]):
-                for side in range(2):
-                    for i in range(size):
-                        for j in range(size + 1):
-                            euler[side, i, j] = (i == j) + step * fields[q, side, i, j]
-                image(euler, work[0], 1.0, box)
-                image(fields[q], rates[place], 0.0, work[1])
-                shift(box, work[1], step * step / 2, step * step / 2)
-            else:
-                clear(box)
-            if meet(guess[0, place], tube, work[0]):
-                shift(work[0], rates[place], 0.0, step)
-                join(box, work[0], box)
-            meet(box, tube, box)
+        if not _substep(jumps, fields, euler, mode, step, boxes, entered, guess, found, rates, moved, work):
+            return False, tubes, boxes, moved
         join(guess[1, -1], guess[1, -1], tubes[k, -1])
         for q in range(modes):
             join(guess[1, q], guess[1, modes + q], tubes[k, q])
+    return True, tubes, boxes[modes:], moved
+
+
+@kernel
+def _substep(
+    jumps: Jumps,
+    fields: Floats,
+    euler: Floats,
+    mode: int,
+    step: float,
+    boxes: Floats,
+    entered: Bools,
+    guess: Floats,
+    found: Floats,
+    rates: Floats,
+    moved: Bools,
+    work: Floats,
+) -> bool:
+    """Move `boxes` on, and leave the tubes in `guess`. Returns whether they are proved. The boxes of a
+    location that has not been `entered` are all empty, and cost nothing."""
+    modes, places = len(fields), len(boxes)
+    for place in range(places):
+        if entered[place]:
+            clear(guess[0, place])
+            meet(boxes[place], jumps.regions[_mode_at(place, places, mode)], guess[1, place])
+    proved, rounds = False, 0
+    while not proved:
+        _follow(jumps, fields, mode, boxes, entered, guess, step, found, rates, moved, work)
+        proved, finite = _widen(guess, found, entered, 0.3 + 0.1 * rounds)
+        rounds += 1
+        if not finite or rounds > _MOST_ROUNDS:
+            return False
+    _follow(jumps, fields, mode, boxes, entered, found, step, guess, rates, moved, work)  # narrows them
+    for place in range(places):
+        if not entered[place]:
+            continue
+        q, box, tube = _mode_at(place, places, mode), boxes[place], guess[1, place]
+        if meet(box, tube, work[0]):
+            image(euler[q], work[0], 1.0, box)
+            image(fields[q], rates[place], 0.0, work[1])
+            shift(box, work[1], step * step / 2, step * step / 2)
+        else:
+            clear(box)
+        if meet(guess[0, place], tube, work[0]):
+            shift(work[0], rates[place], 0.0, step)
+            join(box, work[0], box)
+        meet(box, tube, box)
+    for q in range(modes):
+        if entered[q]:
             join(boxes[q], boxes[modes + q], boxes[modes + q])
             clear(boxes[q])
-    return True, tubes, boxes[modes:], moved
+            entered[modes + q] = True
+    return True
 
 
 @kernel
@@ -143,6 +175,7 @@ def _follow(
     fields: Floats,
     mode: int,
     boxes: Floats,
+    entered: Bools,
     guess: Floats,
     step: float,
     found: Floats,
@@ -158,8 +191,12 @@ def _follow(
     clear(reach)
     clear(speed)
     for place in range(places):
-        clear(found[0, place])
+        if entered[place]:
+            clear(found[0, place])
     for place in range(places):
+        if not entered[place]:
+            join(speed, rates[place], speed)
+            continue
         q, tube = _mode_at(place, places, mode), guess[1, place]
         join(reach, boxes[place], reach)
         join(boxes[place], guess[0, place], seeds)
@@ -173,6 +210,7 @@ def _follow(
             if source[k] == q and _taken(fields[q], guards[k], seeds, tube, taken, face, landed):
                 _reset(resets[k], moves[k], taken, landed, moved)
                 join(found[0, target[k]], landed, found[0, target[k]])
+                entered[target[k]] = True
                 for i in range(size):
                     if moves[k, i]:
                         reach[0, i], reach[1, i] = (
@@ -183,6 +221,8 @@ def _follow(
     if not is_empty(reach):
         shift(reach, speed, 0.0, step)
     for place in range(places):
+        if not entered[place]:
+            continue
         region, tube = regions[_mode_at(place, places, mode)], found[1, place]
         meet(found[0, place], reach, found[0, place])
         join(boxes[place], found[0, place], tube)
@@ -229,14 +269,14 @@ def _reset(reset: Floats, moves: Bools, box: Floats, out: Floats, moved: Bools) 
 
 
 @kernel
-def _widen(guess: Floats, found: Floats, overshoot: float) -> tuple[bool, bool]:
+def _widen(guess: Floats, found: Floats, entered: Bools, overshoot: float) -> tuple[bool, bool]:
     """Move each side of `guess` that `found` passes beyond it. Returns whether none did, and whether all
     bounds are of a usable size."""
     proved = finite = True
     for kind in range(2):
         for place in range(guess.shape[1]):
             old, new = guess[kind, place], found[kind, place]
-            if is_empty(new):
+            if not entered[place] or is_empty(new):
                 continue
             factor = 0.0 if is_empty(old) else overshoot
             for i in range(new.shape[1]):

@@ -12,6 +12,7 @@ which moves a zonotope or a constrained zonotope without cutting its ties to the
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,8 @@ class Successor(NamedTuple):
 
     mode: int
     switched: bool
-    S: Floats
-    r: Floats
+    step: Floats
+    """[S r]."""
     bounds: Floats
 
 
@@ -57,13 +58,19 @@ class Reachability:
     rate: float | None
     """A bound of the norm of A in any mode, in suitable units; None in discrete time."""
 
+    @cached_property
+    def weighed(self) -> list[int]:
+        """The directions that a parameter multiplies."""
+        terms = self.flows[:, 1:, : self.directions.shape[1], :-1]
+        return list(map(int, np.flatnonzero(terms.any(axis=(0, 1, 2)))))
+
     def successors(self, mode: int, bounds: Floats, u: Floats, span: float) -> Iterator[Successor]:
         """Hybrid_Reach (23): all states that follow in `span` seconds from those in `mode` with D x and p in
         `bounds`. One successor has those that stay, and one for each mode those that switch."""
         size, n = self.directions.shape
         start, parameters = bounds[:, :size].copy(), bounds[:, size:].copy()
         flows, noise = self.flows, self.noise
-        if u.any():
+        if np.count_nonzero(u):
             if not np.all(np.abs(u) < HUGE):
                 raise Unbounded
             flows, terms = flows.copy(), self.inputs * u
@@ -88,19 +95,20 @@ class Reachability:
         reached = [place for place, low in enumerate(ends[:, 0, 0].tolist()) if low < math.inf]
         if stay in reached:
             reached.pop()
-            S, r = _enclose(*system, stay, np.zeros(size, bool))
-            yield Successor(mode, False, S, r, np.concatenate([ends[stay], parameters], axis=1))
+            enclosure = _enclose(*system, stay, np.zeros(size, bool))
+            yield Successor(mode, False, enclosure, np.concatenate([ends[stay], parameters], axis=1))
         if reached:
             # A state that is reset is known by its box alone, and drives the others as a bounded input.
-            reset = np.flatnonzero(moved[:n] & (self.rate is not None))
-            shared = _enclose(*system, 0, np.count_nonzero(self.directions[:, reset], axis=1) > 0)
+            reset = moved[:n].nonzero()[0]
+            cut = self.directions[:, reset if self.rate is not None else reset[:0]].any(axis=1)
+            shared = _enclose(*system, 0, cut)
             for target in reached:
-                S, r = (part.copy() for part in shared)
-                for i in np.flatnonzero(moved[:n]):
+                enclosure = shared.copy()
+                for i in reset:
                     low, high = ends[target, :, i]
-                    S[i], r[i] = 0.0, (high - low) / 2 + PAD * (abs(low) + abs(high))
-                    S[i, -1] = (low + high) / 2
-                yield Successor(target, True, S, r, np.concatenate([ends[target], parameters], axis=1))
+                    enclosure[i] = 0.0
+                    enclosure[i, -2:] = (low + high) / 2, (high - low) / 2 + PAD * (abs(low) + abs(high))
+                yield Successor(target, True, enclosure, np.concatenate([ends[target], parameters], axis=1))
 
 
 @kernel
@@ -114,8 +122,8 @@ def _enclose(
     step: float,
     first: int,
     cut: Bools,
-) -> tuple[Floats, Floats]:
-    """S and r for the paths through the locations from `first` on. The linear system is that of `mode` at
+) -> Floats:
+    """[S r] for the paths through the locations from `first` on. The linear system is that of `mode` at
     the middle of the parameters, without the directions `cut`. A `step` of 0 is discrete time."""
     (size, n), count = directions.shape, flows.shape[1] - 1
     columns = n + count + 1
@@ -129,7 +137,7 @@ def _enclose(
             for i in range(n):
                 for j in range(size + 1):
                     nominal[q, i, j] += weight * flows[q, p, i, j]
-    A, S, r = np.zeros((n, n)), np.zeros((n, columns)), np.zeros(n)
+    A, S, before = np.zeros((n, n)), np.zeros((n, columns + 1)), np.empty((n, columns + 1))
     for i in range(n):
         S[i, i] = 1.0
         for k in range(size):
@@ -142,22 +150,26 @@ def _enclose(
     else:
         E, F, spread = A, np.eye(n), np.eye(n)
     drive, error, magnitude = np.zeros((n, columns)), np.empty(n), np.empty(n)
+    slopes = np.empty((tubes.shape[1], count))
     for k in range(len(tubes)):
-        _linearise(flows, nominal, noise, mode, bounds, tubes[k], first, cut, drive, error)
+        _linearise(flows, nominal, noise, mode, bounds, tubes[k], first, cut, slopes, drive, error)
         for i in range(n):
-            magnitude[i] = r[i]
+            magnitude[i] = S[i, columns]
             for j in range(columns):
                 magnitude[i] += abs(S[i, j]) * largest[j]
                 error[i] += PAD * abs(drive[i, j]) * largest[j]
-        before, radius = S, r
-        S, r = np.zeros((n, columns)), np.zeros(n)
+        before, S = S, before
         for i in range(n):
-            r[i] = margin(magnitude[i] if step else 0.0)
+            r = margin(magnitude[i] if step else 0.0)
+            for j in range(columns):
+                S[i, j] = 0.0
             for m in range(n):
-                r[i] += abs(E[i, m]) * (radius[m] + PAD * magnitude[m]) + spread[i, m] * error[m]
+                own, driven = E[i, m], F[i, m]
+                r += abs(own) * (before[m, columns] + PAD * magnitude[m]) + spread[i, m] * error[m]
                 for j in range(columns):
-                    S[i, j] += E[i, m] * before[m, j] + F[i, m] * drive[m, j]
-    return S, r
+                    S[i, j] += own * before[m, j] + driven * drive[m, j]
+            S[i, columns] = r
+    return S
 
 
 @kernel
@@ -170,12 +182,13 @@ def _linearise(
     tubes: Floats,
     first: int,
     cut: Bools,
+    slopes: Floats,
     drive: Floats,
     error: Floats,
 ) -> None:
     """Set `drive` and `error` such that the dynamics lie in A x + drive (x, p, 1) +- error, in all tubes."""
     places, size, count = len(tubes), tubes.shape[2], flows.shape[1] - 1
-    n, slopes = len(error), np.zeros((places, count))
+    n = len(error)
     for i in range(n):
         visited = 0
         for place in range(first, places):

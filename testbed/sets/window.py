@@ -47,9 +47,8 @@ class Window(ABC):
     def moved(self, successor: Successor, length: int) -> Self:
         """The set one sample later, with at most `length` steps."""
         drop = int(len(self.steps) >= length)
-        step = np.concatenate([successor.S, successor.r[:, None]], axis=1)
         history = np.concatenate([self.history[drop:], successor.bounds[None]])
-        steps = np.concatenate([self.steps[drop:], step[None]])
+        steps = np.concatenate([self.steps[drop:], successor.step[None]])
         stays = (*self.stays[drop:], None if successor.switched else successor.mode)
         return type(self)(self.directions, self.strips, history, steps, stays, self.age + 1)
 

@@ -28,9 +28,9 @@ def test_known_parameters_give_the_matrix_exponential():
     model = MassSpring(param_bounds=tuple((value, value) for value in p)).model()
     (only,) = successors(model, 1, [0, 1, 0, 0], 0.1, 0.15)
     assert (only.mode, only.switched) == (1, False)
-    assert only.S[:, :4] == pytest.approx(expm(0.15 * matrix(model, 1, p)), abs=1e-13)
-    assert only.S[:, 4:] @ [*p, 1] == pytest.approx(np.zeros(4), abs=1e-13)
-    assert only.r.max() < 1e-7
+    assert only.step[:, :4] == pytest.approx(expm(0.15 * matrix(model, 1, p)), abs=1e-13)
+    assert only.step[:, 4:-1] @ [*p, 1] == pytest.approx(np.zeros(4), abs=1e-13)
+    assert only.step[:, -1].max() < 1e-7
 
 
 @pytest.mark.parametrize(
@@ -51,9 +51,9 @@ def test_holds_paths_from_the_corners_across_the_guards(mode, speed, span):
         end = solve_ivp(rate, (0, span), x, rtol=1e-10, atol=1e-12).y[:, -1]
         last = 1 if end[1] > 0.1 else 2 if end[1] < -0.1 else 0
         (own,) = (each for each in found if (each.mode, each.switched) == (last, last != mode))
-        assert np.all(np.abs(end - own.S @ [*x, *p, 1]) <= own.r)
+        assert np.all(np.abs(end - own.step[:, :-1] @ [*x, *p, 1]) <= own.step[:, -1])
         assert Box(*own.bounds[:, :4]).contains(end)
-        assert own.r.max() < 0.2 * span
+        assert own.step[:, -1].max() < 0.2 * span
 
 
 def test_a_certain_crossing_leaves_no_state_behind():

@@ -6,9 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from testbed.sets.simplex import maximum
+from testbed.sets import simplex
 
 pytestmark = pytest.mark.slow
+
+
+def maximum(M, low, high, c):
+    return simplex.maximum(M.T.copy(), low, high, c, simplex.Room.of(*M.shape))
 
 
 @settings(derandomize=True, max_examples=150, deadline=None)

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from testbed.sets.matrices import spectral_radius
-from testbed.sets.simplex import maximum
+from testbed.sets.simplex import Room, maximum
 
 pytestmark = pytest.mark.slow
 
@@ -16,7 +16,8 @@ def test_an_objective_may_have_any_size(unit):
     for _ in range(10):
         M, c, room = rng.normal(size=(8, 6)), rng.normal(size=6), rng.uniform(0.1, 1, 8)
         best = -linprog(-c, np.vstack([M, -M]), np.tile(room, 2), bounds=(-1, 1)).fun
-        assert maximum(M, -room, room, unit * c) / unit == pytest.approx(best, rel=1e-6)
+        found = maximum(M.T.copy(), -room, room, unit * c, Room.of(*M.shape))
+        assert found / unit == pytest.approx(best, rel=1e-6)
 
 
 def test_equal_blocks_in_a_chain_keep_their_spectral_radius():
