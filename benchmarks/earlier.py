@@ -1,12 +1,14 @@
 """The speed of this tree over that of an earlier one, on the same studies through the public API.
 
-Each tree has a process of its own. They take turns, so that both meet the same load on the machine, and the
-ratio is the median over the rounds. Run it as `python benchmarks/earlier.py [COMMIT or FOLDER]`.
+Each tree has a process of its own. Both run at once on one core, so they alternate every few milliseconds and
+meet the same load on the machine. The ratio is the median over the rounds. Run it as
+`python benchmarks/earlier.py [COMMIT or FOLDER]`.
 """
 
 import argparse
 import inspect
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -47,14 +49,16 @@ def studies() -> dict[str, dict[str, Any]]:
 def enter(tree: Path) -> None:
     sys.path.insert(0, str(tree))
     threadpool_limits(1)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
-def measure(name: str, most_runs: int | None = None) -> tuple[float, float]:
+def measure(name: str, runs: int | None = None) -> tuple[float, float]:
     """Runs per CPU second, and the mean of their peak scores."""
     import testbed
 
     keys = studies()[name]
-    keys["runs"] = most_runs or keys["runs"]
+    keys["runs"] = runs or keys["runs"]
     if "limit" in inspect.signature(testbed.Study).parameters:  # a search that 0.1.0 did not have
         keys["limit"] = False
     start = time.process_time()
@@ -78,13 +82,15 @@ def compare(trees: list[Path], names: list[str], rounds: int) -> None:
         ProcessPoolExecutor(1, spawn, enter, (trees[0],)) as then,
         ProcessPoolExecutor(1, spawn, enter, (trees[1],)) as now,
     ):
+
+        def both(name: str, runs: int | None = None) -> list[tuple[float, float]]:
+            begun = [side.submit(measure, name, runs) for side in (then, now)]
+            return [each.result() for each in begun]
+
         print(f"{'runs per CPU s':18}{'earlier':>10}{'now':>10}{'ratio':>7}{'its range':>15}  mean score")
         for name in names:
-            for side in (then, now):
-                side.submit(measure, name, 2).result()  # compiles
-            found = np.array(
-                [[side.submit(measure, name).result() for side in (then, now)] for _ in range(rounds)]
-            )
+            both(name, 2)  # compiles
+            found = np.array([both(name) for _ in range(rounds)])
             speeds, (before, after) = found[:, :, 0], found[0, :, 1]
             ratios, (slow, fast) = speeds[:, 1] / speeds[:, 0], np.median(speeds, axis=0)
             print(

@@ -82,8 +82,9 @@ def dot(weights: Floats, lower: Floats, upper: Floats) -> tuple[float, float, fl
     """The range of weights.x over a box, and the summed magnitude of its terms."""
     least = most = magnitude = 0.0
     for j in range(len(weights)):
-        low, high = scaled(weights[j], lower[j], upper[j])
-        least, most, magnitude = least + low, most + high, magnitude + largest(low, high)
+        if weights[j] != 0.0:
+            low, high = scaled(weights[j], lower[j], upper[j])
+            least, most, magnitude = least + low, most + high, magnitude + largest(low, high)
     return least, most, magnitude
 
 

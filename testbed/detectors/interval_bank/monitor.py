@@ -17,6 +17,7 @@ from testbed.detectors.interval_bank.observers import (
     POLICY,
     RULED_OUT,
     Observers,
+    nonzero_entries,
     observe,
 )
 from testbed.detectors.interval_bank.policies import POLICIES, PolicyName
@@ -165,7 +166,8 @@ class Bank(Monitor):
         lower, upper = np.empty((2, runs, self._n + p))
         flags = np.zeros((runs, 3), bool), np.zeros((runs, modes), bool)
         self._fused = Fused(*flags, lower, upper, np.zeros((runs, 3)))
-        self._scratch = Scratch.of(self._system.dynamics)
+        M = self._system.outputs.M
+        self._room = Scratch.of(self._system.dynamics), np.empty((len(M), 2)), nonzero_entries(M)
         self._before: tuple[Floats, Floats] | None = None
         self._targets = _targets(model)
         changes = [f"mode {number}" for number in model.mode_numbers]
@@ -176,7 +178,7 @@ class Bank(Monitor):
         observers, fused, n = self._observers, self._fused, self._n
         (u, y_before), moved = self._before or now, self._before is not None
         (dynamics, outputs, lift), sample = self._system, (u, y_before, now[1], self._follow(seen.events))
-        observe(dynamics, outputs, self._prior, observers, *sample, moved, self._substitute, self._scratch)
+        observe(dynamics, outputs, self._prior, observers, *sample, moved, self._substitute, *self._room)
         self._before = now
         supervise(
             observers, self._concluded, fused, bool(self._targets), self._learning, self._options.patience

@@ -44,6 +44,11 @@ class Observers(NamedTuple):
     """(runs, 3, modes + 1): where the events have led each."""
 
 
+def nonzero_entries(M: Floats) -> Ints:
+    """For each row, how many entries are not zero, and then their columns."""
+    return np.column_stack([np.count_nonzero(M, axis=1), np.argsort(M == 0, axis=1, kind="stable")])
+
+
 @kernel
 def observe(
     dynamics: Dynamics,
@@ -57,11 +62,14 @@ def observe(
     moved: bool,
     substitute: bool,
     scratch: Scratch,
+    strips: Floats,
+    entries: Ints,
 ) -> None:
     """Take in the sample y. Unless it is the first, the plant has `moved` under u since `y_before`.
-    `switched` has the step of each run with an event, and -1 for the others."""
+    `switched` has the step of each run with an event, and -1 for the others. `strips` is room, (rows
+    of M, 2), and `entries` is `nonzero_entries(M)`."""
     alive, misfit, lowers, uppers, memories, place = observers
-    n, argument, strips = len(dynamics.w), outputs.argument, np.empty((len(outputs.M), 2))
+    n, argument = len(dynamics.w), outputs.argument
     for r in range(len(y)):
         _strips(outputs.W, outputs.v, outputs.unit, y[r], strips)
         for kind in range(3):
@@ -82,8 +90,8 @@ def observe(
                         low, high = policy_bounds(prior, memory[j], lower[argument[j]], upper[argument[j]], 1)
                         lower[n + j], upper[n + j] = max(lower[n + j], low), min(upper[n + j], high)
                     if iteration == 0:
-                        fit = _misfit(outputs.M, outputs.v, outputs.unit, y[r], lower, upper)
-                    shrunk, possible = _narrow(outputs.M, outputs.row_order, strips, lower, upper)
+                        fit = _misfit(outputs.M, entries, outputs.v, outputs.unit, y[r], lower, upper)
+                    shrunk, possible = _narrow(outputs.M, entries, outputs.row_order, strips, lower, upper)
                     if not (shrunk and possible):
                         break
                 alive[r, kind, q] = possible
@@ -109,12 +117,15 @@ def _strips(W: Floats, v: Floats, unit: Floats, y: Floats, strips: Floats) -> No
 
 
 @kernel
-def _misfit(M: Floats, v: Floats, unit: Floats, y: Floats, lower: Floats, upper: Floats) -> float:
+def _misfit(
+    M: Floats, entries: Ints, v: Floats, unit: Floats, y: Floats, lower: Floats, upper: Floats
+) -> float:
     """The residual (16) over its limit (17)."""
     worst = 0.0
     for s in range(len(y)):
         least, most = -v[s] - STEP_PAD * unit[s], v[s] + STEP_PAD * unit[s]
-        for j in range(len(lower)):
+        for b in range(entries[s, 0]):
+            j = np.uint64(entries[s, b + 1])
             low, high = scaled(M[s, j], lower[j], upper[j])
             least, most = least + low, most + high
         if 0 < most - least < math.inf and not math.isnan(y[s]):
@@ -123,22 +134,23 @@ def _misfit(M: Floats, v: Floats, unit: Floats, y: Floats, lower: Floats, upper:
 
 
 @kernel
-def _narrow(M: Floats, row_order: Ints, strips: Floats, lower: Floats, upper: Floats) -> tuple[bool, bool]:
+def _narrow(
+    M: Floats, entries: Ints, row_order: Ints, strips: Floats, lower: Floats, upper: Floats
+) -> tuple[bool, bool]:
     """One pass of the update (13): cut each entry of z to what each strip and the other entries allow.
     Returns whether the box shrank notably, and whether anything is left of it."""
     shrunk = False
     for j in range(len(lower)):
         if lower[j] > upper[j]:
             return False, False
-    for row in row_order:
-        blank = True
-        for i in range(len(lower)):
-            if M[row, i] == 0.0:
-                continue
-            blank = False
-            least, most = strips[row, 0], strips[row, 1]
-            for j in range(len(lower)):
-                if j != i and M[row, j] != 0.0:
+    for k in range(len(row_order)):
+        row = np.uint64(row_order[k])
+        count = entries[row, 0]
+        for a in range(count):
+            i, least, most = np.uint64(entries[row, a + 1]), strips[row, 0], strips[row, 1]
+            for b in range(count):
+                if b != a:
+                    j = np.uint64(entries[row, b + 1])
                     low, high = scaled(M[row, j], lower[j], upper[j])
                     pad = margin(largest(low, high), STEP_PAD)
                     least, most = least - high - pad, most - low + pad
@@ -148,6 +160,6 @@ def _narrow(M: Floats, row_order: Ints, strips: Floats, lower: Floats, upper: Fl
                 return False, False
             shrunk |= high - low < (1 - SETTLED) * (upper[i] - lower[i])
             lower[i], upper[i] = low, high
-        if blank and not strips[row, 0] <= 0.0 <= strips[row, 1]:
+        if not count and not strips[row, 0] <= 0.0 <= strips[row, 1]:
             return False, False
     return shrunk, True
