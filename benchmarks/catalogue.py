@@ -13,12 +13,12 @@ from testbed.config import build
 
 SECONDS = 1.0
 DETECTORS = {
-    "train_gate": "residual chi2 cusum conflict conflict_paper guard event_sequence pca var random",
-    "sewer": "parity parity_fixed",
+    "train_gate": "residual chi2 cusum conflict conflict_paper guard event_sequence pca var random matched",
+    "sewer": "parity parity_fixed matched",
     "switching_server": "event_observer",
     "t_junction": "event_observer",
-    "power_grid": "interval_bank",
-    "mass_spring": "set_membership set_membership_paper",
+    "power_grid": "interval_bank matched",
+    "mass_spring": "set_membership set_membership_paper matched",
 }
 
 

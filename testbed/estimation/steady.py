@@ -217,10 +217,8 @@ class SteadyStateFilter:
         system, gains, estimates, y = self._system, self._gains, self.estimates, seen.measured
         x, residual, theta, padded, origin, steps, running = estimates
         flows, before = (system.A, system.B, system.c, system.C, gains.K), self.mode_observer.before
-        kinds, status = (
-            system.dynamics[before] if len(system.A) > 1 else None,
-            np.empty(len(x), dtype=np.int8),
-        )
+        kinds = system.dynamics[before] if len(system.A) > 1 else None
+        status = np.empty(len(x), dtype=np.int8)
         counts, room = (kinds, steps, running, gains.decay.shape[1] - 1), (self._prior, residual)
         irregular = _correct(*flows, *counts, x, last.command, y, *room, status, *self._sizes)
         now = self.mode_observer.estimate

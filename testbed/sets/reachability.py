@@ -100,7 +100,9 @@ class Reachability:
         if reached:
             # A state that is reset is known by its box alone, and drives the others as a bounded input.
             reset = moved[:n].nonzero()[0]
-            cut = self.directions[:, reset if self.rate is not None else reset[:0]].any(axis=1)
+            cut = np.zeros(size, bool)
+            if self.rate is not None and len(reset):
+                cut = np.count_nonzero(self.directions[:, reset], axis=1) > 0
             shared = _enclose(*system, 0, cut)
             for target in reached:
                 enclosure = shared.copy()

@@ -136,7 +136,7 @@ def _add(total: Floats, weight: float, values: Floats) -> None:
 def _greatest(values: Floats) -> int:
     """Where the first of the greatest values is, or -1 if none is positive. Positive floats have the order of
     their bits, and integers are compared several at a time."""
-    best = 0
+    best = np.int64(0)
     for j in range(len(values)):
         best = max(best, np.float64(values[j]).view(np.int64))
     for j in range(len(values) if best else 0):
