@@ -103,7 +103,7 @@ class Loop:
         self._control_batch = replace(batch, model=own).part("controller")
         with below("plant"):
             self.truth = scenario.plant.simulation(batch.part("plant"))
-        self.controller = self._started(self._control_batch)
+        self.controller, self._replaced = self._started(self._control_batch), replaces(scenario.controller)
         with below("controller"):
             cost = scenario.controller and Cost(scenario.controller, model, scenario.horizon, batch.size)
             self.cost = cost if cost and (cost.weighted or cost.tracked) else None
@@ -195,9 +195,12 @@ class Loop:
         sampling, horizon = self.model.sampling, self.scenario.horizon
         step = self.control_ratio * exact(sampling.period) * sampling.ticks_per_second
         finer = step.denominator
+        last = sampling.tick(self._samples - 1) * finer
         self._clock = clock = Clock(sampling.ticks_per_second * finer)
 
         def samples() -> Iterator[int]:
+            if sampling.regular:
+                return iter(range(0, last + 1, sampling.tick(1) * finer))
             return (tick * finer for tick in sampling.ticks(horizon))
 
         before, after = (self._advance, self._sense), (self._actuate, self._detect)
@@ -205,7 +208,6 @@ class Loop:
             control = () if self.controller is None else (self._control,)
             clock.schedule(Stage.PLANT, samples(), *before, *control, *after)
         else:
-            last = sampling.tick(self._samples - 1) * finer
             clock.schedule(Stage.PLANT, samples(), *before)
             clock.schedule(Stage.CONTROLLER, range(0, last + 1, step.numerator), self._control)
             clock.schedule(Stage.DETECTORS, samples(), *after)
@@ -262,7 +264,7 @@ class Loop:
         self._unread_events = NO_EVENTS
         self._command = self._asked(self.controller, seen)
         self.status.commanded(time, self._command)
-        if replaces(self.scenario.controller) and not (finite := np.isfinite(self._command)).all():
+        if self._replaced and not (finite := np.isfinite(self._command)).all():
             errors = self.controller.errors if isinstance(self.controller, EachRun) else {}
             for run in np.flatnonzero(self.status.alive & ~finite.all(axis=1)).tolist():
                 self.truth.stop_run(
@@ -273,7 +275,7 @@ class Loop:
         command = np.array(controller.command(seen), dtype=float, order="C")
         if command.shape != self._command.shape:
             raise TestbedError(f"the controller's command has the shape {command.shape}, not (runs, inputs)")
-        if replaces(self.scenario.controller):
+        if self._replaced:
             np.clip(command, self.model.input_range.lower, self.model.input_range.upper, out=command)
         if any_nan(command):  # on a link NaN is a lost packet, which would hide the fault
             command[np.isnan(command)] = np.inf

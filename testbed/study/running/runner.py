@@ -13,7 +13,15 @@ from testbed.study.definition.points import Point
 from testbed.study.definition.study import Definition
 from testbed.study.running import continuing, identity, memory
 from testbed.study.running.costs import SEARCH_ROUNDS, Work
-from testbed.study.running.tasks import LARGEST_BATCH, Perform, batch_size, jobs_of, perform, tasks_of
+from testbed.study.running.tasks import (
+    LARGEST_BATCH,
+    STUDY_BATCH,
+    Perform,
+    batch_size,
+    jobs_of,
+    perform,
+    tasks_of,
+)
 from testbed.study.running.user_code import sources_of
 from testbed.study.running.workers import AsNeeded, Cluster, Workers
 from testbed.study.storage.layout import Layout
@@ -43,7 +51,7 @@ class Runner:
 
     def expect(self, work: Iterable[Work]) -> None:
         """Lets the number of workers suit what is about to be run."""
-        self.workers.expect(work, self.how.batch or LARGEST_BATCH)
+        self.workers.expect(work, self.how.batch or STUDY_BATCH)
 
     def require_room(self, study: Definition, points: Sequence[Point]) -> None:
         if self.how.cluster:  # its memory is not known, but traces come back here

@@ -16,7 +16,9 @@ from testbed.study.storage.manifest import Curves
 
 _COSTS = pa.schema({"detector": pa.string(), "runs": pa.int64(), "seconds": pa.float64()})
 LARGEST_BATCH = 2000
-"""Large enough to hide the cost of the clock, small enough for the arrays to stay in the cache."""
+"""Of a search, whose results can depend on it."""
+STUDY_BATCH = 5000
+"""Large enough to hide what a sample costs in Python, small enough for the arrays to stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def tasks_of(
 
 def batch_size(runs: int, jobs: int, workers: int, width: int = 1) -> int:
     """A job is cut into equal batches, and into enough of them to keep every worker busy."""
-    return math.ceil(runs / max(math.ceil(runs * width / LARGEST_BATCH), math.ceil(workers / jobs)))
+    return math.ceil(runs / max(math.ceil(runs * width / STUDY_BATCH), math.ceil(workers / jobs)))
 
 
 def perform(task: Task) -> dict[str, pa.Table]:
