@@ -61,7 +61,10 @@ _UNROLLED = 4
 @functools.cache
 def extent(length: int) -> Extent:
     """Numba knows a tuple's length when it compiles, and unrolls the loops over it, which makes a kernel on
-    a small model several times faster. Longer ones are arrays, and so share one compiled version."""
+    a small model several times faster. Longer ones are arrays, and so share one compiled version.
+
+    A kernel that asserts `x.shape[1] == len(extent)` also fixes the distance between two runs of `x`. The
+    compiler can then work on several runs at once, if the loop over them has no branch."""
     return (0,) * length if length <= _UNROLLED else np.zeros(length, dtype=bool)
 
 
