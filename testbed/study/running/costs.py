@@ -3,10 +3,10 @@
 A warm-up would miss a kernel that is first called at an event or an alarm, so that time is measured instead.
 """
 
+import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import pairwise
-from statistics import median
 from time import perf_counter, thread_time
 from typing import Any, NamedTuple, cast
 
@@ -43,16 +43,26 @@ def estimate(work: Work, batch: int, enough: float) -> float:
 
 
 def _batch_seconds(scenario: Scenario, runs: int) -> float:
-    """A step is timed by the wall clock, since a component may wait for another program. The median leaves
-    out the steps that compile, or that another process interrupts."""
+    """A step that waits, as for another program, is timed by the wall clock. Any other is timed by the CPU's,
+    which a busy machine stretches less. A quick step counts, since others compile or are disturbed."""
     with stopwatch() as elapsed:
         loop = scenario.loop(range(runs))
-        building, times = elapsed(), [perf_counter()]
-    while len(times) <= _TRIED_SAMPLES and loop.step():
-        times.append(perf_counter())
-    if len(times) <= _TRIED_SAMPLES:  # the runs are over already
-        return building
-    return building + median(b - a for a, b in pairwise(times)) * loop.model.sampling.count(scenario.horizon)
+        building, steps = elapsed(), []
+    for _ in range(_TRIED_SAMPLES):
+        waits, wall, cpu = _waits(), perf_counter(), thread_time()
+        if not loop.step():  # the runs are over already
+            return building
+        steps.append(thread_time() - cpu if waits == _waits() else perf_counter() - wall)
+    return building + sorted(steps)[len(steps) // 4] * loop.model.sampling.count(scenario.horizon)
+
+
+def _waits() -> float:
+    """How often this process has given up the CPU by itself. NaN where that is not known."""
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_nvcsw
 
 
 @contextmanager

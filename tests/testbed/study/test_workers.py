@@ -91,3 +91,13 @@ def test_the_trial_of_slow_runs_is_short(pools):
     before = NOW[0]
     assert costs.estimate(costs.Work(scenario, 10**6), 2000, enough=4.0) >= 4 * 1000
     assert NOW[0] - before == 4 * 9
+
+
+@pytest.mark.parametrize(("waiting", "expected"), [(True, [4]), (False, [])])
+def test_time_off_the_cpu_counts_if_the_detector_waits_but_not_if_the_machine_is_busy(
+    pools, monkeypatch, waiting, expected
+):
+    monkeypatch.setattr(costs, "thread_time", lambda: 0.0)
+    monkeypatch.setattr(costs, "_waits", lambda: NOW[0] * waiting)
+    study(1.0).run()
+    assert pools == expected
