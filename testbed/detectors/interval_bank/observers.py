@@ -150,8 +150,8 @@ def _narrow(
             i, least, most = np.uint64(entries[row, a + 1]), strips[row, 0], strips[row, 1]
             for b in range(count):
                 if b != a:
-                    j = np.uint64(entries[row, b + 1])
-                    low, high = scaled(M[row, j], lower[j], upper[j])
+                    other = np.uint64(entries[row, b + 1])
+                    low, high = scaled(M[row, other], lower[other], upper[other])
                     pad = margin(largest(low, high), STEP_PAD)
                     least, most = least - high - pad, most - low + pad
             low, high = scaled(1 / M[row, i], least, most)
