@@ -37,18 +37,24 @@ class Habits:
 
     own_rule      the first alarm was not the first score above the threshold
     holds         later on, an alarm and a score above the threshold did not go together
+    varies        it gave two different finite scores
     falls, rises  how often the score just after an alarm began was below that just before it, or above
     """
 
     def __init__(self, runs: int) -> None:
-        self.own_rule, self.holds = np.zeros((2, runs), dtype=bool)
+        self.own_rule, self.holds, self.varies = np.zeros((3, runs), dtype=bool)
         self.falls, self.rises, self._streak = np.zeros((3, runs), dtype=np.int64)
         self._before, self._alarmed = np.full(runs, np.nan), np.zeros(runs, dtype=bool)
+        self._first = np.full(runs, np.nan)
 
     def step(self, verdict: Verdict, threshold: float, alive: Bools) -> None:
         found = self.own_rule, self.holds, self.falls, self.rises, self._streak, self._before, self._alarmed
         assert verdict.alarm is not None
         _notice(verdict.score, verdict.alarm, float(threshold), alive, *found)
+        score = verdict.score[: len(self.varies)]
+        judged = np.isfinite(score) & alive[: len(score)]
+        np.copyto(self._first, score, where=judged & np.isnan(self._first))
+        self.varies |= judged & (score != self._first)
 
 
 class Tally:

@@ -13,7 +13,7 @@ from testbed.engine.contracts import Detector
 from testbed.engine.loop import Loop, LoopSetup
 from testbed.engine.tally import Habits, Records, Tally
 from testbed.errors import USER_FAULTS
-from testbed.jit import Floats
+from testbed.jit import Bools, Floats
 from testbed.study.running.learning import learns
 from testbed.study.storage.manifest import Curves
 
@@ -49,7 +49,7 @@ def keep(loop: Loop, runs: int) -> None:
 
 def record_rows(loop: Loop) -> pa.Table:
     """One row per run and detector."""
-    tried = _tried(loop) if loop.runs[0] == 0 and loop.scenario.attack is None else {}
+    tried = _tried(loop) if loop.scenario.attack is None else {}
     tables = [_rows(loop, name, tally, tried.get(name)) for name, tally in loop.tallies.items()]
     if not tables:
         return _rows(loop, "", None, None)
@@ -74,8 +74,8 @@ def _rows(loop: Loop, name: str, tally: Tally | None, tried: str | None) -> pa.T
     offsets = pa.array(np.append(0, np.cumsum(records.count)), pa.int32())
     habits = (tally and tally.habits) or Habits(runs)
     habit = np.where(habits.own_rule, OWN_RULE, np.where(habits.holds, HOLDS, None))  # type: ignore[call-overload]
-    if tried and habit[0] != OWN_RULE:
-        habit[0] = tried
+    if tried:
+        habit[_to_try(loop, habits) & ~habits.own_rule] = tried
     return pa.table(
         {
             "run": loop.runs[:runs],
@@ -89,10 +89,19 @@ def _rows(loop: Loop, name: str, tally: Tally | None, tried: str | None) -> pa.T
     )
 
 
+def _to_try(loop: Loop, habits: Habits) -> Bools:
+    """A score that never changes offers no other threshold to try."""
+    return habits.varies & (loop.runs[: len(habits.varies)] < _TRIED_RUNS)
+
+
 def _tried(loop: Loop) -> dict[str, str]:
     """Runs the start of a few runs again at a threshold that many of the scores pass, to see whose scores
     change with it. Those that change even at the same threshold say nothing."""
-    own = {name: t.threshold for name, t in loop.tallies.items() if t.habits is not None and t.error is None}
+    own = {
+        name: tally.threshold
+        for name, tally in loop.tallies.items()
+        if tally.habits is not None and tally.error is None and _to_try(loop, tally.habits).any()
+    }
     if not own:
         return {}
     found = {}
