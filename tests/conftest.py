@@ -1,3 +1,4 @@
+import gc
 import io
 import sys
 from pathlib import Path
@@ -13,6 +14,9 @@ settings.load_profile("seeded")
 # of the tests.
 if hasattr(providers, "_local_constants"):
     providers._get_local_constants = lambda: providers._local_constants
+
+# At Python's own threshold, the collector takes a tenth of the tests' time.
+gc.set_threshold(50_000)
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 DRAWING = ("test_report", "test_catalog", "test_reproduce", "test_search", "test_benchmark", "test_recording")
