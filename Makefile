@@ -29,7 +29,9 @@ docs: $(VENV)/.tools
 	@echo "The manual: build/docs/index.html"
 
 pictures: $(VENV)/.installed
+	$(BIN)/python -m tests.pages README.md
 	$(BIN)/python -m tests.pages docs/tutorial.md
+	$(BIN)/python -m tests.pages docs/studies/curves.md
 	$(BIN)/python -m tests.pages docs/built_in/examples.md
 
 $(VENV)/.installed: pyproject.toml

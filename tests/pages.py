@@ -28,9 +28,8 @@ def blocks(page):
 
 
 def pictures(page):
-    return [
-        page.parent / path for path in re.findall(r"!\[[^]]*]\((.*?)\)", page.read_text(encoding="utf-8"))
-    ]
+    paths = re.findall(r'(?:!\[[^]]*]\(|<img src=")([^)"]*)', page.read_text(encoding="utf-8"))
+    return [page.parent / path for path in paths]
 
 
 def run_commands(text):
