@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from testbed.kernels.cache import KernelCache
@@ -51,6 +52,11 @@ def kernel(function: F) -> F:
 def inlined(function: F) -> F:
     """A helper that is compiled into the kernels that call it."""
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def helper(function: F) -> F:
+    """Like `inlined`, but quicker to compile if it is long. Called from Python, it is not compiled."""
+    return cast(F, register_jitable(error_model="numpy", pipeline_class=Compiler)(function))
 
 
 Extent = Sized

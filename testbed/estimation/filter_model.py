@@ -10,7 +10,7 @@ from testbed.estimation.dynamics import affine_modes
 from testbed.estimation.modes import discrete_observer
 from testbed.estimation.rounding import STEP_ERROR, resolution
 from testbed.estimation.ties import TIE
-from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.jit import Bools, Floats, Ints, helper
 from testbed.model import Model, Noise
 from testbed.model.cache import per_model
 from testbed.sets.box import hull
@@ -119,7 +119,7 @@ def linked(C: Floats, A: Floats | float = 0.0, R: Floats | float = 0.0) -> Bools
     return paths(weights + weights.T)
 
 
-@kernel
+@helper
 def begin(readout: Floats, v: Floats, known: Floats, y: Floats, x: Floats, radius: Floats) -> int:
     """Start one run's filter: each state from the box `known` or from the measurement, whichever is
     tighter. Returns how many come from the measurement, or -1 if one stays unbounded."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.estimation.observations import Events
 from testbed.jit import Bools, Ints, kernel
+from testbed.kernels.sparing import sparing
 from testbed.model import Model
 from testbed.model.cache import per_model
 
@@ -128,7 +129,8 @@ class ModeObserver:
         self.before, self.impossible = self.estimate, self._none
         if len(events.run):
             self.estimate, self.impossible = self.estimate.copy(), self._none.copy()
-            _follow(self.automaton.following, events.run, events.event, self.estimate, self.impossible)
+            follow = sparing(_follow, len(events.run))
+            follow(self.automaton.following, events.run, events.event, self.estimate, self.impossible)
             self.modes[events.run] = self.automaton.members[self.estimate[events.run]]
 
 

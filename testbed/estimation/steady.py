@@ -25,7 +25,8 @@ from testbed.estimation.filter_model import FilterModel, begin, filter_model, li
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.observations import Observation, require_shapes
 from testbed.estimation.rounding import STEP_ERROR, padding, resolution
-from testbed.jit import Extent, Floats, Ints, extent, inlined, kernel
+from testbed.jit import Extent, Floats, Ints, extent, helper, inlined, kernel
+from testbed.kernels.sparing import sparing
 from testbed.model import Model
 from testbed.model.cache import per_model
 from testbed.settings import NonNegative
@@ -224,7 +225,7 @@ class SteadyStateFilter:
         now = self.mode_observer.estimate
         if irregular:
             sources = system.dynamics, system.readout, system.v, system.known
-            irregular = _start(*sources, now, y, first, status, x, origin, steps, running)
+            irregular = sparing(_start, len(x))(*sources, now, y, first, status, x, origin, steps, running)
         if irregular or (self._between and len(seen.events.run)):
             dynamics = system.A, system.C, gains.K, system.dynamics, before, now, self._between
             errors = system.w, system.v, system.mismatch, gains.decay, gains.noise, gains.certified
@@ -295,7 +296,7 @@ def _correct(
     return irregular
 
 
-@kernel
+@helper
 def _subtract(C: Floats, x: Floats, y: Floats, out: Floats, states: Extent, outputs: Extent) -> None:
     """Set `out` to y - C x."""
     assert x.shape[1] == len(states) and y.shape[1] == len(outputs) and out.shape[1] == len(outputs)

@@ -5,6 +5,7 @@ counts, which shortens both the compiling and each call.
 """
 
 import gc
+from types import FunctionType
 from typing import Any
 
 from numba.core import compiler, ir, typed_passes, types
@@ -12,6 +13,7 @@ from numba.core.compiler_machinery import LoweringPass, register_pass
 from numba.core.types.containers import BaseTuple
 
 from testbed.kernels import notice
+from testbed.kernels.library import Library, Uncounted
 from testbed.libraries import is_ours
 
 
@@ -42,8 +44,11 @@ class _Borrowing(LoweringPass):
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        if _only_borrows(state):
+        if borrows := _only_borrows(state):
             state.targetctx = state.targetctx.subtarget(enable_nrt=False)
+        kind = Uncounted if borrows else Library
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
         return False
 
 
@@ -69,7 +74,9 @@ def _only_borrows(state: Any) -> bool:
             return isinstance(kinds[value.value.name], BaseTuple) or statement.target.name not in used
         if value.op == "call" and statement.target.name not in used:
             called = kinds[value.func.name]
-            return isinstance(called, types.Dispatcher) or getattr(called, "typing_key", None) is len
+            function = getattr(called, "typing_key", None)
+            helper = isinstance(function, FunctionType) and is_ours(function.__module__)
+            return isinstance(called, types.Dispatcher) or helper or function is len
         return False
 
     return (

@@ -18,6 +18,7 @@ from testbed.engine.contracts import (
 )
 from testbed.estimation.discretisation import discretise
 from testbed.jit import Floats, Ints, kernel
+from testbed.kernels.sparing import sparing
 from testbed.model import Model
 from testbed.sets.intervals import CANCELLED
 from testbed.settings import settings
@@ -83,7 +84,7 @@ class _Monitor(Monitor):
         score, diagnosis = np.zeros(len(self._event)), np.full_like(self._event, -1)
         reading, allowed = np.empty((2, len(self._limits.noise)))
         given = *self._limits, seen.measured, self._event, self._age, self._untested
-        _test(*given, reading, allowed, score, diagnosis)
+        sparing(_test, len(score))(*given, reading, allowed, score, diagnosis)
         self._waiting = bool(self._event.max() >= 0)
         return Verdict(score, diagnosis=diagnosis)
 

@@ -4,8 +4,11 @@ The font is the Latin part of DejaVu Sans. Embedding the whole one in a PDF take
 figure, so it stands in only for other letters.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 from matplotlib.font_manager import FontProperties, fontManager
 from matplotlib.textpath import text_to_path
@@ -20,6 +23,29 @@ def families() -> list[str]:
     for file in sorted(FONTS.glob("*.ttf")):
         fontManager.addfont(file)
     return [FAMILY, "DejaVu Sans"]
+
+
+@contextmanager
+def fonts_found_once() -> Iterator[None]:
+    """Matplotlib looks up the font files each time that it measures or draws a text. Its settings must not
+    change in here."""
+    name, found = "_find_fonts_by_props", dict[FontProperties, Any]()
+    if not (find := getattr(fontManager, name, None)) or name in vars(fontManager):
+        yield
+        return
+
+    def remembered(font: Any, *more: Any, **options: Any) -> Any:
+        if more or options or not isinstance(font, FontProperties):
+            return find(font, *more, **options)
+        if (files := found.get(font)) is None:
+            files = found[font.copy()] = find(font)
+        return files
+
+    setattr(fontManager, name, remembered)
+    try:
+        yield
+    finally:
+        delattr(fontManager, name)
 
 
 @lru_cache(4096)

@@ -16,7 +16,6 @@ from functools import cache
 from typing import Any
 
 import matplotlib
-import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -25,9 +24,8 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
-from PIL import Image
 
-from testbed.views.figures import lettering
+from testbed.views.figures import lettering, png
 from testbed.views.figures.margins import Margins, pin_labels
 from testbed.views.text import shortened
 
@@ -215,18 +213,17 @@ def render(
     name: str, draw: Callable[[Figure], None], width: float = WIDTH, with_pdf: bool = True
 ) -> dict[str, bytes]:
     """The figure's files by name."""
-    png, pdf = io.BytesIO(), io.BytesIO()
-    with _styled():
+    pdf = io.BytesIO()
+    with _styled(), lettering.fonts_found_once():
         figure = drawn(draw, width)
         for axes in figure.axes:
             pin_labels(axes)
         canvas: Any = figure.canvas
         canvas.draw()
-        pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        pixels.save(png, "png", compress_level=1, dpi=(figure.dpi, figure.dpi))
+        image = png.encoded(canvas.buffer_rgba(), figure.dpi)
         if with_pdf:
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return {f"{name}.png": png.getvalue()} | ({f"{name}.pdf": pdf.getvalue()} if with_pdf else {})
+    return {f"{name}.png": image} | ({f"{name}.pdf": pdf.getvalue()} if with_pdf else {})
 
 
 def narrow(figure: Figure) -> bool:
