@@ -17,6 +17,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from testbed.jit import Floats, kernel
+from testbed.kernels.lanes import where
 
 Size = TypeVar("Size", float, Floats)
 
@@ -64,7 +65,7 @@ def largest(low: float, high: float) -> float:
 @kernel
 def capped(low: float, high: float) -> tuple[float, float]:
     """The interval, widened until no product with it can overflow."""
-    return min(low, VAST) if low >= -VAST else -math.inf, max(high, -VAST) if high <= VAST else math.inf
+    return where(low >= -VAST, min(low, VAST), -math.inf), where(high <= VAST, max(high, -VAST), math.inf)
 
 
 @kernel

@@ -13,6 +13,7 @@ Policies".
 import math
 
 from testbed.jit import Floats, kernel
+from testbed.kernels.lanes import where
 from testbed.sets.intervals import largest
 
 
@@ -22,12 +23,9 @@ def corners(least: Floats, most: Floats, x: Floats, y: Floats, z: Floats, opposi
     f_d(x, y) = f(z) + c and f_d(y, x) = f(opposite) - c."""
     remainder = 0.0
     for j in range(len(x)):
-        if least[j] + most[j] >= 0:
-            z[j], opposite[j] = x[j], y[j]
-            remainder += max(-least[j], 0.0) * (x[j] - y[j])
-        else:
-            z[j], opposite[j] = y[j], x[j]
-            remainder += max(most[j], 0.0) * (x[j] - y[j])
+        rising = least[j] + most[j] >= 0
+        z[j], opposite[j] = where(rising, x[j], y[j]), where(rising, y[j], x[j])
+        remainder += max(where(rising, -least[j], most[j]), 0.0) * (x[j] - y[j])
     return remainder
 
 
@@ -43,17 +41,17 @@ def centred(least: Floats, most: Floats, lower: Floats, upper: Floats, slope: Fl
 
 
 @kernel
-def tanh_range(low: float, high: float) -> tuple[float, float, float, float]:
-    """The exact range of tanh on [low, high], then that of its derivative."""
+def tanh_range(low: float, high: float) -> tuple[float, ...]:
+    """The exact range of tanh on [low, high], that of its derivative, and its values at both ends."""
     a, b = math.tanh(low), math.tanh(high)
-    return a, b, 1 - largest(a, b) ** 2, 1 - max(a, -b, 0.0) ** 2
+    return a, b, 1 - largest(a, b) ** 2, 1 - max(a, -b, 0.0) ** 2, a, b
 
 
 @kernel
-def sin_range(low: float, high: float) -> tuple[float, float, float, float]:
-    """The same for sin."""
+def sin_range(low: float, high: float) -> tuple[float, ...]:
+    """The same for sin. Where the ends do not matter, their values are NaN."""
     if high - low >= 2 * math.pi or largest(low, high) > 1e9:
-        return -1.0, 1.0, -1.0, 1.0
+        return -1.0, 1.0, -1.0, 1.0, math.nan, math.nan
     a, b, da, db = math.sin(low), math.sin(high), math.cos(low), math.cos(high)
     least, most, flattest, steepest = min(a, b), max(a, b), min(da, db), max(da, db)
     for quarter in range(math.ceil(low / (math.pi / 2)), math.floor(high / (math.pi / 2)) + 1):
@@ -65,4 +63,4 @@ def sin_range(low: float, high: float) -> tuple[float, float, float, float]:
             flattest = -1.0
         else:
             least = -1.0
-    return least, most, flattest, steepest
+    return least, most, flattest, steepest, a, b

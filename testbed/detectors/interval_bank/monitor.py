@@ -17,6 +17,7 @@ from testbed.detectors.interval_bank.observers import (
     POLICY,
     RULED_OUT,
     Observers,
+    Room,
     nonzero_entries,
     observe,
 )
@@ -166,8 +167,8 @@ class Bank(Monitor):
         lower, upper = np.empty((2, runs, self._n + p))
         flags = np.zeros((runs, 3), bool), np.zeros((runs, modes), bool)
         self._fused = Fused(*flags, lower, upper, np.zeros((runs, 3)))
-        M = self._system.outputs.M
-        self._room = Scratch.of(self._system.dynamics), np.empty((len(M), 2)), nonzero_entries(M)
+        room = Room.of(self._system, self._observers, len(model.inputs))
+        self._room = Scratch.of(self._system.dynamics), room, nonzero_entries(self._system.outputs.M)
         self._before: tuple[Floats, Floats] | None = None
         self._targets = _targets(model)
         changes = [f"mode {number}" for number in model.mode_numbers]

@@ -17,8 +17,9 @@ import numpy as np
 
 from testbed.detectors.interval_bank.learning import Prior, learn, policy_bounds
 from testbed.detectors.interval_bank.propagation import Scratch, propagate
-from testbed.detectors.interval_bank.system import Dynamics, Outputs
+from testbed.detectors.interval_bank.system import Dynamics, Outputs, System
 from testbed.jit import Bools, Floats, Ints, kernel
+from testbed.kernels.lanes import WIDTH, Lanes, Row, lanes, leading, some, where
 from testbed.sets.intervals import STEP_PAD, capped, largest, margin, scaled
 
 NO_ATTACK, POLICY, ANY_ATTACK = range(3)
@@ -28,6 +29,8 @@ LARGEST_MISFIT = 1e6
 MOST_ITERATIONS = 10
 SETTLED = 1e-3
 """The update stops once no side of the box shrinks by more than this share."""
+FIT, STAGE = range(2)
+OUT, DONE, SHRINKING = 0.0, 1.0, 2.0
 
 
 class Observers(NamedTuple):
@@ -42,6 +45,33 @@ class Observers(NamedTuple):
     """(runs, modes, channels, cells, 2, 2): what each POLICY observer has learnt."""
     place: Ints
     """(runs, 3, modes + 1): where the events have led each."""
+
+
+class Room(NamedTuple):
+    """Room for `observe`. Observers of one hypothesis in the same flow share a step, each in its lane."""
+
+    first: Ints
+    """(flows,): the first observer in each flow's queue, as run * (modes + 1) + start, or -1."""
+    behind: Ints
+    """(runs * (modes + 1),): the next in the same queue."""
+    members: Ints
+    """(WIDTH, 2): the run and the start of the observer in each lane."""
+    box: Floats
+    """(2, states + channels, WIDTH)."""
+    u: Floats
+    y: Floats
+    """(2, sensors, WIDTH): the last sample and this one."""
+    strips: Floats
+    """(2, rows of M, WIDTH)."""
+    status: Floats
+    """(2, WIDTH): each lane's misfit, and whether it is OUT, DONE or still SHRINKING."""
+
+    @classmethod
+    def of(cls, system: System, observers: Observers, inputs: int) -> "Room":
+        (runs, _, starts, size), (rows, sensors) = observers.lower.shape, system.outputs.W.shape
+        queues = np.full(len(system.dynamics.linear), -1), np.full(runs * starts, -1)
+        shapes = (2, size), (inputs,), (2, sensors), (2, rows), (2,)
+        return cls(*queues, np.zeros((WIDTH, 2), np.int64), *(np.zeros((*shape, WIDTH)) for shape in shapes))
 
 
 def nonzero_entries(M: Floats) -> Ints:
@@ -62,104 +92,133 @@ def observe(
     moved: bool,
     substitute: bool,
     scratch: Scratch,
-    strips: Floats,
+    room: Room,
     entries: Ints,
 ) -> None:
     """Take in the sample y. Unless it is the first, the plant has `moved` under u since `y_before`.
-    `switched` has the step of each run with an event, and -1 for the others. `strips` is room, (rows
-    of M, 2), and `entries` is `nonzero_entries(M)`."""
+    `switched` has the step of each run with an event, and -1 for the others. `entries` is
+    `nonzero_entries(M)`."""
     alive, misfit, lowers, uppers, memories, place = observers
-    n, argument = len(dynamics.w), outputs.argument
-    for r in range(len(y)):
-        _strips(outputs.W, outputs.v, outputs.unit, y[r], strips)
-        for kind in range(3):
-            for q in range(alive.shape[2]):
-                if not alive[r, kind, q]:
-                    continue
-                lower, upper, learns = lowers[r, kind, q], uppers[r, kind, q], kind == POLICY
-                memory = memories[r, q if learns else 0]
+    first, behind, members, box, us, ys, strips, status = room
+    n, argument, starts = len(dynamics.w), outputs.argument, alive.shape[2]
+    lower, upper, now, state = lanes(box[0]), lanes(box[1]), lanes(ys[1]), lanes(status)
+    for kind in range(3):
+        for r in range(len(y)):
+            for q in range(starts):
+                if alive[r, kind, q]:
+                    flow = place[r, kind, q] if switched[r] < 0 else switched[r]
+                    behind[r * starts + q], first[flow] = first[flow], r * starts + q
+        policies = len(argument) if kind == POLICY else 0
+        for flow in range(len(first)):
+            while first[flow] >= 0:
+                used = np.int64(0)
+                while used < WIDTH and first[flow] >= 0:
+                    r, q = divmod(first[flow], starts)
+                    members[used, 0], members[used, 1] = r, q
+                    for j in range(len(lower)):
+                        box[0, j, used], box[1, j, used] = lowers[r, kind, q, j], uppers[r, kind, q, j]
+                    for j in range(len(us)):
+                        us[j, used] = u[r, j]
+                    for s in range(len(now)):
+                        ys[0, s, used], ys[1, s, used] = y_before[r, s], y[r, s]
+                    used, first[flow] = used + 1, behind[first[flow]]
+
                 if moved:
                     either = substitute and kind != NO_ATTACK
-                    flow = place[r, kind, q] if switched[r] < 0 else switched[r]
-                    propagate(dynamics, outputs, flow, lower, upper, u[r], y_before[r], either, scratch)
+                    propagate(
+                        dynamics, outputs, flow, lower, upper, lanes(us), lanes(ys[0]), either, scratch, used
+                    )
                 for j in range(n, len(lower)):
                     lower[j], upper[j] = (0.0, 0.0) if kind == NO_ATTACK else (-math.inf, math.inf)
-                fit, possible = 0.0, True
+                floor, ceiling = lanes(strips[0]), lanes(strips[1])
+                _strips(outputs.W, outputs.v, outputs.unit, now, floor, ceiling)
+                state[STAGE] = where(leading(used), SHRINKING, DONE)
                 for iteration in range(MOST_ITERATIONS):
-                    for j in range(len(argument) if learns else 0):  # (10), on the newest box
-                        low, high = policy_bounds(prior, memory[j], lower[argument[j]], upper[argument[j]], 1)
-                        lower[n + j], upper[n + j] = max(lower[n + j], low), min(upper[n + j], high)
+                    for lane in range(used if policies else 0):  # (10), on the newest box
+                        for j in range(policies if status[STAGE, lane] == SHRINKING else 0):
+                            memory, x = memories[members[lane, 0], members[lane, 1], j], argument[j]
+                            low, high = policy_bounds(prior, memory, box[0, x, lane], box[1, x, lane], 1)
+                            box[0, n + j, lane] = max(box[0, n + j, lane], low)
+                            box[1, n + j, lane] = min(box[1, n + j, lane], high)
                     if iteration == 0:
-                        fit = _misfit(outputs.M, entries, outputs.v, outputs.unit, y[r], lower, upper)
-                    shrunk, possible = _narrow(outputs.M, entries, outputs.row_order, strips, lower, upper)
-                    if not (shrunk and possible):
-                        break
-                alive[r, kind, q] = possible
-                misfit[r, kind, q] = min(fit, 1.0) if possible else max(fit, RULED_OUT)
-                for j in range(len(argument) if learns and possible else 0):
-                    learn(
-                        prior, memory[j], lower[argument[j]], upper[argument[j]], lower[n + j], upper[n + j]
+                        state[FIT] = _misfit(outputs.M, entries, outputs.v, outputs.unit, now, lower, upper)
+                    state[STAGE] = _narrow(
+                        outputs.M, entries, outputs.row_order, floor, ceiling, lower, upper, state[STAGE]
                     )
+                    if not some(state[STAGE] == SHRINKING):
+                        break
+
+                for lane in range(used):
+                    r, q, fit = members[lane, 0], members[lane, 1], status[FIT, lane]
+                    alive[r, kind, q] = possible = status[STAGE, lane] != OUT
+                    misfit[r, kind, q] = min(fit, 1.0) if possible else max(fit, RULED_OUT)
+                    for j in range(len(lower)):
+                        lowers[r, kind, q, j], uppers[r, kind, q, j] = box[0, j, lane], box[1, j, lane]
+                    for j in range(policies if possible else 0):
+                        x, d = argument[j], n + j
+                        learn(
+                            prior,
+                            memories[r, q, j],
+                            box[0, x, lane],
+                            box[1, x, lane],
+                            box[0, d, lane],
+                            box[1, d, lane],
+                        )
 
 
 @kernel
-def _strips(W: Floats, v: Floats, unit: Floats, y: Floats, strips: Floats) -> None:
-    """The interval W (y +- v) of (15). A missing value could be anything."""
+def _strips(W: Floats, v: Floats, unit: Floats, y: Row, floor: Row, ceiling: Row) -> None:
+    """The interval W (y +- v) of (15). A missing value could be anything, and `capped` makes it so."""
     for row in range(len(W)):
-        least = most = 0.0
+        floor[row] = ceiling[row] = 0.0
         for s in range(len(y)):
             if W[row, s] != 0.0:
                 error = v[s] + margin(unit[s] + v[s] + min(abs(y[s]), 1e300), STEP_PAD)
-                low, high = (-math.inf, math.inf) if math.isnan(y[s]) else capped(y[s] - error, y[s] + error)
-                low, high = scaled(W[row, s], low, high)
-                least, most = least + low, most + high
-        strips[row, 0], strips[row, 1] = least, most
+                low, high = scaled(W[row, s], *capped(y[s] - error, y[s] + error))
+                floor[row] += low
+                ceiling[row] += high
 
 
 @kernel
-def _misfit(
-    M: Floats, entries: Ints, v: Floats, unit: Floats, y: Floats, lower: Floats, upper: Floats
-) -> float:
+def _misfit(M: Floats, entries: Ints, v: Floats, unit: Floats, y: Row, lower: Row, upper: Row) -> Lanes:
     """The residual (16) over its limit (17)."""
     worst = 0.0
     for s in range(len(y)):
         least, most = -v[s] - STEP_PAD * unit[s], v[s] + STEP_PAD * unit[s]
         for b in range(entries[s, 0]):
-            j = np.uint64(entries[s, b + 1])
+            j = entries[s, b + 1]
             low, high = scaled(M[s, j], lower[j], upper[j])
             least, most = least + low, most + high
-        if 0 < most - least < math.inf and not math.isnan(y[s]):
-            worst = max(worst, abs(2 * y[s] - least - most) / (most - least))
+        telling = (most - least > 0) & (most - least < math.inf) & (y[s] == y[s])
+        worst = max(worst, abs(2 * y[s] - least - most) / where(telling, most - least, math.nan))
     return min(worst, LARGEST_MISFIT)
 
 
 @kernel
 def _narrow(
-    M: Floats, entries: Ints, row_order: Ints, strips: Floats, lower: Floats, upper: Floats
-) -> tuple[bool, bool]:
-    """One pass of the update (13): cut each entry of z to what each strip and the other entries allow.
-    Returns whether the box shrank notably, and whether anything is left of it."""
-    shrunk = False
+    M: Floats, entries: Ints, row_order: Ints, floor: Row, ceiling: Row, lower: Row, upper: Row, stage: Lanes
+) -> Lanes:
+    """One pass of the update (13), where the `stage` is SHRINKING: cut each entry of z to what each strip and
+    the other entries allow. Returns the next stage."""
+    going, shrunk = stage == SHRINKING, False
     for j in range(len(lower)):
-        if lower[j] > upper[j]:
-            return False, False
+        going &= lower[j] <= upper[j]
     for k in range(len(row_order)):
-        row = np.uint64(row_order[k])
+        row = row_order[k]
         count = entries[row, 0]
         for a in range(count):
-            i, least, most = np.uint64(entries[row, a + 1]), strips[row, 0], strips[row, 1]
+            i, least, most = entries[row, a + 1], floor[row], ceiling[row]
             for b in range(count):
                 if b != a:
-                    other = np.uint64(entries[row, b + 1])
+                    other = entries[row, b + 1]
                     low, high = scaled(M[row, other], lower[other], upper[other])
                     pad = margin(largest(low, high), STEP_PAD)
                     least, most = least - high - pad, most - low + pad
             low, high = scaled(1 / M[row, i], least, most)
             low, high = capped(max(low, lower[i]), min(high, upper[i]))
-            if low > high:
-                return False, False
+            going &= low <= high
             shrunk |= high - low < (1 - SETTLED) * (upper[i] - lower[i])
-            lower[i], upper[i] = low, high
-        if not count and not strips[row, 0] <= 0.0 <= strips[row, 1]:
-            return False, False
-    return shrunk, True
+            lower[i], upper[i] = where(going, low, lower[i]), where(going, high, upper[i])
+        if not count:
+            going &= (floor[row] <= 0.0) & (ceiling[row] >= 0.0)
+    return where(going, where(going & shrunk, SHRINKING, DONE), where(stage == SHRINKING, OUT, stage))
