@@ -164,16 +164,17 @@ def _chi_square(z: Floats, new: Ints, squares: Floats, degrees: Ints, count: int
     slot = count % len(squares)
     for r in range(len(z)):
         squares[slot, r], degrees[slot, r] = 0.0, new[r]
-        for j in range(z.shape[1]):
-            if not np.isnan(z[r, j]):
-                squares[slot, r] += z[r, j] ** 2
+    for j in range(z.shape[1]):
+        for r in range(len(z)):
+            squares[slot, r] += 0.0 if np.isnan(z[r, j]) else z[r, j] * z[r, j]
     score, total = np.zeros(len(z)), np.zeros(len(z), np.int64)
     for k in range(min(count + 1, len(squares))):
         for r in range(len(z)):
             score[r] += squares[k, r]
             total[r] += degrees[k, r]
     for r in range(len(z)):
-        score[r] *= levels[-1] / levels[total[r]]
+        if total[r] < len(levels) - 1:
+            score[r] *= levels[-1] / levels[total[r]]
     return score
 
 

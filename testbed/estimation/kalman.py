@@ -4,10 +4,10 @@ import warnings
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from testbed.errors import ConfigError, below
-from testbed.jit import Extent, Floats, Ints, extent, kernel
+from testbed.jit import Extent, Floats, Ints, extent, inlined, kernel
 from testbed.model.noise import checked_covariance
 from testbed.sets.intervals import CANCELLED
 
@@ -94,8 +94,8 @@ class KalmanFilter:
         if (CANCELLED * (rows**2 * self.P.diagonal(axis1=1, axis2=2)[:, None]).sum(axis=2) > R).any():
             warnings.warn("P is over 1e13 times a sensor's variance, which is raised to match", stacklevel=2)
         noise = SensorNoise.of(covariance, R, np.arange(len(R)))
-        errors = read(self.x, y, transposed(rows), noise.variance, extent(len(R)))
-        return update(self.x, self.P, np.arange(runs), rows, noise, *errors).normalised
+        errors = read(self.x, y, transposed(rows), noise.variance, extent(n), extent(len(R)))
+        return update(self.x, self.P, Groups.single(runs), rows, noise, *errors).normalised
 
     def _stack(self, key: str, value: ArrayLike, *shape: int) -> Floats:
         """With a first axis, which has one entry for all runs or one for each."""
@@ -124,6 +124,24 @@ class SensorNoise(NamedTuple):
         return cls(np.where(covariance.diagonal() > 0, _OWN_SHARE * variance, variance), covariance, order)
 
 
+class Groups(NamedTuple):
+    """The runs of group g are `members[starts[g] : starts[g + 1]]`. No group is empty."""
+
+    members: NDArray[np.uint64]
+    starts: Ints
+
+    @classmethod
+    def of(cls, group: Ints) -> Self:
+        """From each run's group."""
+        return cls(
+            np.argsort(group, kind="stable").astype(np.uint64), np.append(0, np.bincount(group).cumsum())
+        )
+
+    @classmethod
+    def single(cls, runs: int) -> Self:
+        return cls(np.arange(runs, dtype=np.uint64), np.arange(runs + 1))
+
+
 class Innovations(NamedTuple):
     """
     normalised  (runs, sensors): each over its standard deviation, given the sensors before it
@@ -144,16 +162,22 @@ def transposed(stack: Floats) -> Floats:
 def update(
     x: Floats,
     P: Floats,
-    group: Ints,
+    groups: Groups,
     C: Floats,
     noise: SensorNoise,
     error: Floats,
     floors: Floats,
     isolating: bool = False,
 ) -> Innovations:
-    """Take in what `read` gives. Run r has the covariance `P[group[r]]`, and the runs of a group must agree
+    """Take in what `read` gives. `P` has the covariance of each of the `groups`, whose runs must agree
     in `floors`. `C` has one entry for all groups, or one for each."""
-    return Innovations(*_update(x, P, group, C, *noise, error, floors, isolating))
+    return Innovations(*_update(x, P, *groups, C, *noise, error, floors, isolating))
+
+
+@inlined
+def _entry(wanted: int, count: int) -> np.uint64:
+    """The position in a stack that has several entries, or one for all."""
+    return np.uint64(wanted if wanted < count else count - 1)
 
 
 @kernel
@@ -161,12 +185,13 @@ def moved(x: Floats, u: Floats, which: Ints, AB: Floats, c: Floats, Q: Floats, s
     """x = A x + B u + c, with [A B] `transposed`. Run r takes the entry `which[r]` of each stack that has
     several, and is skipped if that is -1. Returns the variance of its rounding where that is above Q's."""
     n = len(states)
+    assert x.shape[1] == AB.shape[2] == c.shape[1] == Q.shape[2] == n
     rounding, total, size = np.zeros(x.shape), np.empty(n), np.empty(n)
     for r in range(len(x)):
         entry = which[r]
         if entry < 0:
             continue
-        a, k, q = min(entry, len(AB) - 1), min(entry, len(c) - 1), min(entry, len(Q) - 1)
+        a, k, q = _entry(entry, len(AB)), _entry(entry, len(c)), _entry(entry, len(Q))
         for i in range(n):
             total[i], size[i] = c[k, i], abs(c[k, i])
         for j in range(n):
@@ -218,15 +243,18 @@ def propagate(P: Floats, leader: Ints, which: Ints, A: Floats, Q: Floats, roundi
 
 
 @kernel
-def read(x: Floats, y: Floats, C: Floats, variance: Floats, sensors: Extent) -> tuple[Floats, Floats]:
+def read(
+    x: Floats, y: Floats, C: Floats, variance: Floats, states: Extent, sensors: Extent
+) -> tuple[Floats, Floats]:
     """y - C x, with C `transposed`, for all runs or for each. Also the floors: `variance`, or that of the
     rounding where this is more, or -1 for a missing value."""
-    error, floors = np.empty(y.shape), np.zeros(y.shape)
+    assert x.shape[1] == len(states) and y.shape[1] == C.shape[2] == len(sensors)
+    error, floors = np.empty(y.shape), np.empty(y.shape)
     for r in range(len(x)):
-        c = min(r, len(C) - 1)
+        c = _entry(r, len(C))
         for s in range(len(sensors)):
-            error[r, s] = y[r, s]
-        for i in range(x.shape[1]):
+            error[r, s], floors[r, s] = y[r, s], 0.0
+        for i in range(len(states)):
             value = x[r, i]
             for s in range(len(sensors)):
                 error[r, s] -= C[c, i, s] * value
@@ -241,7 +269,8 @@ def read(x: Floats, y: Floats, C: Floats, variance: Floats, sensors: Extent) -> 
 def _update(
     x: Floats,
     P: Floats,
-    group: Ints,
+    members: NDArray[np.uint64],
+    starts: Ints,
     C: Floats,
     variance: Floats,
     shared: Floats,
@@ -255,10 +284,8 @@ def _update(
     (runs, n), m = x.shape, len(variance)
     size = n + len(shared)
     normalised, degrees = np.full((runs, m), np.nan), np.zeros(runs, np.int64)
-    change, isolated = np.zeros((runs, size)), np.zeros((runs, m * isolating))
-    first, following = np.full(len(P), -1), np.empty(runs, np.int64)
-    for r in range(runs - 1, -1, -1):
-        following[r], first[group[r]] = first[group[r]], r
+    isolated = np.zeros((runs, m * isolating))
+    change, innovation = np.empty((size, runs)), np.empty(runs)  # for the runs of one group
     joint, PC, weights, entries = (
         np.empty((size, size)),
         np.empty(size),
@@ -268,15 +295,17 @@ def _update(
     # For isolating: the change per unit of each error, the same for one innovation, and the diagonal of S^-1
     gain, row, information = np.empty((size, m)), np.empty(m), np.empty(m)
     for g in range(len(P)):
-        c, random = min(g, len(C) - 1), 0
+        c, random, own = min(g, len(C) - 1), 0, members[starts[g] : starts[g + 1]]
         for i in range(size):
+            for r in range(len(own)):
+                change[i, r] = 0.0
             for j in range(size):
                 joint[i, j] = P[g, i, j] if max(i, j) < n else shared[i - n, j - n] if min(i, j) >= n else 0.0
         if isolating:
             gain.fill(0.0)
             information.fill(0.0)
         for s in order:
-            floor = floors[first[g], s]
+            floor = floors[own[0], s]
             if floor < 0:
                 continue
             count, total, spread = 0, 0.0, 0.0
@@ -310,26 +339,29 @@ def _update(
                 for i in range(size):
                     for j in range(m):
                         gain[i, j] += PC[i] * precision * row[j]
-            r = first[g]
-            while r >= 0:
-                innovation = error[r, s]
-                for k in range(count):
-                    innovation -= weights[k] * change[r, entries[k]]
-                normalised[r, s] = innovation * root
-                for i in range(size):
-                    change[r, i] += PC[i] * precision * innovation
-                for j in range(isolated.shape[1]):
-                    isolated[r, j] += row[j] * precision * innovation
-                r = following[r]
+            for r in range(len(own)):
+                innovation[r] = error[own[r], s]
+            for k in range(count):
+                at, weight = entries[k], weights[k]
+                for r in range(len(own)):
+                    innovation[r] -= weight * change[at, r]
+            for i in range(size):
+                weight = PC[i] * precision
+                for r in range(len(own)):
+                    change[i, r] += weight * innovation[r]
+            for r in range(len(own)):
+                normalised[own[r], s] = innovation[r] * root
+            for j in range(isolated.shape[1]):
+                for r in range(len(own)):
+                    isolated[own[r], j] += row[j] * precision * innovation[r]
         for i in range(n):
             for j in range(n):
                 P[g, i, j] = joint[i, j]
-        r = first[g]
-        while r >= 0:
-            degrees[r] = random
-            for i in range(n):
-                x[r, i] += change[r, i]
-            for j in range(isolated.shape[1]):
-                isolated[r, j] /= np.sqrt(information[j])
-            r = following[r]
+            for r in range(len(own)):
+                x[own[r], i] += change[i, r]
+        for r in range(len(own)):
+            degrees[own[r]] = random
+        for j in range(isolated.shape[1]):
+            for r in range(len(own)):
+                isolated[own[r], j] /= np.sqrt(information[j])
     return normalised, degrees, isolated

@@ -6,6 +6,7 @@ only if it is intact and was compiled from the same code and constants. Any trou
 compilation, and nothing else.
 """
 
+import functools
 import hashlib
 import pickle
 import sys
@@ -21,6 +22,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numba.core.types.containers import BaseNamedTuple, BaseTuple
 
+from testbed.kernels import lanes
 from testbed.libraries import is_ours
 
 _PATIENCE = 120.0
@@ -65,7 +67,7 @@ class KernelCache(caching.FunctionCache):
     def _loaded(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
             # Not before now are all the kernel's globals defined.
-            stamp = _digest(repr([np.__version__, *_ingredients(self._kernel, (), set())]).encode())
+            stamp = _digest(repr([np.__version__, _lanes(), *_ingredients(self._kernel, (), set())]).encode())
             self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
             if not is_ours(str(self._kernel.__module__)):
                 return super().load_overload(sig, target_context)
@@ -144,6 +146,12 @@ def _ingredients(item: Any, names: Sequence[str], seen: set[Any]) -> Iterator[An
         yield sorted(map(repr, item))
     else:
         yield getattr(item, "co_name", None) or getattr(item, "__name__", None) or item
+
+
+@functools.cache
+def _lanes() -> str:
+    """A kernel does not name the code that gives its operators their meaning."""
+    return _digest(Path(lanes.__file__).read_bytes())
 
 
 def _built_in(function: FunctionType) -> bool:

@@ -29,6 +29,8 @@ class Compiler(compiler.CompilerBase):
                 gc.enable()
 
     def define_pipelines(self) -> list[Any]:
+        if any_lanes(self.state.args):
+            self.state.flags.no_cpython_wrapper = True
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         if is_ours(self.state.func_id.modname):
             passes.add_pass_after(_Borrowing, typed_passes.IRLegalization)

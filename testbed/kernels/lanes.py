@@ -5,7 +5,7 @@ a float would get, whatever the others hold. Without the compiler there is one l
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numba
@@ -16,7 +16,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import lower_builtin, lower_cast, models, register_model
 from numpy.typing import NDArray
 
-WIDTH = 1 if numba.config.DISABLE_JIT else 8
+WIDTH = 1 if numba.config.DISABLE_JIT else 16
 
 Lanes: TypeAlias = float
 """A float in each lane. It takes + - * /, comparisons, `abs`, and `min` and `max` of two."""
@@ -64,6 +64,11 @@ _LANES, _MASK, _ROW = _Vector(types.float64), _Vector(types.boolean), _Row("row 
 _DOUBLES, _INDEX = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(32)
 
 
+def any_lanes(kinds: Iterable[Any]) -> bool:
+    """Whether one of Numba's types is of this module. Python has no value of such a type."""
+    return any(isinstance(kind, _Vector | _Row) for kind in kinds)
+
+
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
@@ -86,11 +91,10 @@ def _spread(context: Any, builder: Any, given: Any, kind: _Vector, value: Any) -
 
 def _define(function: Any, result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> None:
     """Let kernels call `function` on arguments of these kinds. `emit` takes LLVM's builder, then those."""
-    ours = any(isinstance(kind, _Vector | _Row) for kind in kinds)
 
     class Typing(AbstractTemplate):
         def generic(self, given: tuple[Any, ...], _: Any) -> Any:
-            if len(given) != len(kinds) or (ours and not any(isinstance(g, _Vector | _Row) for g in given)):
+            if len(given) != len(kinds) or any_lanes(given) != any_lanes(kinds):
                 return None
             fits = (
                 self.context.can_convert(g, getattr(k, "scalar", k)) or g == k
@@ -128,6 +132,7 @@ def _view(builder: Any, array: Any) -> Any:
 
 
 def _address(builder: Any, row: Any, index: Any) -> Any:
+    builder.function.attributes.add("optsize")  # unrolling and vectorising its loops would only cost time
     return builder.gep(builder.extract_value(row, 0), [index])
 
 

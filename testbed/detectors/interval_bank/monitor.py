@@ -40,7 +40,7 @@ from testbed.engine.contracts import (
     Verdict,
 )
 from testbed.errors import ConfigError, NotApplicable
-from testbed.jit import Bools, Floats, Ints
+from testbed.jit import Bools, Floats, Ints, apply
 from testbed.model import AffineFlow, Model
 from testbed.model.automaton import names
 from testbed.settings import Count, Positive, Real, Whole, settings
@@ -158,37 +158,39 @@ class Bank(Monitor):
             prior_of(options),
             Places.of(model),
         )
-        self._n, p, modes = len(self._system.lift), len(model.channels), len(model.modes)
+        n, p, modes = len(self._system.lift), len(model.channels), len(model.modes)
         if options.alarm == "mode" and modes == 1:
             raise NotApplicable("more than one mode, for alarm=mode")
         self._options, self._substitute, self._learning = options, substitute, options.learning and p > 0
         self._observers = _first_observers(model, self._system, runs, options.memory, self._learning)
         self._concluded = Conclusions.blank(self._observers.alive[:, :, :modes].copy())
-        lower, upper = np.empty((2, runs, self._n + p))
+        lower, upper = np.empty((2, runs, n + p))
         flags = np.zeros((runs, 3), bool), np.zeros((runs, modes), bool)
         self._fused = Fused(*flags, lower, upper, np.zeros((runs, 3)))
         room = Room.of(self._system, self._observers, len(model.inputs))
         self._room = Scratch.of(self._system.dynamics), room, nonzero_entries(self._system.outputs.M)
         self._before: tuple[Floats, Floats] | None = None
-        self._targets = _targets(model)
+        targets = _targets(model)
+        self._sums = np.zeros((len(targets), n + p))
+        self._extras = []
+        for target, (name, channels) in enumerate(targets.items()):
+            self._sums[target, n:][channels] = 1.0
+            self._extras += [(f"lower.{name}", 0, target), (f"upper.{name}", 1, target)]
         changes = [f"mode {number}" for number in model.mode_numbers]
         self.diagnoses = ("false data", *changes, *(f"false data, {change}" for change in changes))
 
     def step(self, seen: Observation) -> Verdict:
         now = np.array(seen.command, dtype=float, order="C"), np.array(seen.measured, dtype=float, order="C")
-        observers, fused, n = self._observers, self._fused, self._n
+        observers, fused = self._observers, self._fused
         (u, y_before), moved = self._before or now, self._before is not None
         (dynamics, outputs, lift), sample = self._system, (u, y_before, now[1], self._follow(seen.events))
         observe(dynamics, outputs, self._prior, observers, *sample, moved, self._substitute, *self._room)
         self._before = now
         supervise(
-            observers, self._concluded, fused, bool(self._targets), self._learning, self._options.patience
+            observers, self._concluded, fused, bool(self._extras), self._learning, self._options.patience
         )
-        extras = {
-            f"{side}.{name}": sum((bound[:, n + j] for j in channels), np.zeros(len(bound)))
-            for name, channels in self._targets.items()
-            for side, bound in (("lower", fused.lower), ("upper", fused.upper))
-        }
+        ends = apply(self._sums, fused.lower).T, apply(self._sums, fused.upper).T
+        extras = {name: ends[side][target] for name, side, target in self._extras}
         lower, upper = fused.lower[:, : lift.shape[1]], fused.upper[:, : lift.shape[1]]
         return Verdict(self._score(), None, self._diagnosis(), self._modes(), lower, upper, extras)
 

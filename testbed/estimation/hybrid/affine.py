@@ -28,7 +28,7 @@ class AffineFilter:
             self._read_error = system.readout @ model.sensor_noise.covariance @ system.readout.T
         self.x: Floats = np.zeros((runs, len(model.states)))
         self._covariances = Covariances(*self.x.shape)
-        self._running = np.zeros(runs, dtype=bool)
+        self._running, self._states = np.zeros(runs, dtype=bool), np.arange(len(model.states))
 
     @property
     def P(self) -> Floats:
@@ -55,20 +55,19 @@ class AffineFilter:
         moving, radius = _start(*start, x, self._running, modes.before, modes.estimate, y, last is None)
         u = np.array((last or seen).command, dtype=float)
         rounding = moved(x, u, moving, self._flows, system.c, system.covariance, extent(x.shape[1]))
-        error, floors = read(x, y, self._rows, self._noise.variance, extent(y.shape[1]))
+        error, floors = read(x, y, self._rows, self._noise.variance, extent(x.shape[1]), extent(y.shape[1]))
 
         label, switched = moving, None
         if len(seen.events.run) and system.mismatch.any():
             switched = (moving >= 0) & (system.dynamics[modes.estimate] != moving)
             label = moving + len(system.A) * switched
-        if starting := (moving < 0).any():
+        if starting := np.count_nonzero(moving < 0):
             rounding[moving < 0] = radius[moving < 0]  # what they start from tells these runs apart
             label = np.where(moving < 0, -1 - modes.estimate, label)
         shared.split(label, rounding, floors)
 
-        P, leader = shared.P, shared.leader
+        P, leader, states = shared.P, shared.leader, self._states
         propagate(P, leader, moving, system.A, system.covariance, rounding)
-        states = np.arange(x.shape[1])
         if switched is not None:
             P[np.flatnonzero(switched[leader])[:, None], states, states] += system.mismatch**2
         if starting:
@@ -79,7 +78,7 @@ class AffineFilter:
             if self._read_error is not None:
                 shown = radius[runs] < system.known[-1 if last is None else modes.estimate[runs], 1]
                 P[groups] = np.where(shown[:, None] & shown[:, :, None], self._read_error, P[groups])
-        return update(x, P, shared.group, system.C[None], self._noise, error, floors, isolating)
+        return update(x, P, shared.groups, system.C[None], self._noise, error, floors, isolating)
 
 
 @kernel
@@ -100,6 +99,7 @@ def _start(
     moving, radius = np.empty(len(x), np.int64), np.zeros(x.shape)
     for r in range(len(x)):
         moving[r] = dynamics[before[r]] if running[r] else -1
+    for r in range(len(x)):
         if moving[r] < 0:
             measured = begin(readout, v, known[-1 if first else now[r]], y[r], x[r], radius[r])
             running[r] = measured >= 0 and dynamics[now[r]] >= 0

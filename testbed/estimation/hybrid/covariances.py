@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from testbed.estimation.kalman import Groups
 from testbed.jit import Floats, Ints, kernel
 
 MOST_BYTES = 10**9
@@ -30,12 +31,13 @@ class Covariances:
     operations that each of its runs would do alone, so no run depends on the batch.
 
     group   (runs,): the position of each run's covariance in `P`
+    groups  the runs of each group
     leader  (groups,): one run of each group
     """
 
     def __init__(self, runs: int, states: int) -> None:
         self.group, self.leader = np.zeros(runs, np.int64), np.zeros(min(runs, 1), np.int64)
-        self._room = allocated(1, states)
+        self.groups, self._room = Groups.of(self.group), allocated(1, states)
 
     @property
     def P(self) -> Floats:
@@ -51,14 +53,22 @@ class Covariances:
         """Part the runs that differ in their label, or in their row of either array."""
         if (before := len(self.leader)) == len(self.group):
             return
+        if before == 1 and _alike(label) and _alike(one) and _alike(other):
+            return
         P, n = self.P, self._room.shape[1]
         self.leader, parent = _split(self.group, before, label, one, other)
         if (count := len(parent)) > len(self._room):
             # Memory that nothing is written to costs none, so this is done once.
             self._room = allocated(max(count, min(len(self.group), _most(n))), n)
             self._room[:before] = P
+        if count > before:
+            self.groups = Groups.of(self.group)
         for child in range(before, count):
             self._room[child] = P[parent[child]]
+
+
+def _alike(rows: Floats | Ints) -> bool:
+    return not np.count_nonzero(rows[1:] != rows[:-1])
 
 
 @kernel

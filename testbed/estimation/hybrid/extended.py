@@ -25,7 +25,7 @@ from testbed.estimation.filter_model import floors
 from testbed.estimation.hybrid.covariances import allocated
 from testbed.estimation.hybrid.curvature import off_tangent
 from testbed.estimation.hybrid.extended_model import first_box, switching, with_parameters_as_states
-from testbed.estimation.kalman import Innovations, SensorNoise, propagate, update
+from testbed.estimation.kalman import Groups, Innovations, SensorNoise, propagate, update
 from testbed.estimation.linearisation import Linearisation
 from testbed.estimation.modes import ModeObserver
 from testbed.estimation.observations import Observation
@@ -247,7 +247,7 @@ class ExtendedFilter:
         rounding = (CANCELLED * np.abs(C * x[:, None]).sum(axis=2)) ** 2
         least = np.where(np.isnan(y), -1.0, np.fmax(rounding, self._noise.variance))
         return update(
-            x, P, np.arange(len(x)), np.ascontiguousarray(C), self._noise, y - expected, least, isolating
+            x, P, Groups.single(len(x)), np.ascontiguousarray(C), self._noise, y - expected, least, isolating
         )
 
     def _iterated(self, prior: Floats, P: Floats, y: Floats, mode: Ints) -> tuple[Floats, Floats]:

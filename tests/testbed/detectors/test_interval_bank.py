@@ -16,6 +16,8 @@ from testbed.detectors.interval_bank.learning import Prior, forget, learn, polic
 from testbed.detectors.interval_bank.observers import ANY_ATTACK, NO_ATTACK, POLICY
 from testbed.detectors.interval_bank.propagation import Scratch, propagate
 from testbed.detectors.interval_bank.system import system
+from testbed.jit import kernel
+from testbed.kernels.lanes import WIDTH, lanes
 from testbed.model import AffineMap, Box, Channel, LureMap, Mode, Model, Noise, Parameter, Signal
 from tests.support import ModelPlant, batch_of, oven, scalar, simulate
 
@@ -219,6 +221,23 @@ def test_learning_narrows_the_bounds_and_both_keep_their_limits():
     assert widths(free[free.time > 7], "frequency").max() <= limits[3:].min()
 
 
+@kernel
+def propagate_first_lane(dynamics, outputs, q, scratch, lower, upper, u, y, substitute, used):
+    propagate(dynamics, outputs, q, lanes(lower), lanes(upper), lanes(u), lanes(y), substitute, scratch, used)
+
+
+def propagated(plant, q, lower, upper, u):
+    given = [np.outer(values, np.ones(WIDTH)) for values in (lower, upper, u, [0.0])]
+    propagate_first_lane(*plant[:2], q, Scratch.of(plant.dynamics), *given, True, 1)
+    return given[0][:, 0], given[1][:, 0]
+
+
+def test_lanes_do_not_affect_each_other_when_values_are_lost():
+    keys = {"runs": WIDTH + 3, "horizon": 0.4, "links": {"sensors": Link(loss=0.3)}}
+    whole, parts = (watch(PowerGrid(), Policy(), batch=size, **keys) for size in (WIDTH + 3, 2))
+    pd.testing.assert_frame_equal(whole[1], parts[1], check_exact=True)
+
+
 def test_the_score_is_graded_and_rows_do_not_depend_on_the_batch():
     whole, single = (watch(PowerGrid(), Breaker(start=0.5), horizon=1.0, batch=size) for size in (5, 1))
     pd.testing.assert_frame_equal(whole[1], single[1], check_exact=True)
@@ -237,8 +256,7 @@ def test_propagation_holds_every_successor(seed, radius):
     box, u = Box.around(rng.normal(0, 3, 3), radius * rng.random(3)), rng.normal(size=1)
     z = box.center + box.radius * np.clip(rng.normal(0, 1, (300, 3)), -1, 1)
     for q, covered in ((0, flows[:1]), (2, flows)):
-        lower, upper = box.lower.copy(), box.upper.copy()
-        propagate(*plant[:2], q, lower, upper, u, np.zeros(1), True, Scratch.of(plant.dynamics))
+        lower, upper = propagated(plant, q, box.lower, box.upper, u)
         following = np.vstack([flow.step(z[:, :2], u + z[:, 2:]) for flow in covered])
         assert np.all(
             (lower[:2] + plant.dynamics.w <= following) & (following <= upper[:2] - plant.dynamics.w)
@@ -249,8 +267,7 @@ def test_corollary_1_sees_terms_cancel():
     """x - sin x rises, so its range is that of its ends; term by term it would be [-0.48, 0.5]."""
     flow = LureMap([[1]], G=[[-1]], H=[[1]])
     plant = system(replace(scalar(), modes=[Mode(1, "", flow, Box.everywhere(1))]))
-    lower, upper = np.array([0.0]), np.array([0.5])
-    propagate(*plant[:2], 0, lower, upper, np.zeros(0), np.zeros(1), True, Scratch.of(plant.dynamics))
+    lower, upper = propagated(plant, 0, [0.0], [0.5], [])
     assert [*lower, *upper] == pytest.approx([0, 0.5 - np.sin(0.5)], abs=1e-9)
 
 

@@ -50,6 +50,6 @@ def test_a_parabola_gets_the_slope_of_its_chord():
 def test_ranges_are_those_on_a_fine_grid(low, width):
     x = np.linspace(low, low + width, 20_001)
     for found, f, slope in ((sin_range, np.sin(x), np.cos(x)), (tanh_range, np.tanh(x), np.cosh(x) ** -2)):
-        assert found(low, low + width) == pytest.approx(
+        assert found(low, low + width)[:4] == pytest.approx(
             (f.min(), f.max(), slope.min(), slope.max()), abs=1e-7
         )
