@@ -171,7 +171,7 @@ def update(
 ) -> Innovations:
     """Take in what `read` gives. `P` has the covariance of each of the `groups`, whose runs must agree
     in `floors`. `C` has one entry for all groups, or one for each."""
-    return Innovations(*_update(x, P, *groups, C, *noise, error, floors, isolating))
+    return Innovations(*_update(x, P, groups.members, groups.starts, C, *noise, error, floors, isolating))
 
 
 @inlined

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.misc import CPointer, unliteral
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, lower_cast, models, register_model
 from numpy.typing import NDArray
@@ -53,7 +54,7 @@ class _Vector(types.Type):
         super().__init__(f"lanes of {scalar}")
 
     def unify(self, context: Any, other: Any) -> Any:
-        return self if types.unliteral(other) == self.scalar else None
+        return self if unliteral(other) == self.scalar else None
 
 
 class _Row(types.Type):
@@ -78,7 +79,7 @@ class _VectorModel(models.PrimitiveModel):
 @register_model(_Row)
 class _RowModel(models.StructModel):
     def __init__(self, manager: Any, kind: _Row) -> None:
-        super().__init__(manager, kind, [("data", types.CPointer(_LANES)), ("length", types.intp)])
+        super().__init__(manager, kind, [("data", CPointer(_LANES)), ("length", types.intp)])
 
 
 @lower_cast(types.Number, _Vector)
