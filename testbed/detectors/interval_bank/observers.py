@@ -11,7 +11,7 @@ box. Where the plant switches by itself, each of the others starts in its mode a
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,7 +111,7 @@ def observe(
         policies = len(argument) if kind == POLICY else 0
         for flow in range(len(first)):
             while first[flow] >= 0:
-                used = np.int64(0)
+                used: Any = np.int64(0)  # a plain 0 would have `propagate` compiled for it too
                 while used < WIDTH and first[flow] >= 0:
                     r, q = divmod(first[flow], starts)
                     members[used, 0], members[used, 1] = r, q
