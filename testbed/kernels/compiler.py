@@ -13,6 +13,7 @@ from numba.core.compiler_machinery import LoweringPass, register_pass
 from numba.core.types.containers import BaseTuple
 
 from testbed.kernels import notice
+from testbed.kernels.lanes import any_lanes
 from testbed.kernels.library import Library, Uncounted
 from testbed.libraries import is_ours
 
