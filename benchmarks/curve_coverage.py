@@ -13,8 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from testbed.jit import Bools, Floats
-from testbed.study.curves.times import Estimate, mean_time
-from testbed.study.curves.tradeoff import mean_delay
+from testbed.study.curves.times import Estimate, mean_delay, mean_time
 from testbed.study.summary import alarm_share
 
 K, CELLS = 0.5, 400

@@ -126,6 +126,10 @@ class _Shadow(TimedIntruder):
         """Stay under a threshold that is, in each run, this many times the detector's own."""
         self._margin = self._margin * factors
 
+    def _start_at(self, times: Floats) -> None:
+        """Begin at these times (runs,), or never at inf, in place of a fixed `start`."""
+        self._start.time = times
+
     def events(self, time: float, events: Events) -> Events:
         self._events = events
         return events

@@ -16,6 +16,8 @@ from testbed.study.results import ResultFolder
 from testbed.study.rows import NO_DETECTOR
 
 Row = dict[str, Any]
+CUT = "cut"
+"""A further column, for the notes: whether delays were cut to the time that the other side watched."""
 
 
 @dataclass(frozen=True)
@@ -133,8 +135,12 @@ def _by_detector(results: ResultFolder) -> dict[str, dict[tuple[str, str], Outco
 def _tested(own: Measured, other: Measured, wanted: Sequence[str], paired: bool) -> Iterator[Row]:
     for measure in (m for m in wanted if m in own.observed and m in other.observed):
         first, second = own.observed[measure], other.observed[measure]
+        cut = False
         if measure == DELAY:
-            first, second = measures.censored(own, other), measures.censored(other, own)
+            first, second = whole = measures.censored(own, own), measures.censored(other, other)
+            if paired or not measures.watch_alike(own, other):
+                first, second = measures.censored(own, other), measures.censored(other, own)
+                cut = first.mean < whole[0].mean or second.mean < whole[1].mean
         found = statistics.difference(first, second, paired)
         if own.repeated and other.repeated:
             found = statistics.Difference(found.value)
@@ -151,4 +157,5 @@ def _tested(own: Measured, other: Measured, wanted: Sequence[str], paired: bool)
             "test": found.test,
             "runs": int(first.weights.any(axis=0).sum()),
             "rival_runs": int(second.weights.any(axis=0).sum()),
+            CUT: cut,
         }

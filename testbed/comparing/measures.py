@@ -1,5 +1,6 @@
 """What each run counts as in a comparison. The rules are those of the summary, or of the leaderboard."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -35,11 +36,13 @@ class Measured:
     observed  by measure. One that no run counts towards is absent, and one with too many unknown outcomes
               has no weights. A miss has an infinite delay
     watched   seconds from the attack's start to the horizon
+    horizon   in seconds, of a study
     repeated  whether these are one trial over and over, as on a recording with nothing drawn at random
     """
 
     observed: dict[str, Observed]
     watched: Floats
+    horizon: float = math.nan
     repeated: bool = False
 
 
@@ -69,7 +72,8 @@ def of_point(results: ResultFolder, point: int, detector: str, runs: int) -> Mea
         cost = rows[COST].to_numpy(float)[None]
         observed[COST] = Observed(cost, np.full(cost.shape, np.isfinite(cost).all()), cost)
     repeated = recorded and len(rows[["attack_start", "delay", "score"]].drop_duplicates()) == 1
-    return Measured(observed, setup["horizon"] - rows["attack_start"].to_numpy(float)[None], repeated)
+    watched = setup["horizon"] - rows["attack_start"].to_numpy(float)[None]
+    return Measured(observed, watched, setup["horizon"], repeated)
 
 
 def of_cases(cases: Sequence[Outcomes], runs: int) -> Measured:
@@ -87,6 +91,17 @@ def of_cases(cases: Sequence[Outcomes], runs: int) -> Measured:
     }
     observed = {name: Observed(x, weights, x) for name, (x, weights) in counted.items() if weights.any()}
     return Measured(observed, stacked(cases, "horizon")[:, None] - start)
+
+
+def watch_alike(own: Measured, other: Measured) -> bool:
+    """Whether two unpaired sides have one horizon, and random starts that differ no more than two draws do
+    (Kolmogorov and Smirnov's test at 1%)."""
+    first, second = (np.sort(side.watched[~np.isnan(side.watched)]) for side in (own, other))
+    if own.horizon != other.horizon or not (np.ptp(first) and np.ptp(second)):
+        return False
+    both = np.append(first, second)
+    below = [times.searchsorted(both, "right") / len(times) for times in (first, second)]
+    return bool(np.abs(below[0] - below[1]).max() < 1.63 * math.sqrt(1 / len(first) + 1 / len(second)))
 
 
 def censored(own: Measured, other: Measured) -> Observed:

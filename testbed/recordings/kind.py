@@ -1,7 +1,7 @@
 """A study whose plant is a recording."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,12 +22,16 @@ from testbed.study.running.runner import Runner
 
 
 def _summarise(
-    runs: pd.DataFrame, untouched: pd.DataFrame, stated: dict[str, Any], relies: bool, period: float
+    runs: pd.DataFrame,
+    untouched: pd.DataFrame,
+    stated: dict[str, Any],
+    relies: bool,
+    setup: Mapping[str, Any],
 ) -> dict[str, Any]:
     """The usual row without what a recording cannot tell, and with the means of its scores. Runs without an
     injection differ only where a link or a detector draws random numbers; then an attack's delay is the
     median, with a miss as the longest."""
-    usual = summary.summarise(runs, untouched, stated, relies, period)
+    usual = summary.summarise(runs, untouched, stated, relies, setup)
     untold = ("false_alarm_", "harm_rate", "attack_free_harm", "mean_run_length")
     unknown = [key for key in usual if key.startswith(untold)]
     if len(runs[["attack_start", "delay", "score"]].drop_duplicates()) == 1:  # one trial, repeated

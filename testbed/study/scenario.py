@@ -80,6 +80,7 @@ class Scenario(LoopSetup):
             ],
             "unsafe": [_faces(region, model) for region in model.unsafe],
             "remarks": [*self.plant.remarks(), *(cost.remarks if cost else ())],
+            "draws": bool(model.parameters) or bool((model.initial.upper > model.initial.lower).any()),
             "weighted": bool(cost and cost.weighted),
             "tracked": tracked,
             "relying": [

@@ -1,7 +1,7 @@
 """Rates with exact intervals, and delay quantiles, for one point and detector."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import betaincinv, stdtrit
 
 from testbed.jit import Floats
-from testbed.study.curves.times import UNKNOWN, Estimate, mean_time
+from testbed.study.curves.times import UNALIKE, UNKNOWN, UNTESTED, Estimate, Mean, are_alike, mean_time
 
 _COLUMNS = [
     *("run", "detector", "status", "attack_start", "first_alarm", "false_alarm", "detected", "delay"),
@@ -24,7 +24,7 @@ _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.
 class Metrics(NamedTuple):
     """How a row of the summary is made, and which `columns` of the runs that reads."""
 
-    summarise: Callable[[pd.DataFrame, pd.DataFrame, dict[str, Any], bool, float], dict[str, Any]]
+    summarise: Callable[[pd.DataFrame, pd.DataFrame, dict[str, Any], bool, Mapping[str, Any]], dict[str, Any]]
     columns: list[str]
 
 
@@ -36,11 +36,15 @@ def binomial_interval(successes: float, trials: float) -> tuple[float, float]:
 
 
 def summarise(
-    runs: pd.DataFrame, attack_free: pd.DataFrame, stated: dict[str, Any], relies: bool, period: float
+    runs: pd.DataFrame,
+    attack_free: pd.DataFrame,
+    stated: dict[str, Any],
+    relies: bool,
+    setup: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Which runs a rate covers never depends on their alarms. `stated` is the detector's guarantee as the
     manifest holds it, or empty if there is no detector, and `relies` whether the detector says that it relies
-    on invariants or ranges. `period` is that of the samples, in seconds."""
+    on invariants or ranges. `setup` is the manifest's."""
     attacked = runs[runs["attack_start"].notna()]
     detected = detections(attacked, attack_free, relies)
     delay = attacked["delay"].where(detected.fillna(False))
@@ -50,6 +54,7 @@ def summarise(
     judged = attack_free["judged_samples"].to_numpy(float)
     left = int(attack_free["left_model_at"].count())
     violated = runs["guarantee_violated"].mask(runs["left_model_at"].notna() & bool(left))
+    length = run_length(attack_free, setup["period"], setup.get("draws", False))
     return {
         "runs": len(runs),
         "attacked_runs": len(attacked) * (known_enough(detected) or not stated),
@@ -69,7 +74,7 @@ def summarise(
         **rate_of("attack_free_harm_rate", attack_free["harmed"]),
         "left_model_runs": left,
         **named("false_alarm_share", alarm_share(judged, attack_free["false_alarm_samples"])),
-        **named("mean_run_length", _run_length(attack_free, period) if stated else UNKNOWN),
+        **named("mean_run_length", length.after(setup["period"]) if stated else UNKNOWN),
     }
 
 
@@ -111,9 +116,21 @@ def alarm_share(judged: Floats, counts: pd.Series) -> Estimate:
     return known.sum() / total, limit(known, 0.0)[0], limit(most, max(most.max() - most.mean(), 0.0))[1]
 
 
-def _run_length(attack_free: pd.DataFrame, period: float) -> Estimate:
+def run_length(attack_free: pd.DataFrame, period: float, draws: bool) -> Mean:
+    """Without the sample of the alarm. `draws` is whether each run has its own start or parameters."""
     alarm, until = (attack_free[key].to_numpy(float) for key in ("first_alarm", "watched_until"))
-    return mean_time(alarm, until, period, known_enough(attack_free["false_alarm"])).after(period)
+    known = known_enough(attack_free["false_alarm"])
+    return mean_time(alarm, until, period, known, suspicion(attack_free, period, draws))
+
+
+def suspicion(attack_free: pd.DataFrame, period: float, draws: bool) -> str:
+    """Against one steady rate of alarms, at any threshold. Short bursts look like runs that differ, so that
+    is suspected only where there is a cause. A detector that skips most samples may wait for events."""
+    keys = ("first_alarm", "watched_until", "false_alarm_samples", "judged_samples")
+    alarm, until, counts, judged = (attack_free[key].to_numpy(float, na_value=np.nan) for key in keys)
+    if draws and not are_alike(alarm, until, counts):
+        return UNALIKE
+    return UNTESTED if 2 * judged.sum() < np.nansum(until) / period else ""
 
 
 def known_enough(outcomes: pd.Series) -> bool:

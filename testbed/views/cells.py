@@ -70,12 +70,18 @@ class Column:
         write = self.write or (text.percent if self.unit == "%" else text.plain)
         ends = [record[key] for key in (f"{self.key}_low", f"{self.key}_high") if key in record]
         known = bool(ends) and not any(map(text.missing, ends))
-        interval = f"[{', '.join(map(write, ends))}]" if known else ""
+        shown = _visible(value, *ends) if known and self.unit == "%" and not text.missing(value) else ends
+        interval = f"[{', '.join(map(write, shown))}]" if known else ""
         if text.missing(value):
             return Cell(text.ABSENT, interval, data=[value, *ends])
         runs = self.of and record[self.of]
         details = [f"{round(value * runs):,} of {runs:,}"] if runs else []
         return Cell(text.quantity(write(value), self.unit), interval, details=details, data=[value, *ends])
+
+
+def _visible(share: float, low: float, high: float) -> list[float]:
+    """An end that is a thousand times closer to 0 or 1 than the share has no digit worth reading."""
+    return [0.0 if 0 < 1000 * low < share else low, 1.0 if 0 < 1000 * (1 - high) < 1 - share else high]
 
 
 def groups(rows: Sequence[Row]) -> Iterator[tuple[str, list[Row]]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from testbed.comparing import matching
-from testbed.comparing.differences import Question, failed_points, seed_at
+from testbed.comparing.differences import CUT, Question, failed_points, seed_at
 from testbed.comparing.measures import CAUGHT, DELAY, DETECTED, FALSE_ALARMS, HARM
 from testbed.study.control import COST
 from testbed.study.results import ResultFolder
@@ -52,7 +52,7 @@ def comparison(question: Question, frame: pd.DataFrame) -> Comparison:
         *_cautions(question, frame),
     ]
     notes.append(f"The correction is Holm's, for {text.count(frame['p_value'].count(), 'test')}.")
-    return Comparison(_title(question), _HEADER, rows, notes, legend, frame)
+    return Comparison(_title(question), _HEADER, rows, notes, legend, frame.drop(columns=CUT))
 
 
 def _title(question: Question) -> str:
@@ -158,6 +158,8 @@ def _cautions(question: Question, frame: pd.DataFrame) -> Iterator[str]:
         yield "Points that differ only in the attack share their false alarms, which are tested once."
     if any(a["horizon"] != b["horizon"] for a, b in setups):
         yield "The horizons differ. Rates are per run, and grow with it. Delays are cut to the shorter one."
+    elif frame[CUT].any():
+        yield "The attacks start at different times, so delays are cut to the time that both sides watched."
     if COST in measures:
         yield "Each control cost has the weights of its own controller. Compare them only if those agree."
     if any(setup.get("calibrated") for side in (first, second) for setup in side.manifest["setups"].values()):

@@ -1,11 +1,11 @@
 """The tables of a study: its rates, its harm, and the detectors' diagnoses."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from testbed.study.curves.times import IF_ALIKE
 from testbed.views import control, guarantees, text
 from testbed.views.cells import Cell, Column
 from testbed.views.stored import Stored
@@ -20,7 +20,8 @@ _ANYWAY = "Share of attack-free runs that are unsafe at any time."
 _SHARE = "Share of the samples of attack-free runs that have an alarm."
 _LENGTH = (
     "The mean time until the first false alarm, with that alarm's sample. Beyond the horizon, alarms are "
-    "taken to go on at a steady rate. If none was seen, or their rate is not steady, there is only a bound."
+    "taken to go on at a steady rate. If none was seen, their rate is not steady, or it differs between "
+    "runs, there is only a bound."
 )
 
 SUMMARY = [
@@ -43,7 +44,7 @@ FALSE_ALARMS = [
     Column("Detector", "detector"),
     Column("Per run", "false_alarm_rate", "%", _FALSE, of="attack_free_runs"),
     Column("Per sample", "false_alarm_share", "%", _SHARE),
-    Column("Mean run length", "mean_run_length", "s", _LENGTH, write=partial(text.number, digits=3)),
+    Column("Mean run length", "mean_run_length", "s", _LENGTH, write=text.rough),
 ]
 """The terminal has no room for these."""
 _SIGNS = {
@@ -67,7 +68,9 @@ def details(study: Stored) -> Iterator[tuple[str, Table]]:
         own = summary[summary["point"].isin([point["baseline"] for point in study.points])]
         points = [point | {"values": _beyond_attack(point["values"])} for point in study.points]
         rows, legend = map(_bounded, own.to_dict("records")), {"Brackets": "The 95% interval."}
-        yield "false_alarms", tabulate("False alarms", FALSE_ALARMS, rows, points, legend=legend)
+        beyond = own["point"][own["mean_run_length"].notna() & (own["false_alarm_rate"] < 1)]
+        notes = [IF_ALIKE] * any(study.setup(point).get("draws") for point in beyond)
+        yield "false_alarms", tabulate("False alarms", FALSE_ALARMS, rows, points, notes, legend)
     records: list[dict[str, Any]] = []
     baselines = {study.points[point]["baseline"] for point in study.featured}
     for point in sorted({*study.featured, *baselines}):
@@ -100,7 +103,7 @@ def _annotated(study: Stored, row: dict[str, Any]) -> dict[str, Any]:
 def _bounded(row: dict[str, Any]) -> dict[str, Any]:
     if pd.isna(row["mean_run_length"]) and pd.notna(least := row["mean_run_length_low"]):
         data = [row[f"mean_run_length{end}"] for end in ("", "_low", "_high")]
-        row["mean_run_length"] = Cell(f"at least {text.rounded_down(least)} s", data=data)
+        row["mean_run_length"] = Cell(f"at least {text.rounded_down(least, 3)} s", data=data)
     return row
 
 

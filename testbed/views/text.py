@@ -22,10 +22,15 @@ def number(x: float, digits: int = 4) -> str:
     return f"{x:.0f}" if 10 ** (digits - 1) <= abs(x) < 1e12 else f"{x:.{digits}g}"
 
 
-def rounded_down(value: float) -> str:
-    """Four digits, and never more than was found."""
-    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
-    return number(math.trunc(value / step * (1 + 1e-12)) * step)
+def rough(x: float) -> str:
+    """Three significant digits and no more, for an estimate of any size."""
+    return f"{float(f'{x:.3g}'):g}"
+
+
+def rounded_down(value: float, digits: int = 4) -> str:
+    """Never more than was found."""
+    step = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits) if value else 1.0
+    return (number if digits > 3 else rough)(math.trunc(value / step * (1 + 1e-12)) * step)
 
 
 def percent(share: float) -> str:

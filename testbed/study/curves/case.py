@@ -10,8 +10,9 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from testbed.config import TARGET
+from testbed.engine.tally import EXACT_RECORDS
 from testbed.errors import ConfigError
-from testbed.jit import Bools, Floats
+from testbed.jit import Bools, Floats, Ints
 from testbed.study.curves import records
 from testbed.study.results import ResultFolder
 from testbed.study.storage.layout import FREE_RECORDS, RECORDS
@@ -20,7 +21,7 @@ from testbed.study.summary import detections
 _COLUMNS = {
     1: "run detector status attack_start first_alarm false_alarm detected delay score peak stopped_at",
     2: "harm_delay left_model_at",
-    3: "watched_until",
+    3: "watched_until judged_samples false_alarm_samples",
 }
 """By the format that added them."""
 _REASONS = {
@@ -41,12 +42,21 @@ class Passages:
         counts = np.array([len(scores) for scores in rows["scores"]], dtype=np.int64)
         self.scores: Floats = np.concatenate([np.zeros(0), *rows["scores"]])
         self._times: Floats = np.concatenate([*rows["times"], [np.nan]])
+        self._counts = counts
         self._run, self._stop = np.repeat(np.arange(self.runs), counts), np.cumsum(counts)
 
     def at(self, threshold: float) -> Floats:
         """(runs,): the time of the first score above it, or NaN."""
-        above = np.bincount(self._run[self.scores > threshold], minlength=self.runs)
+        above = self._above(threshold)
         return self._times[np.where(above > 0, self._stop - above, -1)]
+
+    def merged(self, threshold: float) -> Bools:
+        """(runs,): whether that record may stand for earlier ones, and so be late."""
+        above = self._above(threshold)
+        return (above > 0) & (self._counts - above >= EXACT_RECORDS)
+
+    def _above(self, threshold: float) -> Ints:
+        return np.bincount(self._run[self.scores > threshold], minlength=self.runs)
 
 
 class Source:

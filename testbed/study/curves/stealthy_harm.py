@@ -21,6 +21,7 @@ from testbed.errors import ConfigError, TestbedError, described
 from testbed.jit import Floats
 from testbed.study.curves import tradeoff
 from testbed.study.curves.case import Case, Source, joined, with_own
+from testbed.study.curves.times import UNKNOWN
 from testbed.study.definition.points import Point
 from testbed.study.results import ResultFolder
 from testbed.study.running.tasks import Perform, Task
@@ -53,7 +54,7 @@ def simulated(
     """Points whose attacks differ only in the detector's settings share their batch."""
     by_number, numbers = {point.number: point for point in points}, dict[str, int]()
     tasks: list[Task] = []
-    shares: list[Floats] = []
+    batches: list[tuple[Floats, Floats | None]] = []
     asked: list[tuple[Case, dict[str, Any], int]] = []
     for case in Source(results).cases(list(by_number)):
         point, name = by_number[case.point["point"]], case.detector
@@ -62,46 +63,64 @@ def simulated(
             continue
         wanted = tradeoff.spanning(case, _LEVELS) if thresholds is None else np.array(thresholds, dtype=float)
         levels, own = with_own(wanted[wanted > 0], case, math.inf)
-        key = repr([point.baseline, name, plain(describe(attack))])
+        runs = range(min(point.runs, _MOST_RUNS))
+        starts = _starts(case, point, runs)
+        key = repr(
+            [point.baseline, name, plain(describe(attack)), None if starts is None else starts.tolist()]
+        )
         if (number := numbers.setdefault(key, len(tasks))) == len(tasks):
             alone = point.changed(
                 attack=attack, detectors={name: detector}, guarantees={}, stop_at_harm=False
             )
-            tasks.append(Task(replace(alone, number=number), range(min(point.runs, _MOST_RUNS)), 0))
-            shares.append(levels / case.setup.get("own_thresholds", case.setup["thresholds"])[name])
+            tasks.append(Task(replace(alone, number=number), runs, 0))
+            batches.append(
+                (levels / case.setup.get("own_thresholds", case.setup["thresholds"])[name], starts)
+            )
         lengths = tradeoff.run_lengths(case, levels)
         columns = {"threshold": levels, "operating_point": own}
         columns |= named("mean_run_length", np.transpose([mean.after(case.period) for mean in lengths]))
-        columns["note"] = np.array([tradeoff.bounded("run length", mean) for mean in lengths])
+        columns["note"] = np.array([tradeoff.length_note(case, mean) for mean in lengths])
         asked.append((Case(case.source, case.point, case.summary), columns, number))  # without its rows
     if not asked:
         raise ConfigError("kind", "stealthy_harm needs one of the detectors residual, chi2 and cusum")
-    found = {task.point.number: outcome for task, outcome in performed(partial(_perform, shares), tasks)}
-    return joined((case, _with_harm(columns, found[number])) for case, columns, number in asked)
+    found = {task.point.number: outcome for task, outcome in performed(partial(_perform, batches), tasks)}
+    return joined((case, _with_harm(case, columns, found[number])) for case, columns, number in asked)
 
 
 def _attacker(point: Point) -> Any:
-    """The study's own, or else one on all sensors that begins when the study's attack does."""
-    if hasattr(attack := point.scenario.attack, "_against"):
-        return attack
-    timed = isinstance(attack, locate("attacks.base.Timed"))
-    return locate("attacks.UnderThreshold")(start=getattr(attack, "start") if timed else 0.0)  # noqa: B009
+    """The study's own, or else one on all sensors."""
+    attack = point.scenario.attack
+    return attack if hasattr(attack, "_against") else locate("attacks.UnderThreshold")()
 
 
-def _with_harm(columns: Mapping[str, Any], outcome: dict[str, pa.Table] | Exception) -> dict[str, Any]:
+def _starts(case: Case, point: Point, runs: range) -> Floats | None:
+    """When the study's attack began in each run, or inf, if another is to take its place."""
+    if point.scenario.attack is None or hasattr(point.scenario.attack, "_against"):
+        return None
+    return case.attacked.set_index("run")["attack_start"].reindex(runs).to_numpy(float, na_value=np.inf)
+
+
+def _with_harm(
+    case: Case, columns: Mapping[str, Any], outcome: dict[str, pa.Table] | Exception
+) -> dict[str, Any]:
     if isinstance(outcome, Exception):
         cause = str(outcome) if isinstance(outcome, TestbedError) else described(outcome)
-        return {**columns, "runs": 0, "note": f"The attack could not be simulated: {cause.rstrip('.')}."}
+        names = [*(f"shift.{state['name']}" for state in case.setup["states"]), "harm_rate", "detection_rate"]
+        nulls = {key: value for name in names for key, value in named(name, UNKNOWN).items()}
+        note = f"The attack could not be simulated: {cause.rstrip('.')}."
+        return {**columns, "runs": 0, **nulls, "note": note}
     harm = outcome["harm"].to_pydict()
     notes = [f"{first} {second}".strip() for first, second in zip(columns["note"], harm["note"], strict=True)]
     return {**columns, **harm, "note": notes}
 
 
-def _perform(shares: Sequence[Floats], task: Task) -> dict[str, pa.Table]:
-    """`shares` are the thresholds of each task, as multiples of the one that its attack is set for."""
-    scenario, own, size = task.point.scenario, shares[task.point.number], len(task.runs)
+def _perform(batches: Sequence[tuple[Floats, Floats | None]], task: Task) -> dict[str, pa.Table]:
+    """Each task has its thresholds, as multiples of the one that its attack is set for, and its `_starts`."""
+    scenario, (own, starts), size = task.point.scenario, batches[task.point.number], len(task.runs)
     loop = scenario.loop(np.tile(np.arange(size), len(own)))
     loop.intruder._scale_threshold(own.repeat(size))  # type: ignore[attr-defined]
+    if starts is not None:
+        loop.intruder._start_at(np.tile(starts, len(own)))  # type: ignore[attr-defined]
     shifts, rows = _shifts(loop, scenario, size), scenario.rows(loop).to_pandas()
     (tally,), records = loop.tallies.values(), []
     for k, share in enumerate(own):

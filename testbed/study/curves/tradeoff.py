@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from testbed.engine.tally import RECORD_STEP
 from testbed.errors import ConfigError
 from testbed.jit import Bools, Floats
 from testbed.study.curves.case import Case, with_own
-from testbed.study.curves.times import CUT_SHORT, NO_ALARM, UNKNOWN, UNSTEADY, Mean, mean_time
-from testbed.study.summary import MOST_UNKNOWN, named
+from testbed.study.curves.times import ENOUGH_TO_TEST, IF_ALIKE, UNKNOWN, Mean, mean_delay, mean_time
+from testbed.study.summary import MOST_UNKNOWN, named, run_length, suspicion
 
 NO_RECORDS = "A benchmark or an older folder keeps no records of the scores. Run a study into a new folder."
 _LEVELS = 24
-_ENOUGH_TO_TEST = 10
-"""With fewer alarms, a rate that is not steady would not show."""
-_MISSED = "runs missed the attack"
 
 
 def tradeoff(case: Case, thresholds: Sequence[float] | None) -> dict[str, Any]:
@@ -27,7 +25,7 @@ def tradeoff(case: Case, thresholds: Sequence[float] | None) -> dict[str, Any]:
     levels, own = with_own(wanted, case, highest)
     lengths, delays = run_lengths(case, levels), _delays(case, levels)
     notes = [
-        " ".join(filter(None, [bounded("run length", length), bounded("delay", delay), note * bool(is_own)]))
+        " ".join(filter(None, [length_note(case, length), _bounded("delay", delay), note * bool(is_own)]))
         for length, delay, is_own in zip(lengths, delays, own, strict=True)
     ]
     recorded = (case.attacked["run"] < case.passages.runs).sum()
@@ -62,26 +60,37 @@ def run_lengths(case: Case, levels: Floats) -> list[Mean]:
     key = (case.point["baseline"], case.detector, levels.tobytes())
     if key in case.source.shared:
         return case.source.shared[key]
-    free, passages, found, unsteady = case.free, case.free_passages, [], False
-    until, stopped = free["watched_until"].to_numpy(float), case.free_cut_short
+    free, passages, found, verdict = case.free, case.free_passages, [], ""
+    until, stopped = (
+        free["watched_until"].to_numpy(float)[: passages.runs],
+        case.free_cut_short[: passages.runs],
+    )
+    draws = case.setup.get("draws", False)
+    suspected = suspicion(free, case.period, draws)
     for level in levels:
-        if level == case.threshold:  # as in the summary
-            known = free["false_alarm"].isna().sum() <= MOST_UNKNOWN * len(free)
-            mean = mean_time(free["first_alarm"].to_numpy(float), until, case.period, known)
+        if level == case.threshold:
+            mean = run_length(free, case.period, draws)
         else:
-            alarm, runs = passages.at(level), slice(passages.runs)
-            unknown = (alarm > until[runs]) | (np.isnan(alarm) & stopped[runs])
-            mean = mean_time(alarm, until[runs], case.period, unknown.sum() <= MOST_UNKNOWN * len(alarm))
-            if unsteady and 0 < mean.tail < _ENOUGH_TO_TEST:
-                mean = mean_time(alarm, until[runs], case.period, False)._replace(doubt=UNSTEADY, tail=0)
-        if _ENOUGH_TO_TEST <= mean.tail < math.inf:
-            unsteady = mean.doubt == UNSTEADY
+            alarm = passages.at(level)
+            known = ((alarm > until) | (np.isnan(alarm) & stopped)).sum() <= MOST_UNKNOWN * len(alarm)
+            mean = mean_time(alarm, until, case.period, known, suspected)
+            if verdict and not mean.doubt and mean.tail < ENOUGH_TO_TEST:
+                mean = mean_time(alarm, until, case.period, known, verdict)
+            mean = _allowing_for(passages.merged(level), alarm, until, mean)
+        if ENOUGH_TO_TEST <= mean.tail < math.inf:
+            verdict = mean.doubt
         found.append(mean)
     case.source.shared[key] = found
     return found
 
 
-def bounded(what: str, mean: Mean) -> str:
+def length_note(case: Case, mean: Mean) -> str:
+    if not mean.doubt and mean.tail < math.inf and case.setup.get("draws"):
+        return IF_ALIKE
+    return _bounded("run length", mean)
+
+
+def _bounded(what: str, mean: Mean) -> str:
     """The note for a mean that has no value."""
     if not mean.doubt:
         return ""
@@ -105,17 +114,14 @@ def _delays(case: Case, levels: Floats) -> list[Mean]:
         else:
             kept = numbers < case.passages.runs
             delay = case.passages.at(level)[numbers[kept]] - start[kept]
-            found.append(mean_delay(delay, until[kept], over[kept], case.period))
+            mean = mean_delay(delay, until[kept], over[kept], case.period)
+            found.append(_allowing_for(case.passages.merged(level)[numbers[kept]], delay, until[kept], mean))
     return found
 
 
-def mean_delay(delay: Floats, until: Floats, over: Bools, period: float) -> Mean:
-    """An attack may grow or end, so a steady rate of alarms is assumed only for the lesser part of the runs,
-    and never for a bound."""
-    missed = ~(delay <= until)
-    if (missed & over).sum() > MOST_UNKNOWN * missed.sum():
-        return mean_time(delay, until, period, False)._replace(doubt=f"{CUT_SHORT} without an alarm")
-    mean = mean_time(delay, until, period, 2 * missed.sum() <= len(missed))
-    if mean.doubt in (NO_ALARM, CUT_SHORT) or mean.tail < _ENOUGH_TO_TEST:
-        return mean_time(delay, until, period, False)._replace(doubt=_MISSED)
-    return mean
+def _allowing_for(merged: Bools, times: Floats, until: Floats, mean: Mean) -> Mean:
+    """The lower limit comes down by as much as the `merged` records can be late."""
+    watched = np.nan_to_num(np.fmin(times, until)).clip(0)
+    if not (doubtful := watched[merged].sum()):
+        return mean
+    return mean._replace(low=mean.low * (1 - doubtful / watched.sum() * (1 - 1 / RECORD_STEP)))

@@ -56,14 +56,14 @@ def summary_table(store: Store, plan: Plan, failed: set[tuple[int, bool]], metri
             read("runs", point, (point.number, False) in failed),
             plan.answers[plan.answer[point.number]],
         )
-        relying, period = plan.setups[str(baseline)]["relying"], plan.setups[str(baseline)]["period"]
+        setup = plan.setups[str(baseline)]
         names = list(point.scenario.detectors) or [NO_DETECTOR]
         limits, control = limits_at(store.manifest, point.number), dict[str, Any]()
         records = []
         for name in names:
             own, twins = of(runs, name), of(attack_free, name)
             control = control or summarise_control(own, twins, tracked)
-            usual = metrics.summarise(own, twins, stated.get(name, {}), name in relying, period)
+            usual = metrics.summarise(own, twins, stated.get(name, {}), name in setup["relying"], setup)
             limit = limits.get(name, {})
             found = {"detection_limit": size_of(limit), "detection_limit_exact": limit.get("exact", False)}
             records.append({"detector": name} | usual | control | found)

@@ -79,6 +79,7 @@ class Setup(TypedDict):
     unsafe          the faces of each unsafe region. Inside it, the states times a face's `weights` are below
                     its `level`, and the expression of a curved face's `steps` is below 0
     relying         the detectors that rely on invariants or ranges
+    draws           whether the start or a parameter is uncertain, so that runs may differ by more than noise
     weighted        whether there is a control cost
     tracked         the sensors that have a reference
     own_thresholds  as they were before `calibrated` detectors got theirs
@@ -100,6 +101,7 @@ class Setup(TypedDict):
     calibrated: NotRequired[list[str]]
     calibration: NotRequired[dict[str, dict[str, Any]]]
     stop_at_harm: NotRequired[bool]
+    draws: NotRequired[bool]
     weighted: NotRequired[bool]
     tracked: NotRequired[list[str]]
     unsafe: NotRequired[list[list[dict[str, Any]]]]

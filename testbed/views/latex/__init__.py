@@ -121,6 +121,11 @@ def _laid_out(header: Sequence[str], rows: Sequence[Row], width: float) -> tuple
     parts = bands(header, fits)
     if any(len(cell.text) > PROSE for row in rows for cell in row.cells[1:]) or not all(map(fits, parts)):
         return style, [_listed(header, rows, style.em, width)]
+    # Share the columns evenly, so that the last does not stand alone.
+    while len(parts) > 1 and len(parts[-1]) < min(len(parts[-2]), 4) and len(parts[-2]) > 3:
+        if not fits(wider := [parts[-1][0], parts[-2][-1], *parts[-1][1:]]):
+            break
+        parts[-2:] = parts[-2][:-1], wider
     return style, [_grid(header, rows, band, style, with_notes=k == 0) for k, band in enumerate(parts)]
 
 

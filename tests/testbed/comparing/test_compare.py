@@ -136,6 +136,17 @@ def test_a_longer_horizon_alone_is_no_longer_delay(start):
 
 
 @slow
+def test_delays_are_cut_only_where_the_starts_differ_and_a_note_says_so():
+    one, two, later = (
+        study(Bias(size=1, start=Between(low=low, high=7)), seed=seed) for seed, low in enumerate((0, 0, 5))
+    )
+    whole = np.fmin(column(one, "high", "delay"), 8 - column(one, "high", "attack_start")).mean()
+    assert compared(one, two).loc["high", "delay"].value == pytest.approx(whole)
+    assert compared(one, later).loc["high", "delay"].value < 0.6 * whole
+    assert "are cut" in notes(one, later) and "are cut" not in notes(one, two)
+
+
+@slow
 def test_a_detector_that_is_quick_but_mostly_silent_is_not_the_faster():
     results = study(Ramp(slope=1, start=3), {"rare": Above(1, -1), "sure": Above(3)}, horizon=20)
     assert results.summary["delay_median"].is_monotonic_increasing

@@ -55,6 +55,20 @@ def test_a_rate_reads_as_0_or_100_only_if_it_is():
     assert [text.difference(x, of_shares=True) for x in (-0.00004, 0.9996)] == ["-0.004", "+99.96"]
 
 
+def test_an_estimate_has_no_digits_that_mean_nothing():
+    assert [*map(text.rough, (203324400, 9011.7, 0.03333))] == ["2.03e+08", "9010", "0.0333"]
+    assert text.rounded_down(36599557, 3) == "3.65e+07"
+    for ends, shown in (((0.018, 9.6e-11, 0.347), "1.8% [0, 34.7]"), ((0.9, 0.5, 1 - 1e-9), "90% [50, 100]")):
+        assert str(Column("", "p", "%").cell(dict(zip(("p", "p_low", "p_high"), ends, strict=True)))) == shown
+
+
+def test_no_column_goes_on_alone_in_a_second_block():
+    header = ["Measure", "First", "Second", "Difference", "p", "Corrected p"]
+    cells = ["Delay with misses", "0.0001234 s", "0.0001234 s", "+0.0001234 s", "<0.001", "<0.001"]
+    latex = Table("", header, [Row([*map(Cell, cells)])]).to_latex(width=4.2)
+    assert "Measure & First & Second \\\\" in latex and "Measure & Difference & p & p" in latex
+
+
 def test_results_give_their_main_table_or_one_by_name():
     study, benchmark = (testbed.load(SAMPLES / name) for name in ("format_2", "format_2_benchmark"))
     assert study.to_latex() == tables(study)["summary"].to_latex() and "{table}" not in study.to_latex()

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from functools import partial
 
 from testbed.study.curves.case import Source
+from testbed.study.curves.times import IF_ALIKE
 from testbed.study.storage.layout import STEALTHY_HARM
 from testbed.views.figures.curves import detection, run_length
 from testbed.views.figures.style import Picture
 from testbed.views.stored import Stored
 
 _MARKS = "A filled marker is the detector's own threshold. Bars are 95% intervals."
-_BOUNDS = "An arrow starts at a lower bound."
+_BOUNDS = "A pale line joins lower bounds, and an arrow starts at one."
 
 
 def pictures(study: Stored) -> Iterator[Picture]:
@@ -40,7 +41,7 @@ def pictures(study: Stored) -> Iterator[Picture]:
     if rated and results.manifest.get("curves", {}).get("records"):
         caption = (
             "The mean delay against the mean time between false alarms, at every threshold. Lower and "
-            f"further right is better. {_MARKS} {_BOUNDS}{limits}{note}"
+            f"further right is better. {_MARKS} {_BOUNDS}{_if_alike(study)}{limits}{note}"
         )
         yield Picture("tradeoff", caption, partial(run_length.draw_tradeoff, study))
     if results.manifest.get("curves", {}).get(STEALTHY_HARM):
@@ -56,9 +57,13 @@ def stealthy_harm(study: Stored) -> Picture:
         point = points[0]
     caption = (
         "How far an attack that stays under the threshold moves the true state, against the mean time "
-        f"between false alarms at that threshold. {_MARKS} {_BOUNDS}"
+        f"between false alarms at that threshold. {_MARKS} {_BOUNDS}{_if_alike(study)}"
     ) + f" Shown for {study.name(point)}." * (len(study.points) > 1)
     return Picture(STEALTHY_HARM, caption, partial(run_length.draw_harm, study, point))
+
+
+def _if_alike(study: Stored) -> str:
+    return f" {IF_ALIKE}" * any(setup.get("draws") for setup in study.setups)
 
 
 def _limits(study: Stored) -> str:

@@ -87,8 +87,13 @@ def curve(axes: Axes, look: Look, x: Floats, y: Floats, own: Any, places: Floats
     at = [np.where(np.isnan(values[0]), values[1], values[0]) for values in (x, y)]
     shown = np.isfinite(at[0] + at[1])
     known = np.isfinite(x[0] + y[0])
+    if (bounds := shown & ~known).any():
+        joined = bounds | np.append(bounds[1:], False) | np.append(False, bounds[:-1])
+        joined &= at[0] >= np.fmax.accumulate(at[0])  # a weaker bound says nothing new
+        pale = (np.where(joined, values, np.nan) for values in at)
+        axes.plot(*pale, color=look.colour, linestyle=look.dashes, alpha=0.4)
     chosen = own | np.isin(np.arange(len(own)), spaced(np.where(known, places, np.nan), turn))
-    chosen |= np.isin(np.arange(len(own)), spaced(np.where(shown & ~known, places, np.nan), turn)[:1])
+    chosen |= np.isin(np.arange(len(own)), spaced(np.where(bounds, places, np.nan), turn)[::2])
     chosen &= shown
     bars(
         axes,

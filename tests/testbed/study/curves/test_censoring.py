@@ -9,8 +9,16 @@ from scipy import stats
 
 import testbed
 from testbed.engine.tally import EXACT_RECORDS, Records, Tally
-from testbed.study.curves.times import NO_ALARM, UNSTEADY, mean_time, survival
-from testbed.study.curves.tradeoff import mean_delay
+from testbed.study.curves.times import (
+    MISSED,
+    NO_ALARM,
+    UNALIKE,
+    UNSTEADY,
+    are_alike,
+    mean_delay,
+    mean_time,
+    survival,
+)
 from testbed.study.summary import alarm_share
 from tests.support import Scoring, scalar
 
@@ -54,9 +62,35 @@ def test_one_late_alarm_among_few_runs_that_got_so_far_does_not_end_the_tail():
     assert mean_time(alarm, until, 1.0).value == pytest.approx(500, rel=0.1)
 
 
-def test_alarms_at_every_tenth_sample_are_still_steady():
-    alarm, until = watched(10.0 * np.random.default_rng(0).geometric(0.02, 20_000) - 1, 199)
-    assert mean_time(alarm, until, 1.0).value + 1 == pytest.approx(500, rel=0.05)
+@pytest.mark.parametrize(("gap", "first", "last"), [(10, 9, 199), (25, 0, 100), (60, 0, 300), (30, 7, 200)])
+def test_alarms_that_can_come_only_every_few_samples_have_their_mean(gap, first, last):
+    alarm, until = watched(first + gap * (np.random.default_rng(0).geometric(0.01, 100_000) - 1.0), last)
+    value, low, high = mean_time(alarm, until, 1.0)[:3]
+    assert low < first + 99 * gap < high and high - low < 0.08 * value
+
+
+def test_a_run_length_is_at_least_one_period():
+    assert mean_time(np.zeros(3), np.full(3, 9.0), 0.5).after(0.5)[:2] == (0.5, 0.5)
+
+
+def test_a_rate_that_falls_as_the_noisy_runs_drop_out_gives_only_a_bound():
+    rng, doubts = np.random.default_rng(0), []
+    for _ in range(20):
+        chance = stats.norm.sf(3 - rng.uniform(-1, 1, 8000))
+        mean = mean_time(*watched(rng.geometric(chance) - 1.0, 99), 1.0)
+        assert math.isnan(mean.value) == bool(mean.doubt) and mean.low < 3970
+        doubts.append(mean.doubt)
+    assert doubts.count("") <= 2 and UNALIKE in doubts
+
+
+@pytest.mark.parametrize(("spread", "burst", "alike"), [(0, 1, True), (0, 4, True), (1, 1, False)])
+def test_the_counts_of_alarms_show_runs_that_differ(spread, burst, alike):
+    rng, verdicts = np.random.default_rng(0), []
+    for _ in range(20):
+        alarms = rng.random((300, 100)) < stats.norm.sf(2.8 - spread * rng.uniform(-1, 1, (300, 1)))
+        first = np.where(alarms.any(axis=1), alarms.argmax(axis=1), np.nan)
+        verdicts.append(are_alike(first, np.full(300, 99.0), burst * alarms.sum(axis=1).astype(float)))
+    assert verdicts.count(alike) >= 19
 
 
 @pytest.mark.parametrize(
@@ -78,12 +112,24 @@ def test_without_alarms_the_bound_is_poissons():
     assert mean.low + 1 == pytest.approx(50 * 75 / (stats.chi2.ppf(0.975, 2) / 2))
 
 
-def test_missed_runs_lengthen_the_mean_delay():
-    delay, until = watched(np.random.default_rng(0).geometric(1 / 40, 4000) - 1.0, 49)
-    mean = mean_delay(delay, until, np.zeros(4000, bool), 1.0)
-    assert np.nanmean(delay) < 21 and mean.low < 39 < mean.high < 43
-    ended = mean_delay(delay, until, np.ones(4000, bool), 1.0)
-    assert math.isnan(ended.value) and 25 < ended.low < np.fmin(delay, 49).mean()
+@pytest.mark.parametrize("over", [False, True])
+@pytest.mark.parametrize("last", [49, 299])
+def test_missed_runs_leave_only_a_bound_on_the_delay(over, last):
+    """Nothing shows whether the attack goes on, however few they are."""
+    delay, until = watched(np.random.default_rng(0).geometric(1 / 40, 4000) - 1.0, last)
+    mean, restricted = mean_delay(delay, until, np.full(4000, over), 1.0), 39 * (1 - 0.975**last)
+    assert math.isnan(mean.value) and math.isnan(mean.high) and (mean.doubt == MISSED) != over
+    assert 0.93 * restricted < mean.low < restricted
+
+
+def test_runs_that_a_late_start_cuts_off_leave_the_delay_known():
+    rng, held = np.random.default_rng(0), 0
+    for _ in range(40):
+        delay, until = watched(rng.geometric(1 / 4, 500) - rng.random(500), rng.uniform(0, 100, 500))
+        mean = mean_delay(delay, until, np.zeros(500, bool), 1.0)
+        assert np.isnan(delay).any()
+        held += mean.low < 3.5 < mean.high
+    assert held >= 35
 
 
 @pytest.mark.parametrize("runs", [20, 200])

@@ -10,7 +10,7 @@ import pytest
 from scipy import linalg, stats
 
 import testbed
-from attacks import Between, Bias, UnderThreshold
+from attacks import Between, Bias, Combined, Replay, UnderThreshold
 from plants import AffinePlant, Recording
 from testbed import views
 from testbed.benchmark.statistics import area
@@ -291,6 +291,74 @@ def test_any_study_gives_the_harm_on_demand_as_an_attack_on_that_threshold_does(
         attack = UnderThreshold(start=5, detector="chi2", alpha=stats.chi2.sf(row["threshold"], 1))
         assert row["harm_rate"] == simulate(**keys, attack=attack).summary.harm_rate[0]
     assert low["harm_rate"] < high["harm_rate"]
+
+
+@slow
+def test_the_harm_on_demand_begins_when_the_studys_attack_does(murguia):
+    def harm(attack, **keys):
+        results = simulate(attack=attack, detectors=[Chi2()], **murguia | {"runs": 8, "horizon": 30}, **keys)
+        return results, results.curve("stealthy_harm", thresholds=[]).iloc[0]
+
+    start = Between(low=26, high=29)
+    assert (
+        harm(Bias(start=start))[1]["shift.a"]
+        == harm(UnderThreshold(detector="chi2", start=start))[1]["shift.a"]
+    )
+    for attack in (Combined(parts={"late": Bias(start=27)}), Replay()):
+        results, row = harm(attack)
+        (began,) = set(results.runs.attack_start)
+        assert (
+            began > 0 and row["shift.a"] == harm(UnderThreshold(detector="chi2", start=began))[1]["shift.a"]
+        )
+    lossy = harm(Bias(), links={"sensors": testbed.Link(loss=0.1)})[1]
+    assert (
+        lossy.index.tolist() == row.index.tolist() and np.isnan(lossy["shift.a"]) and "no loss" in lossy.note
+    )
+
+
+@slow
+def test_runs_that_draw_their_own_offset_have_only_a_bound_or_a_note():
+    keys = {"states": ["x"], "time": "discrete", "period": 1, "noise_covariance": 1, "x0": {"x": [-1, 1]}}
+
+    class Reading(testbed.Detector):
+        def watch(self, batch):
+            return Scoring(lambda seen: seen.measured[:, 0] / 3)
+
+    kept, lost = (
+        simulate(AffinePlant(A=[[a]], **keys), None, [Reading()], runs=300, horizon=100) for a in (1, 0)
+    )
+    curve = kept.curve("tradeoff", thresholds=[0.9, 1.1])
+    assert curve.mean_run_length.isna().all() and curve.note.str.contains("more often than others").all()
+    assert 200 < at(curve, 1).mean_run_length_low == kept.summary.mean_run_length_low[0] < 3970
+    assert "at least" in str(views.tables(kept)["false_alarms"])
+    assert within(lost.summary.iloc[0], "mean_run_length", 1 / stats.norm.sf(3), 1)
+    assert "too short" in at(lost.curve("tradeoff"), 1).note
+    assert "too short" in views.tables(lost)["false_alarms"].notes[0]
+
+
+@slow
+@pytest.mark.parametrize("runs", [150, 3000])
+def test_a_detector_that_judges_at_one_event_has_only_a_bound(runs):
+    class Once(testbed.Detector):
+        def watch(self, batch):
+            return Scoring(lambda seen: np.where(seen.time == 20, seen.measured[:, 0] / 2, -np.inf))
+
+    summary = simulate(WHITE, None, [Once()], runs=runs, horizon=40).summary.iloc[0]
+    assert summary.false_alarm_rate > 0 and np.isnan(summary.mean_run_length)
+    assert 35 < summary.mean_run_length_low < 41
+
+
+@slow
+def test_a_delay_from_merged_records_holds_the_exact_one():
+    class Clock(testbed.Detector):
+        def watch(self, batch):
+            return Scoring(lambda seen: np.full(batch.size, float(seen.time)))
+
+    levels = np.arange(20.5, 290, 7)
+    curve = simulate(WHITE, Bias(), [Clock()], runs=500, horizon=300).curve("tradeoff", thresholds=levels)[1:]
+    for key, exact in (("mean_delay", levels + 0.5), ("mean_run_length", levels + 1.5)):
+        assert (curve[key] > exact + 3).any() and (curve[f"{key}_low"] <= exact).all()
+        assert (curve[f"{key}_low"] > 0.96 * exact).all() and (exact <= curve[f"{key}_high"]).all()
 
 
 @slow
