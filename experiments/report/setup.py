@@ -1,6 +1,6 @@
 """What was run, with the values that were used in place of those that the config leaves open."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +10,9 @@ from experiments.report.page import Code, Folded, Terms
 from testbed.config import TARGET
 from testbed.views import text
 from testbed.views.cells import Cell
-from testbed.views.dimensions import Dimension, dimensions
+from testbed.views.dimensions import Dimension, attacked_signals, dimensions
 from testbed.views.stored import Stored
 
-_FIRST_SIGNAL = "Bias Pulse Ramp Sinusoid Freeze Delay Replay Scaling AddedNoise DenialOfService"
-_DEFAULT_SIGNALS: dict[str, Callable[[list[str], list[str]], list[str]]] = {
-    **{f"attacks.{name}": lambda sensors, inputs: [*sensors, *inputs][:1] for name in _FIRST_SIGNAL.split()},
-    "attacks.Covert": lambda _, inputs: inputs[:1],
-    "attacks.Eigenvector": lambda sensors, _: sensors,
-    "attacks.UnderThreshold": lambda sensors, _: sensors,
-    "attacks.ZeroDynamics": lambda _, inputs: inputs,
-}
-"""What each built-in attack takes for `signal` if none is given. Of any other, that key is left out."""
 _SWEPT = "swept"
 
 
@@ -64,13 +55,9 @@ def _with_signal(study: Stored, node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     node = {key: _with_signal(study, value) for key, value in node.items()}
-    if node.get("signal") is None and (default := _DEFAULT_SIGNALS.get(node.get(TARGET, ""))):
-        found = {
-            tuple(default(*([signal["name"] for signal in setup[kind]] for kind in ("sensors", "inputs"))))
-            for setup in study.setups
-        }
-        if len(found) == 1:
-            names = found.pop()
+    if node.get("signal") is None:
+        found = {tuple(signal["name"] for signal in attacked_signals(node, setup)) for setup in study.setups}
+        if len(found) == 1 and (names := found.pop()):
             node["signal"] = names[0] if len(names) == 1 else list(names)
     return node
 
@@ -101,7 +88,7 @@ def _starts(study: Stored) -> str:
     """As it came out in the runs, whether it was given, drawn or waited for."""
     times = study.results.read("runs", ["attack_start"])["attack_start"].dropna()
     return (
-        " to ".join(dict.fromkeys(map(text.seconds, (times.min(), times.max())))) if len(times) else "never"
+        " to ".join(dict.fromkeys(map(text.elapsed, (times.min(), times.max())))) if len(times) else "never"
     )
 
 
@@ -130,7 +117,7 @@ def _extent(study: Stored, config: Mapping[str, Any]) -> Iterator[tuple[str, Cel
         yield "Calibration", Cell(f"to a false-alarm rate of {text.value(config['calibrate'])} per run")
     yield "Seed", Cell(text.value(config["seed"]))
     for title, key in (("Horizon", "horizon"), ("Sample period", "period")):
-        yield title, Cell(_distinct(text.seconds(setup[key]) for setup in study.setups))
+        yield title, Cell(_distinct(text.elapsed(setup[key]) for setup in study.setups))
     if study.kind in ("study", "recording"):
         yield from (("Sweep", _swept(dimension)) for dimension in dimensions(study))
 

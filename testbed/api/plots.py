@@ -46,6 +46,8 @@ def plot(
         raise ConfigError(
             "point", f"this {study.kind} has the points 0 to {len(study.points) - 1}, not {point}"
         )
+    if point is not None and detectors is not None and study.kind != "search" and not _watched(study, point):
+        raise ConfigError("detectors", f"{study.name(point)} does not have {' or '.join(study.detectors)}")
     if kind in _OF_A_RUN and catalog.has_runs(study):
         return _drawn(_chart(_run(results, study, point, run, window, signals), _OF_A_RUN[kind]), inches)
     if kind == "pair":
@@ -150,8 +152,16 @@ def _narrowed(study: Stored, detectors: str | Sequence[str] | None) -> Stored:
     narrowed = Stored(part)
     narrowed.detectors = figures.Chosen(narrowed.detectors, study.detectors)
     if study.kind in ("study", "recording") and study.finished:  # the same points as with all detectors
-        narrowed.telling_point, narrowed.featured = study.telling_point, study.featured
+        if _watched(narrowed, study.telling_point):
+            narrowed.telling_point = study.telling_point
+        featured = [point for point in study.featured if _watched(narrowed, point)]
+        narrowed.featured = sorted({*featured, narrowed.telling_point})
     return narrowed
+
+
+def _watched(study: Stored, point: int) -> bool:
+    """A sweep over the detectors has only some of them at each point."""
+    return bool(study.setup(point)["thresholds"])
 
 
 def _names(key: str, given: Any) -> list[str] | None:

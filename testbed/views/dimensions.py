@@ -6,12 +6,20 @@ from typing import Any
 
 from testbed.config import TARGET
 from testbed.study.definition.sweep import PAIRED, expand
+from testbed.views import text
 from testbed.views.stored import Stored
 
-_ATTACK_UNITS = {"attack.size": "{}", "attack.limit": "{}", "attack.slope": "{}/s"} | {
-    f"attack.{key}": "s"
-    for key in ("start", "end", "duration", "rise", "every", "delay", "period", "length", "dwell")
+_TIMES = ("start", "end", "duration", "rise", "every", "delay", "period", "length", "dwell")
+_FIRST_SIGNAL = "Bias Pulse Ramp Sinusoid Freeze Delay Replay Scaling AddedNoise DenialOfService"
+_REACH = {
+    **{f"attacks.{name}": (("sensors", "inputs"), 1) for name in _FIRST_SIGNAL.split()},
+    "attacks.Covert": (("inputs",), 1),
+    "attacks.Eigenvector": (("sensors",), None),
+    "attacks.UnderThreshold": (("sensors",), None),
+    "attacks.ZeroDynamics": (("inputs",), None),
 }
+"""The kinds of signal that each built-in attack can act on, and how many it takes if none is given."""
+_OF_SIGNAL = {"attack.size": "{}", "attack.limit": "{}", "attack.slope": "{}/s"}
 
 
 @dataclass(frozen=True)
@@ -47,16 +55,28 @@ def dimensions(study: Stored) -> list[Dimension]:
     ]
 
 
+def attacked_signals(attack: dict[str, Any], setup: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those of the setup that a built-in attack's config names, or takes by default. Of any other, none."""
+    kinds, most = _REACH.get(attack.get(TARGET, ""), ((), None))
+    signals = [(kind, signal) for kind in kinds for signal in setup[kind]]
+    if (given := attack.get("signal")) is None:
+        return [signal for _, signal in signals[:most]]
+    names = given if isinstance(given, list) else [given]
+    groups = {"sensors": "sensors", "inputs": "actuators"}
+    return [signal for kind, signal in signals if signal["name"] in names or groups[kind] in names]
+
+
 def unit_of(study: Stored, key: str) -> str:
-    """Settings carry no unit, so only the horizon and the built-in attacks' keys get one."""
+    """Settings carry no unit, so only the horizon and the built-in attacks' keys get one, if it is sure."""
     if key == "horizon":
         return "s"
     attack, swept = study.config.get("attack") or {}, study.points[0]["values"]
-    if not attack.get(TARGET, "").startswith("attacks.") or {"plant", "attack", "attack.signal"} & set(swept):
+    if attack.get(TARGET, "").rpartition(".")[0] != "attacks" or {"attack", f"attack.{TARGET}"} & set(swept):
         return ""
-    pattern = _ATTACK_UNITS.get(key, "")
-    if "{}" not in pattern:
-        return pattern
-    signals = study.setup(0)["sensors"] + study.setup(0)["inputs"]
-    unit = next((s["unit"] for s in signals if attack.get("signal", "") in (None, s["name"])), "")
-    return pattern.format(unit).replace("/s/s", "/s²") if unit else ""
+    if key in (f"attack.{name}" for name in _TIMES):
+        return "" if isinstance(swept.get(key), text.Named) else "s"
+    if key not in _OF_SIGNAL or any(other.startswith("attack.signal") for other in swept):
+        return ""
+    units = {signal["unit"] for setup in study.setups for signal in attacked_signals(attack, setup)}
+    unit = units.pop() if len(units) == 1 else ""
+    return _OF_SIGNAL[key].format(unit).replace("/s/s", "/s²") if unit else ""

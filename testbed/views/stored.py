@@ -11,16 +11,19 @@ import pandas as pd
 from testbed.errors import TestbedError
 from testbed.study.results import ResultFolder
 from testbed.views import text
+from testbed.views.naming import with_names
 
 _OUTCOMES = "run detector status attack_start first_alarm false_alarm detected delay unsafe_at diagnosis"
 _FEATURED = 6
+_ROUNDING = Decimal("0.003")
+"""The largest relative error of a time that is shown."""
 
 
 class Stored:
     def __init__(self, results: ResultFolder) -> None:
         self.results = results = results._as_far_as_stored()
         self.config, self.kind = results.config, results.kind.name
-        self.points: list[dict[str, Any]] = results.manifest["points"]
+        self.points: list[dict[str, Any]] = with_names(results.manifest["points"])
         self.setups: list[dict[str, Any]] = list(results.manifest["setups"].values())
         self.attacked = any(point["attacked"] for point in self.points)
         self.detectors = list(dict.fromkeys(name for setup in self.setups for name in setup["thresholds"]))
@@ -41,13 +44,24 @@ class Stored:
         return self.results.manifest["setups"][str(self.points[point]["baseline"])]
 
     def sampled(self, point: int, time: float) -> float:
-        """A time with no more decimals than the point's sample period has, as a quantile may. One that is
-        shorter than the period keeps two digits."""
-        period = Decimal(f"{self.setup(point)['period']:.3g}").normalize()
-        if not float(period) <= time < math.inf:
+        """A time with the decimals of the point's sample period, and more only where it would be visibly
+        off, as a quantile may. One that is under half the period keeps two digits."""
+        period = Decimal(f"{self.setup(point)['period']:.4g}").normalize()
+        if not float(period) / 2 <= time < math.inf:
             return float(f"{time:.2g}")
-        step = Decimal(10) ** min(0, int(period.as_tuple().exponent))
-        return float((Decimal(f"{time:.12g}") / step).to_integral_value(ROUND_HALF_UP) * step)
+        exact, step = Decimal(f"{time:.12g}"), Decimal(10) ** min(0, int(period.as_tuple().exponent))
+        while (
+            abs((shown := (exact / step).to_integral_value(ROUND_HALF_UP) * step) - exact) > _ROUNDING * exact
+        ):
+            step /= 10
+        return float(shown)
+
+    @cached_property
+    def without_limits(self) -> set[int]:
+        """The points whose plant is known to have no safety limits. Older folders do not say."""
+        bare = {point["point"] for point in self.points if self.setup(point["point"]).get("unsafe") == []}
+        summary = self.results.summary
+        return bare - set(summary.loc[summary["harm_rate"] > 0, "point"])
 
     def name(self, point: int) -> str:
         return text.point_name(self.points[point])

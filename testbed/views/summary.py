@@ -124,6 +124,12 @@ def _by_point(study: Stored) -> Iterator[dict[str, Any]]:
         harm_at = Cell(
             text.seconds(study.sampled(row["point"], row["unsafe_at_median"])), data=[row["unsafe_at_median"]]
         )
+        if row["point"] in study.without_limits:
+            for key in {"harm_rate", "attack_free_harm_rate"} & set(row):
+                words = "no safety limits" if key == "harm_rate" else text.ABSENT
+                row[key] = Cell(
+                    words, data=[row[key + end] for end in ("", "_low", "_high") if key + end in row]
+                )
         yield row | {"exposed_runs": exposed, "unsafe_at_median": harm_at}
 
 

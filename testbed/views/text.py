@@ -13,6 +13,12 @@ WIDTH = 100
 """Of plain text, in characters."""
 
 
+class Named(str):
+    """A swept value that is stored as JSON, with the short `name` under which it is shown."""
+
+    name: str
+
+
 def missing(x: Any) -> bool:
     return x is None or (isinstance(x, float) and math.isnan(x))
 
@@ -84,12 +90,19 @@ def duration(time: float) -> str:
     return seconds(time)
 
 
+def elapsed(time: float) -> str:
+    """For a sentence: in seconds, until there are too many to read."""
+    return duration(time) if time >= 1e5 else seconds(time)
+
+
 def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
 def value(setting: Any) -> str:
     """A config value, as one would type it."""
+    if isinstance(setting, Named):
+        return setting.name
     if isinstance(setting, float):
         return f"{setting:.12g}"
     return setting if isinstance(setting, str) else json.dumps(setting, ensure_ascii=False, default=str)

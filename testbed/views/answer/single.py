@@ -8,6 +8,8 @@ from testbed.views.answer.wording import each, interval, named, sentence, shares
 from testbed.views.cells import Record
 from testbed.views.stored import Stored
 
+NO_LIMITS = "the plant has no safety limits, so harm was not measured"
+
 
 def sentences(study: Stored) -> Iterator[str]:
     rows = study.results.summary.query("point == 0").to_dict("records")
@@ -34,7 +36,7 @@ def false_alarms(study: Stored, rows: Sequence[Record]) -> str:
     """The rows share their attack-free runs."""
     known = [row for row in rows if not text.missing(row["false_alarm_rate"])]
     rates = shares(known, "false_alarm_rate", "attack_free_runs", "attack-free run", "for", study.detectors)
-    horizon = text.seconds(study.setup(rows[0]["point"])["horizon"])
+    horizon = text.elapsed(study.setup(rows[0]["point"])["horizon"])
     ends = {interval(row, "false_alarm_rate", runs=row["attack_free_runs"]) for row in known}
     if all(row["false_alarm_rate"] == 0 for row in rows) and len(ends) == 1 and "unknown" not in min(ends):
         runs = text.count(rows[0]["attack_free_runs"], "attack-free run")
@@ -92,11 +94,13 @@ def _telling(rows: Sequence[Record]) -> list[Record]:
 
 def _delay(study: Stored, rows: Sequence[Record]) -> str:
     ordered = sorted(_telling(rows), key=lambda row: row["delay_median"])
-    delays = {row["detector"]: text.seconds(study.sampled(0, row["delay_median"])) for row in ordered}
+    delays = {row["detector"]: text.elapsed(study.sampled(0, row["delay_median"])) for row in ordered}
     return f"in the detected runs, the median delay was {each(delays, 'for', study.detectors)}" * bool(delays)
 
 
 def _harm(study: Stored, rows: Sequence[Record], caught: str = "") -> str:
+    if study.without_limits:
+        return NO_LIMITS
     row = max(rows, key=lambda row: row["attacked_runs"])
     if text.missing(row["harm_rate"]):
         return "too many outcomes are unknown to say how often the plant became unsafe"

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from testbed.views import text
-from testbed.views.answer.single import false_alarms
-from testbed.views.answer.wording import each, joined, named, sentence, span
+from testbed.views.answer.single import NO_LIMITS, alarms_anyway, false_alarms
+from testbed.views.answer.wording import each, grouped, joined, named, sentence, span
 from testbed.views.dimensions import dimensions, unit_of
 from testbed.views.stored import Stored
 
@@ -37,19 +37,23 @@ class Places:
         summary = study.results.summary
         self.rows = summary[summary["point"].isin(self.points)]
 
-    def __call__(self, chosen: Collection[int]) -> str:
-        """A value that was tried twice counts if both of its points do."""
+    def covered(self, chosen: Collection[int]) -> tuple[Any, ...]:
+        """The values, or of several keys the points. One that was tried twice counts if both points do."""
+        if not self._values:
+            return tuple(sorted(chosen))
         failing = {value for point, value in self._values.items() if point not in chosen}
-        values = [value for value in dict.fromkeys(self._values.values()) if value not in failing]
-        number = len(values) if self._values else len(chosen)
+        return tuple(value for value in dict.fromkeys(self._values.values()) if value not in failing)
+
+    def __call__(self, chosen: Collection[int]) -> str:
+        number = len(values := self.covered(chosen))
         if number in (0, self._size):
             return f"at {'every' if number else 'no'} {self._noun}"
         if self._on_scale:
             tried = sorted(set(self._values.values()))
-            stretches = [list(own) for inside, own in groupby(tried, lambda x: x not in failing) if inside]
+            stretches = [list(own) for inside, own in groupby(tried, lambda x: x in values) if inside]
             if len(stretches) <= 2:
                 return " or ".join(self._stretch(own, tried) for own in stretches)
-        elif 0 < len(values) <= 3:
+        elif self._values and number <= 3:
             return f"at {joined([self._written(value) for value in values])}"
         return f"at {number:,} {self._noun}{'s' * (number > 1)}"
 
@@ -91,18 +95,33 @@ def detection(study: Stored, places: Places, attack: str = "attack") -> str:
             f"Over {places.whole}, there is no detection rate: no run was attacked, or too many outcomes "
             "are unknown."
         )
-    sizes = span(rows.loc[rows["attacked_runs"] > 0, "attacked_runs"], lambda runs: f"{runs:,}")
+    stopped = rows.reindex(columns=["diverged_runs", "failed_runs"]).sum(axis=1) > 0
+    counted = rows[(rows["attacked_runs"] > 0) | ((rows["runs"] > 0) & ~stopped)]
+    sizes = span(counted.groupby("point")["attacked_runs"].max(), lambda runs: f"{runs:,}")
     lead = f"Over {places.whole}, with {sizes} attacked run{'s' * (sizes != '1')} each,"
     often = f"in at least {text.rate(_RELIABLE)} of the runs"
     quietly = f" with false alarms in at most {text.rate(_QUIET)}" * loud
     if not found.any():
-        best = f"; the highest rate was {text.rate(rows['detection_rate'].max())}" * (not loud)
+        top = (
+            rows.sort_values(
+                ["detection_rate", "false_alarm_rate"] if study.kind == "study" else "detection_rate",
+                ascending=False,
+            )
+            .iloc[0]
+            .to_dict()
+        )
+        best = f"; the highest rate was {text.rate(top['detection_rate'])}" * (not loud)
+        if best and study.kind == "study" and alarms_anyway(top):
+            best += f", from a detector with false alarms in {text.rate(top['false_alarm_rate'])}"
         return f"{lead} no detector found the {attack} {often}{quietly}{_gaps(rows, unknown)}{best}."
     points = {name: set(rows.loc[found & (rows["detector"] == name), "point"]) for name in study.detectors}
     phrases = {
         name: places(points[name]) + _gaps(rows, unknown & (rows["detector"] == name))
         for name in sorted(points, key=lambda name: -len(points[name]))
     }
+    for names in grouped(phrases).values():  # equal counts need not be of the same places
+        if len({places.covered(points[name]) for name in names}) > 1:
+            phrases |= {name: f"{phrases[name]} each, though not the same ones," for name in names}
     listed = each(phrases, "by", study.detectors)
     return f"{lead} the {attack} was detected {often}{f',{quietly},' * loud} {listed}."
 
@@ -120,21 +139,27 @@ def _false_alarms(study: Stored, lead: str) -> str:
         return false_alarms(study, summary[summary["point"] == point].to_dict("records"))
     rates = rows.groupby("detector", sort=False)["false_alarm_rate"]
     known = rates.max().dropna().sort_values(ascending=False, kind="stable").index
-    phrases = {name: span(rates.get_group(name)) for name in known}
-    gaps = rows.loc[rows["false_alarm_rate"].isna(), "detector"].unique()
-    where = " at some points" * bool(phrases)
+    unknown = rows["false_alarm_rate"].isna()
+    phrases = {
+        name: span(rates.get_group(name)) + _gaps(rows, unknown & (rows["detector"] == name))
+        for name in known
+    }
+    gaps = [name for name in rows["detector"].unique() if name not in phrases]
     return sentence(
         f"{lead}the false-alarm rate per run was {each(phrases, 'for', study.detectors)}" * bool(phrases),
-        f"there is no false-alarm rate for {named(gaps, study.detectors)}{where}" * bool(len(gaps)),
+        f"there is no false-alarm rate for {named(gaps, study.detectors)}" * bool(gaps),
     )
 
 
 def _harm(study: Stored, places: Places) -> str:
-    rows = places.rows
+    bare = study.without_limits & set(places.points)
+    if (rows := places.rows[~places.rows["point"].isin(bare)]).empty:
+        return NO_LIMITS
     rates = rows.groupby("point")["harm_rate"].max()
     if rates.isna().all():
         return "too many outcomes are unknown to say how often the plant became unsafe"
     remarks = [f"no rate at {text.count(int(rates.isna().sum()), 'point')}"] * bool(rates.isna().any())
+    remarks += [f"the plant has no safety limits {places(bare)}"] * bool(bare)
     if study.attacked and (anyway := rows.get("attack_free_harm_rate", pd.Series([0])).max()) > 0:
         remarks.append(f"up to {text.rate(anyway)} are unsafe without the attack")
     runs, harmful = "attacked runs" if study.attacked else "runs", rates[rates > 0]

@@ -60,7 +60,7 @@ def picture_of(study: Stored, kind: str, point: int | None) -> Picture:
         why = " A search keeps no delays." * (kind == "delays" and study.kind == "search")
         raise ConfigError("kind", unknown("figure", kind, known) + why)
     featuring = study.kind == "study" and kind in _OF_FEATURED
-    alone = study.kind != "search" and study.detectors and kind in ("rates", "delays")
+    alone = study.kind != "search" and kind in ("rates", "delays")
     if point is not None and len(study.points) > 1 and not (featuring or alone):
         raise ConfigError("point", f"cannot be chosen for {kind}, which shows the whole {study.kind}")
     return pictures[kind]
@@ -71,8 +71,10 @@ def _by_kind(study: Stored, point: int | None) -> dict[str, Picture]:
     for kind, names in _KINDS.items():
         if present := [named[name] for name in names if name in named]:
             pictures[kind] = present[0]
-    if study.kind == "search" or not study.detectors:
+    if study.kind == "search":
         return pictures
+    if not study.detectors:
+        return pictures if point is None else pictures | {"rates": rates.of_point(study, point)}
     if study.kind == "study":  # the report has it only if its numbers are stored
         pictures["stealthy_harm"] = curves.stealthy_harm(study)
     if point is not None:

@@ -4,6 +4,7 @@ The font is the Latin part of DejaVu Sans. Embedding the whole one in a PDF take
 figure, so it stands in only for other letters.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache
@@ -66,6 +67,21 @@ def fitted(words: str, room: float, size: float, bold: bool = False) -> str:
         length = max(4, min(length - 1, int(length * room / width)))
         line = shortened(words, length)
     return line
+
+
+def pieces(label: str) -> list[str]:
+    """Of a label with config keys, between which a line may break."""
+    return re.split(r"(?<=[. ])(?=\D)", label)
+
+
+def broken(label: str, room: float, size: float = 8) -> str:
+    """An axis's label in lines of at most `room` inches."""
+    lines = [""]
+    for piece in pieces(label):
+        if lines[-1] and inches((lines[-1] + piece).strip(), size) > room:
+            lines.append("")
+        lines[-1] += piece
+    return "\n".join(fitted(line, room, size) for line in lines)
 
 
 def wrapped(words: str, room: float, size: float, bold: bool = False) -> list[str]:

@@ -1,5 +1,6 @@
 """Detection and false-alarm rates: over a sweep, or else side by side."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -58,6 +59,8 @@ def pictures(study: Stored) -> Iterator[Picture]:
 
 
 def of_point(study: Stored, point: int) -> Picture:
+    if not study.detectors:
+        return _harm(study, [], point)
     rows = study.results.summary.query(f"point == {point}").to_dict("records")
     rates = ["detection_rate"] * study.points[point]["attacked"] + _own_rates(study)
     return Picture("rates", "", partial(_draw_detectors, study, rows, rates))
@@ -96,14 +99,19 @@ def _detection(study: Stored, layout: Layout) -> Picture:
     return replace(picture, caption=picture.caption + _BOUNDS * bounded)
 
 
-def _harm(study: Stored, axes: list[Dimension]) -> Picture:
+def _harm(study: Stored, axes: list[Dimension], point: int = 0) -> Picture:
     summary, caption = study.results.summary.set_index("point"), "The share of runs that became unsafe"
+    if study.without_limits:
+        caption += " (a plant without safety limits has no value)"
+        summary.loc[summary.index.isin(study.without_limits), summary.columns.str.contains("harm_rate")] = (
+            math.nan
+        )
     if axes:
         measure = Measure(_NAMES["harm_rate"], {"": summary[["harm_rate", *_ends("harm_rate")]]})
         return swept.picture(study, "harm_rate", caption, measure, Layout(study, axes, study.points))
-    row = summary.to_dict("records")[0]
-    rows = {"with the attack" if study.attacked else "without an attack": row}
-    if study.attacked and "attack_free_harm_rate" in row:
+    row, attacked = summary.loc[[point]].to_dict("records")[0], study.points[point]["attacked"]
+    rows = {"with the attack" if attacked else "without an attack": row}
+    if attacked and "attack_free_harm_rate" in row:
         rows["without it"] = {key: row[f"attack_free_{key}"] for key in ("harm_rate", *_ends("harm_rate"))}
     return Picture(
         "harm_rate", f"{caption}, with exact 95% intervals.", partial(_draw_dots, rows, ["harm_rate"])

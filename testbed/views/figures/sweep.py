@@ -1,7 +1,6 @@
 """A sweep laid out for plotting: one of its axes along x, and a row for each value of the others."""
 
 import math
-import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from testbed.jit import Floats
 from testbed.views import text
 from testbed.views.dimensions import Dimension, unit_of
+from testbed.views.figures.lettering import broken
 from testbed.views.figures.style import plain_numbers
 from testbed.views.stored import Stored
 
@@ -30,14 +30,15 @@ class Layout:
         others = [key for dimension in among if dimension is not along for key in dimension.keys]
         self.keys = along.keys
         self.label = ", ".join(text.with_unit(key, unit_of(study, key)) for key in along.keys)
-        self._log = _log_spaced(along.numbers)
-        self._scale = [x for x in along.numbers if x > 0 or not self._log]
+        self._sign = -1 if along.numbers and along.numbers[-1] <= 0 else 1
+        self._log = _log_spaced(sorted(self._sign * x for x in along.numbers))
+        self._scale = [x for x in along.numbers if self._sign * x > 0 or not self._log]
         on_scale: dict[tuple[Any, ...], float] = {(x,): x for x in self._scale}
         self._apart = self._places([value for value in along.values if value not in on_scale])
         places = on_scale | self._apart
         self.x = {point["point"]: places[along.at(point)] for point in points}
         self.joined = {point["point"] for point in points if along.at(point) in on_scale}
-        self._names = {places[value]: _name(value) for value in along.values}
+        self._names = dict(zip(map(places.__getitem__, along.values), _names(along.values), strict=True))
         self.columns = sorted(self._names)
         self.row_label = ", ".join(text.with_unit(key, unit_of(study, key)) for key in others)
         self.rows: dict[tuple[Any, ...], list[int]] = {}
@@ -48,7 +49,7 @@ class Layout:
             values: sorted(self.rows[values], key=self.x.__getitem__)
             for values in (sorted(self.rows) if rising else self.rows)
         }
-        self.row_names = [_name(values) for values in self.rows]
+        self.row_names = _names(list(self.rows))
 
     @property
     def categories(self) -> int:
@@ -56,14 +57,17 @@ class Layout:
 
     def dress(self, axes: Axes, width: float) -> None:
         """Scale, ticks and label for axes that are about `width` inches wide."""
-        axes.set_xlabel(text.shortened(self.label, int(15 * width)))
+        axes.set_xlabel(broken(text.shortened(self.label, 80), width))
         names = {x: self._names[x] for x in self._apart.values()}
         if not self._scale:
             _name_ticks(axes, names, width)
             axes.set_xlim(-0.6, len(names) - 0.4)
             return
         if self._log:
-            axes.set_xscale("log")
+            if self._sign > 0:
+                axes.set_xscale("log")
+            else:  # whose linear part lies beyond the axis
+                axes.set_xscale("symlog", linthresh=-1e-3 * self.columns[-1])
             plain_numbers(axes.xaxis)
         scale = axes.xaxis.get_transform()
         low, high = scale.transform(np.array([self.columns[0], self.columns[-1]], dtype=float))
@@ -71,15 +75,17 @@ class Layout:
             *scale.inverted().transform(np.array([low, high]) + (high - low) * np.array([-0.05, 0.05]))
         )
         first, last, most = self._scale[0], self._scale[-1], max(3, int(1.4 * width))
-        subs = (1, 2, 5) if self._log and last / first < 10 ** (most / 3) else (1,)
+        sign = self._sign if self._log else 1
+        near, far = sorted((sign * first, sign * last))
+        subs = (1, 2, 5) if self._log and far / near < 10 ** (most / 3) else (1,)
         whole = all(isinstance(x, int) for x in self._scale)
         locator = (
             LogLocator(subs=subs) if self._log else MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole)
         )
-        found = [float(f"{x:.12g}") for x in locator.tick_values(first, last)]
+        found = sorted(sign * float(f"{x:.12g}") for x in locator.tick_values(near, far))
         found = [x for x in found if first <= x <= last]
         ticks = found[:: math.ceil(len(found) / (most + 1))] if len(found) > 1 else [first, last]
-        axes.set_xticks([*ticks, *names], [*(f"{x:.8g}" for x in ticks), *names.values()])
+        axes.set_xticks([*ticks, *names], [*_names([(x,) for x in ticks], 8), *names.values()])
 
     def cells(self, by_point: pd.Series) -> Floats:
         """(rows, columns), with NaN where there is no value."""
@@ -93,21 +99,21 @@ class Layout:
         before = sum(place < self._scale[0] for place in self.columns)
         return before + sum(value <= x if x >= 0 else value < x for value in self._scale) - 0.5
 
-    def dress_cells(self, axes: Axes, width: float, most_rows: int, with_rows: bool) -> None:
+    def dress_cells(self, axes: Axes, width: float, height: float, most_rows: int, with_rows: bool) -> None:
         """The same as `dress`, for axes that show `cells`."""
-        axes.set_xlabel(text.shortened(self.label, int(15 * width)))
+        axes.set_xlabel(broken(text.shortened(self.label, 80), width))
         _name_ticks(axes, {k: self._names[x] for k, x in enumerate(self.columns)}, width)
         rows = range(0, len(self.rows), math.ceil(len(self.rows) / most_rows))[: with_rows * most_rows]
         axes.set_yticks(rows, [self.row_names[k] for k in rows])
         if with_rows:
-            axes.set_ylabel(textwrap.fill(text.shortened(self.row_label, 80), max(24, 3 * len(rows))))
+            axes.set_ylabel(broken(text.shortened(self.row_label, 80), height))
 
     def _places(self, values: list[tuple[Any, ...]]) -> dict[tuple[Any, ...], float]:
         if not self._scale:
             return {value: float(k) for k, value in enumerate(values)}
         first, last = self._scale[0], self._scale[-1]
-        below = [value for value in values if value in ((0,), (-math.inf,))]
-        above = [value for value in values if value not in below]
+        below = [value for value in values if value == (-math.inf,) or (value == (0,) and first > 0)]
+        above = sorted((value for value in values if value not in below), key=lambda value: value != (0,))
         shares = {value: -0.25 * k for k, value in enumerate(below, 1)}
         shares |= {value: 1 + 0.25 * k for k, value in enumerate(above, 1)}
         return {
@@ -122,9 +128,17 @@ def _claim_to_x(dimension: Dimension) -> tuple[int, ...]:
     return numeric, key in ("attack.size", "attack.slope"), key.startswith("attack"), len(dimension.values)
 
 
-def _name(values: tuple[Any, ...]) -> str:
-    words = ("none" if x is None else f"{x:.6g}" if isinstance(x, float) else text.value(x) for x in values)
-    return text.shortened(", ".join(words), 28)
+def _names(rows: list[tuple[Any, ...]], least: int = 6) -> list[str]:
+    """With as many digits as tell them apart."""
+    for digits in range(least, 18):
+        names = [", ".join(_word(x, digits) for x in values) for values in rows]
+        if len(set(names)) == len(names):
+            return [text.shortened(name, 28) for name in names]
+    return [text.shortened(", ".join(_word(x, least) for x in values), 28) for values in rows]
+
+
+def _word(x: Any, digits: int) -> str:
+    return "none" if x is None else f"{x:.{digits}g}" if isinstance(x, float) else text.value(x)
 
 
 def _name_ticks(axes: Axes, names: Mapping[float, str], width: float) -> None:

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from testbed.jit import Bools, Floats
 from testbed.views import text
-from testbed.views.figures import heat
+from testbed.views.figures import heat, lettering
 from testbed.views.figures import style as figures
 from testbed.views.figures.bounds import BOTTOM, Bounds
 from testbed.views.figures.style import ATTACK, INK, Look, Picture
@@ -28,6 +28,7 @@ _HARM: dict[str, Any] = {"color": ATTACK, "linestyle": (0, (1, 1.2)), "linewidth
 _BORDER: dict[str, Any] = {"color": INK, "linestyle": "none", "markeredgewidth": 0.7}
 _CERTAIN: dict[str, Any] = _BORDER | {"marker": "D", "markerfacecolor": "white", "markersize": 4}
 _HIDING: dict[str, Any] = _BORDER | {"marker": "o", "markerfacecolor": "#e69f00", "markersize": 4.5}
+_FEW: dict[str, Any] = _BORDER | {"marker": "o", "markerfacecolor": "white", "markersize": 3}
 _MOST_ROWS = 16
 """Of a heat map that has room for the numbers and the name of each."""
 
@@ -183,9 +184,9 @@ def _draw_maps(study: Stored, measure: Measure, layout: Layout, figure: Figure) 
     columns = 1 if figures.narrow(figure) else 3 if len(titles) > 2 and len(layout.columns) <= 6 else 2
     columns = min(2 if len(titles) == 4 else columns, columns, len(titles))
     rows = len(layout.rows)
-    heights = [max(0.7, (heat.ROW + 0.05 * (rows < 8)) * min(rows, _MOST_ROWS))] * math.ceil(
-        len(titles) / columns
-    )
+    longest = max(lettering.inches(piece, 8) for piece in lettering.pieces(layout.row_label))
+    height = max(0.7, (heat.ROW + 0.05 * (rows < 8)) * min(rows, _MOST_ROWS), min(longest, 1.6))
+    heights = [height] * math.ceil(len(titles) / columns)
     grid = list(figures.grid(figure, heights, columns).flat)
     for unused in grid[len(titles) :]:
         unused.remove()
@@ -197,7 +198,12 @@ def _draw_maps(study: Stored, measure: Measure, layout: Layout, figure: Figure) 
         mesh = heat.shade(axes, values, norm)
         if rows <= _MOST_ROWS:
             heat.label(axes, values, norm, partial(_written, measure, values), width)
-        layout.dress_cells(axes, width, _MOST_ROWS, with_rows=k % columns == 0)
+        layout.dress_cells(axes, width, height, _MOST_ROWS, with_rows=k % columns == 0)
+        if k < len(panels) and "hollow" in (own := measure.panels[titles[k]]):
+            y, x = np.nonzero((layout.cells(own["hollow"].astype(float)) == 1) & ~np.isnan(values))
+            if len(x):
+                axes.plot(x + 0.38, y + 0.28, **_FEW, scalex=False, scaley=False)
+                entries[measure.hollow] = _FEW
         if measure.bounded and k < len(panels):
             entries |= _draw_borders(axes, study, layout, titles[k])
     _head(grid, {title: [] for title in titles}, width)

@@ -1,5 +1,6 @@
 """The answer's sentences, on constructed results. The intervals are those of Clopper and Pearson's tables."""
 
+import json
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 import testbed
 from testbed.study.summary import rate_of
 from testbed.views.answer import sentences
+from testbed.views.dimensions import unit_of
 from testbed.views.stored import Stored
 
 SAMPLES = Path(__file__).parents[1] / "stored"
@@ -72,7 +74,7 @@ def test_rates_that_lie_apart():
         "The attack was detected in 100% of 20 attacked runs (95% interval 83.2 to 100%) by a, and in 0% "
         "(0 to 16.8%) by b.",
         "There was no false alarm within 60 s in 20 attack-free runs (95% interval 0 to 16.8%).",
-        "In the detected runs, the median delay was 3.3 s for a; the plant became unsafe in 100% of the "
+        "In the detected runs, the median delay was 3.25 s for a; the plant became unsafe in 100% of the "
         "attacked runs, each time after a had alarmed.",
     ]
 
@@ -131,7 +133,15 @@ def test_studies_that_lack_a_part():
 
 @pytest.mark.parametrize(
     ("period", "delay", "shown"),
-    [(0.1, 48.15, 48.2), (0.25, 7.375, 7.38), (300, 450.4, 450), (1e-7, 2.55e-6, 2.6e-6), (1, 0.371, 0.37)],
+    [
+        (0.1, 48.15, 48.2),
+        (0.25, 7.375, 7.38),
+        (300, 450.4, 450),
+        (1e-7, 2.55e-6, 2.55e-6),
+        (1, 0.371, 0.37),
+        (1, 1.5, 1.5),
+        (1.002, 3.006, 3.006),
+    ],
 )
 def test_a_delay_has_the_decimals_of_the_period(period, delay, shown):
     assert study({"a": row()}, period=period).sampled(0, delay) == shown
@@ -184,6 +194,63 @@ def test_two_keys_and_a_point_that_failed():
     detection, _, harm = said({"a": [row(runs=0), row(20), row(20, harmed=5), row()]}, values)
     assert "4 combinations of x and y" in detection and "at 2 combinations (no rate at 1 point)" in detection
     assert "in 25% of the attacked runs at 1 combination (no rate at 1 point)" in harm
+
+
+def test_equal_counts_are_not_said_to_be_of_the_same_places():
+    values, a = [{"x": x, "y": y} for x in (1, 2) for y in "ab"], [row(20), row(20), row(), row()]
+    assert "each, though not the same ones, by both" in said({"a": a, "b": a[::-1]}, values)[0]
+    assert "at 2 combinations by both" in said({"a": a, "b": a}, values)[0]
+
+
+def test_a_sweep_owns_up_to_false_alarms_and_to_attacks_that_never_started():
+    first = said({"a": [row(9, 10), row() | {"attacked_runs": 0}]}, swept([1, 2]))[0]
+    assert "0 to 20 attacked runs" in first and first.endswith(
+        "45%, from a detector with false alarms in 50%."
+    )
+
+
+@pytest.mark.parametrize("values", [[{}], swept([1, 2])])
+def test_a_plant_without_limits_is_not_called_safe(values):
+    own = study({"a": [row()] * len(values)}, values)
+    own.setups[0] |= {"unsafe": [], "horizon": 200 * 86_400}
+    _, false_alarms, harm = sentences(own)
+    assert harm == "The plant has no safety limits, so harm was not measured." and "200 d" in false_alarms
+
+
+@pytest.mark.parametrize(
+    ("attack", "key", "unit"),
+    [
+        ({"_target_": "attacks.Bias"}, "size", "m"),
+        ({"_target_": "attacks.Bias", "signal": "actuators"}, "size", "N"),
+        ({"_target_": "attacks.Bias", "signal": ["x", "v"]}, "size", ""),
+        ({"_target_": "attacks.Ramp", "signal": "v"}, "slope", "m/s²"),
+        ({"_target_": "attacks.Covert"}, "size", "N"),
+        ({"_target_": "attacks.ZeroDynamics"}, "size", "N"),
+        ({"_target_": "attacks.Eigenvector"}, "slope", ""),
+        ({"_target_": "attacks.UnderThreshold", "signal": "v"}, "limit", "m/s"),
+        ({"_target_": "attacks.mine.Bias"}, "size", ""),
+        ({"_target_": "mine.Bias"}, "start", ""),
+    ],
+)
+def test_a_swept_key_has_the_unit_of_the_attacked_signal(attack, key, unit):
+    own = study({"a": [row()] * 2}, swept([1, 2], f"attack.{key}"))
+    own.config["attack"] = attack
+    own.setups[0]["sensors"] = [{"name": "x", "unit": "m"}, {"name": "v", "unit": "m/s"}]
+    own.setups[0]["inputs"] = [{"name": "F", "unit": "N"}]
+    assert unit_of(own, f"attack.{key}") == unit
+
+
+@pytest.mark.parametrize(
+    ("nodes", "names"),
+    [
+        ([{"a": {"_target_": "m.A", "k": 1}}, {"b": {"_target_": "m.B"}}], ["a", "b"]),
+        ([{"a": {"_target_": "m.A", "k": k, "h": 2}} for k in (1, 3)], ["a(k=1)", "a(k=3)"]),
+        ([{"event": None, "above": 2}, {"event": None, "above": 9}, 5.0], ["(above=2)", "(above=9)", "5"]),
+    ],
+)
+def test_swept_components_are_named_by_what_tells_them_apart(nodes, names):
+    own = study({"a": [row()] * len(nodes)}, swept(map(json.dumps, nodes)))
+    assert [own.name(k).partition("gain=")[2] for k in range(len(nodes))] == names
 
 
 ROWS = {hits: row(hits) for hits in (0, 17, 18, 20)}

@@ -19,6 +19,8 @@ from testbed.views.figures.style import ATTACK, tint
 _LIMIT, _UNSAFE = Pen(ATTACK, 0.7, (5, 2), layer=1.5), tint(ATTACK, 0.11)
 _FUNCTIONS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
 _FUNCTIONS |= {"min": "minimum", "max": "maximum"}
+_REACH = 10
+"""Times the span of the safe values, from which a curve is cut off."""
 _BINDS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
@@ -131,7 +133,7 @@ def fit_to_limits(plot: Plot, run: Run, own: list[Zone], states: dict[str, Float
     safe = ~np.any([zone.entered for zone in own], axis=0) & (run.time <= run.calm)
     safe[0] = True
     core = ranges.hull([levels, *(values[safe] for values in states.values())])
-    low, high = ranges.near(core, ranges.hull([levels, *(y for _, y in plot.series())]))
+    low, high = ranges.near(core, ranges.hull([levels, *(y for _, y in plot.series())]), _REACH)
     room = 0.2 * (high - low)  # for the labels
     low, high = ranges.padded(low, high, 0.07)
     return ranges.limit(plot, (min(low, min(levels) - room), max(high, max(levels) + room)))
