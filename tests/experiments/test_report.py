@@ -14,11 +14,11 @@ import testbed
 from attacks import Bias, Combined, Ramp, Trigger
 from attacks.base import SignalAttack
 from experiments.report import write_report
-from experiments.report.setup import _DEFAULT_SIGNALS
 from experiments.report.writing import write_replay
 from plants import TrainGate
 from testbed import Panel, Study, Verdict
 from testbed.model import AffineMap, Box, Mode, Model, Noise, Polyhedron, Signal, Transition
+from testbed.views.dimensions import _REACH
 from testbed.views.figures import style as figures
 from tests.experiments.pages import Page
 
@@ -264,8 +264,8 @@ def test_the_setup_knows_the_default_signal_of_each_built_in_attack():
         for kind in (getattr(attacks, name) for name in attacks.__all__)
         if isinstance(kind, type) and issubclass(kind, SignalAttack)
     ]
-    assert len(kinds) >= 9 and {f"attacks.{kind.__name__}" for kind in kinds} <= set(_DEFAULT_SIGNALS)
-    assert all(hasattr(attacks, name.split(".")[1]) for name in _DEFAULT_SIGNALS)
+    assert len(kinds) >= 9 and {f"attacks.{kind.__name__}" for kind in kinds} <= set(_REACH)
+    assert all(hasattr(attacks, name.split(".")[1]) for name in _REACH)
 
 
 @pytest.mark.parametrize(
