@@ -216,7 +216,7 @@ def test_two_keys_give_a_heat_map_with_the_guarantee(drawn):
     sweep = {"detectors.d.every": [4, 1, 2, 8], "attack.size": [100, 1, 10]}
     write_report(run(detectors={"d": Promising()}, sweep=sweep))
     axes, harm = drawn["detection_rate"].axes
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("attack.size (m)", "detectors.d.every")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("attack.size (m)", "detectors.d.\nevery")
     assert [label.get_text() for label in axes.get_xticklabels() + axes.get_yticklabels()] == [
         "1",
         "10",
@@ -236,7 +236,7 @@ def test_two_keys_give_a_heat_map_with_the_guarantee(drawn):
 def test_a_guarantee_beyond_the_sweep_stays_visible(drawn, sizes, head):
     write_report(run(detectors={"d": Promising()}, sweep={"attack.size": sizes}))
     (axes,) = drawn["detection_rate"].axes
-    assert axes.texts[0].get_text() == f"guarantee {20 * sizes[0]}" and axes.lines[-1].get_marker() == head
+    assert axes.texts[0].get_text() == f"guarantee {20 * sizes[0]} m" and axes.lines[-1].get_marker() == head
     assert max(map(abs, axes.get_xlim())) < 3
 
 
