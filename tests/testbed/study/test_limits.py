@@ -257,6 +257,9 @@ def test_the_sweep_plot_shows_the_limit_at_each_deadline():
         workers=1
     )
     grid = figure(results, "detection_rate").axes
-    assert [axes.texts[0].get_text() for axes in grid] == ["limit 1.5 m, guarantee 1.75 m", "limit 0.633 m"]
+    assert [axes.texts[0].get_text() for axes in grid] == [
+        "limit 1.5 per s, guarantee 1.75 per s",
+        "limit 0.633 per s",
+    ]
     bars = [line.get_xdata() for axes in grid for line in axes.lines if line.get_linewidth() == 4]
     assert [bars[0][1], bars[1][0], bars[2][1]] == pytest.approx([1.5, 1.75, 3.8 / 6], rel=1e-4)
