@@ -72,5 +72,5 @@ def test_the_command_draws_a_plant_without_a_detector(tmp_path, capsys):
     words = ["run", "plant=train_gate", "runs=2", "horizon=3", "workers=1", f"out={tmp_path}"]
     assert main(words) == main(words) == main(["replay", str(tmp_path)]) == 0
     assert "Detected" not in capsys.readouterr().out
-    assert [path.name for path in (tmp_path / "figures").glob("*.png")] == ["example_run.png"]
+    assert {path.stem for path in (tmp_path / "figures").glob("*.png")} == {"example_run", "harm_rate"}
     assert main(["search", "worst", "plant=train_gate", "attack=bias"]) == 2
