@@ -81,7 +81,7 @@ class Tally:
         self._raised_at = np.inf
         self._runs = runs
         self._widths = {"modes": len(model.modes), "lower": len(model.states), "upper": len(model.states)}
-        self._no_diagnosis = np.full(runs, -1)
+        self._no_diagnosis, self._news = np.full(runs, -1), np.empty(runs, dtype=bool)
 
     @property
     def threshold(self) -> float:
@@ -108,7 +108,7 @@ class Tally:
         alarm = self._counted(time, verdict.alarm)
         highs = self.records
         kept = (self.samples, highs.phase, highs.entries, highs.count, highs._merging_until)
-        _count(time, verdict.score, alarm, diagnosis, alive, attack_start, *record, *kept)
+        _count(time, verdict.score, alarm, diagnosis, alive, attack_start, *record, *kept, self._news)
         if self.habits is not None:
             self.habits.step(verdict, self.threshold, alive)
         return verdict
@@ -167,9 +167,16 @@ def _count(
     records: Floats,
     record_count: Ints,
     merging_until: Floats,
+    news: Bools,
 ) -> None:
+    for r in range(len(score)):  # without a branch, so that several runs are looked at together
+        heard, before = alive[r] & (failed_at[r] >= time), time < attack_start[r]
+        early, late = peak[0, r], peak[1, r]
+        samples[0, r] += heard & before & ((score[r] > -np.inf) | (alarm[r] & (score[r] == -np.inf)))
+        usual = (score[r] <= (early if before else late)) & (first_alarm[r] > time)  # false for NaN
+        news[r] = heard & (alarm[r] | (not usual))
     for r in range(len(score)):
-        if not alive[r] or failed_at[r] < time:
+        if not news[r]:
             continue
         if np.isnan(score[r]):
             failed_at[r] = time
@@ -183,8 +190,6 @@ def _count(
                     n = record_count[r] = n + 1
                     merging_until[r] = start + RECORD_STEP * (time - start)
                 records[r, n - 1, 0], records[r, n - 1, 1] = time, score[r]
-        if not phase and (score[r] > -np.inf or alarm[r]):
-            samples[0, r] += 1
         if alarm[r]:
             first_alarm[r] = min(first_alarm[r], time)
             if phase:
