@@ -1,8 +1,7 @@
 """The speed of this tree over that of an earlier one, on the same studies through the public API.
 
-Each tree has a process of its own. Both run at once on one core, so they alternate every few milliseconds and
-meet the same load on the machine. The ratio is the median over the rounds. Run it as
-`python benchmarks/earlier.py [COMMIT or FOLDER]`.
+Each tree has a process of its own. They take turns on one core, and the ratio is the median over the rounds.
+Run it on a quiet machine, as `python benchmarks/earlier.py [COMMIT or FOLDER]`.
 """
 
 import argparse
@@ -84,8 +83,7 @@ def compare(trees: list[Path], names: list[str], rounds: int) -> None:
     ):
 
         def both(name: str, runs: int | None = None) -> list[tuple[float, float]]:
-            begun = [side.submit(measure, name, runs) for side in (then, now)]
-            return [each.result() for each in begun]
+            return [side.submit(measure, name, runs).result() for side in (then, now)]
 
         print(f"{'runs per CPU s':18}{'earlier':>10}{'now':>10}{'ratio':>7}{'its range':>15}  mean score")
         for name in names:
