@@ -15,6 +15,7 @@ from pypdf import PdfReader
 import testbed
 from attacks import Bias
 from experiments.cli import main
+from plants import AffinePlant
 from testbed.views.figures.catalog import pictures_of
 from testbed.views.stored import Stored
 from tests.experiments.test_report import ODD, Jam, Scripted, Tanks, run, words
@@ -172,3 +173,59 @@ def test_the_command_writes_a_pdf_for_a_column(tmp_path, capsys):
     assert pdf_faults(out.read_bytes(), 3.5) == []
     assert main(["plot", str(results.folder), "run", "--out", "run.doc"]) != 0
     assert "should end in one of .pdf" in capsys.readouterr().err
+
+
+def test_a_negative_logarithmic_sweep_is_evenly_spaced():
+    sizes = [-10.0, -1.0, -0.1, -0.01, -0.001]
+    axes = run(sweep={"attack.size": sizes}, runs=2).plot("rates").axes[0]
+    gaps = np.diff(axes.transData.transform([(size, 0) for size in sizes])[:, 0])
+    assert gaps[0] > 0 and gaps == pytest.approx(gaps[0])
+
+
+def test_a_heat_map_tells_close_values_apart_and_fits_long_keys():
+    sweep = {"attack.size": [2.0000001, 2.0000002, 2.0000003], f"detectors.{LONG[:20]}.every": [1, 2]}
+    results = run(detectors={LONG[:20]: Scripted(), "b": Scripted()}, sweep=sweep, runs=2)
+    shown = {
+        label.get_text() for a in results.plot("rates", width="text").axes for label in a.get_xticklabels()
+    }
+    assert {"2.0000001", "2.0000002", "2.0000003"} <= shown
+    assert not faults(results.plot("rates"))
+
+
+def test_a_heat_map_marks_a_delay_of_few_detected_runs():
+    sweep = {"attack.size": [1, 2], "detectors.a.every": [1, 2]}
+    figure = run(detectors={"a": Scripted()}, sweep=sweep, runs=4).plot("delays")
+    rings = [line for axes in figure.axes for line in axes.lines if line.get_markerfacecolor() == "white"]
+    assert sum(len(line.get_xdata()) for line in rings) == 2  # where every second run is missed
+
+
+def test_a_detector_is_drawn_at_the_points_that_have_it():
+    sweep = {"detectors": ["chi2", "cusum"]}
+    results = run(
+        plant="train_gate", attack=Bias(size=5.0), detectors=["chi2"], sweep=sweep, horizon=2, traces=1
+    )
+    for name in ("chi2", "cusum"):
+        assert f"{name} score" in [
+            axes.get_title("left") for axes in results.plot("run", detectors=name).axes
+        ]
+    with pytest.raises(testbed.ConfigError, match="does not have cusum"):
+        results.plot("rates", point=0, detectors="cusum")
+
+
+@pytest.mark.parametrize("time", [None, (200, 300)])
+def test_a_false_reading_of_a_stable_run_stays_on_the_axes(time):
+    tank = AffinePlant(
+        time="discrete",
+        period=1,
+        states={"level": "m"},
+        inputs={"pump": "V"},
+        dynamics={"level": "0.98*level + 0.01*pump"},
+        x0=2,
+        noise=0.01,
+        control={"setpoint": 2, "kp": 5, "ki": 0.2, "offset": 4},
+        safe="level <= 2.3",
+    )
+    results = run(plant=tank, attack=Bias(size=-0.6, start=100), detectors={}, horizon=300, runs=1, traces=1)
+    readings = results.traces.set_index("time")["measured.level"].loc[slice(*time or (0, 300))]
+    low, high = results.plot("run", time=time).axes[0].get_ylim()
+    assert low <= readings.min() and high > 2.3
