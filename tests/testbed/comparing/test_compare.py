@@ -19,6 +19,7 @@ from testbed.controllers import Lqg
 from testbed.detectors import Pca
 from testbed.model import Polyhedron, Signal
 from tests.support import ModelPlant, Scoring, scalar, simulate
+from tests.testbed.views.test_views import Brittle
 
 SAMPLES = Path(__file__).parents[1] / "stored"
 slow = pytest.mark.slow
@@ -289,14 +290,6 @@ def test_a_recording_gives_a_test_only_of_what_is_drawn(tmp_path):
     assert compared(drawn).loc["pca", "detection_rate"].p_value == 2 / 2**12
     with pytest.raises(testbed.TestbedError, match="a recording is one history"):
         testbed.compare(untouched)
-
-
-class Brittle(Bias):
-    def launch(self, batch):
-        intruder = super().launch(batch)
-        if self.size == 9:
-            intruder.sensors = lambda time, y: 1 / (3 - int(time))
-        return intruder
 
 
 @slow
